@@ -1,0 +1,1 @@
+"""Observations, modulations and the linear models that detectors work on."""

@@ -1,0 +1,175 @@
+"""What a receiver sees."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels.checks import check_tensor
+from ..kernels.library import has_values
+from ..limits import MAX_CHIPS, MAX_TAPS, MAX_USERS
+
+_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+_PER_FRAME = ("received", "response", "amplitudes", "noise_var", "amplitude_error", "channel_error")
+
+
+def _real_tensor(name: str, value: Any, received: Tensor) -> Tensor:
+    dtype = received.real.dtype
+    if isinstance(value, int | float):
+        return received.new_full((), value, dtype=dtype)
+    tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)
+    if tensor.is_complex():
+        raise TypeError(f"{name} must be real, got {tensor.dtype}; put phases into the signatures")
+    exact = tensor if isinstance(value, Tensor) else torch.as_tensor(value, dtype=dtype)
+    return exact.to(received.device, dtype)
+
+
+class Observation:
+    """A batch of frames of r_t = S A b_t + n_t, with what is known of the channel.
+
+    Every argument may leave out the batch axis B, and is stored with it.
+
+    Args:
+        received: r, [B, N, T], real or complex. Its precision and device are the outputs'.
+        signatures: S, [B, N, K], or [B, N, K, T] when it varies in time (then B stays, as 1 or B).
+        amplitudes: the diagonal of A, [B, K], real; ones by default.
+        noise_var: E|n|^2 of one sample, [B]. Leave it out if the receiver estimates it.
+        taps: in place of `signatures`, S_l [B, N, K, L] of r_t = sum_l S_l A b_(t-l) + n_t.
+            `received` then holds the whole response to T symbols, [B, N, T + L - 1].
+        amplitude_error: the standard deviation of the error in `amplitudes`, [B], for the M step.
+        channel_error: the same for each entry of `signatures` or `taps`.
+
+    >>> Observation(torch.zeros(5, 2, 7), torch.eye(2), noise_var=0.1).amplitudes.shape
+    torch.Size([5, 2])
+    """
+
+    def __init__(
+        self,
+        received: Tensor,
+        signatures: Tensor | None = None,
+        amplitudes: Any = None,
+        noise_var: Any = None,
+        *,
+        taps: Tensor | None = None,
+        amplitude_error: Any = None,
+        channel_error: Any = None,
+    ) -> None:
+        check_tensor("received", received)
+        if received.dtype not in _DTYPES:
+            raise TypeError(f"received must be float32, float64 or complex, got {received.dtype}")
+        if received.dim() not in (2, 3) or 0 in received.shape:
+            raise ValueError(f"received must have shape [B, N, T], got {list(received.shape)}")
+        if (signatures is None) == (taps is None):
+            raise ValueError("give either signatures or taps")
+        self.has_memory = taps is not None
+        self.received = received if received.dim() == 3 else received.unsqueeze(0)
+        self.response = self._read_response(signatures if taps is None else taps)
+        users = self.response.shape[2]
+        self.amplitudes = self._read("amplitudes", 1.0 if amplitudes is None else amplitudes, users)
+        self.noise_var: Any = self._read("noise_var", noise_var)
+        self.amplitude_error: Any = self._read("amplitude_error", amplitude_error)
+        self.channel_error: Any = self._read("channel_error", channel_error)
+        self._broadcast()
+        if has_values(received):
+            self._check_values()
+
+    @property
+    def _response_name(self) -> str:
+        return "taps" if self.has_memory else "signatures"
+
+    @property
+    def signatures(self) -> Tensor | None:
+        return None if self.has_memory else self.response.squeeze(-1)
+
+    @property
+    def taps(self) -> Tensor | None:
+        return self.response if self.has_memory else None
+
+    @property
+    def _symbols(self) -> int:
+        return self.received.shape[-1] - (self.response.shape[-1] - 1 if self.has_memory else 0)
+
+    def _read_response(self, given: Any) -> Tensor:
+        """Signatures or taps as [B, N, K, 1 or T or L]."""
+        name, (_, chips, times) = self._response_name, self.received.shape
+        check_tensor(name, given)
+        response = given.unsqueeze(-1) if given.dim() in (2, 3) and not self.has_memory else given
+        response = response.unsqueeze(0) if response.dim() == 3 else response
+        fits = response.dim() == 4 and response.shape[1] == chips and 0 not in response.shape
+        last = response.shape[-1] if fits else 0
+        if not (fits and (last <= times if self.has_memory else last in (1, times))):
+            forms = f"[B, {chips}, K] or [B, {chips}, K, {times}]"
+            forms = f"[B, {chips}, K, L <= {times}]" if self.has_memory else forms
+            raise ValueError(
+                f"{name} must have shape {forms} to match received {list(self.received.shape)}, "
+                f"got {list(given.shape)}"
+            )
+        sizes = (chips, response.shape[2], last if self.has_memory else 1)
+        if sizes[0] > MAX_CHIPS or sizes[1] > MAX_USERS or sizes[2] > MAX_TAPS:
+            limits = f"{MAX_CHIPS} chips, {MAX_USERS} users and {MAX_TAPS} taps"
+            raise ValueError(f"{name} of shape {list(given.shape)} exceed the limit of {limits}")
+        if response.is_complex() and not self.received.is_complex():
+            raise TypeError(f"{name} are complex, so received must be complex too")
+        if response.device != self.received.device:
+            raise ValueError(f"{name} are on {response.device}, received on {self.received.device}")
+        return response.to(self.received.dtype)
+
+    def _read(self, name: str, value: Any, *shape: int) -> Any:
+        if value is None:
+            return None
+        tensor = _real_tensor(name, value, self.received)
+        if tensor.dim() > len(shape) + 1 or (
+            shape and tensor.dim() and tensor.shape[-1] != shape[0]
+        ):
+            expected = ", ".join(["B", *map(str, shape)])
+            raise ValueError(f"{name} must have shape [{expected}], got {list(tensor.shape)}")
+        return tensor if tensor.dim() > len(shape) else tensor.expand(1, *shape)
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: getattr(self, name) for name in _PER_FRAME if getattr(self, name) is not None}
+
+    def _broadcast(self) -> None:
+        frames = 1
+        for name, tensor in self._tensors().items():
+            if frames != 1 and tensor.shape[0] not in (1, frames):
+                label = self._response_name if name == "response" else name
+                raise ValueError(f"{label} must have 1 or {frames} frames, got {tensor.shape[0]}")
+            frames = max(frames, tensor.shape[0])
+        for name, tensor in self._tensors().items():
+            setattr(self, name, tensor.expand(frames, *tensor.shape[1:]))
+
+    def _check_values(self) -> None:
+        for name, tensor in self._tensors().items():
+            label = self._response_name if name == "response" else name
+            # The sum is a quick first look; finite values can overflow it.
+            if not tensor.detach().sum().isfinite() and not tensor.isfinite().all():
+                place = (~tensor.isfinite()).nonzero()[0].tolist()
+                raise ValueError(f"{label} contains NaN or infinity, first at index {place}")
+            if name == "noise_var" and tensor.min() <= 0:
+                raise ValueError(f"noise_var must be positive, got {tensor.min().item():g}")
+            if name.endswith("error") and tensor.min() < 0:
+                raise ValueError(f"{name} must not be negative, got {tensor.min().item():g}")
+
+    @classmethod
+    def _unchecked(cls, received: Tensor, has_memory: bool, **tensors: Tensor) -> "Observation":
+        """From all tensors in their stored form, with 1 or B frames."""
+        observation = cls.__new__(cls)
+        observation.received, observation.has_memory = received, has_memory
+        vars(observation).update(tensors)
+        observation._broadcast()
+        return observation
+
+    def _with(self, **changes: Tensor) -> "Observation":
+        """A copy with some tensors replaced, unchecked, since checks wait for the device."""
+        copy = Observation.__new__(Observation)
+        copy.has_memory = self.has_memory
+        for name in _PER_FRAME:
+            setattr(copy, name, changes.get(name, getattr(self, name)))
+        return copy
+
+    def _select(self, frames: Tensor | slice) -> "Observation":
+        return self._with(**{name: tensor[frames] for name, tensor in self._tensors().items()})
+
+    def __repr__(self) -> str:
+        shapes = f"received={list(self.received.shape)}, users={self.response.shape[2]}"
+        return f"Observation({shapes}, dtype={self.received.dtype})"

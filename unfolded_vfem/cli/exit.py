@@ -1,0 +1,27 @@
+"""`vfem exit`."""
+
+import argparse
+
+from ..files import refuse_existing
+from ..io.experiment_file import read_one_point
+from ..simulation.exit_chart import measure_exit
+from ..simulation.simulator import Simulator
+from ..viz.plots import plot_exit
+from ..viz.style import literal, new_figure, save
+from .common import checked_device, experiment_path
+from .flags import given_settings
+
+
+def run(options: argparse.Namespace) -> None:
+    if not options.overwrite:
+        refuse_existing(options.out)
+    settings, stop, _ = read_one_point(experiment_path(options.experiment), given_settings(options))
+    simulator = Simulator(settings, checked_device(options.device))
+    chart = measure_exit(simulator, stop.frames or simulator.default_batch())
+    figure, (axes,) = new_figure()
+    title = f"{settings.detector}, {settings.channel} channel, Eb/N0 = {settings.ebn0_db:g} dB"
+    plot_exit(chart, axes).set_title(literal(title), fontsize=10)
+    save(figure, options.out, options.overwrite)
+    print("iteration  from the detector  from the decoder (bits)")
+    for iteration, (decoded, detected) in enumerate(chart.trajectory[2::2], 1):
+        print(f"{iteration:9}  {detected:17.3f}  {decoded:16.3f}")

@@ -1,0 +1,165 @@
+"""The command line's flags. Settings stay text here, and are read as an experiment file's are."""
+
+import argparse
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..simulation import values
+from ..simulation.settings import FIELDS
+
+_TITLES = {"link": "link", "receiver": "receiver", "run": "run", "stop": "stop rule"}
+_CODE_SETTINGS = ("modulation", "code", "generators", "feedback", "termination", "puncture", "info_bits",
+                  "coded_bits", "interleaver", "amplitude_error", "channel_error", "dtype")  # fmt: skip
+
+
+def _typed(reader: values.Reader) -> Any:
+    def read(text: str) -> Any:
+        try:
+            return reader(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return read
+
+
+def _add_settings(parser: argparse.ArgumentParser, names: list[str]) -> None:
+    groups = {key: parser.add_argument_group(title) for key, title in _TITLES.items()}
+    groups["link"].add_argument(
+        "--scenario", dest="=scenario", metavar="I|II", help="one of the paper's"
+    )
+    groups["link"].add_argument(
+        "--octal", dest="=octal", nargs="+", metavar="G", help="generators in octal"
+    )
+    for name in names:
+        about = FIELDS[name].metadata
+        is_list = hasattr(about["read"], "is_list") or name == "ebn0_db" or name.endswith("options")
+        shape: dict[str, Any] = {"nargs": "+"} if is_list else {}
+        if about["read"] is values.switch:
+            shape = {"nargs": "?", "const": "true"}
+        flag = "--ebn0" if name == "ebn0_db" else "--" + name.replace("_", "-")
+        groups[about["group"]].add_argument(
+            flag, dest=f"={name}", metavar="X", help=about["help"], **shape
+        )
+
+
+def given_settings(options: argparse.Namespace) -> dict[str, Any]:
+    return {
+        k[1:]: value
+        for k, value in vars(options).items()
+        if k.startswith("=") and value is not None
+    }
+
+
+def _of_groups(*groups: str) -> list[str]:
+    return [name for name, field in FIELDS.items() if field.metadata["group"] in groups]
+
+
+def _add_targets(parser: argparse.ArgumentParser) -> None:
+    target, rate = parser.add_mutually_exclusive_group(), _typed(values.real(1e-30, 1))
+    for name in ("ber", "fer"):
+        text = f"report the Eb/N0 for this {name.upper()}" + " (default 1e-3)" * (name == "ber")
+        target.add_argument(f"--target-{name}", type=rate, metavar="RATE", help=text)
+
+
+def _add_output(parser: argparse.ArgumentParser, text: str, **options: Any) -> None:
+    parser.add_argument("--out", type=Path, metavar="FILE", help=text, **options)
+    parser.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "vfem", description="Turbo receivers from variational free-energy minimisation."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parser.set_defaults(commands=commands.choices)
+
+    def command(name: str, text: str, **options: Any) -> argparse.ArgumentParser:
+        # An abbreviation that works today would break when a flag is added.
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False, **options)
+
+    ber = command(
+        "ber", "simulate error rates: the paper's figures, experiment files, or one curve"
+    )
+    ber.add_argument(
+        "experiments",
+        nargs="*",
+        metavar="EXPERIMENT",
+        help="a shipped name such as fig5, or a YAML file",
+    )
+    ber.add_argument(
+        "--out", type=Path, default=Path("results"), metavar="DIR", help="default: results"
+    )
+    effort = ber.add_mutually_exclusive_group()
+    effort.add_argument(
+        "--quick", dest="effort", action="store_const", const="quick", help="a first look"
+    )
+    effort.add_argument(
+        "--full", dest="effort", action="store_const", const="full", help="down to BER 1e-6"
+    )
+    ber.add_argument(
+        "--sweep",
+        nargs="+",
+        action="append",
+        metavar=("SETTING", "VALUE"),
+        help="sweep any setting",
+    )
+    ber.add_argument(
+        "--print", action="store_true", help="print the experiment's file, or list the shipped ones"
+    )
+    ber.add_argument("--tensorboard", action="store_true", help="also write DIR/tensorboard")
+    ber.add_argument(
+        "--threads", type=_typed(values.whole(1, 1024)), metavar="N", help="of each process"
+    )
+    _add_targets(ber)
+    _add_settings(ber, _of_groups("link", "receiver", "run", "stop"))
+
+    command("train", "learn a receiver's parameters with Lightning", add_help=False)
+
+    plot = command("plot", "redraw and overlay saved results")
+    plot.add_argument("results", nargs="+", type=Path, help="results folders or CSV files")
+    plot.add_argument(
+        "--kind", default="ber", help="ber, fer, iterations, free-energy or estimation"
+    )
+    plot.add_argument(
+        "--at", metavar="X", help="the Eb/N0, or other swept value, of a plot against iterations"
+    )
+    plot.add_argument("--curves", nargs="+", metavar="LABEL", help="draw only these")
+    plot.add_argument("--title", default="")
+    _add_targets(plot)
+    _add_output(plot, ".png, .pdf or .svg; without it only the table is printed")
+
+    exit_chart = command(
+        "exit", "draw the EXIT chart of a detector and a code, with the measured trajectory"
+    )
+    _add_output(exit_chart, ".png, .pdf or .svg (default exit.png)", default=Path("exit.png"))
+    simulate = command("simulate", "write simulated frames as a capture")
+    _add_output(simulate, ".npz or .mat", required=True)
+    for single in (exit_chart, simulate):
+        single.add_argument("experiment", nargs="?", help="take the settings from its first point")
+    _add_settings(exit_chart, [*_of_groups("link", "receiver"), "seed", "dtype", "frames"])
+    _add_settings(simulate, [*_of_groups("link"), "checkpoint", "seed", "dtype", "frames"])
+
+    decode = command("decode", "run a receiver on a capture")
+    decode.add_argument("capture", type=Path, help=".npz or .mat")
+    _add_output(decode, ".npz or .mat", required=True)
+    decode.add_argument("--experiment", help="take the settings from its first point")
+    decode.add_argument(
+        "--names", nargs="+", default=[], metavar="OURS=YOURS", help="e.g. received=y signatures=H"
+    )
+    decode.add_argument(
+        "--axes", nargs="+", default=[], metavar="NAME=AXES", help="e.g. received=NTB signatures=NK"
+    )
+    _add_settings(decode, [*_CODE_SETTINGS, *_of_groups("receiver"), "batch"])
+    for computing in (ber, exit_chart, decode):
+        computing.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
+    return parser
+
+
+def refuse_unknown(parser: argparse.ArgumentParser, command: str, words: list[str]) -> None:
+    own = parser.get_default("commands")[command]
+    nearest = get_close_matches(words[0], own._option_string_actions, n=1)
+    hint = f"; the nearest is {nearest[0]}" if nearest else ""
+    own.exit(2, f"vfem: error: unknown argument {words[0]}{hint}\n")

@@ -1,0 +1,81 @@
+"""Progress: a live table on a terminal, and plain lines in a log."""
+
+import time
+from datetime import timedelta
+
+from rich.console import Console
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+from ..simulation.jobs import Job
+from ..simulation.runner import Runner
+
+_LOG_SECONDS = 30.0
+
+
+def _counts(job: Job) -> str:
+    counts = job.counts
+    failed, wrong = int(counts["frame_errors"][-1]), int(counts["bit_errors"][-1])
+    return f"{counts.frames} frames, {failed} frame errors, {wrong} bit errors"
+
+
+class Progress:
+    def __init__(self, runner: Runner, workers: int) -> None:
+        self.runner, self.workers = runner, workers
+        self.console = Console(stderr=True, highlight=False, markup=False, emoji=False)
+        self.live = Live(console=self.console, auto_refresh=False, transient=True)
+        self.started = self.logged = time.monotonic()
+        self.reported = {job for job in runner.jobs if job.is_done}
+
+    def __enter__(self) -> "Progress":
+        stored = sum(job.counts.frames for job in self.runner.jobs)
+        if stored:
+            self._say(
+                f"{len(self.reported)} of {len(self.runner.jobs)} points are done; {stored} stored frames are used"
+            )
+        if self.console.is_terminal:
+            self.live.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.tick()
+        self.live.stop()
+
+    def _say(self, line: str) -> None:
+        self.console.print(line, soft_wrap=True)
+
+    def _time_left(self, job: Job) -> str:
+        if not job.timed_frames:
+            return "starting"
+        seconds = (
+            (job.expected_frames() - job.counts.frames)
+            * job.seconds
+            / job.timed_frames
+            / self.workers
+        )
+        return f"{timedelta(seconds=round(min(seconds, 1e9)))} left"
+
+    def tick(self) -> None:
+        jobs, now = self.runner.jobs, time.monotonic()
+        while self.runner.lost:
+            self._say(self.runner.lost.pop())
+        for job in jobs:
+            if job.is_done and job not in self.reported:
+                self.reported.add(job)
+                self._say(f"[{len(self.reported)}/{len(jobs)}] {job.label}: {_counts(job)}")
+        keys = {key for key, _ in self.runner.running.copy()}
+        active = [job for job in jobs if not job.is_done and job.simulator.key in keys]
+        if self.console.is_terminal:
+            table = Table.grid(padding=(0, 2))
+            for job in active[:20]:
+                table.add_row(Text(job.label), _counts(job), self._time_left(job))
+            elapsed = timedelta(seconds=round(now - self.started))
+            table.add_row(
+                f"{len(self.reported)} of {len(jobs)} points", f"{elapsed} so far", style="bold"
+            )
+            self.live.update(table, refresh=True)
+        elif now - self.logged > _LOG_SECONDS:
+            self.logged = now
+            for job in active:
+                self._say(f"{job.label}: {_counts(job)}, {self._time_left(job)}")

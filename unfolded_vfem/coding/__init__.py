@@ -1,0 +1,1 @@
+"""Outer codes, their soft decoders and interleavers."""

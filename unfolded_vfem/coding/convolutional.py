@@ -1,0 +1,192 @@
+"""Rate 1/n convolutional codes."""
+
+import warnings
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..names import TERMINATIONS
+from ..kernels.checks import check_bits
+from ..limits import MAX_OUTPUTS, MAX_STATES
+from ..messages import one_of
+from . import gf2
+
+_SPELLINGS = "write binary strings, ConvCode(['10011', '11101']), or octal strings, " \
+    "ConvCode.from_octal(['23', '35'])"  # fmt: skip
+
+
+def _numbers(generators: Any, feedback: Any, digits: str) -> list[str]:
+    """The generators and then any feedback, checked to be strings of `digits`."""
+    if isinstance(generators, str) or not isinstance(generators, Sequence):
+        raise ValueError(f"generators must be a list, got {generators!r}: {_SPELLINGS}")
+    if not 1 <= len(generators) <= MAX_OUTPUTS:
+        raise ValueError(f"a code has 1 to {MAX_OUTPUTS} generators, got {len(generators)}")
+    texts = [*generators, *([] if feedback is None else [feedback])]
+    for text in texts:
+        if not isinstance(text, str) or not text or set(text) - set(digits):
+            raise ValueError(f"cannot read the generator {text!r}: {_SPELLINGS}")
+        if not text.strip("0"):
+            raise ValueError(f"the generator {text!r} has no taps")
+    return texts
+
+
+def _puncture_pattern(puncture: Any, outputs: int) -> tuple[tuple[int, ...], ...]:
+    rows = puncture.tolist() if hasattr(puncture, "tolist") else puncture
+    try:
+        pattern = tuple(tuple({0: 0, 1: 1}[kept] for kept in row) for row in rows)
+    except (TypeError, KeyError):
+        pattern = ()
+    if len(pattern) != outputs or len({len(row) for row in pattern}) != 1 or not pattern[0]:
+        raise ValueError(f"puncture must be {outputs} equally long rows of 0 and 1, got {rows!r}")
+    if not all(any(column) for column in zip(*pattern, strict=True)):
+        raise ValueError("puncture must keep a bit in every column, or lengths become ambiguous")
+    return pattern
+
+
+class ConvCode:
+    """A rate 1/n convolutional code, c_j(D) = u(D) g_j(D) / f(D), with interlaced outputs.
+
+    Args:
+        generators: binary strings of one length. As in MATLAB, the leftmost digit taps the current
+            input.
+        termination: "zero" appends the tail that ends in state zero, "none" just stops, and
+            "tail-biting" starts in the state it ends in.
+        feedback: f(D) of a recursive code. A generator equal to it gives the systematic bit.
+        puncture: [n, period] of 0 and 1. The bits marked 0 are not sent, in the tail too.
+
+    >>> ConvCode.from_octal(["23", "35"]).encode(torch.tensor([1]))
+    tensor([1, 1, 0, 1, 0, 1, 1, 0, 1, 1])
+    """
+
+    def __init__(
+        self,
+        generators: Sequence[str],
+        termination: str = "zero",
+        feedback: str | None = None,
+        puncture: Any = None,
+    ) -> None:
+        texts = _numbers(generators, feedback, "01")
+        if len({len(text) for text in texts}) > 1:
+            raise ValueError(f"binary generators must be equally long, got {texts}; pad with zeros")
+        self.memory = len(texts[0]) - 1
+        if not 1 <= self.memory < MAX_STATES.bit_length():
+            raise ValueError(f"a code has 2 to {MAX_STATES} states, this one has 2^{self.memory}")
+        if feedback is not None and feedback[0] != "1":
+            raise ValueError(
+                f"feedback must tap the current input (start with 1), got {feedback!r}"
+            )
+        self.generators, self.feedback = tuple(generators), feedback
+        self.termination = one_of("termination", termination, TERMINATIONS)
+        self.puncture = None if puncture is None else _puncture_pattern(puncture, len(generators))
+        self._taps = [int(text[::-1], 2) for text in generators]
+        self._feedback_taps = int((feedback or "1")[::-1], 2)
+        self._tail = self.memory if termination == "zero" else 0
+        columns = list(zip(*(self.puncture or [(1,)] * len(generators)), strict=True))
+        self._period = len(columns)
+        self._kept = [i for i, kept in enumerate(sum(columns, ())) if kept]
+        self._sent = [sum(map(sum, columns[:step])) for step in range(self._period)]
+        common = reduce(gf2.gcd, self._taps)
+        if gf2.remainder(self._feedback_taps, common // (common & -common)):
+            message = f"the code {list(generators)} is catastrophic: its generators share a factor"
+            warnings.warn(message, stacklevel=2)
+
+    @classmethod
+    def from_octal(
+        cls,
+        generators: Sequence[str],
+        termination: str = "zero",
+        feedback: str | None = None,
+        puncture: Any = None,
+    ) -> "ConvCode":
+        """The code of octal strings, right-aligned to the longest as in MATLAB's poly2trellis."""
+        numbers = [int(text, 8) for text in _numbers(generators, feedback, "01234567")]
+        binary = [f"{number:0{max(numbers).bit_length()}b}" for number in numbers]
+        binary_feedback = None if feedback is None else binary.pop()
+        return cls(binary, termination, binary_feedback, puncture)
+
+    def __repr__(self) -> str:
+        options = f"{self.termination!r}, feedback={self.feedback!r}, puncture={self.puncture}"
+        return f"ConvCode({list(self.generators)}, {options})"
+
+    def coded_length(self, info_bits: int) -> int:
+        """The number of bits sent for `info_bits`, after termination and puncturing."""
+        periods, rest = divmod(info_bits + self._tail, self._period)
+        return periods * len(self._kept) + self._sent[rest]
+
+    def rate(self, info_bits: int) -> float:
+        """The true rate, which counts the tail and the puncturing."""
+        return info_bits / self.coded_length(info_bits)
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """Bits [..., k] of 0 and 1 to the codeword [..., n], in the same dtype."""
+        check_bits(bits)
+        message, memory = bits.to(torch.uint8), self.memory
+        if self.termination == "tail-biting":
+            register = self._circular_register(message)
+        else:
+            register = pad(gf2.divide(message, self._feedback_taps), (memory, self._tail))
+        streams = [gf2.multiply(register, taps) for taps in self._taps]
+        coded = torch.stack(streams, -1)[..., memory:, :].flatten(-2)
+        return self._select_sent(coded).to(bits.dtype)
+
+    def _circular_register(self, message: Tensor) -> Tensor:
+        """The register's input, led by the start state, which equals the end state."""
+        memory = self.memory
+        self._check_tail_biting(message.shape[-1])
+        driven = gf2.divide(pad(message, (memory, 0)), self._feedback_taps)
+        # What each start state adds to the register; exactly one of them closes the circle.
+        states = torch.arange(1 << memory, device=message.device)
+        starts = (states[:, None] >> states[:memory] & 1).to(torch.uint8)
+        kicks = pad(gf2.multiply(starts, self._feedback_taps), (0, message.shape[-1]))
+        free = gf2.divide(kicks, self._feedback_taps)
+        closes = (driven[..., None, -memory:] == starts ^ free[:, -memory:]).all(-1)
+        start = closes.to(torch.uint8).argmax(-1)
+        return driven ^ free.index_select(0, start.flatten()).view(driven.shape)
+
+    def _check_tail_biting(self, info_bits: int) -> None:
+        power = 1
+        for digit in f"{info_bits:b}":  # D^k modulo the feedback, by squaring
+            power = gf2.remainder(int("0".join(f"{power:b}"), 2) << int(digit), self._feedback_taps)
+        if gf2.gcd(self._feedback_taps, power ^ 1) != 1:
+            raise ValueError(
+                f"feedback {self.feedback} has no tail-biting codewords of {info_bits} information "
+                "bits; choose a length that is no multiple of the period of one of its factors"
+            )
+
+    def _info_length(self, coded_bits: int) -> int:
+        periods, rest = divmod(coded_bits, len(self._kept))
+        phase = sum(sent <= rest for sent in self._sent) - 1
+        info_bits = max(1, periods * self._period + phase - self._tail)
+        if self.coded_length(info_bits) != coded_bits:
+            near = f"{self.coded_length(info_bits)} or {self.coded_length(info_bits + 1)}"
+            raise ValueError(f"no codeword of {self} has {coded_bits} bits; expected e.g. {near}")
+        if self.termination == "tail-biting" and self.feedback is not None:
+            self._check_tail_biting(info_bits)
+        return info_bits
+
+    def _select_sent(self, coded: Tensor) -> Tensor:
+        if self.puncture is None:
+            return coded
+        outputs = len(self._taps)
+        span, sent = (
+            outputs * self._period,
+            self.coded_length(coded.shape[-1] // outputs - self._tail),
+        )
+        places = pad(coded, (0, -coded.shape[-1] % span)).unflatten(-1, (-1, span)).unbind(-1)
+        return torch.stack([places[i] for i in self._kept], -1).flatten(-2)[..., :sent]
+
+    def _by_step(self, llr: Tensor) -> Tensor:
+        """LLRs [..., n] as [..., steps, outputs], with zeros in the punctured places."""
+        steps, outputs = self._info_length(llr.shape[-1]) + self._tail, len(self._taps)
+        if self.puncture is not None:
+            kept = len(self._kept)
+            sent = pad(llr, (0, -llr.shape[-1] % kept)).unflatten(-1, (-1, kept)).unbind(-1)
+            places = [torch.zeros_like(sent[0])] * (outputs * self._period)
+            for place, values in zip(self._kept, sent, strict=True):
+                places[place] = values
+            llr = torch.stack(places, -1).flatten(-2)[..., : steps * outputs]
+        return llr.unflatten(-1, (steps, outputs))

@@ -1,0 +1,36 @@
+"""Polynomials over GF(2). Bit i of an integer, or element i of a sequence, multiplies D^i."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def remainder(a: int, b: int) -> int:
+    while a.bit_length() >= b.bit_length():
+        a ^= b << (a.bit_length() - b.bit_length())
+    return a
+
+
+def gcd(a: int, b: int) -> int:
+    while b:
+        a, b = b, remainder(a, b)
+    return a
+
+
+def multiply(sequence: Tensor, polynomial: int, stride: int = 1) -> Tensor:
+    """sequence(D) polynomial(D^stride), cut to the length of the sequence."""
+    length = sequence.shape[-1]
+    product = torch.zeros_like(sequence)
+    for power in range(polynomial.bit_length()):
+        delay = power * stride
+        if polynomial >> power & 1 and delay < length:
+            product = product ^ pad(sequence.narrow(-1, 0, length - delay), (delay, 0))
+    return product
+
+
+def divide(sequence: Tensor, polynomial: int) -> Tensor:
+    """sequence(D) / f(D) in log(length) steps, because 1 / f(D) = f(D) f(D^2) f(D^4) ..."""
+    stride = 1
+    while polynomial != 1 and stride < sequence.shape[-1]:
+        sequence, stride = multiply(sequence, polynomial, stride), 2 * stride
+    return sequence

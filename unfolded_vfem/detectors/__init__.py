@@ -1,0 +1,1 @@
+"""Soft-in soft-out detectors, one family a file."""

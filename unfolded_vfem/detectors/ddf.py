@@ -1,0 +1,157 @@
+"""Decorrelating decision feedback, alone and as the start of the discrete detector."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..channel.model import LinearModel
+from ..kernels.elementwise import soft_bits
+from ..kernels.gaussian import multiply
+from ..messages import one_of
+from .base import Belief, Request
+from .beliefs import factorised_energy
+from .discrete import DiscreteSISO, plain_steps
+
+ORDERS = ("index", "strongest-first", "weakest-first")
+_LOADING = 1e-12  # of the diagonal, in float64: lets a singular correlation matrix be factorised
+
+
+def _reorder(values: Tensor, order: Tensor | None, axis: int) -> Tensor:
+    if order is None:
+        return values
+    shape = [order.shape[0], 1, 1, 1]
+    shape[axis] = -1
+    return values.gather(axis, order.view(shape).expand(values.shape))
+
+
+def _decorrelate(channel: Tensor, received: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """With H'H = F'F, F lower triangular: F_kk F_kj for j < k, F_kk (F^-T H'r)_k, and F_kk^2."""
+    matrices = channel.double().movedim(-1, 1)
+    gram = matrices.mT @ matrices
+    gram = gram + torch.diag_embed((gram.diagonal(0, -2, -1) + 1) * _LOADING)
+    factor = torch.linalg.cholesky_ex(gram.flip(-2, -1)).L.flip(-2, -1).mT
+    pivots = factor.diagonal(0, -2, -1).unsqueeze(-1)
+    filters = torch.linalg.solve_triangular((factor / pivots).mT, matrices.mT, upper=True)
+    parts = (factor * pivots).tril(-1), filters, pivots.square()
+    coupling, filters, power = (part.movedim(1, -1).to(channel.dtype) for part in parts)
+    return coupling, multiply(filters, received), power.squeeze(2)
+
+
+class DDFAided(DiscreteSISO):
+    """`DiscreteSISO` started from the belief of `DDF`, which keeps it out of poor local minima.
+
+    On its own it runs DDF and then `sweeps` sweeps. In a receiver the first iteration is DDF alone
+    and the others are sweeps, as in the paper. Its LLRs [B, K, T*m] are extrinsic.
+
+    Args:
+        order: as for `DDF`.
+    """
+
+    handles_memory = False
+
+    def __init__(
+        self,
+        modulation: str = "bpsk",
+        backend: str = "auto",
+        *,
+        sweeps: int = 6,
+        order: str | Sequence[int] = "index",
+    ) -> None:
+        super().__init__(modulation, backend, sweeps=sweeps)
+        self.order = one_of("order", order, ORDERS) if isinstance(order, str) else tuple(order)
+        if not isinstance(order, str) and sorted(order) != list(range(len(order))):
+            raise ValueError(f"order must list each user once, counting from 0, got {list(order)}")
+
+    def knobs(self, iteration: int) -> dict[str, int]:
+        return (
+            super().knobs(iteration)
+            if iteration
+            else dict.fromkeys(("gate_in", "gate_out"), self.sweeps)
+        )
+
+    def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
+        if request.iteration:
+            return super().detect(model, prior, request)
+        steps = None
+        if request.iteration is None:
+            steps = plain_steps(self.sweeps, prior)
+        elif "gate_in" in request.knobs:
+            # Closed gates keep DDF's LLRs. Open, they give sweeps at temperature gate_out / gate_in.
+            keep, gain = 1 - request.knobs["gate_out"], request.knobs["gate_in"]
+            steps = torch.stack([keep, gain, torch.zeros_like(gain)], 1)
+        return self.feed_back(model, prior, request, steps)
+
+    def feed_back(
+        self, model: LinearModel, prior: Tensor, request: Request, steps: Tensor | None
+    ) -> Belief:
+        """One DDF pass, and then any `steps` of mean-field descent."""
+        bits, order = self.scheme.by_dimension(prior), self._dimension_order(model)
+        triangular = _decorrelate(_reorder(model.channel, order, 2), model.received)
+        ordered = self._cancel(*triangular, _reorder(bits, order, 1))
+        back = None if order is None else order.argsort(-1)
+        means, extrinsic = (_reorder(values, back, 1) for values in ordered)
+        energies = (factorised_energy(model, means, bits),) if request.energy else ()
+        if steps is None:
+            return Belief(self.scheme.by_user(extrinsic), energies, self.scheme.by_user(means))
+        belief = self.descend(model, bits, (means, extrinsic), steps, request)
+        return Belief(belief.extrinsic, energies + belief.energies, belief.means)
+
+    def _dimension_order(self, model: LinearModel) -> Tensor | None:
+        if self.order == "index":
+            return None
+        parts, device = self.scheme.parts, model.channel.device
+        if isinstance(self.order, str):
+            power = model.power().sum(-1)[:, ::parts]
+            users = power.argsort(dim=-1, descending=self.order == "strongest-first", stable=True)
+        elif len(self.order) != model.users:
+            raise ValueError(f"order must list {model.users} users, got {list(self.order)}")
+        else:  # filled on the device, where a copy from the host would wait
+            users = torch.cat([torch.full((1, 1), user, device=device) for user in self.order], 1)
+        return (users.unsqueeze(-1) * parts + torch.arange(parts, device=device)).flatten(1)
+
+    def _cancel(
+        self, coupling: Tensor, matched: Tensor, power: Tensor, bits: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        if self.scheme.depth == 1:
+            zeros = torch.zeros_like(bits)
+            return self.sweep_signs(
+                coupling, matched, bits, (zeros, zeros), plain_steps(1, bits), 0
+            )
+        means, extrinsics = [], []
+        for dim in range(bits.shape[1]):
+            own = slice(dim, dim + 1)
+            extrinsics.append(self.scheme.demap(matched[:, own], power[:, own], bits[:, own]))
+            moments = soft_bits(bits[:, own] + extrinsics[-1], self.backend)
+            means.append(moments[0])
+            symbol = self.scheme.moments(moments[0].unbind(2), moments[1].unbind(2))[0]
+            matched = matched - coupling[:, :, dim] * symbol
+        return torch.cat(means, 1), torch.cat(extrinsics, 1)
+
+
+class DDF(DDFAided):
+    """Soft decorrelating decision feedback. With R = F'F, F lower triangular, and y = F^-T S'r,
+
+        extrinsic_k = 2 A_k F_kk (y_k - sum_(j < k) F_kj A_j m_j) / s2,        [B, K, T*m]
+        m_k = tanh((prior_k + extrinsic_k) / 2)
+
+    Its free energy [B] is that of `DiscreteSISO` at these means.
+
+    Args:
+        order: "index", "strongest-first", "weakest-first", or the users' indices, first to last.
+    """
+
+    def __init__(
+        self,
+        modulation: str = "bpsk",
+        backend: str = "auto",
+        *,
+        order: str | Sequence[int] = "index",
+    ) -> None:
+        super().__init__(modulation, backend, sweeps=1, order=order)
+
+    def knobs(self, iteration: int) -> dict[str, int]:
+        return {}
+
+    def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
+        return self.feed_back(model, prior, request, None)

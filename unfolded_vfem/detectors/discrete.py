@@ -1,0 +1,134 @@
+"""Mean-field detectors: the discrete SISO detector and tanh SIC."""
+
+import torch
+from torch import Tensor
+
+from ..channel.model import LinearModel
+from ..kernels import mean_field
+from ..kernels.elementwise import soft_bits
+from ..limits import MAX_ITERATIONS
+from ..messages import count_within, one_of
+from .base import Belief, Detector, Request
+from .beliefs import factorised_energy
+from .bitwise import sweep_bits
+
+
+def plain_steps(count: int, like: Tensor) -> Tensor:
+    """`count` rows of (keep, gain, damping) for the paper's update."""
+    return torch.nn.functional.pad(like.new_ones(count, 1), (1, 1))
+
+
+class DiscreteSISO(Detector):
+    """Coordinate descent on the free energy of a belief that factorises over bits.
+
+    For BPSK, with H = S A and bit means m, each sweep sets for k = 1, ..., K
+
+        extrinsic_k = 2 h_k'(r - sum_(j != k) h_j m_j) / s2,        [B, K, T*m]
+        m_k = tanh((prior_k + extrinsic_k) / 2)
+
+    starting from the prior's means. QAM is updated bit by bit (BLESD), and taps are handled in time
+    linear in the frame length. The free energy [B] is E_Q[-log p(r | b)] + KL(Q || prior).
+
+    Args:
+        sweeps: the paper's inner iterations, I.
+        update: "serial", or "parallel" to update all users at once, which may raise the free energy.
+    """
+
+    def __init__(
+        self,
+        modulation: str = "bpsk",
+        backend: str = "auto",
+        *,
+        sweeps: int = 6,
+        update: str = "serial",
+    ) -> None:
+        super().__init__(modulation, backend)
+        self.sweeps = count_within("sweeps", sweeps, 1, MAX_ITERATIONS)
+        self.update = one_of("update", update, ("serial", "parallel"))
+        if update == "parallel" and self.scheme.depth > 1:
+            raise ValueError(f"update='parallel' does not work with {modulation}; use 'serial'")
+
+    def knobs(self, iteration: int) -> dict[str, int]:
+        # A sweep's damping acts through later updates, which the last parallel sweep lacks.
+        damped = self.sweeps - (self.update == "parallel")
+        return {"sweep_temperature": self.sweeps} | ({"sweep_damping": damped} if damped else {})
+
+    def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
+        bits = self.scheme.by_dimension(prior)
+        if request.means is None:
+            means = soft_bits(bits, self.backend)[0]
+        else:
+            means = self.scheme.by_dimension(request.means)
+        return self.descend(
+            model, bits, (means, torch.zeros_like(means)), self.steps(request, bits), request
+        )
+
+    def steps(self, request: Request, like: Tensor) -> Tensor:
+        keep, gain, damping = plain_steps(self.sweeps, like).unbind(1)
+        if "sweep_temperature" in request.knobs:
+            gain = 1 / request.knobs["sweep_temperature"]
+        if "sweep_damping" in request.knobs:
+            learned = request.knobs["sweep_damping"]
+            damping = torch.cat([learned, damping[len(learned) :]])
+        return torch.stack([keep, gain, damping], 1)
+
+    def descend(
+        self,
+        model: LinearModel,
+        bits: Tensor,
+        state: tuple[Tensor, Tensor],
+        steps: Tensor,
+        request: Request,
+    ) -> Belief:
+        """Run `steps` from `state` = (means, extrinsic), which like `bits` are by dimension."""
+        energies = []
+        for rows in steps.split(1) if request.trace else [steps]:
+            state = self._sweep(model, bits, state, rows, request.first_user * self.scheme.parts)
+            if request.energy:
+                energies.append(factorised_energy(model, state[0], bits))
+        return Belief(self.scheme.by_user(state[1]), tuple(energies), self.scheme.by_user(state[0]))
+
+    def _sweep(
+        self,
+        model: LinearModel,
+        bits: Tensor,
+        state: tuple[Tensor, Tensor],
+        steps: Tensor,
+        first: int,
+    ) -> tuple[Tensor, Tensor]:
+        scale, (means, extrinsic) = self.scheme.scale, state
+        if self.update == "parallel":
+            for keep, gain, damping in (step.unbind() for step in steps.unbind()):
+                symbols = scale * means.squeeze(2)
+                field = model.match(model.residual(symbols)) + model.power() * symbols
+                extrinsic = keep * extrinsic + 2 * scale * gain * field.unsqueeze(2)
+                means = torch.lerp(soft_bits(bits + extrinsic, self.backend)[0], means, damping)
+            return means, extrinsic
+        if model.has_memory or self.scheme.depth > 1:
+            return sweep_bits(model, bits, means, extrinsic, steps, first)
+        return self.sweep_signs(*model.coupling(), bits, state, steps, first)
+
+    def sweep_signs(
+        self, coupling: Tensor, matched: Tensor, bits: Tensor, state: tuple[Tensor, Tensor],
+        steps: Tensor, first: int,
+    ) -> tuple[Tensor, Tensor]:  # fmt: skip
+        """The fused sweeps, for symbols of one bit a dimension."""
+        if self.scheme.parts == 2:
+            coupling, matched = coupling * self.scheme.scale**2, matched * self.scheme.scale
+        flat = [values.squeeze(2) for values in (bits, *state)]
+        means, extrinsic = mean_field.sweeps(
+            coupling, matched, *flat, steps, first, backend=self.backend
+        )
+        return means.unsqueeze(2), extrinsic.unsqueeze(2)
+
+
+class TanhSIC(DiscreteSISO):
+    """Multistage cancellation with m_k = tanh(h_k'(r - sum_(j != k) h_j m_j) / s2), from m = 0.
+
+    It is `DiscreteSISO` without priors: they are ignored, so its LLRs [B, K, T*m] are extrinsic.
+    """
+
+    uses_priors = False
+
+    def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
+        return super().detect(model, torch.zeros_like(prior), request)

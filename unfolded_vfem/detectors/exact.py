@@ -1,0 +1,93 @@
+"""Exact a posteriori detection, the bound for small systems."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ..channel.model import LinearModel
+from ..channel.modulation import pattern_signs
+from ..kernels.limits import LARGEST_INPUT
+from ..kernels.marginals import extrinsic_llrs, pattern_weights
+from ..limits import MAX_CANDIDATE_BITS
+from ..messages import one_of
+from .base import Belief, Detector, Energy, Request
+from .trellis_equaliser import equalise
+
+_CHUNK = 1 << 20  # metrics held at once
+
+
+class ExactAPP(Detector):
+    """Sums over all 2^(K m) symbol vectors, or with taps over a trellis of 2^(K m (L - 1)) states.
+
+        extrinsic_i = log sum_(b: bit i = 0) p(r | b) p(b without bit i) - the same for bit i = 1
+
+    is [B, K, T*m], and the free energy [B] is -log p(r).
+
+    Args:
+        optimal: "individual", or "joint" to keep each sum's largest term. Then the signs of prior +
+            extrinsic are the likeliest vector b, and the free energy is -log p(r, b).
+    """
+
+    ignores_own_prior = True
+
+    def __init__(self, modulation: str = "bpsk", *, optimal: str = "individual") -> None:
+        super().__init__(modulation)
+        self.optimal = one_of("optimal", optimal, ("individual", "joint"))
+
+    def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
+        by_dimension, is_joint = self.scheme.by_dimension(prior), self.optimal == "joint"
+        bits = by_dimension.flatten(1, 2)
+        solve = equalise if model.has_memory else _enumerate
+        extrinsic, terms = solve(model.in_float64(), bits, is_joint, request.energy)
+        energies = []
+        if terms is not None:
+            # The patterns were weighted with each bit's likelier value at one.
+            excess = -logsigmoid(bits.abs().clamp(max=LARGEST_INPUT)).sum((1, 2))
+            misfit, total = terms.unbind(-1)
+            energies.append(
+                Energy(misfit.to(prior.dtype), (total - misfit).to(prior.dtype) + excess)
+            )
+        return Belief(self.scheme.by_user(extrinsic.view(by_dimension.shape)), tuple(energies))
+
+
+def _enumerate(
+    model: LinearModel, bits: Tensor, is_joint: bool, energy: bool
+) -> tuple[Tensor, Tensor | None]:
+    """Extrinsics shaped as `bits` [B, n, T], and (expected misfit, -log total weight) [B, 2]."""
+    frames, count, times = bits.shape
+    if count > MAX_CANDIDATE_BITS:
+        raise ValueError(
+            f"ExactAPP would enumerate 2^{count} vectors for {model.users} users of "
+            f"{model.modulation.name}; the limit is 2^{MAX_CANDIDATE_BITS}. Use EP or GaussianSISO"
+        )
+    signs = pattern_signs(count, model.channel).view(-1, model.dims, model.modulation.depth, 1)
+    candidates = model.modulation.level(signs).squeeze(-1)
+    coupling, matched = model.coupling()
+    gram = (coupling.movedim(-1, 1) + torch.diag_embed(model.power().mT)).expand(frames, -1, -1, -1)
+    width = max(1, _CHUNK // ((model.dims if gram.shape[1] > 1 else 1) << count))
+    height = max(1, width // max(times, model.dims))
+    rows, sums = [], []
+    for first in range(0, frames, height):
+        pieces, terms, chosen = [], [], slice(first, first + height)
+        for start in range(0, times, width):
+            span = slice(start, start + width)
+            if start == 0 or gram.shape[1] > 1:
+                quadratic = ((candidates @ gram[chosen, span]) * candidates).sum(-1).mT / 2
+            metric = candidates @ matched[chosen, :, span] - quadratic
+            peak = metric.detach().amax(1, keepdim=True)
+            metric, prior = (metric - peak).to(bits.dtype), bits[chosen, :, span]
+            pieces.append(extrinsic_llrs(metric, prior, is_joint))
+            if energy:
+                weights = metric + pattern_weights(prior)
+                if is_joint:
+                    total, best = weights.max(1)
+                    expected = metric.gather(1, best.unsqueeze(1)).squeeze(1)
+                else:
+                    total, expected = weights.logsumexp(1), (weights.softmax(1) * metric).sum(1)
+                terms.append(-(torch.stack([expected, total], -1) + peak.mT).sum(1))
+        rows.append(torch.cat(pieces, -1))
+        if energy:
+            sums.append(torch.stack(terms).sum(0))
+    if not energy:
+        return torch.cat(rows), None
+    return torch.cat(rows), torch.cat(sums) + model.received.square().sum((1, 2)).unsqueeze(-1) / 2

@@ -1,0 +1,1 @@
+"""Hot loops as torch custom ops, each with a plain tensor twin."""

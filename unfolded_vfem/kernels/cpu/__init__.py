@@ -1,0 +1,1 @@
+"""Numba kernels. They take NumPy arrays and are imported on first use."""

@@ -1,0 +1,90 @@
+"""Compilation, the disk cache and threading of the Numba kernels."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import torch
+
+Array = Any  # a NumPy array, or inside a kernel an array of SIMD vectors
+Vector = Any  # one SIMD vector; see simd.py
+
+
+@cache
+def _cache_folder() -> str | None:
+    """A writable folder named after the source of all kernels, or None.
+
+    Numba's own check looks at one file, and would miss a change to a helper in another.
+    """
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    root = Path(os.environ.get("NUMBA_CACHE_DIR") or home)
+    folder = root / "unfolded-vfem" / hashlib.sha256(sources).hexdigest()[:16]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return None
+    return str(folder)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile an entry point, cached on disk where a folder is writable."""
+    folder = _cache_folder()
+    config: Any = numba.config
+    previous, config.CACHE_DIR = config.CACHE_DIR, folder or config.CACHE_DIR
+    try:
+        return numba.njit(nogil=True, error_model="numpy", cache=folder is not None)(function)
+    finally:
+        config.CACHE_DIR = previous
+
+
+_INTERNAL: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,  # helpers allocate nothing, so they need no reference counts
+}
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call."""
+    return numba.njit(**_INTERNAL)(function)
+
+
+def allocating(function: Callable[..., Any]) -> Any:
+    """Compile a helper that returns new arrays."""
+    return numba.njit(**(_INTERNAL | {"_nrt": True}))(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper that is always inlined."""
+    return numba.njit(forceinline=True, **_INTERNAL)(function)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool a process, because threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=f"vfem-{process}")
+
+
+def in_threads(run: Callable[[int, int], Any], count: int, step: int, work: int) -> None:
+    """Call `run(start, stop)` over `range(count)`, cut at multiples of `step`.
+
+    Uses as many threads as torch does, unless `work` (in multiplications) is too small to pay for
+    waking them. Numba's own pool would overwrite torch's thread count.
+    """
+    steps = -(-count // step)
+    threads = max(1, min(torch.get_num_threads(), steps, work // 1_000_000))
+    cuts = [min(count, steps * i // threads * step) for i in range(threads + 1)]
+    others = [_pool(os.getpid()).submit(run, *cuts[i : i + 2]) for i in range(1, threads)]
+    if count:
+        run(cuts[0], cuts[1])
+    for other in others:
+        other.result()

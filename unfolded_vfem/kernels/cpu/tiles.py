@@ -1,0 +1,202 @@
+"""Moves data between arrays [frames, rows, time] and arrays of vectors [rows].
+
+A tile is one vector's worth of (frame, time) places, listed in `places` [2, count] from `at` on.
+A tile is padded by repeating its last place. A time axis of length one serves every time.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+from torch import Tensor
+
+from .jit import Array, helper, inline
+from .simd import Lanes, cast, convert, shuffle, width
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, item: Any) -> Any:
+    """The address `offset` scalars into an array of scalars or vectors, as a pointer to `item`."""
+    data = context.make_array(kind)(context, builder, array).data
+    data = builder.bitcast(data, context.get_value_type(_scalar(kind)).as_pointer())
+    return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(item).as_pointer())
+
+
+def _scalar(kind: Any) -> Any:
+    return kind.dtype.dtype if isinstance(kind.dtype, Lanes) else kind.dtype
+
+
+@intrinsic
+def peek(typing: Any, array: Any, offset: Any) -> Any:
+    """The scalar at a flat offset."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args, _scalar(array)))
+
+    return _scalar(array)(array, types.intp), emit
+
+
+@intrinsic
+def poke(typing: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write a scalar or a vector at a flat offset."""
+    is_vector = isinstance(value, Lanes)
+    item = Lanes(_scalar(array), value.width) if is_vector else _scalar(array)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stored = cast(context, builder, args[2], value, item) if is_vector else args[2]
+        builder.store(stored, _address(context, builder, array, args[0], args[1], item), align=1)
+
+    return types.none(array, types.intp, value if is_vector else item), emit
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any, like: Any) -> Any:
+    """The vector at a flat offset, in the type of `like`."""
+    item = Lanes(_scalar(array), like.width)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stored = builder.load(_address(context, builder, array, args[0], args[1], item), align=1)
+        return cast(context, builder, stored, item, like)
+
+    return like(array, types.intp, like), emit
+
+
+@intrinsic
+def _transpose(typing: Any, target: Any, source: Any, starts: Any, like: Any) -> Any:
+    """Transpose a square. `starts` is (target offset, its stride, source offset, its stride)."""
+    size = like.width
+    read, written = Lanes(_scalar(source), size), Lanes(_scalar(target), size)
+
+    def emit(context: Any, ops: Any, signature: Any, args: Any) -> Any:
+        numbers = [ops.extract_value(args[2], i) for i in range(4)]
+
+        def row(side: int, index: int, item: Lanes) -> Any:
+            start, stride = numbers[2 * side : 2 * side + 2]
+            offset = ops.add(start, ops.mul(stride, stride.type(index)))
+            return _address(context, ops, signature.args[side], args[side], offset, item)
+
+        rows = [ops.load(row(1, i, read), align=1) for i in range(size)]
+        half = size // 2
+        zips = [[start + i // 2 + i % 2 * size for i in range(size)] for start in (0, half)]
+        for _ in range(size.bit_length() - 1):
+            rows = [shuffle(ops, rows[i], rows[i + half], z) for i in range(half) for z in zips]
+        for i, vector in enumerate(rows):
+            ops.store(cast(context, ops, vector, read, written), row(0, i, written), align=1)
+
+    return types.none(target, source, starts, like), emit
+
+
+@inline
+def in_one_frame(places: Array, at: int, lanes: int) -> bool:
+    return places[0, at] == places[0, at + lanes - 1]
+
+
+@inline
+def _runs_along(places: Array, axis: int, at: int, lanes: int) -> bool:
+    for lane in range(1, lanes):  # noqa: SIM110 (Numba compiles no generators)
+        if places[axis, at + lane] != places[axis, at] + lane:
+            return False
+    return True
+
+
+@helper
+def read_tile(tile: Array, array: Array, places: Array, at: int) -> None:
+    _, rows, times = array.shape
+    if rows == 0:
+        return
+    like = tile[0]
+    lanes = width(like)
+    start = places[0, at] * rows * times
+    done = 0
+    if in_one_frame(places, at, lanes) and times == 1:
+        for row in range(rows):
+            tile[row] = convert(peek(array, start + row), like)
+        return
+    if in_one_frame(places, at, lanes) and _runs_along(places, 1, at, lanes):
+        for row in range(rows):
+            tile[row] = load(array, start + row * times + places[1, at], like)
+        return
+    if times == 1 and _runs_along(places, 0, at, lanes):
+        done = rows - rows % lanes
+        for row in range(0, done, lanes):
+            _transpose(tile, array, (row * lanes, lanes, start + row, rows), like)
+    for row in range(done, rows):
+        for lane in range(lanes):
+            time = places[1, at + lane] if times > 1 else 0
+            value = peek(array, (places[0, at + lane] * rows + row) * times + time)
+            poke(tile, row * lanes + lane, value)
+
+
+@helper
+def write_tile(tile: Array, array: Array, places: Array, at: int) -> None:
+    _, rows, times = array.shape
+    if rows == 0:
+        return
+    lanes = width(tile[0])
+    start = places[0, at] * rows * times
+    done = 0
+    if in_one_frame(places, at, lanes) and _runs_along(places, 1, at, lanes):
+        for row in range(rows):
+            poke(array, start + row * times + places[1, at], tile[row])
+        return
+    if times == 1 and _runs_along(places, 0, at, lanes):
+        done = rows - rows % lanes
+        for row in range(0, done, lanes):
+            _transpose(array, tile, (start + row, rows, row * lanes, lanes), tile[0])
+    for row in range(done, rows):
+        for lane in range(lanes):
+            offset = (places[0, at + lane] * rows + row) * times + places[1, at + lane]
+            poke(array, offset, peek(tile, row * lanes + lane))
+
+
+@helper
+def drain_tile(tile: Array, array: Array, places: Array, at: int) -> None:
+    """Add a tile into `array` and clear it."""
+    _, rows, times = array.shape
+    lanes = width(tile[0])
+    for row in range(rows):
+        for lane in range(lanes):
+            time = places[1, at + lane] if times > 1 else 0
+            array[places[0, at + lane], row, time] += peek(tile, row * lanes + lane)
+        tile[row] = convert(0.0, tile[row])
+
+
+@helper
+def read_gradient(tile: Array, array: Array, places: Array, at: int) -> None:
+    """`read_tile` with zeros in the padding, which sums over lanes must not count."""
+    read_tile(tile, array, places, at)
+    lanes = width(tile[0])
+    for i in range(at + 1, at + lanes):
+        if places[0, i] == places[0, i - 1] and places[1, i] == places[1, i - 1]:
+            for row in range(array.shape[1]):
+                poke(tile, row * lanes + i - at, 0.0)
+
+
+@inline
+def same_as_next(array: Array, places: Array, at: int, lanes: int, stop: int) -> bool:
+    """Whether the tile at `at` and the next read the same values from `array`."""
+    return array.shape[2] == 1 and at + lanes < stop and in_one_frame(places, at, 2 * lanes)
+
+
+def as_rows(tensor: Tensor) -> Array:
+    """A tensor [frames, ..., time] as an array [frames, rows, time]."""
+    return tensor.detach().contiguous().flatten(1, -2).numpy()
+
+
+def padded(frames: Array, times: Array, lanes: int) -> Array:
+    """Places from their two coordinates, with the last tile filled."""
+    index = np.minimum(np.arange(-(-len(frames) // lanes) * lanes), len(frames) - 1)
+    return np.stack([frames[index], times[index]]).astype(np.int32)
+
+
+@lru_cache(maxsize=8)
+def all_places(frames: int, times: int, lanes: int) -> tuple[Array, int]:
+    """The places of a whole batch, and a step at which threads may cut them without sharing a frame.
+
+    Frames of a few tiles or more start a new tile each, which keeps their loads contiguous.
+    """
+    span = -(-times // lanes) * lanes if times > 2 * lanes else times
+    index = np.arange(frames * span)
+    places = padded(index // span, np.minimum(index % span, times - 1), lanes)
+    return places, int(np.lcm(span, lanes))

@@ -1,0 +1,19 @@
+"""The finite numbers that stand in for certainty, the same in every back end."""
+
+import torch
+
+LARGEST_INPUT = 1e30
+"""LLRs beyond this, infinite ones included, are read as this."""
+
+IMPOSSIBLE = -1e36
+"""The log-weight of a state that cannot be reached. Minus infinity would give NaN gradients."""
+
+
+def llr_limit(dtype: torch.dtype) -> float:
+    """Where the decoder's outputs saturate."""
+    return 1e6 if dtype == torch.float64 else 300.0
+
+
+def variance_floor(dtype: torch.dtype) -> float:
+    """The smallest prior variance of a unit-energy symbol; far below any noise the dtype resolves."""
+    return 1e-30 if dtype == torch.float64 else 1e-12

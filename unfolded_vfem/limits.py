@@ -1,0 +1,17 @@
+"""Sizes beyond which input is refused, before any memory is taken. All are far above real use."""
+
+MAX_STATES = 256
+MAX_OUTPUTS = 8  # generators of a code
+MAX_USERS = 1024
+MAX_CHIPS = 4096
+MAX_TAPS = 256
+MAX_FRAME_BITS = 1 << 24  # information bits of one user
+MAX_ITERATIONS = 1000  # also sweeps
+MAX_ELEMENTS = 1 << 29  # of one array, read from a file or needed for one frame
+MAX_CANDIDATE_BITS = 20  # exact detection enumerates 2 ** this
+MAX_EQUALISER_BITS = 14  # the trellis equaliser has 2 ** this branches a step
+MAX_TEXT_BYTES = 1 << 28
+MAX_YAML_BYTES = 1 << 20
+MAX_YAML_DEPTH = 16
+MAX_YAML_NODES = 200_000  # after expanding aliases
+MAX_POINTS = 10_000  # of one experiment

@@ -1,0 +1,1 @@
+"""The unrolled turbo receiver."""

@@ -1,0 +1,61 @@
+"""A layer's learnable values. Each is stored as a free number that is zero in the fixed receiver."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+from ..messages import one_of
+
+_LOG_RANGE = math.log(30.0)
+
+
+def _factor(raw: Tensor) -> Tensor:
+    """Within 1/30 and 30."""
+    return torch.exp(_LOG_RANGE * torch.tanh(raw / _LOG_RANGE))
+
+
+def _fraction(raw: Tensor) -> Tensor:
+    """Within 0 and 1, by reflection at both ends.
+
+    The fixed receiver sits at the end 0. A sigmoid never gets there, and a clamp would lose the
+    gradient for good after one step beyond it.
+    """
+    phase = raw.remainder(2.0)
+    return torch.where(phase <= 1, phase, 2 - phase)
+
+
+# name: (the group that `learn` selects it by, its map from the stored number)
+KNOBS: dict[str, tuple[str, Callable[[Tensor], Tensor]]] = {
+    "temperature": ("temperature", _factor),
+    "sweep_temperature": ("temperature", _factor),
+    "sweep_damping": ("damping", _fraction),
+    "site_damping": ("damping", _factor),
+    "detector_damping": ("damping", _fraction),
+    "decoder_damping": ("damping", _fraction),
+    "noise_damping": ("damping", _fraction),
+    "channel_damping": ("damping", _fraction),
+    "detector_scale": ("scale", _factor),
+    "decoder_scale": ("scale", _factor),
+    "feedback": ("feedback", _fraction),
+    "gate_in": ("gates", _fraction),
+    "gate_out": ("gates", _fraction),
+}
+_GATES = ("gate_in", "gate_out")  # they work as a pair
+CHOICES = (
+    "all",
+    *dict.fromkeys(n for k, (g, _) in KNOBS.items() for n in (g, k) if n not in _GATES),
+)
+
+
+def chosen_knobs(learn: str | Iterable[str]) -> set[str]:
+    """The knobs that these names of groups and knobs select."""
+    names = [learn] if isinstance(learn, str) else list(learn)
+    for name in names:
+        one_of("parameter to learn", name, CHOICES)
+    return {knob for knob, (group, _) in KNOBS.items() if {"all", group, knob} & set(names)}
+
+
+def knob_value(name: str, raw: Tensor) -> Tensor:
+    return KNOBS[name][1](raw)

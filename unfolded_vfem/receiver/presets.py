@@ -1,0 +1,39 @@
+"""Published receivers, as Lin and Lim place them in their framework (their Table III)."""
+
+from typing import Any
+
+from torch import nn
+
+from ..names import PRESETS
+from ..detectors.discrete import DiscreteSISO
+from ..detectors.gaussian import GaussianSISO
+from ..messages import one_of
+from .turbo import TurboReceiver
+
+
+def preset(
+    name: str, decoder: nn.Module, iterations: int = 5, *, modulation: str = "bpsk", **options: Any
+) -> TurboReceiver:
+    """A named receiver. `options` go to `TurboReceiver`.
+
+    - "wang-poor": the Gaussian detector in the hybrid schedule.
+    - "alexander-grant-reed": one parallel cancellation from the decoder's posterior, flooding, with
+      the noise plus interference estimated as the mean squared residual.
+    - "kobayashi-boutros-caire": one serial sweep in the sequential schedule, with EM for the noise
+      and the amplitudes, so the observation needs its `amplitude_error`.
+    """
+    if one_of("preset", name, PRESETS) == "wang-poor":
+        return TurboReceiver(GaussianSISO(modulation), decoder, iterations, "hybrid", **options)
+    if name == "kobayashi-boutros-caire":
+        detector, options = (
+            DiscreteSISO(modulation, sweeps=1),
+            {"estimate": "noise+amplitude"} | options,
+        )
+        return TurboReceiver(detector, decoder, iterations, "sequential", **options)
+    detector, options = (
+        DiscreteSISO(modulation, sweeps=1, update="parallel"),
+        {"estimate": "noise"} | options,
+    )
+    receiver = TurboReceiver(detector, decoder, iterations, "flooding", **options)
+    receiver._estimator.plain_residual = True
+    return receiver

@@ -1,0 +1,91 @@
+"""Weights files: safetensors, with a format version, settings and a checksum in the metadata."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save
+from torch import Tensor, nn
+
+from ..files import written_whole
+
+FORMAT = 1
+_LARGEST_FILE = 1 << 32
+
+
+def weights_of(module: nn.Module) -> dict[str, Tensor]:
+    """The state dict, with tensors that layers share listed once."""
+    unique = {id(t): (name, t) for name, t in reversed(module.state_dict(keep_vars=True).items())}
+    return {
+        name: t.detach().cpu().contiguous()
+        for name, t in sorted(unique.values(), key=lambda x: x[0])
+    }
+
+
+def checksum(weights: dict[str, Tensor], text: str = "") -> str:
+    total = hashlib.sha256(text.encode())
+    for name, tensor in sorted(weights.items()):
+        total.update(f"{name}{list(tensor.shape)}{tensor.dtype}".encode())
+        total.update(tensor.reshape(-1).view(torch.uint8).numpy().tobytes())
+    return total.hexdigest()
+
+
+def write_weights(path: Path, module: nn.Module, settings: str, overwrite: bool) -> None:
+    weights = weights_of(module)
+    for name, tensor in weights.items():
+        if not tensor.isfinite().all():
+            raise ValueError(f"{name} is not finite, so {path} was not written")
+    metadata = {
+        "vfem_format": str(FORMAT),
+        "settings": settings,
+        "sha256": checksum(weights, settings),
+    }
+    with written_whole(path, overwrite) as scratch:
+        scratch.write_bytes(save(weights, metadata))
+
+
+def read_weights(path: Path) -> tuple[dict[str, Tensor], Any]:
+    """The weights and the settings."""
+    if path.stat().st_size > _LARGEST_FILE:
+        raise ValueError(f"{path} is larger than the limit of {_LARGEST_FILE} bytes")
+    try:
+        with safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except (SafetensorError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is damaged or is no safetensors file ({error}). Pickled files, such as .pt and "
+            ".ckpt, are never loaded as weights"
+        ) from None
+    if "vfem_format" not in metadata:
+        raise ValueError(f"{path} is a safetensors file, but not a checkpoint of unfolded-vfem")
+    if metadata["vfem_format"] != str(FORMAT):
+        version = metadata["vfem_format"][:20]
+        raise ValueError(
+            f"{path} has format {version}; this release reads format {FORMAT}. Upgrade it"
+        )
+    if metadata.get("sha256") != checksum(weights, metadata.get("settings", "")):
+        raise ValueError(f"{path} is damaged: its checksum does not match")
+    try:
+        return weights, json.loads(metadata["settings"])
+    except (KeyError, ValueError, RecursionError):
+        raise ValueError(f"{path} is damaged: its settings cannot be read") from None
+
+
+def assign_weights(module: nn.Module, weights: dict[str, Tensor], path: Path) -> None:
+    expected = weights_of(module)
+    for name in sorted(expected.keys() | weights.keys()):
+        shapes = [
+            list(side[name].shape) if name in side else "none" for side in (expected, weights)
+        ]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                f"{path.name} does not fit this receiver: for {name} it has {shapes[1]}, "
+                f"where the receiver has {shapes[0]}"
+            )
+        if not weights[name].isfinite().all():
+            raise ValueError(f"{path.name} is damaged: {name} is not finite")
+    module.load_state_dict(weights, strict=False)

@@ -1,0 +1,1 @@
+"""Scenarios, Monte Carlo runs, statistics and stored counts."""

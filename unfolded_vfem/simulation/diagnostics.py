@@ -1,0 +1,76 @@
+"""Looks inside a receiver: free energy, mutual information and errors at every iteration."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from ..receiver.turbo import TurboReceiver
+from .link import Frames
+from .simulator import estimation_errors
+
+
+class Trace(NamedTuple):
+    by_iteration: dict[str, list[float]]
+    by_sweep: dict[str, list[float]]  # all iterations' inner sweeps, one after another
+    llrs: dict[str, list[Tensor]]  # each iteration's, signed so that positive is right
+
+
+def signed(llr: Tensor, bits: Tensor) -> Tensor:
+    return llr[..., : bits.shape[-1]] * (1 - 2 * bits.to(llr.dtype))
+
+
+def mutual_information(llr: Tensor, bits: Tensor) -> float:
+    """Between bits and their LLRs, from a histogram, so overconfident LLRs are not penalised."""
+    values = signed(llr, bits).flatten().double().cpu()
+    if not values.any():
+        return 0.0
+    # Bins of equal population in |llr|; each is a binary symmetric channel.
+    wrong = ((values < 0) + 0.5 * (values == 0))[values.abs().argsort()]
+    loss = 0.0
+    for part in wrong.tensor_split(max(1, min(50, len(wrong) // 500))):
+        chance = part.mean()
+        loss += float(torch.special.entr(chance) + torch.special.entr(1 - chance)) * len(part)
+    return 1 - loss / len(wrong) / math.log(2)
+
+
+@torch.no_grad()
+def trace(receiver: TurboReceiver, frames: Frames) -> Trace:
+    """Means over `frames`. Free energies are in nats a coded bit."""
+    result = Trace({}, {}, {})
+    per_frame = frames.coded[0].numel()
+    steps: Any = receiver._iterate(
+        frames.observation, frames.interleaver, True, lambda *both: both, True
+    )
+    for state, terms in steps:
+        info = signed(state.info, frames.bits)
+        energies = {
+            "total": terms.total(),
+            "expected energy": terms.energy,
+            "divergence from prior": terms.divergence,
+        }
+        if receiver._estimator.amplitude or receiver._estimator.channel:
+            energies["parameter prior"] = terms.parameters
+        series = {
+            "errors/BER": (info < 0).double().mean(),
+            "errors/cross-entropy": softplus(-info).mean(),
+            "information/detector": mutual_information(state.message, frames.coded),
+            "information/decoder": mutual_information(state.decoded, frames.coded),
+        }
+        for name, values in energies.items():
+            sweeps = (values.mean(1) / per_frame).tolist()
+            series[f"free energy/{name}"] = sweeps[-1]
+            result.by_sweep.setdefault(name, []).extend(sweeps)
+        if receiver._estimator.is_active:
+            noise, channel = estimation_errors(state.current, frames.truth)
+            series |= {
+                "estimation error/noise": noise.mean(),
+                "estimation error/channel": channel.mean(),
+            }
+        for name, value in series.items():
+            result.by_iteration.setdefault(name, []).append(float(value))  # type: ignore[arg-type]
+        result.llrs.setdefault("detector", []).append(signed(state.message, frames.coded))
+        result.llrs.setdefault("decoder", []).append(info)
+    return result

@@ -1,0 +1,63 @@
+"""An experiment: labelled points, and the bounds that go beside them."""
+
+from dataclasses import dataclass, replace
+
+from ..names import MODULATIONS
+from .settings import Settings, Stop
+
+BOUNDS = ("fixed", "exact", "single-user")
+
+
+@dataclass(frozen=True)
+class Point:
+    panel: str
+    curve: str
+    style: str  # "iterations" to draw every iteration, "last", or "bound"
+    x: float | str
+    settings: Settings
+    stop: Stop
+
+
+@dataclass(frozen=True)
+class Experiment:
+    name: str
+    title: str
+    swept: str  # the setting on the x axis
+    points: tuple[Point, ...]
+
+
+def _fixed(settings: Settings) -> Settings:
+    return replace(settings, checkpoint=None, learn=(), share=False)
+
+
+def _exact(settings: Settings) -> Settings:
+    """The exact detector, told the true channel."""
+    known = replace(_fixed(settings), amplitude_error=0.0, channel_error=0.0, estimate="none")
+    plain = replace(known, schedule="flooding", m_step="iteration", early_exit=False)
+    return replace(plain, detector="exact", sweeps=None, detector_options=())
+
+
+def _single_user(settings: Settings) -> Settings:
+    """One user of power 0 dB with no interference, not even its own symbols', unless they fade."""
+    alone = replace(
+        _exact(settings), users=1, power_step_db=0.0, powers_db=None, counted_users=None
+    )
+    alone = replace(
+        alone,
+        detector="gaussian",
+        interleaver="none" if settings.interleaver == "none" else "random",
+    )
+    if settings.channel == "rayleigh":
+        alone = replace(alone, chips=settings.chips or settings.users)
+    else:
+        alone = replace(alone, channel="correlated", correlation=Settings.correlation, chips=None)
+        alone = replace(alone, signatures=None, taps=None)
+    gains_by_iterating = MODULATIONS[settings.modulation] > 2 or settings.paths > 1
+    return alone if gains_by_iterating else replace(alone, iterations=1)
+
+
+def bound_of(point: Point, name: str) -> Point:
+    if name == "fixed":
+        return replace(point, curve="fixed receiver", style="last", settings=_fixed(point.settings))
+    label, make = ("exact APP", _exact) if name == "exact" else ("single-user bound", _single_user)
+    return replace(point, curve=label, style="bound", settings=make(point.settings))

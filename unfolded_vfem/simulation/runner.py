@@ -1,0 +1,125 @@
+"""Shares the blocks of many points among workers, and saves each as it finishes."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+
+from .counts import Counts
+from .experiment import Experiment, Point
+from .jobs import Job
+from .settings import Settings, Stop
+from .simulator import Simulator
+from .store import Store
+
+Worker = Callable[[int, int, int], Counts]  # (job index, first frame, frames)
+_RUNTIME_BYTES = 450e6  # torch and the compiler, before any frame
+
+
+class WorkerLost(Exception):
+    """A remote worker is gone; another takes its block."""
+
+
+def plan(experiments: Sequence[Experiment], device: str) -> tuple[list[Job], dict[Point, Job]]:
+    """The distinct jobs, and each point's. Raises for settings that cannot be built."""
+    distinct: dict[tuple[Settings, Stop], Job] = {}
+    job_of = {}
+    for experiment in experiments:
+        for point in experiment.points:
+            if (point.settings, point.stop) not in distinct:
+                x = f"{point.x:g}" if isinstance(point.x, float) else point.x
+                label = f"{experiment.name}: {point.curve}, {experiment.swept} {x}"
+                distinct[point.settings, point.stop] = Job(
+                    Simulator(point.settings, device), point.stop, label
+                )
+            job_of[point] = distinct[point.settings, point.stop]
+    return list(distinct.values()), job_of
+
+
+def worker_count(jobs: Sequence[Job], threads: int | None) -> int:
+    """`threads`, or by default as many of torch's as fit into 1 GB."""
+    if jobs[0].simulator.device != "cpu":
+        return 1
+    largest = max(min(job.batch, job.cap) * job.simulator.frame_bytes() for job in jobs)
+    return threads or max(1, min(torch.get_num_threads(), int((1e9 - _RUNTIME_BYTES) // largest)))
+
+
+@contextmanager
+def one_thread_each() -> Iterator[None]:
+    """A block runs on one thread, so its rounding cannot depend on how many there are."""
+    previous = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(previous)
+
+
+def local_worker(jobs: Sequence[Job]) -> Worker:
+    return lambda index, first, frames: jobs[index].run(first, frames)
+
+
+class Runner:
+    def __init__(self, jobs: Sequence[Job], store: Store) -> None:
+        self.jobs, self.store = jobs, store
+        self.should_stop = False
+        self.running: set[tuple[str, int]] = set()
+        self.lost: list[str] = []
+        self._changed = threading.Condition()
+        self._error: BaseException | None = None
+        for job in jobs:
+            job.catch_up(store.blocks[job.simulator.key])
+
+    def _take(self) -> tuple[int, int, int] | None:
+        with self._changed:
+            while not self.should_stop and not all(job.is_done for job in self.jobs):
+                for index, job in enumerate(self.jobs):
+                    key = job.simulator.key
+                    if not job.is_done and (
+                        block := job.next_block(self.store.blocks[key], self.running)
+                    ):
+                        self.running.add((key, block[0]))
+                        return index, *block
+                self._changed.wait(0.2)
+        return None
+
+    def _finish(self, job: Job, first: int, counts: Counts, seconds: float) -> None:
+        simulator = job.simulator
+        about = {**simulator.identity, "seed": simulator.settings.seed, "device": simulator.device}
+        self.store.add(simulator.key, about, first, counts)
+        job.seconds, job.timed_frames = job.seconds + seconds, job.timed_frames + counts.frames
+        for other in self.jobs:
+            if other.simulator.key == simulator.key:
+                other.catch_up(self.store.blocks[simulator.key])
+
+    def _work(self, worker: Worker) -> None:
+        while task := self._take():
+            job, started = self.jobs[task[0]], time.monotonic()
+            try:
+                counts = worker(*task)
+                with self._changed:
+                    self._finish(job, task[1], counts, time.monotonic() - started)
+            except WorkerLost as error:
+                self.lost.append(str(error))
+                return
+            except BaseException as error:
+                self._error, self.should_stop = self._error or error, True
+            finally:
+                with self._changed:
+                    self.running.discard((job.simulator.key, task[1]))
+                    self._changed.notify_all()
+
+    def run(self, workers: Sequence[Worker], on_tick: Callable[[], None] = lambda: None) -> None:
+        """Work until all is done or `should_stop` is set. Raises what a worker raised."""
+        threads = [threading.Thread(target=self._work, args=(w,), daemon=True) for w in workers]
+        with one_thread_each():
+            for thread in threads:
+                thread.start()
+            for thread in threads:
+                while thread.is_alive():
+                    thread.join(0.25)
+                    on_tick()
+        if self._error is not None:
+            raise self._error

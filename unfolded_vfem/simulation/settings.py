@@ -1,0 +1,108 @@
+"""Everything that an experiment file, a recipe or a flag can set. This module needs no torch.
+
+Stored counts and checkpoints leave out the settings that are at their defaults, so a default must
+never change, and a new setting must default to the behaviour before it.
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from .. import limits, names
+from . import values as read
+
+CHANNELS = ("correlated", "random", "asynchronous", "rayleigh", "signatures", "taps")
+DETECTORS = (
+    *("gaussian", "discrete", "ddf", "ddf-aided", "exact", "ep"),
+    *("matched-filter", "decorrelator", "mmse", "sic", "pic", "tanh-sic"),
+    *names.PRESETS,
+)
+SCENARIOS: dict[str, dict[str, Any]] = {
+    "I": {},
+    "II": {"channel": "random", "users": 32, "chips": 32, "generators": ("111", "101")},
+}
+
+
+def _setting(default: Any, reader: read.Reader, group: str, text: str) -> Any:
+    choices = getattr(reader, "choices", None)
+    help_text = f"{text}: {', '.join(choices)}" if choices else text
+    return field(default=default, metadata={"read": reader, "group": group, "help": help_text})
+
+
+def _link(default: Any, reader: read.Reader, text: str) -> Any:
+    return _setting(default, reader, "link", text)
+
+
+def _receiver(default: Any, reader: read.Reader, text: str) -> Any:
+    return _setting(default, reader, "receiver", text)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One receiver on one link at one Eb/N0. The defaults are the paper's scenario I."""
+
+    channel: str = _link("correlated", read.choice(CHANNELS), "the channel model")
+    users: int = _link(4, read.whole(1, limits.MAX_USERS), "users, or transmit antennas")
+    chips: int | None = _link(None, read.whole(1, limits.MAX_CHIPS), "chips, or receive antennas")
+    correlation: float = _link(0.7, read.real(-1, 1), "between signatures of a correlated channel")
+    antenna_correlation: float = _link(0.0, read.real(0, 1), "between neighbouring antennas")
+    fading: str = _link("block", read.choice(("block", "fast")), "how Rayleigh gains change")
+    paths: int = _link(1, read.whole(1, limits.MAX_TAPS), "equally strong Rayleigh taps")
+    signatures: Any = _link(None, read.matrix, "a matrix [chips, users], or its file")
+    taps: Any = _link(None, read.taps, "ISI taps, their file, proakis-b or proakis-c")
+    power_step_db: float = _link(0.0, read.real(-100, 100), "each user's power above the next's")
+    powers_db: Any = _link(None, read.several(read.real(-200, 200)), "each user's power")
+    amplitude_error: float = _link(0.0, read.real(0, 100), "deviation of the amplitude estimates")
+    channel_error: float = _link(0.0, read.real(0, 100), "deviation of the channel estimates")
+    modulation: str = _link("bpsk", read.choice(list(names.MODULATIONS)), "symbols")
+    code: str = _link("conv", read.choice(("conv", "none", "ldpc-5g"), True), "module:Class, or")
+    generators: Any = _link(("10011", "11101"), read.several(read.binary), "in binary")
+    feedback: str | None = _link(
+        None, read.binary, "of a recursive code, written as the generators"
+    )
+    termination: str = _link("zero", read.choice(names.TERMINATIONS), "of the trellis")
+    puncture: Any = _link(None, read.pattern, "a row of 0 and 1 for each generator")
+    info_bits: int = _link(128, read.whole(1, limits.MAX_FRAME_BITS), "of each user in a frame")
+    coded_bits: int | None = _link(
+        None, read.whole(1, 8 * limits.MAX_FRAME_BITS), "of an LDPC code"
+    )
+    interleaver: Any = _link("random", read.interleaver, "random, none, a permutation or its file")
+    ebn0_db: float = _link(4.0, read.real(-100, 200), "Eb/N0 of a user of power 0 dB")
+
+    detector: str = _receiver("gaussian", read.choice(DETECTORS, True), "module:Class, or")
+    sweeps: int | None = _receiver(None, read.whole(1, limits.MAX_ITERATIONS), "inner iterations")
+    detector_options: Any = _receiver((), read.options, "more arguments of its class: name=value")
+    decoder_options: Any = _receiver(
+        (), read.options, "the same for the decoder: algorithm=max-log"
+    )
+    schedule: str = _receiver("flooding", read.choice(names.SCHEDULES), "of messages")
+    iterations: int = _receiver(5, read.whole(1, limits.MAX_ITERATIONS), "outer iterations")
+    estimate: str = _receiver("none", read.choice(names.ESTIMATES), "what EM estimates")
+    m_step: str = _receiver("iteration", read.choice(names.M_STEPS), "estimate after each")
+    early_exit: bool = _receiver(False, read.switch, "stop working on converged frames")
+    checkpoint: str | None = _receiver(None, read.text, "learned weights, by name or file")
+    learn: Any = _setting((), read.several(read.word), "training", "the parameters to learn")
+    share: bool = _setting(False, read.switch, "training", "all layers use the same parameters")
+
+    counted_users: Any = _setting(
+        None, read.several(read.whole(0, limits.MAX_USERS)), "run", "from 0; all by default"
+    )
+    seed: int = _setting(1, read.whole(0, 2**63 - 1), "run", "of all random frames")
+    dtype: str = _setting("float32", read.choice(("float32", "float64")), "run", "precision")
+
+    def changed(self, *groups: str) -> dict[str, Any]:
+        """The settings of these groups (or all) that differ from their defaults."""
+        chosen = [f for f in fields(self) if not groups or f.metadata["group"] in groups]
+        return {f.name: getattr(self, f.name) for f in chosen if getattr(self, f.name) != f.default}
+
+
+@dataclass(frozen=True)
+class Stop:
+    """When a point has enough frames."""
+
+    frames: int | None = _setting(None, read.whole(1, 10**15), "stop", "run exactly this many")
+    frame_errors: int = _setting(200, read.whole(1, 10**15), "stop", "stop at this many")
+    max_bits: int = _setting(10**7, read.whole(1, 10**18), "stop", "or at this many bits")
+    batch: int | None = _setting(None, read.whole(1, 10**7), "stop", "frames simulated at once")
+
+
+FIELDS = {f.name: f for f in (*fields(Settings), *fields(Stop))}

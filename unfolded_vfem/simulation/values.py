@@ -1,0 +1,200 @@
+"""Readers from what people type, or what JSON stores, to the values of settings.
+
+YAML scalars arrive as the text that was typed, so `023` and `1e-3` keep their meaning.
+"""
+
+import cmath
+import re
+from collections.abc import Callable, Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+from ..messages import unknown
+
+Reader = Callable[[Any], Any]
+
+NAMED_TAPS = {"proakis-b": (0.407, 0.815, 0.407), "proakis-c": (0.227, 0.46, 0.688, 0.46, 0.227)}
+_DIGITS = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]{1,4})?"
+_REAL = re.compile(rf"[+-]?{_DIGITS}")
+_COMPLEX = re.compile(rf"(?:[+-]?{_DIGITS}(?=[+-]))?[+-]?(?:{_DIGITS})?j")
+_IMPORT_PATH = re.compile(r"[\w.]+[:.]\w+|.+\.py:\w+")
+_SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def _brief(value: Any) -> str:
+    shown = repr(value)
+    return shown if len(shown) < 60 else shown[:57] + "..."
+
+
+def text(value: Any) -> str:
+    if isinstance(value, Mapping | list | tuple):
+        raise ValueError(f"expected one value, got {_brief(value)}")
+    return str(value).strip()
+
+
+def word(value: Any) -> str:
+    return text(value).lower()
+
+
+def _plain(value: Any) -> str:
+    """A number's text with a point, an ASCII minus and no spaces around a sign."""
+    typed = word(value).replace("\N{MINUS SIGN}", "-").replace("_", "")
+    if re.fullmatch(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", typed):
+        raise ValueError(
+            f"{typed!r} may have a decimal comma or a thousands comma; write a point or none"
+        )
+    return re.sub(r"\s*([+-])\s*", r"\1", typed.replace(",", "."))
+
+
+def number(value: Any) -> float | complex:
+    """A finite real or complex number; MATLAB's `1+2i` and NumPy's `(1+2j)` included."""
+    typed = re.sub(r"i$", "j", _plain(value).strip("()"))
+    if len(typed) < 100 and (_REAL.fullmatch(typed) or _COMPLEX.fullmatch(typed)):
+        result = complex(typed)
+        if cmath.isfinite(result):
+            return result if result.imag else result.real + 0.0
+    raise ValueError(f"expected a finite number, got {_brief(value)}")
+
+
+def real(low: float, high: float) -> Reader:
+    def read(value: Any) -> float:
+        result = number(value)
+        if isinstance(result, complex) or not low <= result <= high:
+            raise ValueError(f"expected a number from {low:g} to {high:g}, got {_brief(value)}")
+        return result
+
+    return read
+
+
+def whole(low: int, high: int) -> Reader:
+    def read(value: Any) -> int:
+        typed = _plain(value)
+        result = Decimal(typed) if _REAL.fullmatch(typed) else None
+        if result is None or not low <= result <= high or result != int(result):
+            raise ValueError(f"expected a whole number from {low} to {high}, got {_brief(value)}")
+        return int(result)
+
+    return read
+
+
+def switch(value: Any) -> bool:
+    if word(value) not in _SWITCHES:
+        raise ValueError(f"expected true or false, got {_brief(value)}")
+    return _SWITCHES[word(value)]
+
+
+def _squashed(name: str) -> str:
+    return re.sub(r"[-_\s]", "", name.lower())
+
+
+def is_import_path(name: str) -> bool:
+    return bool(_IMPORT_PATH.fullmatch(name))
+
+
+def choice(choices: Sequence[str], or_import_path: bool = False) -> Reader:
+    def read(value: Any) -> str:
+        for name in choices:
+            if _squashed(name) == _squashed(text(value)):
+                return name
+        if or_import_path and is_import_path(text(value)):
+            return text(value)
+        raise unknown("value", text(value)[:60], choices)
+
+    read.choices = choices  # type: ignore[attr-defined]
+    return read
+
+
+def items(value: Any) -> list[Any]:
+    """A list from a list, one value, or text such as "3 4", "3; 4" or "3, 4"."""
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [part for part in re.split(r",\s+|[;\s]+", text(value)) if part]
+
+
+def several(reader: Reader) -> Reader:
+    def read(value: Any) -> tuple[Any, ...]:
+        return tuple(map(reader, items(value)))
+
+    read.is_list = True  # type: ignore[attr-defined]
+    return read
+
+
+def binary(value: Any) -> str:
+    if not isinstance(value, str) or not re.fullmatch(r"[01]{1,64}", value.strip()):
+        raise ValueError(
+            f"{_brief(value)} is not binary; write `generators: [10011, 11101]` in binary or "
+            "`octal: [23, 35]` in octal"
+        )
+    return value.strip()
+
+
+def _rows(value: Any, reader: Reader) -> tuple[tuple[Any, ...], ...]:
+    """Nested lists, or MATLAB's "1 0; 0 1"."""
+    rows = value.strip("[] ").split(";") if isinstance(value, str) else items(value)
+    table = tuple(tuple(map(reader, items(row))) for row in rows)
+    lengths = sorted({len(row) for row in table})
+    if len(lengths) != 1 or not lengths[0]:
+        raise ValueError(f"expected rows of one length, got lengths {lengths}")
+    return table
+
+
+def matrix(value: Any) -> tuple[tuple[Any, ...], ...]:
+    return _rows(value, number)
+
+
+def pattern(value: Any) -> tuple[tuple[int, ...], ...]:
+    return _rows(value, whole(0, 1))
+
+
+def _vectors(table: tuple[tuple[Any, ...], ...]) -> tuple[tuple[Any, ...], ...]:
+    """A column as a row."""
+    return tuple(zip(*table, strict=True)) if len(table[0]) == 1 else table
+
+
+def taps(value: Any) -> tuple[Any, ...]:
+    for name, named in NAMED_TAPS.items():
+        if isinstance(value, str) and _squashed(value) == _squashed(name):
+            return named
+    rows = _vectors(matrix(value))
+    if len(rows) != 1:
+        raise ValueError(f"expected one row or column, got {len(rows)} rows of {len(rows[0])}")
+    return rows[0]
+
+
+def interleaver(value: Any) -> Any:
+    """ "random", "none", or permutations from zero, one row for each user or for all."""
+    if isinstance(value, str) and word(value) in ("random", "none"):
+        return word(value)
+    table = _rows(value, whole(0, 1 << 30))
+    rows = tuple(zip(*table, strict=True)) if len(table) > len(table[0]) else table
+    first = min(1, min(map(min, rows)))  # MATLAB counts from one
+    for index, row in enumerate(rows):
+        missing = set(range(first, first + len(row))) - set(row)
+        if missing:
+            which, span = f"number {index + 1} of {len(rows)}", f"{first} to {first + len(row) - 1}"
+            raise ValueError(f"{which} is not a permutation of {span}: {min(missing)} is missing")
+    return tuple(tuple(place - first for place in row) for row in rows)
+
+
+def guess(value: Any) -> Any:
+    """The type of a value that no setting describes."""
+    if isinstance(value, list | tuple):
+        return tuple(map(guess, value))
+    if isinstance(value, Mapping):
+        raise ValueError(f"expected a value or a list, got {_brief(value)}")
+    if not isinstance(value, str):
+        return value
+    if re.fullmatch(r"[+-]?(0|[1-9][0-9]{0,18})", value):
+        return int(value)
+    if _REAL.fullmatch(word(value).replace(",", ".")) and not re.fullmatch(r"[0-9]+", value):
+        return number(value)
+    return {"true": True, "false": False, "null": None}.get(value.lower(), value)
+
+
+def options(value: Any) -> tuple[tuple[str, Any], ...]:
+    """Keyword arguments from a mapping, from pairs, or from texts "name=value"."""
+    pairs = value.items() if isinstance(value, Mapping) else items(value)
+    split = [pair.split("=", 1) if isinstance(pair, str) else pair for pair in pairs]
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in split):
+        raise ValueError(f"expected name=value pairs, got {_brief(value)}")
+    return tuple(sorted({text(name): guess(item) for name, item in split}.items()))

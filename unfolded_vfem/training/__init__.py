@@ -1,0 +1,1 @@
+"""Training of the unrolled receiver with Lightning."""

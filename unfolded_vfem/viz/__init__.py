@@ -1,0 +1,1 @@
+"""Plots of saved results, and TensorBoard summaries."""

@@ -1,0 +1,179 @@
+"""Plots of saved results."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..messages import one_of
+from ..simulation.exit_chart import ExitChart
+from ..simulation.results import Row, grouped, last_iteration
+from .style import bound_style, curve_style, finish, literal, new_figure
+
+KINDS = ("ber", "fer", "iterations", "free-energy", "estimation")
+_AXIS_NAMES = {"ebn0_db": "Eb/N0 (dB)", "power_step_db": "power difference (dB)"}
+
+
+def _draw_rates(
+    axes: Axes, xs: list[Any], rows: list[Row], metric: str, label: str, style: dict[str, Any]
+) -> None:
+    rates = [row.rate(metric) for row in rows]
+    seen = [[side if rate.value else math.nan for side in rate] for rate in rates]
+    value, low, high = zip(*seen, strict=True)
+    axes.plot(xs, value, label=literal(label), **style)
+    colour = style["color"]
+    axes.fill_between(xs, low, high, color=colour, alpha=0.13, linewidth=0)
+    axes.vlines(xs, low, high, color=colour, linewidth=0.7)
+    clean = [(x, rate.high) for x, rate in zip(xs, rates, strict=True) if not rate.value]
+    if clean:  # no error was seen: an upper bound, drawn as an arrow down
+        axes.scatter(
+            *zip(*clean, strict=True), marker=r"$\downarrow$", s=70, color=colour, linewidths=0.3
+        )
+
+
+def _curves(rows: Sequence[Row]) -> list[tuple[str, list[Row], dict[str, Any]]]:
+    """Each curve's label, rows and style. Labels grow as far as is needed to tell curves apart."""
+    groups, curves, counts = grouped(rows, "experiment", "panel", "curve"), [], [0, 0]
+    for (experiment, panel, name), group in groups.items():
+        twins = [key for key in groups if key[2] == name]
+        parts = [
+            part for i, part in enumerate((experiment, panel)) if len({key[i] for key in twins}) > 1
+        ]
+        is_bound = group[0].style == "bound"
+        style = (bound_style if is_bound else curve_style)(counts[is_bound])
+        counts[is_bound] += 1
+        curves.append((": ".join([*parts, name]), group, style))
+    return curves
+
+
+def _in_order(rows: list[Row]) -> list[Row]:
+    return (
+        rows if any(isinstance(row.x, str) for row in rows) else sorted(rows, key=lambda row: row.x)
+    )
+
+
+def _against_sweep(axes: Axes, rows: Sequence[Row], metric: str) -> None:
+    are_names = any(isinstance(row.x, str) for row in rows)
+    for label, group, style in _curves(rows):
+        lines = [(label, last_iteration(group), style)]
+        by_iteration = grouped(group, "iteration")
+        if group[0].style == "iterations" and len(by_iteration) > 1:
+            last = max(by_iteration)
+            for iteration in sorted(by_iteration)[:-1]:
+                thin = {
+                    "color": style["color"],
+                    "linewidth": 0.7,
+                    "marker": f"${iteration}$",
+                    "markersize": 6,
+                }
+                earlier = f"after iterations 1 to {last - 1}" if iteration == 1 else ""
+                lines.append((earlier, by_iteration[iteration], thin | {"markeredgewidth": 0.3}))
+        for name, line, look in lines:
+            line = _in_order(line)
+            _draw_rates(
+                axes,
+                [literal(str(row.x)) if are_names else row.x for row in line],
+                line,
+                metric,
+                name,
+                look,
+            )
+    axes.set_yscale("log")
+    floor = min(
+        (rate.value or rate.high for row in rows if (rate := row.rate(metric))), default=1e-6
+    )
+    axes.set_ylim(bottom=floor / 3)
+    finish(axes, _AXIS_NAMES.get(rows[0].swept, literal(rows[0].swept)), metric.upper())
+
+
+def _against_iteration(axes: Axes, rows: Sequence[Row], kind: str, at: Any) -> None:
+    places = list(grouped(_in_order(list(rows)), "x"))
+    if at is not None and at not in places:
+        raise ValueError(
+            f"there is no point at {at}; the results have {', '.join(map(str, places))}"
+        )
+    at = places[len(places) // 2] if at is None else at
+    for label, group, style in _curves([row for row in rows if row.x == at]):
+        group = sorted(group, key=lambda row: row.iteration)
+        iterations = [row.iteration for row in group]
+        if kind == "iterations" and len(group) == 1 and group[0].style == "bound" and group[0].ber:
+            axes.axhline(group[0].ber, label=literal(label), **(style | {"marker": None}))
+        elif kind == "iterations":
+            _draw_rates(axes, iterations, group, "ber", label, style)
+        elif kind == "free-energy":
+            if group[0].style != "bound" or len(group) > 1:
+                energies = [row.free_energy for row in group]
+                axes.plot(iterations, energies, label=literal(label), **style)
+        else:
+            for column, look in ("channel_error", {}), ("noise_error", {"linestyle": ":"}):
+                errors = [getattr(row, column) for row in group]
+                if any(error > 0 for error in errors):
+                    axes.plot(
+                        iterations,
+                        errors,
+                        label=literal(f"{label}: {column[:-6]}"),
+                        **(style | look),
+                    )
+    if kind == "estimation" and not axes.lines:
+        raise ValueError(
+            "these results have no estimation error: no receiver in them estimates anything"
+        )
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set_yscale("linear" if kind == "free-energy" else "log")
+    names = {"iterations": "BER", "free-energy": "free energy (nats a frame)"}
+    swept = _AXIS_NAMES.get(rows[0].swept, rows[0].swept)
+    finish(
+        axes, literal(f"iteration, at {swept} = {at}"), names.get(kind, "relative squared error")
+    )
+
+
+def plot_results(
+    rows: Sequence[Row], axes: Axes | None = None, kind: str = "ber", at: Any = None
+) -> Axes:
+    """Draw rows of `read_results` on `axes`, or on those of a new figure, and return the axes.
+
+    Args:
+        kind: "ber" or "fer" against the swept setting, with 95 % bands; or against the iteration,
+            "iterations" (the BER), "free-energy" or "estimation".
+        at: for the last three, the swept setting's value; the middle one by default.
+    """
+    one_of("kind", kind, KINDS)
+    if not rows:
+        raise ValueError("there are no results to plot")
+    if len(swept := grouped(rows, "swept")) > 1:
+        raise ValueError(f"results that sweep {' and '.join(swept)} cannot share axes")
+    axes = axes or new_figure()[1][0]
+    if kind in ("ber", "fer"):
+        _against_sweep(axes, rows, kind)
+    else:
+        _against_iteration(axes, rows, kind, at)
+    return axes
+
+
+def figure_of(
+    panels: dict[str, list[Row]], title: str = "", kind: str = "ber", at: Any = None
+) -> Figure:
+    figure, all_axes = new_figure(len(panels))
+    for axes, (panel, rows) in zip(all_axes, panels.items(), strict=True):
+        plot_results(rows, axes, kind, at).set_title(literal(panel), fontsize=10)
+    if title:
+        figure.suptitle(literal(title), fontsize=11, wrap=True)
+    return figure
+
+
+def plot_exit(chart: ExitChart, axes: Axes) -> Axes:
+    axes.plot(*zip(*chart.detector, strict=True), label="detector", **curve_style(0))
+    axes.plot(*zip(*chart.decoder, strict=True), label="decoder", **curve_style(1))
+    axes.plot(
+        *zip(*chart.trajectory, strict=True),
+        label="measured trajectory",
+        color="black",
+        linewidth=1,
+    )
+    axes.set(xlim=(0, 1.01), ylim=(0, 1.01))
+    return finish(
+        axes, "information from the decoder (bits)", "information from the detector (bits)"
+    )

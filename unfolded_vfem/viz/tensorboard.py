@@ -1,0 +1,43 @@
+"""TensorBoard summaries of a receiver.
+
+Each receiver is a run of its own with the same tags, so TensorBoard draws them in one chart. The
+step axis is the iteration or the inner sweep.
+"""
+
+import re
+from pathlib import Path
+
+from torch.utils.tensorboard import SummaryWriter
+
+from ..receiver.turbo import TurboReceiver
+from ..simulation.diagnostics import Trace
+
+_LLR_RANGE = 60.0
+
+
+def run_name(label: str) -> str:
+    """A user's label as one folder name."""
+    return re.sub(r"[^\w+=,. -]", "_", label).strip(". ")[:120] or "_"
+
+
+def write_trace(folder: Path, receiver: TurboReceiver, trace: Trace) -> None:
+    for stale in folder.glob("events.out.tfevents.*"):  # two traces in one run would zigzag
+        stale.unlink()
+    series = {f"free energy by sweep/{name}": values for name, values in trace.by_sweep.items()}
+    for tag, values in trace.by_iteration.items():
+        group, name = tag.split("/")
+        series[f"{group} by iteration/{name}"] = values
+    with SummaryWriter(str(folder)) as writer:
+        for tag, values in series.items():
+            for step, value in enumerate(values, 1):
+                writer.add_scalar(tag, value, step)
+        for name, by_iteration in trace.llrs.items():
+            for step, llrs in enumerate(by_iteration, 1):
+                shown = llrs.flatten().clamp(-_LLR_RANGE, _LLR_RANGE).cpu()
+                writer.add_histogram(f"signed LLRs by iteration/{name}", shown, step, bins=60)  # type: ignore[arg-type]
+        for index, layer in enumerate(receiver.layers):
+            for name, value in layer.values().items():
+                numbers = value.detach().reshape(-1).tolist()
+                axis = "sweep" if value.dim() else "iteration"
+                for step, number in enumerate(numbers, index * len(numbers) + 1):
+                    writer.add_scalar(f"learned schedule by {axis}/{name}", number, step)
