@@ -28,11 +28,10 @@ def _as_real(channel: Tensor, parts: int) -> Tensor:
     """Real parts above imaginary ones, with a column for each part of a symbol."""
     if not channel.is_complex():
         return channel
-    real, imaginary = channel.real, channel.imag
     if parts == 1:
-        return torch.cat([real, imaginary], 1)
-    halves = torch.stack([real, -imaginary], 3), torch.stack([imaginary, real], 3)
-    return torch.cat(halves, 1).flatten(2, 3)
+        return torch.cat([channel.real, channel.imag], 1)
+    mirrored = channel.conj().resolve_conj()  # its parts are (re, -im), and times j (im, re)
+    return torch.view_as_real(torch.cat([mirrored, 1j * mirrored], 1)).movedim(-1, 3).flatten(2, 3)
 
 
 class LinearModel:

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..names import MODULATIONS
 from ..kernels.checks import check_bits
 from ..kernels.marginals import extrinsic_llrs
 from ..messages import one_of
+from ..names import MODULATIONS
 
 
 class Modulation:
@@ -54,20 +54,25 @@ class Modulation:
         return self.level(pattern_signs(self.depth, like).unsqueeze(-1))
 
     def level_metric(self, shift: Tensor, precision: Tensor) -> Tensor:
-        """shift x - precision x^2 / 2 at each level, [B, D, 2^depth, T], less a constant."""
-        precision = precision.clamp(min=1e-12).unsqueeze(-2)
-        shift, levels = shift.unsqueeze(-2), self.levels(shift)
+        """shift x - precision x^2 / 2 at each level, less a constant: [2^depth, B * D * T]."""
+        shift, precision = shift.flatten(), precision.expand_as(shift).flatten().clamp(min=1e-12)
         # Measured from near the best level, so that close contests keep their digits at high SNR.
         edge = ((1 << self.depth) - 1) * self.scale
         centre = (shift / precision).detach().clamp(-edge, edge)
-        offset = levels - centre
+        offset = self.levels(shift) - centre
         return offset * (shift - precision * centre - 0.5 * precision * offset)
 
     def demap(self, shift: Tensor, precision: Tensor, prior: Tensor) -> Tensor:
         """Extrinsic LLRs, shaped as `prior`, of the likelihood exp(shift x - precision x^2 / 2)."""
         if self.depth == 1:
-            return (2 * self.scale * shift).unsqueeze(2)
-        return extrinsic_llrs(self.level_metric(shift, precision), prior)
+            return (shift * (2 * self.scale)).unsqueeze(2)
+        llrs = extrinsic_llrs(self.level_metric(shift, precision), bit_planes(prior))
+        return llrs.view(self.depth, *shift.shape).movedim(0, 2)
+
+
+def bit_planes(llr: Tensor) -> Tensor:
+    """[B, D, depth, T] as [depth, B * D * T]: torch is slow along short last axes."""
+    return llr.movedim(2, 0).contiguous().flatten(1)
 
 
 def pattern_signs(bits: int, like: Tensor) -> Tensor:

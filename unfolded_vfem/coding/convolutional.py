@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..names import TERMINATIONS
 from ..kernels.checks import check_bits
 from ..limits import MAX_OUTPUTS, MAX_STATES
 from ..messages import one_of
+from ..names import TERMINATIONS
 from . import gf2
 
 _SPELLINGS = "write binary strings, ConvCode(['10011', '11101']), or octal strings, " \

@@ -13,10 +13,10 @@ from .base import Energy
 
 def symbol_moments(scheme: Modulation, llr: Tensor, backend: str = "auto") -> tuple[Tensor, Tensor]:
     """The mean and variance [B, D, T] of each real dimension, from bit LLRs [B, D, depth, T]."""
-    means, variances = soft_bits(llr, backend)
+    means, variances = soft_bits(llr.movedim(2, 0), backend)
     if scheme.depth == 1:  # unlike unbind, squeeze costs nothing in the backward pass
-        return scheme.moments([means.squeeze(2)], [variances.squeeze(2)])
-    return scheme.moments(means.unbind(2), variances.unbind(2))
+        return scheme.moments([means.squeeze(0)], [variances.squeeze(0)])
+    return scheme.moments(means.unbind(), variances.unbind())
 
 
 def factorised_energy(model: LinearModel, means: Tensor, prior: Tensor) -> Energy:

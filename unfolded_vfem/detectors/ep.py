@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
+from ..channel.modulation import bit_planes
 from ..kernels.elementwise import soft_bits
 from ..kernels.limits import variance_floor
 from ..kernels.marginals import pattern_weights
@@ -53,10 +54,12 @@ class EP(Detector):
             return symbol_moments(
                 self.scheme, bits + self.scheme.demap(shift, precision, bits), self.backend
             )
-        chances = (self.scheme.level_metric(shift, precision) + pattern_weights(bits)).softmax(-2)
+        chances = (
+            self.scheme.level_metric(shift, precision) + pattern_weights(bit_planes(bits))
+        ).softmax(0)
         levels = self.scheme.levels(shift)
-        mean = (chances * levels).sum(-2)
-        return mean, (chances * (levels - mean.unsqueeze(-2)).square()).sum(-2)
+        mean = (chances * levels).sum(0)
+        return mean.view(shift.shape), (chances * (levels - mean).square()).sum(0).view(shift.shape)
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         bits, knobs, energies = self.scheme.by_dimension(prior), request.knobs, []

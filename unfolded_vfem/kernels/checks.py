@@ -8,6 +8,10 @@ from torch import Tensor
 from .library import has_values
 
 
+class NotFinite(ValueError):
+    """NaN where numbers were expected."""
+
+
 def check_tensor(name: str, value: Any) -> None:
     if not isinstance(value, Tensor):
         kind = type(value).__name__
@@ -27,7 +31,7 @@ def check_llr(name: str, llr: Any) -> None:
     if llr.dim() == 0:
         raise ValueError(f"{name} needs an axis of bits, got a single number")
     if llr.is_cpu and has_values(llr) and llr.numel() and llr.detach().amax().isnan():
-        raise ValueError(f"{name} contains NaN")
+        raise NotFinite(f"{name} contains NaN")
 
 
 def check_bits(bits: Any) -> None:

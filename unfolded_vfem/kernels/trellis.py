@@ -33,7 +33,9 @@ trellis_backward_op = define_op(
 def _gradient(inputs: Any, outputs: Any, *gradients: Tensor) -> tuple[Tensor, Tensor]:
     llr, prior, table, _, max_log, backend = inputs
     limit = llr_limit(llr.dtype)
-    unsaturated = [g * (out.abs() < limit) for g, out in zip(gradients, outputs, strict=True)]
+    unsaturated = [
+        g * (limit - out.abs()).sign() for g, out in zip(gradients, outputs, strict=True)
+    ]
     prior_grad, llr_grad = trellis_backward_op(llr, prior, table, *unsaturated, max_log, backend)
     return llr_grad, prior_grad
 

@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from ..names import ESTIMATES
 from ..channel.model import delayed, transmit
 from ..channel.modulation import Modulation
 from ..channel.observation import Observation
 from ..detectors.beliefs import symbol_moments
 from ..kernels.gaussian import invert_positive, multiply
 from ..messages import one_of
+from ..names import ESTIMATES
 
 
 def _power(values: Tensor) -> Tensor:

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import nn
 
-from ..names import PRESETS
 from ..detectors.discrete import DiscreteSISO
 from ..detectors.gaussian import GaussianSISO
 from ..messages import one_of
+from ..names import PRESETS
 from .turbo import TurboReceiver
 
 

@@ -12,9 +12,9 @@ from ..detectors.base import Detector
 from ..detectors.foreign import ForeignDetector
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within, one_of
+from ..names import M_STEPS, SCHEDULES
 from .early_exit import EarlyExit
 from .estimation import Estimator
-from ..names import M_STEPS, SCHEDULES
 from .layer import FreeEnergy, Layer
 from .parameters import chosen_knobs
 from .schedules import State

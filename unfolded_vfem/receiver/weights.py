@@ -77,6 +77,11 @@ def read_weights(path: Path) -> tuple[dict[str, Tensor], Any]:
 
 def assign_weights(module: nn.Module, weights: dict[str, Tensor], path: Path) -> None:
     expected = weights_of(module)
+    # A receiver may estimate more or less than it was trained to; its M step is then undamped.
+    for name in expected.keys() ^ weights.keys():
+        if name.endswith(("raw.noise_damping", "raw.channel_damping")):
+            weights = {k: v for k, v in weights.items() if k != name}
+            expected.pop(name, None)
     for name in sorted(expected.keys() | weights.keys()):
         shapes = [
             list(side[name].shape) if name in side else "none" for side in (expected, weights)

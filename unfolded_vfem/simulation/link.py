@@ -56,7 +56,8 @@ class Link:
         )
         self.symbols = -(-self.coded_bits // MODULATIONS[settings.modulation])
         per_symbol = users * chips if settings.fading == "fast" else max(users * self.taps, chips)
-        if max(per_symbol * self.symbols, users * self.coded_bits) > MAX_ELEMENTS:
+        self.frame_elements = max(per_symbol * self.symbols, users * self.coded_bits)
+        if self.frame_elements > MAX_ELEMENTS:
             size = f"{users} users, {chips} chips and {self.symbols} symbols"
             raise ValueError(
                 f"one frame of {size} exceeds the limit of {MAX_ELEMENTS} array elements"

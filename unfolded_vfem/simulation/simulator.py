@@ -90,7 +90,7 @@ class Simulator:
     def default_batch(self) -> int:
         """A power of two that depends on the settings and the kind of device alone."""
         scale = 1 if self.device == "cpu" else 16
-        values = self.link.coded_bits * self.settings.users
+        values = self.link.coded_bits * max(self.settings.users, self.settings.chips or 0)
         if self.settings.detector == "exact":
             values *= max(
                 1, 2 ** min(20, self.settings.users * MODULATIONS[self.settings.modulation]) // 64

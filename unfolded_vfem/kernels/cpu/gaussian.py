@@ -10,7 +10,7 @@ from typing import Any
 from .jit import Array, Vector, allocating, helper, inline, kernel
 from .simd import FLUSH_DENORMALS, convert, fma, swap_float_mode, vectors, width, zero_of
 from .simd_math import log_ratio
-from .tiles import read_tile, same_as_next, write_tile
+from .tiles import pointer, read_tile, row_of, same_as_next, write_tile
 
 # Rows of the scratch array `work` [ROWS, dims].
 MEAN, VARIANCE, MATCHED, SOLUTION, INVERSE_PIVOT, PIVOT_GAIN, DIAGONAL, PRECISION, ROWS = range(9)
@@ -27,24 +27,27 @@ def form_gram(gram: Array, channel: Array, dims: int) -> None:
         gram[i] = convert(0.0, gram[0])
     chips = len(channel) // dims
     for chip in range(0, chips, 2):
-        first, second = channel[chip * dims :], channel[min(chip + 1, chips - 1) * dims :]
+        first, second = (
+            pointer(channel, chip * dims),
+            pointer(channel, min(chip + 1, chips - 1) * dims),
+        )
         for i in range(dims):
-            a, b, row = first[i], second[i] * (chip + 1 < chips), gram[row_start(i) :]
+            a, b, row = first[i], second[i] * (chip + 1 < chips), pointer(gram, row_start(i))
             for j in range(i + 1):
                 row[j] = fma(a, first[j], fma(b, second[j], row[j]))
 
 
-@helper
+@inline
 def match_residual(work: Array, channel: Array, received: Array) -> None:
-    """work[MATCHED] = H'(r - H mean)."""
-    dims, mean, matched = work.shape[1], work[MEAN], work[MATCHED]
+    """row_of(work, MATCHED) = H'(r - H mean)."""
+    dims, mean, matched = work.shape[1], row_of(work, MEAN), row_of(work, MATCHED)
     zero = convert(0.0, mean[0])
     for i in range(dims):
         matched[i] = zero
     chips = len(received)
     for chip in range(0, chips, 2):
         other = min(chip + 1, chips - 1)
-        first, second = channel[chip * dims :], channel[other * dims :]
+        first, second = pointer(channel, chip * dims), pointer(channel, other * dims)
         a, b = -received[chip], -received[other]
         for i in range(dims):
             a, b = fma(first[i], mean[i], a), fma(second[i], mean[i], b)
@@ -60,8 +63,8 @@ def _solve_leading(out: Array, right: Array, size: int, inverse: Array, pivots: 
     for k in range(size):
         out[k] = zero
     for j in range(0, size - 3, 4):  # four rows at a time share their loads
-        r0, r1 = inverse[row_start(j) :], inverse[row_start(j + 1) :]
-        r2, r3 = inverse[row_start(j + 2) :], inverse[row_start(j + 3) :]
+        r0, r1 = pointer(inverse, row_start(j)), pointer(inverse, row_start(j + 1))
+        r2, r3 = pointer(inverse, row_start(j + 2)), pointer(inverse, row_start(j + 3))
         v0, v1 = right[j], fma(r1[j], right[j], right[j + 1])
         v2 = fma(r2[j], right[j], fma(r2[j + 1], right[j + 1], right[j + 2]))
         v3 = fma(r3[j], right[j], fma(r3[j + 1], right[j + 1], right[j + 3]))
@@ -79,7 +82,7 @@ def _solve_leading(out: Array, right: Array, size: int, inverse: Array, pivots: 
         out[j + 1] = fma(r2[j + 1], l2, fma(r3[j + 1], l3, l1))
         out[j + 2], out[j + 3] = fma(r3[j + 2], l3, l2), l3
     for j in range(size & ~3, size):
-        row, v = inverse[row_start(j) :], right[j]
+        row, v = pointer(inverse, row_start(j)), right[j]
         for k in range(j):
             v = fma(row[k], right[k], v)
         out[j] = weight = -v * pivots[j]
@@ -89,19 +92,20 @@ def _solve_leading(out: Array, right: Array, size: int, inverse: Array, pivots: 
     return quadratic
 
 
-@helper
+@inline
 def factorise(work: Array, gram: Array, inverse: Array, floor: float) -> None:
     """From MATCHED and VARIANCE: -inv(A) matched, diag inv(A), and the cavity precisions."""
-    dims, pivots, tails = work.shape[1], work[INVERSE_PIVOT], work[DIAGONAL]
+    dims, pivots, tails = work.shape[1], row_of(work, INVERSE_PIVOT), row_of(work, DIAGONAL)
+    rows = pointer(inverse, 0)
     for i in range(dims):
-        own, row = gram[row_start(i) :], inverse[row_start(i) :]
-        gain = max(own[i] - _solve_leading(row, own, i, inverse, pivots), 0.0)
+        own, row = pointer(gram, row_start(i)), pointer(inverse, row_start(i))
+        gain = max(own[i] - _solve_leading(row, own, i, rows, pivots), 0.0)
         variance = work[VARIANCE, i] = max(work[VARIANCE, i], floor)
         work[PIVOT_GAIN, i], pivots[i] = gain, variance / fma(gain, variance, 1.0)
         row[i], tails[i] = convert(1.0, gain), convert(0.0, gain)
         for k in range(i):
             tails[k] = fma(row[k] * pivots[i], row[k], tails[k])
-    _solve_leading(work[SOLUTION], work[MATCHED], dims, inverse, pivots)
+    _solve_leading(row_of(work, SOLUTION), row_of(work, MATCHED), dims, rows, pivots)
     for i in range(dims):
         explained = work[PIVOT_GAIN, i] * pivots[i] - tails[i] / work[VARIANCE, i]
         work[DIAGONAL, i] = tails[i] + pivots[i]
@@ -112,11 +116,11 @@ def factorise(work: Array, gram: Array, inverse: Array, floor: float) -> None:
 def form_covariance(covariance: Array, inverse: Array, pivots: Array) -> None:
     """inv(A) = X' inv(D) X, as a full matrix."""
     for i in range(len(pivots)):
-        row = inverse[row_start(i) :]
+        row = pointer(inverse, row_start(i))
         for j in range(i + 1):
             covariance[i, j] = convert(0.0, pivots[0])
         for j in range(i + 1):
-            weight, target = row[j] * pivots[i], covariance[j]
+            weight, target = row[j] * pivots[i], row_of(covariance, j)
             for k in range(j + 1):
                 target[k] = fma(weight, row[k], target[k])
     for i in range(len(pivots)):
@@ -124,7 +128,7 @@ def form_covariance(covariance: Array, inverse: Array, pivots: Array) -> None:
             covariance[j, i] = covariance[i, j]
 
 
-@helper
+@inline
 def solve_tile(scratch: Any, inputs: Any, floor: float, places: Array, at: int, new: bool) -> None:
     """Read a tile and factorise it. `new` says that its channel is not that of the last tile."""
     work, channel, received, gram, inverse = scratch
@@ -132,8 +136,8 @@ def solve_tile(scratch: Any, inputs: Any, floor: float, places: Array, at: int, 
         read_tile(channel, inputs[0], places, at)
         form_gram(gram, channel, work.shape[1])
     read_tile(received, inputs[1], places, at)
-    read_tile(work[MEAN], inputs[2], places, at)
-    read_tile(work[VARIANCE], inputs[3], places, at)
+    read_tile(row_of(work, MEAN), inputs[2], places, at)
+    read_tile(row_of(work, VARIANCE), inputs[3], places, at)
     match_residual(work, channel, received)
     factorise(work, gram, inverse, floor)
 
@@ -168,8 +172,8 @@ def cavity(
             if i & 1 or i == work.shape[1] - 1:  # one logarithm for two pivots
                 log_det, top = log_det + log_ratio(top, bottom, zero), bottom
         summary[0], summary[1] = log_det, inflation
-        write_tile(work[MEAN], outputs[0], places, at)
-        write_tile(work[PRECISION], outputs[1], places, at)
+        write_tile(row_of(work, MEAN), outputs[0], places, at)
+        write_tile(row_of(work, PRECISION), outputs[1], places, at)
         write_tile(summary, outputs[2], places, at)
-        write_tile(summary[1:], outputs[3], places, at)
+        write_tile(pointer(summary, 1), outputs[3], places, at)
     swap_float_mode(mode)

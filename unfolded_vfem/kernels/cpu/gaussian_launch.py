@@ -20,7 +20,10 @@ def _run(
     entry: Any, dtype: Any, inputs: tuple[Tensor, ...], outputs: list[Tensor], places: Any = None
 ) -> None:
     frames, dims, times = inputs[2].shape
-    places, step = all_places(frames, times, WIDTH) if places is None else (places, WIDTH)
+    may_overlap = entry is not gaussian_gradient.differentiate
+    places, step = (
+        all_places(frames, times, WIDTH, may_overlap) if places is None else (places, WIDTH)
+    )
     arrays = tuple(map(as_rows, inputs)), tuple(map(as_rows, outputs))
     run = partial(entry, prototype(dtype), *arrays, variance_floor(inputs[2].dtype), places)
     in_threads(run, places.shape[1], step, places.shape[1] * dims * (dims * dims + 50))

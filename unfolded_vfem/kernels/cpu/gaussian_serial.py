@@ -1,4 +1,4 @@
-"""Rank-one updates for the sequential Gaussian schedule; ../gaussian_serial.py has the equations."""
+"""Rank-one updates for the sequential schedule; ../gaussian_serial.py has the equations."""
 
 from typing import Any
 

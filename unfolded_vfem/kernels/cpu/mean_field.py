@@ -17,19 +17,22 @@ from .tiles import (
     as_rows,
     drain_tile,
     in_one_frame,
+    pointer,
     read_gradient,
     read_tile,
+    row_of,
     same_as_next,
     write_tile,
 )
 
 MATCHED, PRIOR, MEAN, EXTRINSIC = range(4)
+_LANES = 2 * WIDTH  # each update waits for the last one's tanh, so give the CPU two at once
 
 
 @inline
 def _field(row: Array, state: Array, dim: int) -> Vector:
     """matched - row . mean, in four sums so that they overlap."""
-    mean, dims = state[MEAN], state.shape[1]
+    mean, dims = row_of(state, MEAN), state.shape[1]
     a = -state[MATCHED, dim]
     b = c = d = a - a
     for j in range(0, dims - 3, 4):
@@ -48,7 +51,7 @@ def _sweep(coupling: Array, state: Array, steps: Array, first: int, tape: Array)
         keep, gain, damping = steps[sweep, 0], steps[sweep, 1], steps[sweep, 2]
         for turn in range(first, first + dims):
             dim = turn - dims if turn >= dims else turn
-            field = _field(coupling[dim * dims :], state, dim)
+            field = _field(pointer(coupling, dim * dims), state, dim)
             old_mean, old_extrinsic = state[MEAN, dim], state[EXTRINSIC, dim]
             extrinsic = fma(field, 2 * gain, old_extrinsic * keep)
             target, variance = soft_bit(state[PRIOR, dim] + extrinsic)
@@ -77,14 +80,14 @@ def _forward(
     mode = swap_float_mode(FLUSH_DENORMALS)
     for at in range(start, stop, width(zero)):
         for row in range(4):
-            read_tile(state[row], inputs[1 + row], places, at)
+            read_tile(row_of(state, row), inputs[1 + row], places, at)
         if inputs[0].shape[2] == 1 and in_one_frame(places, at, width(zero)):
-            _sweep(inputs[0][places[0, at]].reshape(dims * dims), state, steps, first, no_tape)
+            _sweep(pointer(inputs[0], places[0, at] * dims * dims), state, steps, first, no_tape)
         else:
             read_tile(coupling, inputs[0], places, at)
-            _sweep(coupling, state, steps, first, no_tape)
-        write_tile(state[MEAN], outputs[0], places, at)
-        write_tile(state[EXTRINSIC], outputs[1], places, at)
+            _sweep(pointer(coupling, 0), state, steps, first, no_tape)
+        write_tile(row_of(state, MEAN), outputs[0], places, at)
+        write_tile(row_of(state, EXTRINSIC), outputs[1], places, at)
     swap_float_mode(mode)
 
 
@@ -103,7 +106,7 @@ def _backward(
     coupling, coupling_grad = vectors((dims * dims,), zero), vectors((dims * dims,), zero)
     state, grad = vectors((4, dims), zero), vectors((4, dims), zero)
     tape, steps_grad = vectors((len(steps), dims, 5), zero), vectors((steps.size,), zero)
-    mean, mean_grad = state[MEAN], grad[MEAN]
+    mean, mean_grad = row_of(state, MEAN), grad[MEAN]
     for sums in (coupling_grad, steps_grad):
         for i in range(len(sums)):
             sums[i] = zero
@@ -113,8 +116,8 @@ def _backward(
             read_tile(coupling, inputs[0], places, at)
         new = not same_as_next(inputs[0], places, at, width(zero), stop)
         for row in range(4):
-            read_tile(state[row], inputs[1 + row], places, at)
-        _sweep(coupling, state, steps, first, tape)
+            read_tile(row_of(state, row), inputs[1 + row], places, at)
+        _sweep(pointer(coupling, 0), state, steps, first, tape)
         read_gradient(mean_grad, inputs[5], places, at)
         read_gradient(grad[EXTRINSIC], inputs[6], places, at)
         for dim in range(dims):
@@ -134,7 +137,7 @@ def _backward(
                 grad[MATCHED, dim] += field
                 grad[EXTRINSIC, dim], mean_grad[dim] = extrinsic * keep, given * damping
                 mean[dim], field = saved[0], -field
-                row, row_grad = coupling[dim * dims :], coupling_grad[dim * dims :]
+                row, row_grad = pointer(coupling, dim * dims), pointer(coupling_grad, dim * dims)
                 for j in range(dims):
                     mean_grad[j] = fma(field, row[j], mean_grad[j])
                     row_grad[j] = fma(field, mean[j], row_grad[j])
@@ -150,10 +153,12 @@ def _run(
     entry: Any, inputs: list[Tensor], outputs: list[Tensor], steps: Tensor, first: int
 ) -> None:
     frames, dims, times = inputs[1].shape
-    places, step = all_places(frames, times, WIDTH)
+    places, step = all_places(frames, times, _LANES, entry is _forward)
     arrays = tuple(map(as_rows, inputs)), tuple(map(as_rows, outputs))
     coefficients = steps.detach().contiguous().numpy()
-    run = partial(entry, prototype(coefficients.dtype), *arrays, coefficients, first, places)
+    run = partial(
+        entry, prototype(coefficients.dtype, _LANES), *arrays, coefficients, first, places
+    )
     in_threads(run, places.shape[1], step, places.shape[1] * len(steps) * dims * (dims + 30))
 
 

@@ -69,7 +69,7 @@ normaliser = _operation(
 to_llr = _operation(
     lambda ring, a, b: log_ratio(a[0], a[1], b), lambda ring, a, b: convert(a[0] - a[1], b)
 )
-# Proportional to the derivative of the log of a sum by the log of its term a; b is the largest term.
+# Proportional to the derivative of the log of a sum by that of its term a; b is the largest.
 influence = _operation(
     lambda ring, a, b: a,
     lambda ring, a, b: exp(a - b, a),

@@ -136,9 +136,8 @@ def is_double(typing: Any, like: Any) -> Any:
 
 @intrinsic
 def vectors(typing: Any, shape: Any, like: Any) -> Any:
-    """An uninitialised array of vectors, aligned to cache lines."""
-    # Unaligned by type, or LLVM would assume the full size of a vector as its alignment.
-    kind = types.Array(like, shape.count, "C", aligned=False)
+    """An uninitialised array of vectors, aligned to the size of the widest."""
+    kind = types.Array(like, shape.count, "C")
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sizes = cgutils.unpack_tuple(builder, args[0])
@@ -146,7 +145,7 @@ def vectors(typing: Any, shape: Any, like: Any) -> Any:
         strides = [item]
         for size in reversed(sizes):
             strides.insert(0, builder.mul(strides[0], size))
-        memory = context.nrt.meminfo_alloc_aligned(builder, strides[0], 64)
+        memory = context.nrt.meminfo_alloc_aligned(builder, strides[0], 256)
         array = context.make_array(kind)(context, builder)
         data = builder.bitcast(context.nrt.meminfo_data(builder, memory), array.data.type)
         populate_array(array, data, sizes, strides[1:], item, memory)

@@ -15,7 +15,7 @@ _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(14))
 
 
 def _layout(lanes: Any) -> tuple[Any, Any, int, int]:
-    """The integer type of a vector's bits, a maker of its constants, mantissa bits, and the bias."""
+    """The integer type of a vector's bits, a maker of its constants, mantissa bits and bias."""
     integers = ir.VectorType(ir.IntType(lanes.dtype.bitwidth), lanes.width)
     mantissa, bias = (52, 1023) if lanes.dtype.bitwidth == 64 else (23, 127)
     return integers, lambda value: integers([value] * lanes.width), mantissa, bias

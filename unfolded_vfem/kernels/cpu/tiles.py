@@ -13,12 +13,33 @@ from numba.extending import intrinsic
 from torch import Tensor
 
 from .jit import Array, helper, inline
-from .simd import Lanes, cast, convert, shuffle, width
+from .simd import WIDTH, Lanes, cast, convert, shuffle, width
+
+
+def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    if isinstance(kind, types.CPointer):
+        return array
+    return context.make_array(kind)(context, builder, array).data
+
+
+@intrinsic
+def pointer(typing: Any, array: Any, offset: Any) -> Any:
+    """array.ravel()[offset:] as a bare pointer. A slice costs more than a small solve's rows."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(_data(context, builder, array, args[0]), [args[1]])
+
+    return types.CPointer(array.dtype)(array, types.intp), emit
+
+
+@inline
+def row_of(matrix: Array, row: int) -> Any:
+    return pointer(matrix, row * matrix.shape[1])
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, item: Any) -> Any:
     """The address `offset` scalars into an array of scalars or vectors, as a pointer to `item`."""
-    data = context.make_array(kind)(context, builder, array).data
+    data = _data(context, builder, kind, array)
     data = builder.bitcast(data, context.get_value_type(_scalar(kind)).as_pointer())
     return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(item).as_pointer())
 
@@ -69,6 +90,8 @@ def _transpose(typing: Any, target: Any, source: Any, starts: Any, like: Any) ->
     read, written = Lanes(_scalar(source), size), Lanes(_scalar(target), size)
 
     def emit(context: Any, ops: Any, signature: Any, args: Any) -> Any:
+        if size > WIDTH:  # never called, and slow to compile
+            return
         numbers = [ops.extract_value(args[2], i) for i in range(4)]
 
         def row(side: int, index: int, item: Lanes) -> Any:
@@ -94,60 +117,71 @@ def in_one_frame(places: Array, at: int, lanes: int) -> bool:
 
 @inline
 def _runs_along(places: Array, axis: int, at: int, lanes: int) -> bool:
-    for lane in range(1, lanes):  # noqa: SIM110 (Numba compiles no generators)
-        if places[axis, at + lane] != places[axis, at] + lane:
-            return False
-    return True
+    """Places ascend and repeat only at the end, so three of them tell."""
+    first, last = places[axis, at], at + lanes - 1
+    return lanes == 1 or (places[axis, last] == first + lanes - 1 == places[axis, last - 1] + 1)
+
+
+@inline
+def _is_contiguous(places: Array, at: int, lanes: int) -> bool:
+    return in_one_frame(places, at, lanes) and _runs_along(places, 1, at, lanes)
 
 
 @helper
-def read_tile(tile: Array, array: Array, places: Array, at: int) -> None:
+def _read_scattered(tile: Any, array: Array, places: Array, at: int) -> None:
     _, rows, times = array.shape
-    if rows == 0:
-        return
-    like = tile[0]
-    lanes = width(like)
-    start = places[0, at] * rows * times
-    done = 0
-    if in_one_frame(places, at, lanes) and times == 1:
+    like, done = tile[0], 0
+    lanes, start = width(like), places[0, at] * rows * times
+    if times == 1 and in_one_frame(places, at, lanes):
         for row in range(rows):
             tile[row] = convert(peek(array, start + row), like)
         return
-    if in_one_frame(places, at, lanes) and _runs_along(places, 1, at, lanes):
-        for row in range(rows):
-            tile[row] = load(array, start + row * times + places[1, at], like)
-        return
-    if times == 1 and _runs_along(places, 0, at, lanes):
+    if times == 1 and lanes <= WIDTH and _runs_along(places, 0, at, lanes):
         done = rows - rows % lanes
         for row in range(0, done, lanes):
             _transpose(tile, array, (row * lanes, lanes, start + row, rows), like)
-    for row in range(done, rows):
-        for lane in range(lanes):
-            time = places[1, at + lane] if times > 1 else 0
-            value = peek(array, (places[0, at + lane] * rows + row) * times + time)
-            poke(tile, row * lanes + lane, value)
+    for lane in range(lanes):
+        start = places[0, at + lane] * rows * times + (places[1, at + lane] if times > 1 else 0)
+        for row in range(done, rows):
+            poke(tile, row * lanes + lane, peek(array, start + row * times))
+
+
+@inline
+def read_tile(tile: Array, array: Array, places: Array, at: int) -> None:
+    _, rows, times = array.shape
+    target = pointer(tile, 0)
+    if times > 1 and _is_contiguous(places, at, width(target[0])):
+        start = places[0, at] * rows * times + places[1, at]
+        for row in range(rows):
+            target[row] = load(array, start + row * times, target[0])
+    else:
+        _read_scattered(target, array, places, at)
 
 
 @helper
-def write_tile(tile: Array, array: Array, places: Array, at: int) -> None:
+def _write_scattered(tile: Any, array: Array, places: Array, at: int) -> None:
     _, rows, times = array.shape
-    if rows == 0:
-        return
-    lanes = width(tile[0])
-    start = places[0, at] * rows * times
-    done = 0
-    if in_one_frame(places, at, lanes) and _runs_along(places, 1, at, lanes):
-        for row in range(rows):
-            poke(array, start + row * times + places[1, at], tile[row])
-        return
-    if times == 1 and _runs_along(places, 0, at, lanes):
-        done = rows - rows % lanes
+    lanes, done = width(tile[0]), 0
+    if times == 1 and lanes <= WIDTH and _runs_along(places, 0, at, lanes):
+        done, start = rows - rows % lanes, places[0, at] * rows
         for row in range(0, done, lanes):
             _transpose(array, tile, (start + row, rows, row * lanes, lanes), tile[0])
-    for row in range(done, rows):
-        for lane in range(lanes):
-            offset = (places[0, at + lane] * rows + row) * times + places[1, at + lane]
-            poke(array, offset, peek(tile, row * lanes + lane))
+    for lane in range(lanes - 1, -1, -1):  # the padding first, so that the real value stays
+        start = places[0, at + lane] * rows * times + places[1, at + lane]
+        for row in range(done, rows):
+            poke(array, start + row * times, peek(tile, row * lanes + lane))
+
+
+@inline
+def write_tile(tile: Array, array: Array, places: Array, at: int) -> None:
+    _, rows, times = array.shape
+    source = pointer(tile, 0)
+    if _is_contiguous(places, at, width(source[0])):
+        start = places[0, at] * rows * times + places[1, at]
+        for row in range(rows):
+            poke(array, start + row * times, source[row])
+    else:
+        _write_scattered(source, array, places, at)
 
 
 @helper
@@ -190,13 +224,15 @@ def padded(frames: Array, times: Array, lanes: int) -> Array:
     return np.stack([frames[index], times[index]]).astype(np.int32)
 
 
-@lru_cache(maxsize=8)
-def all_places(frames: int, times: int, lanes: int) -> tuple[Array, int]:
-    """The places of a whole batch, and a step at which threads may cut them without sharing a frame.
+@lru_cache(maxsize=16)
+def all_places(frames: int, times: int, lanes: int, may_overlap: bool) -> tuple[Array, int]:
+    """The places of a whole batch, and a step at which threads may cut them between frames.
 
-    Frames of a few tiles or more start a new tile each, which keeps their loads contiguous.
+    Frames of a few tiles or more start a new tile each, which keeps their loads contiguous. Their
+    last tile steps back to be full, unless lanes are summed and so must not overlap.
     """
     span = -(-times // lanes) * lanes if times > 2 * lanes else times
-    index = np.arange(frames * span)
-    places = padded(index // span, np.minimum(index % span, times - 1), lanes)
-    return places, int(np.lcm(span, lanes))
+    frame, time = np.divmod(np.arange(frames * span), span)
+    if may_overlap:
+        time -= (time >= span - lanes) * (span - times)
+    return padded(frame, np.minimum(time, times - 1), lanes), int(np.lcm(span, lanes))

@@ -12,18 +12,17 @@ from .semirings import normaliser, penalty, plus, plus_product, times, to_llr
 from .simd import FLUSH_DENORMALS, convert, if_less, swap_float_mode, vectors, width, zero_of
 from .tiles import read_tile, write_tile
 
-
 DENSE_BITS = 4  # with this few bits every pattern is a label, and loops over labels unroll
 
 
 @inline
-def _label_count(spelling: Any) -> int:
+def label_count(spelling: Any) -> int:
     values, bits = spelling
     return 1 << len(bits) if len(bits) <= DENSE_BITS else len(values)
 
 
 @inline
-def _bit_of(spelling: Any, label: int, bit: int) -> int:
+def bit_of(spelling: Any, label: int, bit: int) -> int:
     values, bits = spelling
     return label >> bit & 1 if len(bits) <= DENSE_BITS else values[label, bit] & 1
 
@@ -48,10 +47,10 @@ def weigh_bits(ring: Any, weights: Array, llr: Array, prior: Array, priors: int)
 def weigh_labels(
     ring: Any, gamma: Array, weights: Array, t: int, spelling: Any, scale: Any
 ) -> None:
-    for label in range(_label_count(spelling)):
+    for label in range(label_count(spelling)):
         product = scale
         for bit in range(len(spelling[1])):
-            product = times(ring, product, weights[t, bit, _bit_of(spelling, label, bit)])
+            product = times(ring, product, weights[t, bit, bit_of(spelling, label, bit)])
         gamma[label] = product
 
 
@@ -60,7 +59,7 @@ def weigh_others(ring: Any, mass: Vector, weights: Array, t: int, spelling: Any,
     """`mass` times the weights of a label's bits, but for the coded bit in `at` = (label, bit)."""
     for bit in range(len(spelling[1])):
         if bit == 0 or bit != at[1]:
-            mass = times(ring, mass, weights[t, bit, _bit_of(spelling, at[0], bit)])
+            mass = times(ring, mass, weights[t, bit, bit_of(spelling, at[0], bit)])
     return mass
 
 
@@ -102,7 +101,7 @@ def run_backward(
     for t in range(steps - 1, -1, -1):
         now, later = t & wrap, (t + 1) & wrap
         weigh_labels(ring, gamma, weights, t, spelling, normaliser(ring, peak, peak))
-        for label in range(_label_count(spelling)):
+        for label in range(label_count(spelling)):
             mass[label] = nothing
         peak = nothing
         for state in range(states):
@@ -117,9 +116,9 @@ def run_backward(
             mass[label1] = plus_product(ring, mass[label1], (past, future1))
         for bit in range(len(bits)):
             zeros = ones = nothing
-            for label in range(_label_count(spelling)):
+            for label in range(label_count(spelling)):
                 term = weigh_others(ring, mass[label], weights, t, spelling, (label, bit))
-                if _bit_of(spelling, label, bit):
+                if bit_of(spelling, label, bit):
                     ones = plus(ring, ones, term)
                 else:
                     zeros = plus(ring, zeros, term)

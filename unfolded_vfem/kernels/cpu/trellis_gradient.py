@@ -10,8 +10,16 @@ from typing import Any
 from .jit import Array, Vector, helper, inline, kernel
 from .semirings import from_influence, influence, times
 from .simd import FLUSH_DENORMALS, convert, is_double, swap_float_mode, vectors, width, zero_of
-from .tiles import read_tile, write_tile
-from .trellis import run_backward, run_forward, weigh_bits, weigh_labels, weigh_others
+from .tiles import pointer, read_tile, row_of, write_tile
+from .trellis import (
+    bit_of,
+    label_count,
+    run_backward,
+    run_forward,
+    weigh_bits,
+    weigh_labels,
+    weigh_others,
+)
 
 
 @inline
@@ -28,68 +36,62 @@ def _split(ring: Any, gradient: Vector, first: Vector, second: Vector) -> tuple[
 
 
 @helper
-def _seed_branches(
-    ring: Any, seeds: Array, t: int, metrics: Any, graph: Any, incoming: Any
-) -> None:
-    """Fill seeds[t] [states, 2] with the gradient that step t's outputs give each branch."""
-    alpha, beta, weights, per_label, per_value = metrics
-    targets, labels, _, _, spelling, _ = graph
-    values, bits = spelling
-    top, total, mass, term, gradient = 0, 1, 2, 3, 4  # rows of per_label and per_value
+def _seed_branches(ring: Any, seeds: Array, metrics: Any, graph: Any, incoming: Any) -> None:
+    """Fill seeds [steps, states, 2] with the gradient that its step's outputs give each branch."""
+    alpha, beta, weights, per_label = metrics
+    targets, labels, spelling = pointer(graph[0], 0), pointer(graph[1], 0), graph[4]
+    top, total, mass = row_of(per_label, 0), row_of(per_label, 1), row_of(per_label, 2)
+    term, gradient = row_of(per_label, 3), row_of(per_label, 4)
+    (steps, states), bits, count = alpha.shape, len(spelling[1]), label_count(spelling)
     zero = convert(0.0, alpha[0, 0])
     nothing = convert(ring.zero, zero)
-    for label in range(len(values)):
-        per_label[top, label] = nothing
-        per_label[total, label] = per_label[gradient, label] = zero
-    for state in range(len(targets)):
-        for side in range(2):
-            label = labels[state, side]
-            seeds[t, state, side] = times(ring, alpha[t, state], beta[t + 1, targets[state, side]])
-            per_label[top, label] = max(per_label[top, label], seeds[t, state, side])
-    for state in range(len(targets)):
-        for side in range(2):
-            label = labels[state, side]
-            seeds[t, state, side] = influence(ring, seeds[t, state, side], per_label[top, label])
-            per_label[total, label] += seeds[t, state, side]
-    for label in range(len(values)):
-        per_label[mass, label] = from_influence(
-            ring, per_label[total, label], per_label[top, label]
-        )
-    for bit in range(len(bits)):
-        given = convert(incoming[1][t * (len(bits) - 1) + bit - 1] if bit else incoming[0][t], zero)
-        for value in range(2):
-            per_value[top, value], per_value[total, value] = nothing, zero
-        for label in range(len(values)):
-            value = values[label, bit]
-            weight = weigh_others(ring, per_label[mass, label], weights, t, spelling, (label, bit))
-            per_label[term, label] = weight
-            per_value[top, value] = max(per_value[top, value], weight)
-        for label in range(len(values)):
-            value = values[label, bit]
-            per_label[term, label] = influence(ring, per_label[term, label], per_value[top, value])
-            per_value[total, value] += per_label[term, label]
-        per_value[total, 0] = _per_unit(given, per_value[total, 0])
-        per_value[total, 1] = _per_unit(-given, per_value[total, 1])
-        for label in range(len(values)):
-            per_label[gradient, label] += (
-                per_label[term, label] * per_value[total, values[label, bit]]
-            )
-    for label in range(len(values)):
-        per_label[gradient, label] = _per_unit(per_label[gradient, label], per_label[total, label])
-    for state in range(len(targets)):
-        for side in range(2):
-            seeds[t, state, side] *= per_label[gradient, labels[state, side]]
+    for t in range(steps):
+        past, future, seed = row_of(alpha, t), row_of(beta, t + 1), pointer(seeds, 2 * t * states)
+        for label in range(count):
+            top[label], total[label], gradient[label] = nothing, zero, zero
+        for branch in range(2 * states):
+            seed[branch] = times(ring, past[branch >> 1], future[targets[branch]])
+            if ring.one == 0:  # only logarithms need their largest term
+                top[labels[branch]] = max(top[labels[branch]], seed[branch])
+        for branch in range(2 * states):
+            seed[branch] = influence(ring, seed[branch], top[labels[branch]])
+            total[labels[branch]] += seed[branch]
+        for label in range(count):
+            mass[label] = from_influence(ring, total[label], top[label])
+        for bit in range(bits):
+            given = convert(incoming[1][t * (bits - 1) + bit - 1] if bit else incoming[0][t], zero)
+            top0, top1, total0, total1 = nothing, nothing, zero, zero
+            for label in range(count):
+                term[label] = weigh_others(ring, mass[label], weights, t, spelling, (label, bit))
+                if bit_of(spelling, label, bit):
+                    top1 = max(top1, term[label])
+                else:
+                    top0 = max(top0, term[label])
+            for label in range(count):
+                if bit_of(spelling, label, bit):
+                    term[label] = influence(ring, term[label], top1)
+                    total1 += term[label]
+                else:
+                    term[label] = influence(ring, term[label], top0)
+                    total0 += term[label]
+            unit0, unit1 = _per_unit(given, total0), _per_unit(-given, total1)
+            for label in range(count):
+                gradient[label] += term[label] * (unit1 if bit_of(spelling, label, bit) else unit0)
+        for label in range(count):
+            gradient[label] = _per_unit(gradient[label], total[label])
+        for branch in range(2 * states):
+            seed[branch] *= gradient[labels[branch]]
 
 
 @helper
 def _propagate(
-    ring: Any, metric: Array, edges: Any, backwards: bool, work: Any, spelling: Any
+    ring: Any, metrics: Array, edges: Any, backwards: bool, work: Any, spelling: Any
 ) -> None:
     """Carry gradient through one recursion, adding what passes each label to `through` [t, label].
 
     `edges` gives, for each state, the states and labels of the two terms that the recursion sums.
     """
-    ends, labels = edges
+    ends, labels = pointer(edges[0], 0), pointer(edges[1], 0)
     weights, seeds, gamma, carried, through = work
     steps, states, _ = seeds.shape
     zero = convert(0.0, gamma[0])
@@ -97,29 +99,37 @@ def _propagate(
         carried[0, state] = zero
     for step in range(steps):
         t = steps - 1 - step if backwards else step
-        row, old, new = t if backwards else t + 1, step & 1, (step + 1) & 1
+        metric, seed = row_of(metrics, t if backwards else t + 1), pointer(seeds, 2 * t * states)
+        old, new = row_of(carried, step & 1), row_of(carried, (step + 1) & 1)
+        passed = row_of(through, t)
         weigh_labels(ring, gamma, weights, t, spelling, convert(ring.one, zero))
         for state in range(states):
-            carried[new, state] = seeds[t, state, 0] + seeds[t, state, 1] if backwards else zero
+            new[state] = seed[2 * state] + seed[2 * state + 1] if backwards else zero
         for state in range(states):
-            first = times(ring, metric[row, ends[state, 0]], gamma[labels[state, 0]])
-            second = times(ring, metric[row, ends[state, 1]], gamma[labels[state, 1]])
-            flows = _split(ring, carried[old, state], first, second)
-            for side in range(2):
-                flow = flows[side] if backwards else flows[side] + seeds[t, state, side]
-                carried[new, ends[state, side]] += flow
-                through[t, labels[state, side]] += flow
+            end0, end1 = ends[2 * state], ends[2 * state + 1]
+            label0, label1 = labels[2 * state], labels[2 * state + 1]
+            terms = (
+                times(ring, metric[end0], gamma[label0]),
+                times(ring, metric[end1], gamma[label1]),
+            )
+            flow0, flow1 = _split(ring, old[state], terms[0], terms[1])
+            if not backwards:
+                flow0, flow1 = flow0 + seed[2 * state], flow1 + seed[2 * state + 1]
+            new[end0] += flow0
+            new[end1] += flow1
+            passed[label0] += flow0
+            passed[label1] += flow1
 
 
 @helper
-def _collect(through: Array, values: Array, info: Array, extrinsic: Array) -> None:
+def _collect(through: Array, spelling: Any, info: Array, extrinsic: Array) -> None:
     """Replace the outputs' gradients by the inputs'."""
-    labels, bits = values.shape
+    labels, bits = label_count(spelling), len(spelling[1])
     for t in range(len(through)):
         for bit in range(bits):
             total = convert(0.0, through[0, 0])
             for label in range(labels):
-                total += through[t, label] * (0.5 - values[label, bit])
+                total += through[t, label] * (0.5 - bit_of(spelling, label, bit))
             if bit:
                 at = t * (bits - 1) + bit - 1  # an extrinsic leaves its own input out
                 extrinsic[at] = convert(total - extrinsic[at], info[0])
@@ -149,7 +159,7 @@ def differentiate(
     alpha, beta = vectors((steps, states), wide), vectors((steps + 1, states), wide)
     gamma, mass = vectors((labels,), wide), vectors((labels,), wide)
     through, carried = vectors((steps, labels), wide), vectors((2, states), wide)
-    metrics = (alpha, beta, weights, vectors((5, labels), wide), vectors((2, 2), wide))
+    metrics = (alpha, beta, weights, vectors((5, labels), wide))
     work, health_tile = (weights, seeds, gamma, carried, through), vectors((2,), wide)
     mode = swap_float_mode(FLUSH_DENORMALS)
     for at in range(start, stop, width(wide)):
@@ -168,11 +178,11 @@ def differentiate(
                 info_tile[t] = narrow
             for label in range(labels):
                 through[t, label] = wide
-            _seed_branches(ring, seeds, t, metrics, graph, (info_tile, llr_tile))
+        _seed_branches(ring, seeds, metrics, graph, (info_tile, llr_tile))
         for backwards in (True, False):
             edges = (sources, source_labels) if backwards else (targets, target_labels)
             _propagate(ring, alpha if backwards else beta, edges, backwards, work, spelling)
-        _collect(through, spelling[0], info_tile, llr_tile)
+        _collect(through, spelling, info_tile, llr_tile)
         write_tile(info_tile, prior_grad, places, at)
         write_tile(llr_tile, llr_grad, places, at)
         write_tile(health_tile, health, places, at)

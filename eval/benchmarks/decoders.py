@@ -1,0 +1,109 @@
+"""BCJR against Sionna and komm."""
+
+from collections.abc import Iterator
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import unfolded_vfem as vfem
+
+from .measure import Race, Work, require_close
+
+CODES = {4: ["7", "5"], 8: ["15", "17"], 16: ["23", "35"], 64: ["171", "133"]}
+
+
+def noisy_codewords(
+    code: vfem.ConvCode, frames: int, bits: int, mean: float, device: str
+) -> Tensor:
+    """The LLRs of an AWGN channel, whose size is `mean` on average."""
+    generator = torch.Generator().manual_seed(0)
+    signs = 1.0 - 2.0 * code.encode(torch.randint(2, (frames, bits), generator=generator))
+    return (mean * signs + (2 * mean) ** 0.5 * torch.randn(signs.shape, generator=generator)).to(
+        device
+    )
+
+
+def sionna_bcjr(code: vfem.ConvCode, device: str, algorithm: str = "map") -> Any:
+    from sionna.phy.fec.conv import BCJRDecoder
+
+    options = {"terminate": True, "hard_out": False, "algorithm": algorithm, "device": device}
+    decoder = BCJRDecoder(gen_poly=code.generators, **options)
+    return lambda llr: -decoder(-llr)
+
+
+def _komm_bcjr(code: vfem.ConvCode, bits: int) -> Any:
+    import komm
+
+    taps = [int(generator[::-1], 2) for generator in code.generators]
+    decoder = komm.BCJRDecoder(
+        komm.TerminatedConvolutionalCode(komm.ConvolutionalCode([taps]), bits)
+    )
+    return lambda llr: decoder.decode(llr.numpy())
+
+
+def _race(
+    name: str, states: int, llr: Tensor, algorithm: str, target: str, checked: int = 64
+) -> Race:
+    code, device = vfem.ConvCode.from_octal(CODES[states]), str(llr.device)
+    decoder = vfem.BCJR(code, algorithm).to(device)
+    info, peers = decoder(llr).info, {}
+    if find_spec("sionna") and algorithm == "exact":
+        peers["Sionna log"] = sionna_bcjr(code, device, "log")
+        peers["Sionna map"] = sionna_bcjr(code, device)
+    elif find_spec("sionna"):
+        peers["Sionna"] = sionna_bcjr(code, device, "maxlog")
+    if find_spec("komm") and algorithm == "exact" and device == "cpu":
+        peers["komm"] = _komm_bcjr(code, info.shape[1])
+    baselines: dict[str, Work] = {}
+    for peer, decode in peers.items():
+        require_close(f"{name}, {peer}", info[:checked], decode(llr[:checked]))
+        baselines[peer] = lambda decode=decode: decode(llr)  # type: ignore[misc]
+    return Race(name, lambda: decoder(llr), baselines, target, info.numel())
+
+
+def _gradient_race(device: str) -> Race:
+    code = vfem.ConvCode.from_octal(CODES[16])
+    llr, decoder = (
+        noisy_codewords(code, 256, 128, 3, device).requires_grad_(),
+        vfem.BCJR(code).to(device),
+    )
+
+    def gradient(decode: Any) -> Work:
+        return lambda: torch.autograd.grad(torch.sigmoid(decode(llr)).sum(), llr)[0]
+
+    ours = gradient(lambda x: decoder(x).info)
+    peers = {
+        f"Sionna {a}": gradient(sionna_bcjr(code, device, a))
+        for a in ("map", "log")
+        if find_spec("sionna")
+    }
+    for peer, work in peers.items():
+        require_close(f"gradient, {peer}", ours(), work())
+    return Race("BCJR forward and backward, 16 states, batch 256", ours, peers, "30", 256 * 128)
+
+
+def races(device: str) -> Iterator[Race]:
+    cases = [(16, 3, "exact", "30"), (16, 100, "exact", "30"), (4, 3, "exact", "20"),
+             (64, 3, "exact", "20"), (8, 3, "max-log", "50")]  # fmt: skip
+    for states, mean, algorithm, target in cases:
+        llr = noisy_codewords(vfem.ConvCode.from_octal(CODES[states]), 2048, 128, mean, device)
+        name = f"{algorithm} BCJR, {states} states" + ", LLRs near 100" * (mean == 100)
+        yield _race(name, states, llr, algorithm, target)
+    yield _gradient_race(device)
+
+
+def long_frame_races(device: str) -> Iterator[Race]:
+    """The peers loop over time in Python, so they get a hundredth of the frame."""
+    code = vfem.ConvCode.from_octal(CODES[16])
+    race = _race(
+        "one frame of 1e6 bits (peers: 1e4)",
+        16,
+        noisy_codewords(code, 1, 10**4, 3, device),
+        "exact",
+        "1",
+    )
+    llr, decoder = noisy_codewords(code, 1, 10**6, 3, device), vfem.BCJR(code).to(device)
+    require_close("float32 against float64", decoder(llr).info, decoder(llr.double()).info, 1e-3)
+    yield Race(race.name, lambda: decoder(llr), race.baselines, "1", 10**6, 100)

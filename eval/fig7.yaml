@@ -1,0 +1,16 @@
+title: "Fig. 7: DDF-aided discrete detector with estimated noise, scenario I"
+scenario: I
+detector: ddf-aided
+estimate: noise
+iterations: 6
+every_iteration: true
+ebn0_db: [1, 2, 3, 4, 5]
+curves:
+  - {panel: (a) sequential, label: sequential, schedule: sequential}
+  - {panel: (b) flooding, label: flooding, schedule: flooding}
+  - {panel: hybrid, label: hybrid, schedule: hybrid}
+bounds: [exact, single-user]
+frame_errors: 100
+max_bits: 3e6
+quick: {ebn0_db: [2, 3, 4], max_bits: 6e4}
+full: {ebn0_db: [1, 2, 3, 4, 5, 6], frame_errors: 200, max_bits: 2e8}

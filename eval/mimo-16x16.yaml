@@ -1,0 +1,15 @@
+title: "16x16 MIMO, 16-QAM, block Rayleigh fading, a codeword on each antenna"
+channel: rayleigh
+users: 16
+chips: 16
+modulation: 16qam
+iterations: 3
+ebn0_db: [6, 8, 10, 12]
+curves:
+  - {label: EP, detector: ep}
+  - {label: Gaussian, detector: gaussian}
+  - {label: "bit-level discrete, DDF-aided", detector: ddf-aided, estimate: noise, detector_options: {order: strongest-first}}
+  - {label: MMSE without feedback, detector: mmse, iterations: 1}
+bounds: [single-user]
+frame_errors: 60
+max_bits: 5e5

@@ -1,0 +1,20 @@
+"""A detector of your own: vfem ber --detector examples/own_detector.py:SoftCanceller --quick"""
+
+import torch
+from torch import Tensor, nn
+
+import unfolded_vfem as vfem
+
+
+class SoftCanceller(nn.Module):
+    """Subtracts the other users' soft bits, and treats what is left of them as Gaussian noise."""
+
+    def forward(self, observation: vfem.Observation, prior: Tensor) -> Tensor:
+        assert observation.signatures is not None
+        channel = observation.signatures * observation.amplitudes.unsqueeze(1)
+        gram, mean = channel.mT @ channel, torch.tanh(prior / 2)
+        power = gram.diagonal(0, -2, -1).unsqueeze(-1)
+        others = gram - torch.diag_embed(power.squeeze(-1))
+        cancelled = channel.mT @ observation.received - others @ mean
+        noise = power * observation.noise_var.view(-1, 1, 1) + others.square() @ (1 - mean.square())
+        return 2 * power * cancelled / noise

@@ -1,0 +1,141 @@
+"""Named arrays in .npz and MATLAB files. Sizes are checked first, and no pickle is loaded."""
+
+import math
+import warnings
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy import io as matlab
+
+from ..files import written_whole
+from ..limits import MAX_ELEMENTS
+from .mat5 import check_structure
+
+Choose = Callable[[list[str]], list[str]]  # from the names in the file to those to read
+
+
+class _Refused(ValueError):
+    """The file is whole, and its contents are not accepted."""
+
+
+def _check_size(name: str, shape: tuple[int, ...], item_bytes: int = 8) -> None:
+    if math.prod(shape) * max(16, item_bytes) > 16 * MAX_ELEMENTS:
+        raise _Refused(
+            f"{name} has shape {list(shape)}, beyond the limit of {MAX_ELEMENTS} elements"
+        )
+
+
+def _read_npz(path: Path, choose: Choose) -> dict[str, Any]:
+    arrays, npy = {}, np.lib.format
+    with zipfile.ZipFile(path) as archive:
+        members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
+        for name in choose(list(members)):
+            with archive.open(members[name]) as file:
+                header = (
+                    npy.read_array_header_1_0
+                    if npy.read_magic(file) == (1, 0)
+                    else npy.read_array_header_2_0
+                )
+                shape, _, dtype = header(file)
+                if dtype.hasobject:
+                    raise _Refused(
+                        f"{name} holds pickled objects, which are never loaded; save a numeric array"
+                    )
+                _check_size(name, shape, dtype.itemsize)
+                if math.prod(shape) * dtype.itemsize != members[name].file_size - file.tell():
+                    raise EOFError(f"{name} does not have the size that its header gives")
+                file.seek(0)
+                arrays[name] = npy.read_array(file, allow_pickle=False)
+    return arrays
+
+
+def _read_mat5(path: Path, choose: Choose) -> dict[str, Any]:
+    with open(path, "rb") as file:
+        listed = check_structure(file)
+        names = choose(list(listed))
+        for name in names:
+            shape, is_plain = listed[name]
+            if not is_plain:
+                raise _Refused(
+                    f"{name} is a cell, struct, object or sparse matrix; save a full numeric array"
+                )
+            _check_size(name, shape)
+        loaded = matlab.loadmat(file, variable_names=names)
+    return {name: np.asarray(loaded[name]) for name in names}
+
+
+def _read_hdf5(path: Path, choose: Choose) -> dict[str, Any]:
+    arrays = {}
+    with h5py.File(path, "r") as file:
+        for name in choose([name for name in file if not name.startswith("#")]):
+            is_here = isinstance(file.get(name, getlink=True), h5py.HardLink)
+            item = file[name] if is_here else None
+            if (
+                not isinstance(item, h5py.Dataset)
+                or item.dtype.hasobject
+                or item.external
+                or item.is_virtual
+            ):
+                raise _Refused(f"{name} is no full numeric array stored in this file")
+            _check_size(name, item.shape, item.dtype.itemsize)
+            values = np.asarray(item[()]).T  # MATLAB stores its axes in reverse
+            if item.attrs.get("MATLAB_empty"):
+                values = np.empty(0)
+            elif item.attrs.get("MATLAB_class") == b"char":
+                values = np.array("".join(map(chr, values.ravel())))
+            elif values.dtype.names == ("real", "imag"):
+                values = values["real"] + 1j * values["imag"]
+            arrays[name] = values
+    return arrays
+
+
+def read_arrays(path: Path, choose: Choose) -> dict[str, Any]:
+    """The kind of file is told from its first bytes, not from its name."""
+    with open(path, "rb") as file:
+        start = file.read(520)
+    if start.startswith(b"PK"):
+        reader = _read_npz
+    elif b"\x89HDF" in start[512:] or start.startswith(b"MATLAB 7.3"):
+        reader = _read_hdf5
+    elif start[126:128] in (b"IM", b"MI"):
+        reader = _read_mat5
+    else:
+        raise ValueError(
+            f"{path} is no .npz file and no MATLAB file of v5 to v7.3, or it is cut short"
+        )
+
+    def chosen(names: list[str]) -> list[str]:
+        try:
+            return choose(names)
+        except ValueError as error:
+            raise _Refused(str(error)) from None
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return reader(path, chosen)
+    except _Refused as error:
+        raise ValueError(f"{path}: {error}") from None
+    except Exception as error:  # these libraries raise a dozen kinds on damaged files
+        raise ValueError(
+            f"{path} is damaged or cut short ({str(error)[:150] or type(error).__name__})"
+        ) from None
+
+
+def check_output_name(path: Path) -> None:
+    if path.suffix.lower() not in (".npz", ".mat"):
+        raise ValueError(f"the output's name must end in .npz or .mat, got {path.name}")
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any], overwrite: bool) -> None:
+    check_output_name(path)
+    with written_whole(path, overwrite) as scratch, open(scratch, "wb") as file:
+        if path.suffix.lower() == ".npz":
+            np.savez(file, allow_pickle=False, **arrays)
+        elif max(np.asarray(array).nbytes for array in arrays.values()) >= 1 << 31:
+            raise ValueError("an array of 2 GB or more does not fit a .mat file; write .npz")
+        else:
+            matlab.savemat(file, arrays, oned_as="column")
