@@ -85,8 +85,13 @@ def _gradient_race(device: str) -> Race:
 
 
 def races(device: str) -> Iterator[Race]:
-    cases = [(16, 3, "exact", "30"), (16, 100, "exact", "30"), (4, 3, "exact", "20"),
-             (64, 3, "exact", "20"), (8, 3, "max-log", "50")]  # fmt: skip
+    cases = [
+        (16, 3, "exact", "30"),
+        (16, 100, "exact", "30"),
+        (4, 3, "exact", "20"),
+        (64, 3, "exact", "20"),
+        (8, 3, "max-log", "50"),
+    ]
     for states, mean, algorithm, target in cases:
         llr = noisy_codewords(vfem.ConvCode.from_octal(CODES[states]), 2048, 128, mean, device)
         name = f"{algorithm} BCJR, {states} states" + ", LLRs near 100" * (mean == 100)

@@ -106,9 +106,12 @@ def _write_tensorboard(
 
 
 def _lead(
-    options: argparse.Namespace, experiments: list[Experiment], jobs: list[Job],
-    job_of: dict[Point, Job], workers: list[Worker],
-) -> int:  # fmt: skip
+    options: argparse.Namespace,
+    experiments: list[Experiment],
+    jobs: list[Job],
+    job_of: dict[Point, Job],
+    workers: list[Worker],
+) -> int:
     with Store(options.out) as store:
         runner = Runner(jobs, store)
         with _stopping_on_signals(runner) as caught, Progress(runner, len(workers)) as progress:

@@ -10,8 +10,20 @@ from ..simulation import values
 from ..simulation.settings import FIELDS
 
 _TITLES = {"link": "link", "receiver": "receiver", "run": "run", "stop": "stop rule"}
-_CODE_SETTINGS = ("modulation", "code", "generators", "feedback", "termination", "puncture", "info_bits",
-                  "coded_bits", "interleaver", "amplitude_error", "channel_error", "dtype")  # fmt: skip
+_CODE_SETTINGS = (
+    "modulation",
+    "code",
+    "generators",
+    "feedback",
+    "termination",
+    "puncture",
+    "info_bits",
+    "coded_bits",
+    "interleaver",
+    "amplitude_error",
+    "channel_error",
+    "dtype",
+)
 
 
 def _typed(reader: values.Reader) -> Any:

@@ -15,8 +15,10 @@ from ..messages import one_of
 from ..names import TERMINATIONS
 from . import gf2
 
-_SPELLINGS = "write binary strings, ConvCode(['10011', '11101']), or octal strings, " \
-    "ConvCode.from_octal(['23', '35'])"  # fmt: skip
+_SPELLINGS = (
+    "write binary strings, ConvCode(['10011', '11101']), or octal strings, "
+    "ConvCode.from_octal(['23', '35'])"
+)
 
 
 def _numbers(generators: Any, feedback: Any, digits: str) -> list[str]:

@@ -38,8 +38,11 @@ def sweep_bits(
     scheme, powers = model.modulation, model.power()
     span = model.channel.shape[-1] if model.has_memory else 1
     residual = model.residual(_moments(scheme, list(means.unbind(2)))[0])
-    places = [(dim % model.dims, phase) for dim in range(first, first + model.dims)
-              for phase in range(min(span, model.times))]  # fmt: skip
+    places = [
+        (dim % model.dims, phase)
+        for dim in range(first, first + model.dims)
+        for phase in range(min(span, model.times))
+    ]
     priors, beliefs, messages = (
         [list(values[:, dim, :, phase::span].unbind(1)) for dim, phase in places]
         for values in (prior, means, extrinsic)

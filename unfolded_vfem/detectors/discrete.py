@@ -109,9 +109,14 @@ class DiscreteSISO(Detector):
         return self.sweep_signs(*model.coupling(), bits, state, steps, first)
 
     def sweep_signs(
-        self, coupling: Tensor, matched: Tensor, bits: Tensor, state: tuple[Tensor, Tensor],
-        steps: Tensor, first: int,
-    ) -> tuple[Tensor, Tensor]:  # fmt: skip
+        self,
+        coupling: Tensor,
+        matched: Tensor,
+        bits: Tensor,
+        state: tuple[Tensor, Tensor],
+        steps: Tensor,
+        first: int,
+    ) -> tuple[Tensor, Tensor]:
         """The fused sweeps, for symbols of one bit a dimension."""
         if self.scheme.parts == 2:
             coupling, matched = coupling * self.scheme.scale**2, matched * self.scheme.scale
@@ -129,6 +134,8 @@ class TanhSIC(DiscreteSISO):
     """
 
     uses_priors = False
+    ignores_own_prior = True
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
-        return super().detect(model, torch.zeros_like(prior), request)
+        afresh = request._replace(means=None, first_user=0)
+        return super().detect(model, torch.zeros_like(prior), afresh)

@@ -26,9 +26,14 @@ class Layer(nn.Module):
     """One iteration. `raw` holds its learnable numbers, and `values()` what they stand for."""
 
     def __init__(
-        self, detector: Detector, decoder: nn.Module, estimator: Estimator,
-        index: int, schedule: str, m_step: str,
-    ) -> None:  # fmt: skip
+        self,
+        detector: Detector,
+        decoder: nn.Module,
+        estimator: Estimator,
+        index: int,
+        schedule: str,
+        m_step: str,
+    ) -> None:
         super().__init__()
         self.detector, self.decoder, self.estimator = detector, decoder, estimator
         self.index, self.schedule, self.m_step = index, schedule, m_step
@@ -36,7 +41,11 @@ class Layer(nn.Module):
 
     def useful_knobs(self, is_last: bool) -> dict[str, tuple[int, ...]]:
         """The shapes of the knobs that can change the receiver's last LLRs."""
-        names = ["temperature", "detector_scale", *(["detector_damping"] if self.index else [])]
+        is_iterative = self.detector.uses_priors or self.estimator.is_active
+        if not (is_iterative or is_last):
+            return {}
+        names = ["temperature", "detector_scale"]
+        names += ["detector_damping"] * (is_iterative and self.index > 0)
         if self.detector.uses_priors and (not is_last or self.schedule == "sequential"):
             names += ["decoder_scale", "feedback", *(["decoder_damping"] if self.index else [])]
         if not is_last or self.m_step == "user":

@@ -148,9 +148,13 @@ class TurboReceiver(nn.Module):
         )
 
     def _iterate(
-        self, observation: Observation, interleaver: Interleaver | None,
-        energy: bool, summarise: Any, trace: bool = False,
-    ) -> Iterator[Any]:  # fmt: skip
+        self,
+        observation: Observation,
+        interleaver: Interleaver | None,
+        energy: bool,
+        summarise: Any,
+        trace: bool = False,
+    ) -> Iterator[Any]:
         """Yield `summarise(state, terms)`, a tuple of per-frame tensors, after each iteration."""
         state = self._start(observation, interleaver)
         exits = EarlyExit() if self.early_exit and not trace else None

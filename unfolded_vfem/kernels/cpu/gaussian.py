@@ -37,7 +37,7 @@ def form_gram(gram: Array, channel: Array, dims: int) -> None:
                 row[j] = fma(a, first[j], fma(b, second[j], row[j]))
 
 
-@inline
+@helper
 def match_residual(work: Array, channel: Array, received: Array) -> None:
     """row_of(work, MATCHED) = H'(r - H mean)."""
     dims, mean, matched = work.shape[1], row_of(work, MEAN), row_of(work, MATCHED)
@@ -92,7 +92,7 @@ def _solve_leading(out: Array, right: Array, size: int, inverse: Array, pivots: 
     return quadratic
 
 
-@inline
+@helper
 def factorise(work: Array, gram: Array, inverse: Array, floor: float) -> None:
     """From MATCHED and VARIANCE: -inv(A) matched, diag inv(A), and the cavity precisions."""
     dims, pivots, tails = work.shape[1], row_of(work, INVERSE_PIVOT), row_of(work, DIAGONAL)
@@ -128,7 +128,7 @@ def form_covariance(covariance: Array, inverse: Array, pivots: Array) -> None:
             covariance[j, i] = covariance[i, j]
 
 
-@inline
+@helper
 def solve_tile(scratch: Any, inputs: Any, floor: float, places: Array, at: int, new: bool) -> None:
     """Read a tile and factorise it. `new` says that its channel is not that of the last tile."""
     work, channel, received, gram, inverse = scratch
@@ -158,7 +158,7 @@ def cavity(
     zero = zero_of(lanes)
     scratch = allocate(inputs, zero)
     work, gram, summary = scratch[0], scratch[3], vectors((2,), zero)
-    mode, new = swap_float_mode(FLUSH_DENORMALS), True
+    mode, new = swap_float_mode(FLUSH_DENORMALS), start < stop
     for at in range(start, stop, width(zero)):
         solve_tile(scratch, inputs, floor, places, at, new)
         new = not same_as_next(inputs[0], places, at, width(zero), stop)

@@ -42,7 +42,7 @@ def differentiate(
     matched_grad, variance_grad = vectors((dims,), zero), vectors((dims,), zero)
     for i in range(dims * dims):
         gram_grad[i] = zero
-    mode, new = swap_float_mode(FLUSH_DENORMALS), True
+    mode, new = swap_float_mode(FLUSH_DENORMALS), start < stop
     for at in range(start, stop, width(zero)):
         solve_tile(scratch, problem, floor, places, at, new)
         new = not same_as_next(inputs[0], places, at, width(zero), stop)

@@ -13,7 +13,7 @@ from .jit import in_threads
 from .simd import WIDTH, prototype
 from .tiles import all_places, as_rows, padded
 
-_FLOAT32_INFLATION = 100.0  # rounding magnified more than this could cost an LLR its 1e-3
+_FLOAT32_INFLATION = 30.0  # rounding magnified more than this could cost an LLR its 1e-3
 
 
 def _run(

@@ -14,7 +14,7 @@ from .gaussian import (
     form_covariance,
     solve_tile,
 )
-from .jit import Array, kernel
+from .jit import Array, kernel, scalar_kernel
 from .simd import FLUSH_DENORMALS, swap_float_mode, vectors, width, zero_of
 from .tiles import same_as_next, write_tile
 
@@ -28,7 +28,7 @@ def begin(
     scratch = allocate(inputs, zero)
     work, covariance = scratch[0], vectors((dims, dims), zero)
     coupling, state = vectors((dims * dims,), zero), vectors((3 * dims,), zero)
-    mode, new = swap_float_mode(FLUSH_DENORMALS), True
+    mode, new = swap_float_mode(FLUSH_DENORMALS), start < stop
     for at in range(start, stop, width(zero)):
         solve_tile(scratch, inputs, floor, places, at, new)
         new = not same_as_next(inputs[0], places, at, width(zero), stop)
@@ -47,7 +47,7 @@ def begin(
     swap_float_mode(mode)
 
 
-@kernel
+@scalar_kernel
 def update(arrays: Any, dim: int, start: int, stop: int) -> None:
     """Give dimension `dim` its new prior. Its row of P catches up on the earlier updates first.
 

@@ -3,14 +3,16 @@
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 import torch
+from numba.core.compiler_lock import global_compiler_lock
 
 Array = Any  # a NumPy array, or inside a kernel an array of SIMD vectors
 Vector = Any  # one SIMD vector; see simd.py
@@ -34,15 +36,31 @@ def _cache_folder() -> str | None:
     return str(folder)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+@contextmanager
+def _configured(**options: Any) -> Iterator[None]:
+    """Numba's global options, for our functions only. Its compiler lock keeps others out."""
+    with global_compiler_lock:
+        previous = {name: getattr(numba.config, name) for name in options}
+        vars(numba.config).update(options)
+        try:
+            yield
+        finally:
+            vars(numba.config).update(previous)
+
+
+def scalar_kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point, cached on disk where a folder is writable."""
     folder = _cache_folder()
-    config: Any = numba.config
-    previous, config.CACHE_DIR = config.CACHE_DIR, folder or config.CACHE_DIR
-    try:
-        return numba.njit(nogil=True, error_model="numpy", cache=folder is not None)(function)
-    finally:
-        config.CACHE_DIR = previous
+    with _configured(CACHE_DIR=folder):
+        options = {"error_model": "numpy", "no_cfunc_wrapper": True, "cache": folder is not None}
+        return numba.njit(nogil=True, **options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """An entry point written on SIMD vectors, where the loop vectoriser only costs compile time."""
+    dispatcher = scalar_kernel(function)
+    dispatcher.compile = _configured(LOOP_VECTORIZE=0)(dispatcher.compile)
+    return dispatcher
 
 
 _INTERNAL: dict[str, Any] = {

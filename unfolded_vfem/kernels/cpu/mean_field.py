@@ -110,7 +110,7 @@ def _backward(
     for sums in (coupling_grad, steps_grad):
         for i in range(len(sums)):
             sums[i] = zero
-    mode, new = swap_float_mode(FLUSH_DENORMALS), True
+    mode, new = swap_float_mode(FLUSH_DENORMALS), start < stop
     for at in range(start, stop, width(zero)):
         if new:
             read_tile(coupling, inputs[0], places, at)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..random import GOLDEN, MIXERS
-from .jit import Array, in_threads, inline, kernel
+from .jit import Array, in_threads, inline, scalar_kernel
 
 _GOLDEN = np.uint64(GOLDEN)
 _FIRST, _SECOND = map(np.uint64, MIXERS)
@@ -20,7 +20,7 @@ def _mix(z: np.uint64) -> np.uint64:
     return z ^ z >> np.uint64(31)
 
 
-@kernel
+@scalar_kernel
 def _words(out: Array, key: np.uint64, first: int, start: int, stop: int) -> None:
     for frame in range(start, stop):
         seed, row = _mix(key + np.uint64(first + frame) * _GOLDEN), out[frame]
@@ -35,7 +35,7 @@ def words(key: int, first: int, frames: int, count: int) -> Tensor:
     return out.view(torch.int32)[:, :count]
 
 
-@kernel
+@scalar_kernel
 def _shuffle(draws: Array, order: Array, start: int, stop: int) -> None:
     for row in range(start, stop):
         source, target = draws[row], order[row]

@@ -32,9 +32,17 @@ def pointer(typing: Any, array: Any, offset: Any) -> Any:
     return types.CPointer(array.dtype)(array, types.intp), emit
 
 
-@inline
-def row_of(matrix: Array, row: int) -> Any:
-    return pointer(matrix, row * matrix.shape[1])
+@intrinsic
+def row_of(typing: Any, matrix: Any, row: Any) -> Any:
+    """matrix[row] as a bare pointer."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(matrix)(context, builder, args[0])
+        return builder.gep(
+            array.data, [builder.mul(args[1], builder.extract_value(array.shape, 1))]
+        )
+
+    return types.CPointer(matrix.dtype)(matrix, types.intp), emit
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, item: Any) -> Any:
@@ -146,7 +154,7 @@ def _read_scattered(tile: Any, array: Array, places: Array, at: int) -> None:
             poke(tile, row * lanes + lane, peek(array, start + row * times))
 
 
-@inline
+@helper
 def read_tile(tile: Array, array: Array, places: Array, at: int) -> None:
     _, rows, times = array.shape
     target = pointer(tile, 0)
@@ -172,7 +180,7 @@ def _write_scattered(tile: Any, array: Array, places: Array, at: int) -> None:
             poke(array, start + row * times, peek(tile, row * lanes + lane))
 
 
-@inline
+@helper
 def write_tile(tile: Array, array: Array, places: Array, at: int) -> None:
     _, rows, times = array.shape
     source = pointer(tile, 0)

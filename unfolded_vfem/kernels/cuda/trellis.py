@@ -16,11 +16,10 @@ from .. import limits
 
 IMPOSSIBLE = tl.constexpr(limits.IMPOSSIBLE)
 LARGEST_INPUT = tl.constexpr(limits.LARGEST_INPUT)
-Block = Any
 
 
 @triton.jit
-def _edges(table: Block, row: tl.constexpr, states: tl.constexpr) -> Block:
+def _edges(table: tl.tensor, row: tl.constexpr, states: tl.constexpr) -> tl.tuple:
     ends = table + row * 2 * states + 2 * tl.arange(0, states)
     labels = ends + 2 * states
     return (
@@ -32,13 +31,17 @@ def _edges(table: Block, row: tl.constexpr, states: tl.constexpr) -> Block:
 
 
 @triton.jit
-def _boundary(table: Block, side: tl.constexpr, states: tl.constexpr, llr: Block) -> Block:
+def _boundary(
+    table: tl.tensor, side: tl.constexpr, states: tl.constexpr, llr: tl.tensor
+) -> tl.tensor:
     allowed = tl.load(table + 8 * states + 2 * tl.arange(0, states) + side)
     return (1 - allowed).to(llr.dtype.element_ty) * IMPOSSIBLE
 
 
 @triton.jit
-def _gamma(frame: Block, t: Block, labels: Block, n: tl.constexpr, omit: tl.constexpr) -> Block:
+def _gamma(
+    frame: tl.tuple, t: tl.tensor, labels: tl.tensor, n: tl.constexpr, omit: tl.constexpr
+) -> tl.tensor:
     """Branch log-weights at step t, without coded bit `omit` (counted from one)."""
     llr, prior, priors = frame
     value = tl.load(prior + t, mask=t < priors, other=0.0)
@@ -52,7 +55,7 @@ def _gamma(frame: Block, t: Block, labels: Block, n: tl.constexpr, omit: tl.cons
 
 
 @triton.jit
-def _influence(term: Block, top: Block, max_log: tl.constexpr) -> Block:
+def _influence(term: tl.tensor, top: tl.tensor, max_log: tl.constexpr) -> tl.tensor:
     if max_log:
         result = (term >= top).to(term.dtype)
     else:
@@ -61,13 +64,15 @@ def _influence(term: Block, top: Block, max_log: tl.constexpr) -> Block:
 
 
 @triton.jit
-def _terms(metric: Block, frame: Block, t: Block, edges: Block, n: tl.constexpr) -> Block:
+def _terms(
+    metric: tl.tensor, frame: tl.tuple, t: tl.tensor, edges: tl.tuple, n: tl.constexpr
+) -> tl.tuple:
     first = tl.gather(metric, edges[0], 0) + _gamma(frame, t, edges[1], n, 0)
     return first, tl.gather(metric, edges[2], 0) + _gamma(frame, t, edges[3], n, 0)
 
 
 @triton.jit
-def _advance(terms: Block, max_log: tl.constexpr) -> Block:
+def _advance(terms: tl.tuple, max_log: tl.constexpr) -> tl.tensor:
     metric = tl.maximum(terms[0], terms[1])
     if not max_log:
         metric += tl.log(1.0 + tl.exp(-tl.abs(terms[0] - terms[1])))
@@ -75,7 +80,7 @@ def _advance(terms: Block, max_log: tl.constexpr) -> Block:
 
 
 @triton.jit
-def _split(gradient: Block, terms: Block, max_log: tl.constexpr) -> Block:
+def _split(gradient: tl.tensor, terms: tl.tuple, max_log: tl.constexpr) -> tl.tuple:
     top = tl.maximum(terms[0], terms[1])
     first, second = _influence(terms[0], top, max_log), _influence(terms[1], top, max_log)
     return gradient * first / (first + second), gradient * second / (first + second)
@@ -83,8 +88,8 @@ def _split(gradient: Block, terms: Block, max_log: tl.constexpr) -> Block:
 
 @triton.jit
 def _marginal(
-    terms: Block, edges: Block, bit: tl.constexpr, value: tl.constexpr, max_log: tl.constexpr
-) -> Block:
+    terms: tl.tuple, edges: tl.tuple, bit: tl.constexpr, value: tl.constexpr, max_log: tl.constexpr
+) -> tl.tuple:
     """The log-sum over the branches on which `bit` has `value`, and each branch's share of it."""
     first = tl.where(edges[1] >> bit & 1 == value, terms[0], 4 * IMPOSSIBLE)
     second = tl.where(edges[3] >> bit & 1 == value, terms[1], 4 * IMPOSSIBLE)
@@ -98,9 +103,15 @@ def _marginal(
 
 @triton.jit
 def _output(
-    alpha: Block, beta: Block, frame: Block, t: Block, leaving: Block,
-    n: tl.constexpr, bit: tl.constexpr, max_log: tl.constexpr,
-) -> Block:  # fmt: skip
+    alpha: tl.tensor,
+    beta: tl.tensor,
+    frame: tl.tuple,
+    t: tl.tensor,
+    leaving: tl.tuple,
+    n: tl.constexpr,
+    bit: tl.constexpr,
+    max_log: tl.constexpr,
+) -> tl.tuple:
     """One output LLR, and its derivatives by the log-weights of the two branches of each state."""
     first = alpha + tl.gather(beta, leaving[0], 0) + _gamma(frame, t, leaving[1], n, bit)
     second = alpha + tl.gather(beta, leaving[2], 0) + _gamma(frame, t, leaving[3], n, bit)
@@ -111,9 +122,14 @@ def _output(
 
 @triton.jit
 def _store_alphas(
-    alphas: Block, frame: Block, table: Block, steps: Block,
-    states: tl.constexpr, n: tl.constexpr, max_log: tl.constexpr,
-) -> None:  # fmt: skip
+    alphas: tl.tensor,
+    frame: tl.tuple,
+    table: tl.tensor,
+    steps: tl.tensor,
+    states: tl.constexpr,
+    n: tl.constexpr,
+    max_log: tl.constexpr,
+) -> None:
     arriving, alpha = _edges(table, 2, states), _boundary(table, 0, states, frame[0])
     for t in range(steps):
         tl.store(alphas + t * states, alpha)
@@ -123,10 +139,20 @@ def _store_alphas(
 
 @triton.jit
 def decode_kernel(
-    llr: Block, prior: Block, table: Block, scratch: Block, info: Block, extrinsic: Block,
-    steps: Block, priors: Block, info_bits: Block,
-    limit: tl.constexpr, states: tl.constexpr, n: tl.constexpr, max_log: tl.constexpr,
-) -> None:  # fmt: skip
+    llr: tl.tensor,
+    prior: tl.tensor,
+    table: tl.tensor,
+    scratch: tl.tensor,
+    info: tl.tensor,
+    extrinsic: tl.tensor,
+    steps: tl.tensor,
+    priors: tl.tensor,
+    info_bits: tl.tensor,
+    limit: tl.constexpr,
+    states: tl.constexpr,
+    n: tl.constexpr,
+    max_log: tl.constexpr,
+) -> None:
     index = tl.program_id(0).to(tl.int64)
     frame = (llr + index * steps * n, prior + index * priors, priors)
     alphas = scratch + index * steps * states + tl.arange(0, states)
@@ -146,7 +172,7 @@ def decode_kernel(
 
 
 @triton.jit
-def _reroute(flows: Block, given: Block, wanted: Block) -> Block:
+def _reroute(flows: tl.tuple, given: tl.tuple, wanted: tl.tuple) -> tl.tensor:
     """Sum flows on the branches `given` at the states on their other ends, whose are `wanted`."""
     own = tl.arange(0, flows[0].shape[0])
     total = tl.zeros_like(flows[0])
@@ -158,18 +184,27 @@ def _reroute(flows: Block, given: Block, wanted: Block) -> Block:
 
 
 @triton.jit
-def _through_bit(flows: Block, edges: Block, bit: tl.constexpr) -> Block:
+def _through_bit(flows: tl.tuple, edges: tl.tuple, bit: tl.constexpr) -> tl.tensor:
     first = tl.where(edges[1] >> bit & 1 == 1, -flows[0], flows[0])
     return 0.5 * tl.sum(first + tl.where(edges[3] >> bit & 1 == 1, -flows[1], flows[1]), 0)
 
 
 @triton.jit
 def gradient_kernel(
-    llr: Block, prior: Block, table: Block, scratch: Block,
-    info_grad: Block, extrinsic_grad: Block, result: Block,
-    steps: Block, priors: Block, info_bits: Block,
-    states: tl.constexpr, n: tl.constexpr, max_log: tl.constexpr,
-) -> None:  # fmt: skip
+    llr: tl.tensor,
+    prior: tl.tensor,
+    table: tl.tensor,
+    scratch: tl.tensor,
+    info_grad: tl.tensor,
+    extrinsic_grad: tl.tensor,
+    result: tl.tensor,
+    steps: tl.tensor,
+    priors: tl.tensor,
+    info_bits: tl.tensor,
+    states: tl.constexpr,
+    n: tl.constexpr,
+    max_log: tl.constexpr,
+) -> None:
     """`result` [B, steps, n + 1] gets the gradients of the prior and the coded bits."""
     index = tl.program_id(0).to(tl.int64)
     frame = (llr + index * steps * n, prior + index * priors, priors)
@@ -226,9 +261,15 @@ def _launch(kernel: Any, tensors: list[Tensor], info_bits: int, **constants: Any
     if frames:
         with torch.cuda.device(llr.device if llr.is_cuda else -1):
             kernel[(frames,)](
-                *pointers, steps, prior.shape[1], info_bits,
-                states=states, n=n, num_warps=min(4, max(1, states // 64)), **constants,
-            )  # fmt: skip
+                *pointers,
+                steps,
+                prior.shape[1],
+                info_bits,
+                states=states,
+                n=n,
+                num_warps=min(4, max(1, states // 64)),
+                **constants,
+            )
 
 
 def forward(

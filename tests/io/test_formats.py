@@ -1,0 +1,50 @@
+"""Files of each released format must keep opening. Never regenerate the fixtures; add new ones."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import FIXTURES, close
+
+import unfolded_vfem as vfem
+from unfolded_vfem.plot import read_results
+
+
+def test_stored_counts_are_found_by_their_experiment(vfem_command):
+    shutil.copytree(FIXTURES / "run-1", "results")
+    vfem_command(["ber", str(FIXTURES / "experiment-1.yaml")])
+    assert (
+        Path("results/counts.jsonl").read_bytes()
+        == (FIXTURES / "run-1" / "counts.jsonl").read_bytes()
+    )
+    assert [row[:8] for row in read_results("results")] == [
+        row[:8] for row in read_results(FIXTURES / "run-1")
+    ]
+
+
+def test_the_same_settings_still_draw_the_same_frames(vfem_command):
+    vfem_command(["ber", str(FIXTURES / "experiment-1.yaml")])
+    assert [row[:7] for row in read_results("results")] == [
+        row[:7] for row in read_results(FIXTURES / "run-1")
+    ]
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_capture_and_weights_give_the_stored_result(vfem_command, suffix):
+    weights = str(FIXTURES / "weights-1.safetensors")
+    vfem_command(
+        ["decode", str(FIXTURES / f"capture-1.{suffix}"), "--checkpoint", weights, "--out", "d.npz"]
+    )
+    with np.load("d.npz") as new, np.load(FIXTURES / "decoded-1.npz") as old:
+        for name in old:
+            close(new[name], old[name], 1e-3)
+
+
+def test_public_names():
+    assert set(vfem.__all__) == set(
+        "BCJR ConvCode Interleaver LDPC5G Uncoded DecoderOutput Observation modulate DetectorOutput GaussianSISO "
+        "DiscreteSISO DDF DDFAided EP ExactAPP MatchedFilter Decorrelator MMSE SIC PIC TanhSIC TurboReceiver "
+        "ReceiverOutput preset load_checkpoint".split()
+    )
+    assert all(getattr(vfem, name).__doc__ for name in vfem.__all__)

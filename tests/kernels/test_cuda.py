@@ -1,0 +1,155 @@
+"""What can be shown of the CUDA path without a GPU, and the rest where there is one."""
+
+import ctypes
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import pytest
+import torch
+from reference import close
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+import unfolded_vfem as vfem
+from unfolded_vfem.kernels import trellis, trellis_tensor
+from unfolded_vfem.simulation.resolve import resolve
+from unfolded_vfem.simulation.simulator import Simulator
+
+CHECKS = str(Path(__file__).with_name("triton_checks.py"))
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+EM = {"estimate": "noise+amplitude", "amplitude_error": 0.1}
+MIMO = {"channel": "rayleigh", "modulation": "16qam"}
+RECEIVERS = [
+    {"detector": "gaussian", "learn": "all", **EM},
+    {
+        "detector": "gaussian",
+        "schedule": "sequential",
+        "puncture": "1 1; 1 0",
+        "termination": "tail-biting",
+    },
+    {
+        "detector": "ddf-aided",
+        "schedule": "hybrid",
+        "m_step": "user",
+        "sweeps": 1,
+        "detector_options": {"order": [1, 0]},
+        **EM,
+    },
+    {
+        "detector": "discrete",
+        "channel": "asynchronous",
+        "sweeps": 1,
+        "estimate": "noise+positive-amplitude",
+    },
+    {
+        "detector": "ep",
+        "sweeps": 1,
+        "fading": "fast",
+        "estimate": "noise+channel",
+        "channel_error": 0.1,
+        **MIMO,
+    },
+    {"detector": "exact", "antenna_correlation": 0.5, **MIMO},
+    {"detector": "gaussian", "paths": 2, "estimate": "channel", **MIMO},
+]
+
+
+def simulator(raw, device):
+    return Simulator(
+        resolve({"users": 2, "info_bits": 6, "octal": [7, 5], "iterations": 2} | raw)[0], device
+    )
+
+
+def test_interpreted_kernels_equal_the_tensor_trellis():
+    pytest.importorskip("triton")
+    subprocess.run(
+        [sys.executable, CHECKS, "cpu"], env=os.environ | {"TRITON_INTERPRET": "1"}, check=True
+    )
+
+
+@pytest.mark.parametrize("capability", [80, 90])
+@pytest.mark.parametrize(("max_log", "states", "dtype"), [(False, 16, "fp32"), (True, 256, "fp64")])
+@pytest.mark.parametrize("name", ["decode_kernel", "gradient_kernel"])
+def test_kernels_compile_to_cubins(name, max_log, states, dtype, capability):
+    triton = pytest.importorskip("triton")
+    from triton.backends.compiler import GPUTarget
+    from triton.compiler import ASTSource
+
+    from unfolded_vfem.kernels.cuda import trellis as kernels
+
+    kernel = getattr(kernels, name)
+    constants = {"limit": 300.0, "states": states, "n": 2, "max_log": max_log}
+    constants = {key: value for key, value in constants.items() if key in kernel.arg_names}
+    types = {"table": "*i64", "steps": "i32", "priors": "i32", "info_bits": "i32"} | dict.fromkeys(
+        constants, "constexpr"
+    )
+    source = ASTSource(
+        kernel, {arg: types.get(arg, f"*{dtype}") for arg in kernel.arg_names}, constants
+    )
+    compiled = triton.compile(
+        source, GPUTarget("cuda", capability, 32), {"num_warps": max(1, states // 64)}
+    )
+    assert compiled.asm["cubin"].startswith(b"\x7fELF")
+
+
+@pytest.fixture
+def cuda_guard():
+    """Indexing takes a device guard. A CPU build of torch has none for CUDA, so lend it meta's."""
+    if torch.backends.cuda.is_built():
+        yield
+        return
+    library = ctypes.CDLL(str(next(Path(torch.__file__).parent.glob("lib/libc10.*"))))
+    guards = (ctypes.c_void_p * 16).in_dll(library, "_ZN3c104impl26device_guard_impl_registryE")
+    cuda, meta = 1, 14  # c10::DeviceType
+    guards[cuda] = guards[meta]
+    yield
+    guards[cuda] = None
+
+
+@pytest.mark.parametrize("raw", RECEIVERS)
+def test_simulation_and_receiver_run_on_fake_cuda_tensors(raw, cuda_guard):
+    """A fake tensor has no values, so a host round trip raises, as does a stray CPU tensor."""
+    built = simulator(raw, "cpu")
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        frames = built.link.draw(0, 3, "cuda:0")
+        out = built.receiver(frames.observation, frames.interleaver)
+    assert out.info.shape == (2, 3, 2, 6)
+    assert all(x.is_cuda for x in out if x is not None)
+
+
+@pytest.mark.parametrize("fault", ["missing", "wrong"])
+def test_auto_falls_back_with_one_warning(fault, monkeypatch):
+    def broken(*inputs):
+        if fault == "missing":
+            raise ImportError("No module named 'triton'")
+        return [x + 0.01 for x in trellis_tensor.decode(*inputs)]
+
+    monkeypatch.setitem(trellis._FORWARD, "triton", broken)
+    monkeypatch.setitem(trellis._BACKWARD, "triton", trellis._BACKWARD["numba"])
+    monkeypatch.setattr(trellis, "_triton_works", {})
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True)
+    code, llr = vfem.ConvCode(["111", "101"]), torch.randn(12)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = [vfem.BCJR(code)(llr).info for _ in range(2)]
+    assert len(caught) == 1
+    assert ("No module" if fault == "missing" else "differ") in str(caught[0].message)
+    close(results[1], vfem.BCJR(code, backend="tensor")(llr).info, 0)
+
+
+@needs_gpu
+def test_kernels_on_a_gpu():
+    subprocess.run([sys.executable, CHECKS, "cuda"], check=True)
+
+
+@needs_gpu
+@pytest.mark.parametrize("raw", RECEIVERS)
+def test_a_gpu_counts_as_the_cpu_does(raw):
+    cpu, gpu = (
+        simulator(raw | {"dtype": "float64"}, device).run(0, 50, True)
+        for device in ("cpu", "cuda:0")
+    )
+    close(gpu.table, cpu.table, 1e-6, 1e-6)

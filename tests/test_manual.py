@@ -1,0 +1,44 @@
+"""The manual's examples run, its links lead somewhere, and it lists every setting."""
+
+import re
+import runpy
+import shlex
+import shutil
+
+import pytest
+from reference import FIXTURES, ROOT
+
+from unfolded_vfem.cli.flags import build_parser
+from unfolded_vfem.simulation.settings import FIELDS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, vfem_command, tmp_path):
+    text, names = page.read_text(), {}
+    shutil.copytree(FIXTURES / "run-1", "results")
+    for code in re.findall(r"```python\n(.*?)```", text, re.S):
+        exec(code, names)
+    for experiment in re.findall(r"```yaml\n(title.*?)```", text, re.S):
+        (tmp_path / "example.yaml").write_text(experiment)
+        vfem_command("ber example.yaml --frames 2")
+    for line in re.findall(
+        r"^(?:vfem (?!train)|python eval/(?=ber))(.*)", text.replace("\\\n", ""), re.M
+    ):
+        assert not build_parser().parse_known_args(
+            shlex.split(line.replace("ber.py", "ber"), comments=True)
+        )[1]
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / target).exists()
+
+
+def test_every_setting_is_documented():
+    text = (ROOT / "docs" / "experiments.md").read_text()
+    assert [name for name in FIELDS if f"`{name}`" not in text] == []
+
+
+def test_a_model_learns_through_our_detector_and_decoder(capsys):
+    runpy.run_path(str(ROOT / "examples" / "own_model.py"), run_name="__main__")
+    first, *_, last = map(float, re.findall(r"BER (\S+)", capsys.readouterr().out))
+    assert last < first / 2
