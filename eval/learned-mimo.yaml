@@ -4,7 +4,7 @@ users: 4
 chips: 4
 modulation: 16qam
 iterations: 3
-ebn0_db: [2, 4, 7, 10, 12, 14, 16, 18]
+ebn0_db: [2, 4, 7, 10, 12, 14, 16]
 curves:
   - {checkpoint: mimo-4x4-16qam}
   - {label: fixed EP, detector: ep}

@@ -4,10 +4,10 @@ model:
     scenario: I
     detector: ep
     iterations: 3
-  ebn0_db: [3.0, 5.0]
+  ebn0_db: [2.0, 4.5]
   batch: 64
-  learning_rate: 0.04
+  learning_rate: 0.02
   validation_frames: 1024
 trainer:
-  max_steps: 600
+  max_steps: 400
   val_check_interval: 200

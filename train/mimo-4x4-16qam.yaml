@@ -7,10 +7,9 @@ model:
     modulation: 16qam
     detector: ep
     iterations: 3
-  ebn0_db: [9.0, 14.0]
+  ebn0_db: [8.0, 12.0]
   batch: 128
-  loss: frame-error
-  learning_rate: 0.04
+  learning_rate: 0.02
   validation_frames: 2048
 trainer:
   max_steps: 400

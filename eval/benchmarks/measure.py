@@ -1,4 +1,4 @@
-"""Timing and memory of competing functions, measured in turns so that they share the machine's mood."""
+"""Time and memory of competing functions. They take turns, so background load hits all alike."""
 
 import ctypes
 import gc

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from unfolded_vfem.simulation.store import Store
 from .decoders import CODES, noisy_codewords, sionna_bcjr
 from .measure import Race, Work
 
-_SCENARIO_II = {
+_SCENARIO_II: dict[str, Any] = {
     "scenario": "II",
     "estimate": "noise+amplitude",
     "amplitude_error": 0.1,
@@ -45,13 +46,13 @@ def races(device: str) -> Iterator[Race]:
     one, bits = _simulation(device, frames=frames), frames * 512
     if find_spec("sionna"):
         llr = noisy_codewords(code, 2048, 128, 3, device)
-        peers = {
-            f"one pass of Sionna {a}": lambda d=sionna_bcjr(code, device, a): d(llr)
-            for a in ("map", "log")
-        }  # noqa: B008
+        peers: dict[str, Work] = {
+            f"one pass of Sionna {name}": partial(sionna_bcjr(code, device, name), llr)
+            for name in ("map", "log")
+        }
         for ebn0 in (4, 12):
             work = _simulation(device, frames=frames, ebn0_db=ebn0)
-            yield Race(f"scenario I, 5 iterations, {ebn0} dB", work, dict(peers), "3", bits, 8)
+            yield Race(f"scenario I, 5 iterations, {ebn0} dB", work, peers, "3", bits, 8)
     if device == "cpu":
         yield Race(
             "that at 4 dB on two threads",
@@ -77,7 +78,7 @@ def races(device: str) -> Iterator[Race]:
 def growth_races(device: str) -> Iterator[Race]:
     """A ratio of one is linear growth."""
     usual = {"frames": 256, "batch": 256}
-    cases = {
+    cases: dict[str, Any] = {
         "frame length": (usual, {"info_bits": 1280}),
         "batch": (usual, {"frames": 2560, "batch": 2560}),
         "iterations": (usual, {"iterations": 50}),
@@ -99,7 +100,8 @@ def growth_races(device: str) -> Iterator[Race]:
 def start_races(device: str) -> Iterator[Race]:
     first_use = (
         "import torch, unfolded_vfem as v;"
-        f"seen = v.Observation(torch.ones(2, 12, device='{device}'), torch.eye(2, device='{device}'), noise_var=1);"
+        f"ones = torch.ones(2, 12, device='{device}');"
+        "seen = v.Observation(ones, ones[:, :2], noise_var=1);"
         "v.TurboReceiver(v.GaussianSISO(), v.BCJR(v.ConvCode(['111', '101'])))(seen)"
     )
 

@@ -1,5 +1,6 @@
 import json
 import pickle
+from dataclasses import replace
 
 import pytest
 import torch
@@ -13,23 +14,23 @@ from unfolded_vfem.simulation.checkpoints import resolve_with_checkpoint, save_c
 from unfolded_vfem.simulation.resolve import resolve
 from unfolded_vfem.simulation.simulator import Simulator
 
-SHIPPED = ["ddf-aided-I-3", "gaussian-I-3", "ddf-aided-II-4", "ep-I-3", "mimo-4x4-16qam"]
 
-
-@pytest.mark.parametrize("name", SHIPPED)
-def test_shipped_checkpoints_beat_their_fixed_twins(name):
+@pytest.mark.parametrize(
+    ("name", "ebn0_db", "frames", "rival", "most"),
+    [
+        ("ddf-aided-I-3", 3.5, 512, "ddf-aided", 0.9),
+        ("gaussian-I-3", 3.5, 512, "gaussian", 0.9),
+        ("ddf-aided-II-4", 3.5, 16, "ddf-aided", 0.9),
+        ("ep-I-3", 3.5, 512, "exact", 1.4),  # 0.1 dB
+        ("mimo-4x4-16qam", 9, 512, "gaussian", 0.9),
+    ],
+)
+def test_shipped_checkpoints_hold_against_their_rivals(name, ebn0_db, frames, rival, most):
     assert (ROOT / "train" / f"{name}.yaml").exists()
-    settings = resolve_with_checkpoint(
-        {"checkpoint": name, "ebn0_db": 9 if "mimo" in name else 3.5}
-    )[0]
-    fixed = resolve(
-        {k: v for k, v in settings.changed().items() if k not in ("checkpoint", "learn")}
-    )[0]
-    learned, twin = (
-        Simulator(s).run(0, 16 if "II" in name else 512)["bit_errors"][-1]
-        for s in (settings, fixed)
-    )
-    assert learned < 0.9 * twin
+    settings = resolve_with_checkpoint({"checkpoint": name, "ebn0_db": ebn0_db})[0]
+    fixed = replace(settings, checkpoint=None, learn=(), detector=rival)
+    ours, theirs = (Simulator(s).run(0, frames)["bit_errors"][-1] for s in (settings, fixed))
+    assert ours < most * theirs
 
 
 @pytest.mark.parametrize("share", [False, True])

@@ -59,11 +59,10 @@ def test_intervals_cover_a_real_receivers_errors(raw):
     assert_covers(((info < 0) != frames.bits).sum((1, 2)).numpy())
 
 
-def test_intervals_are_not_vacuous():
-    ber, fer = measure(
-        np.random.default_rng(0).geometric(0.25, 4096) * (np.arange(4096) % 4 == 0), 1000
-    )
-    assert ber.high / ber.low < 1.15 and fer.high / fer.low < 1.15
+def test_with_many_errors_intervals_are_near_the_normal_ones():
+    errors = np.random.default_rng(0).geometric(0.25, 4096) * (np.arange(4096) % 4 == 0)
+    for interval, rates in zip(measure(errors, 10**9), (errors / 512, errors > 0)):
+        assert interval.high - interval.low == pytest.approx(2 * 1.96 * rates.std() / 64, rel=0.1)
     clean = bit_error_rate(0, 0, 0, 0, 1000, 512_000, 128)
     assert clean.value == clean.low == 0 and clean.high == pytest.approx(
         -np.log(0.025) * 32 / 512_000

@@ -1,6 +1,8 @@
 """What several commands need."""
 
+import ctypes
 import os
+import platform
 import re
 from pathlib import Path
 
@@ -11,6 +13,18 @@ from ..files import locate
 
 def experiment_path(name: str | None) -> Path | None:
     return None if name is None else locate(name, "experiment", "eval", ".yaml")
+
+
+def keep_freed_memory() -> None:
+    """glibc returns each large temporary to the system, and faulting it in again costs a fifth."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
+        for option, size in (
+            (trim_threshold, 1 << 27),
+            (top_pad, 1 << 26),
+            (mmap_threshold, 1 << 25),
+        ):
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def checked_device(name: str) -> str:

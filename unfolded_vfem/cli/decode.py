@@ -69,7 +69,7 @@ def _decode(
                 shape = (len(array), capture.frames, *array.shape[2:])
                 if math.prod(shape) > MAX_ELEMENTS:
                     raise ValueError(
-                        f"{name} would be {list(shape)}, beyond the limit of {MAX_ELEMENTS} elements"
+                        f"{name} would be {list(shape)}; the limit is {MAX_ELEMENTS} elements"
                     )
                 if name not in results:
                     results[name] = np.empty(shape, array.dtype)
@@ -94,7 +94,7 @@ def run(options: argparse.Namespace) -> None:
     code = receiver.layers[0].decoder.code
     if "bits" in arrays or "info_bits" in given | capture.settings or settings.code == "ldpc-5g":
         receiver.coded_bits = code.encode(torch.zeros(1, settings.info_bits)).shape[-1]
-    channel = arrays.get("signatures", arrays.get("taps"))
+    channel = arrays["taps" if "taps" in arrays else "signatures"]
     per_frame = (
         arrays["received"].shape[-1] * max(channel.shape[1], channel.shape[2]) + channel[0].size
     )
@@ -109,7 +109,8 @@ def run(options: argparse.Namespace) -> None:
     write_arrays(options.out, results, options.overwrite)
     order = "with" if "interleaver" in arrays else "no"
     print(
-        f"{capture.frames} frames, {channel.shape[2]} users, {settings.modulation}, {order} interleaver, {code}"
+        f"{capture.frames} frames, {channel.shape[2]} users, {settings.modulation}, "
+        f"{order} interleaver, {code}"
     )
     print("iteration  free energy  noise variance" + "  BER" * ("ber" in results))
     for index, (energy, noise) in enumerate(

@@ -32,7 +32,8 @@ class Progress:
         stored = sum(job.counts.frames for job in self.runner.jobs)
         if stored:
             self._say(
-                f"{len(self.reported)} of {len(self.runner.jobs)} points are done; {stored} stored frames are used"
+                f"{len(self.reported)} of {len(self.runner.jobs)} points are done; "
+                f"{stored} stored frames are used"
             )
         if self.console.is_terminal:
             self.live.start()

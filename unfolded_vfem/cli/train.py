@@ -23,6 +23,7 @@ from ..simulation.checkpoints import save_checkpoint
 from ..simulation.resolve import named
 from ..simulation.values import guess
 from ..training.module import ReceiverTraining
+from .common import keep_freed_memory
 
 _TRAINER = {
     "accelerator": "cpu",
@@ -149,6 +150,7 @@ def run(options: argparse.Namespace) -> None:
         refuse_existing(weights)
         if (out / "last.ckpt").exists():
             raise FileExistsError(f"{out} holds an unfinished run; pass --resume, or --overwrite")
+    keep_freed_memory()
     trainer.fit(module, ckpt_path=resume, weights_only=True)
     trainer.save_checkpoint(out / "last.ckpt", weights_only=False)  # with the optimiser
     if trainer.is_global_zero:

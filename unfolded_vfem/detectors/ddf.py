@@ -77,7 +77,7 @@ class DDFAided(DiscreteSISO):
         if request.iteration is None:
             steps = plain_steps(self.sweeps, prior)
         elif "gate_in" in request.knobs:
-            # Closed gates keep DDF's LLRs. Open, they give sweeps at temperature gate_out / gate_in.
+            # Closed gates keep DDF's LLRs. Open, they sweep at temperature gate_out / gate_in.
             keep, gain = 1 - request.knobs["gate_out"], request.knobs["gate_in"]
             steps = torch.stack([keep, gain, torch.zeros_like(gain)], 1)
         return self.feed_back(model, prior, request, steps)

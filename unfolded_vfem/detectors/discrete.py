@@ -31,7 +31,7 @@ class DiscreteSISO(Detector):
 
     Args:
         sweeps: the paper's inner iterations, I.
-        update: "serial", or "parallel" to update all users at once, which may raise the free energy.
+        update: "serial", or "parallel" for all users at once, which may raise the free energy.
     """
 
     def __init__(

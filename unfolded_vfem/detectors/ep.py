@@ -7,7 +7,7 @@ from ..channel.model import LinearModel
 from ..channel.modulation import bit_planes
 from ..kernels.elementwise import soft_bits
 from ..kernels.limits import variance_floor
-from ..kernels.marginals import pattern_weights
+from ..kernels.marginals import pattern_weights, relative_weights
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within
 from .base import Belief, Detector, Request
@@ -49,21 +49,21 @@ class EP(Detector):
     def knobs(self, iteration: int) -> dict[str, int]:
         return dict.fromkeys(("sweep_temperature", "site_damping"), self.sweeps)
 
-    def _tilted(self, shift: Tensor, precision: Tensor, bits: Tensor) -> tuple[Tensor, Tensor]:
+    def _tilted(self, shift: Tensor, precision: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """The moments of cavity times prior. A PAM `prior` is the log-weights of its levels."""
         if self.scheme.depth == 1:
-            return symbol_moments(
-                self.scheme, bits + self.scheme.demap(shift, precision, bits), self.backend
-            )
-        chances = (
-            self.scheme.level_metric(shift, precision) + pattern_weights(bit_planes(bits))
-        ).softmax(0)
-        levels = self.scheme.levels(shift)
-        mean = (chances * levels).sum(0)
-        return mean.view(shift.shape), (chances * (levels - mean).square()).sum(0).view(shift.shape)
+            posterior = prior + self.scheme.demap(shift, precision, prior)
+            return symbol_moments(self.scheme, posterior, self.backend)
+        weights = relative_weights(self.scheme.level_metric(shift, precision) + prior, 0)[0]
+        levels, total = self.scheme.levels(shift), weights.sum(0)
+        mean = (levels.mT @ weights) / total
+        variance = (weights * (levels - mean).square()).sum(0) / total
+        return mean.view(shift.shape), variance.view(shift.shape)
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         bits, knobs, energies = self.scheme.by_dimension(prior), request.knobs, []
         mean, variance = symbol_moments(self.scheme, bits, self.backend)
+        weights = bits if self.scheme.depth == 1 else pattern_weights(bit_planes(bits))
         for sweep in range(self.sweeps + 1):
             shift, precision, _ = model.cavity(mean, variance, self.backend)
             if sweep == self.sweeps or request.trace:
@@ -77,7 +77,7 @@ class EP(Detector):
                 factor = knobs["site_damping"][sweep]
                 damping = self.damping * factor / (1 + self.damping * (factor - 1))
             sharp = 1 / knobs["sweep_temperature"][sweep] if "sweep_temperature" in knobs else 1.0
-            target_mean, target_variance = self._tilted(shift * sharp, precision * sharp, bits)
+            target_mean, target_variance = self._tilted(shift * sharp, precision * sharp, weights)
             held = damping / (1 + variance * precision)
             mean = (1 - damping) * target_mean + held * (mean + variance * shift)
             marginal = (1 - damping) * target_variance + held * variance

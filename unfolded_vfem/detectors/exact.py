@@ -13,7 +13,7 @@ from ..messages import one_of
 from .base import Belief, Detector, Energy, Request
 from .trellis_equaliser import equalise
 
-_CHUNK = 1 << 20  # metrics held at once
+_CHUNK = 1 << 17  # metrics held at once on a CPU, whose cache they then fit
 
 
 class ExactAPP(Detector):
@@ -64,7 +64,8 @@ def _enumerate(
     candidates = model.modulation.level(signs).squeeze(-1)
     coupling, matched = model.coupling()
     gram = (coupling.movedim(-1, 1) + torch.diag_embed(model.power().mT)).expand(frames, -1, -1, -1)
-    width = max(1, _CHUNK // ((model.dims if gram.shape[1] > 1 else 1) << count))
+    chunk = _CHUNK if bits.is_cpu else 256 * _CHUNK
+    width = max(1, chunk // ((model.dims if gram.shape[1] > 1 else 1) << count))
     height = max(1, width // max(times, model.dims))
     rows, sums = [], []
     for first in range(0, frames, height):

@@ -7,7 +7,7 @@ from .base import Belief, Detector, Energy, Request
 
 
 class ForeignDetector(Detector):
-    """Wraps a module `(observation, prior)` that returns extrinsic LLRs, or has them in `.extrinsic`.
+    """Wraps a module `(observation, prior)` that returns LLRs, bare or as `.extrinsic`.
 
     Its `modulation` and its output's `free_energy` are used if they exist.
     """

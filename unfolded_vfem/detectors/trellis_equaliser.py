@@ -37,8 +37,9 @@ def equalise(
     (frames, count, times), taps = bits.shape, model.channel.shape[-1]
     if count * taps > MAX_EQUALISER_BITS or times << count * taps > MAX_ELEMENTS:
         raise ValueError(
-            f"ExactAPP would need 2^{count * taps} trellis branches for each of {times} symbols; the "
-            f"limits are 2^{MAX_EQUALISER_BITS} a symbol and {MAX_ELEMENTS} in all. Use EP or GaussianSISO"
+            f"ExactAPP would need 2^{count * taps} trellis branches for each of {times} symbols; "
+            f"the limits are 2^{MAX_EQUALISER_BITS} a symbol and {MAX_ELEMENTS} in all. "
+            "Use EP or GaussianSISO"
         )
     inputs, states = 1 << count, 1 << count * (taps - 1)
     metrics = _branch_metrics(model, count).view(-1, frames, states, inputs)

@@ -43,7 +43,7 @@ def _read_npz(path: Path, choose: Choose) -> dict[str, Any]:
                 shape, _, dtype = header(file)
                 if dtype.hasobject:
                     raise _Refused(
-                        f"{name} holds pickled objects, which are never loaded; save a numeric array"
+                        f"{name} holds pickled objects, which are never loaded; save numbers"
                     )
                 _check_size(name, shape, dtype.itemsize)
                 if math.prod(shape) * dtype.itemsize != members[name].file_size - file.tell():

@@ -87,18 +87,20 @@ def arranged(arrays: Mapping[str, Any], told: Mapping[str, str]) -> dict[str, An
                 solutions.append((sum(readings[name][own[0]] for name, own in best.items()), best))
     shapes = ", ".join(f"{name} {list(np.shape(array))}" for name, array in arrays.items())
     if not solutions:
-        expected = ", ".join(
-            f"{name} [{', '.join(AXES[name][0]).replace('K, T', 'K') if name == 'signatures' else ', '.join(AXES[name][0])}]"
-            for name in arrays
-        )
+        forms = {name: AXES[name][0] for name in arrays} | {
+            channel: "BNKL" if channel == "taps" else "BNK"
+        }
+        expected = ", ".join(f"{name} [{', '.join(form)}]" for name, form in forms.items())
         raise ValueError(
-            f"the shapes do not agree: expected {expected}; got {shapes}. For another order, pass e.g. --axes received=NTB"
+            f"the shapes do not agree: expected {expected}; got {shapes}. "
+            "For another order, pass e.g. --axes received=NTB"
         )
     top = [best for score, best in solutions if score == max(score for score, _ in solutions)]
     for name in arrays:
         if len(options := {shape for best in top for shape in best[name]}) > 1:
             either = " or ".join(map(str, sorted(map(list, options))))
             raise ValueError(
-                f"{name} may be {either} as {AXES[name][0]}, given {shapes}; say which with --axes {name}=..."
+                f"{name} may be {either} as {AXES[name][0]}, given {shapes}; "
+                f"say which with --axes {name}=..."
             )
     return {name: array.reshape(top[0][name][0]) for name, array in given.items()}

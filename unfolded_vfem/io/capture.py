@@ -54,7 +54,7 @@ class Capture(NamedTuple):
         signals = [name for name in ("received", "signatures", "taps") if name in self.arrays]
         is_complex = any(np.iscomplexobj(self.arrays[name]) for name in signals)
         sample = np.result_type(dtype, np.complex64) if is_complex else dtype
-        tensors = {name: tensor(name, sample) for name in signals}
+        tensors: dict[str, Any] = {name: tensor(name, sample) for name in signals}
         for name in ("amplitudes", "noise_var", "amplitude_error", "channel_error"):
             tensors[name] = tensor(name, dtype)
         if tensors["amplitudes"] is not None:
@@ -83,7 +83,8 @@ def _choose(present: list[str], names: Mapping[str, str]) -> dict[str, str]:
             missing = "signatures" if ours == "taps" and ours not in names else ours
             listing = ", ".join(present[:20]) or "nothing"
             raise ValueError(
-                f"there is no variable {names.get(ours, missing)!r}, only {listing}; pass --names {missing}=NAME"
+                f"there is no variable {names.get(ours, missing)!r}, only {listing}; "
+                f"pass --names {missing}=NAME"
             )
     if {"signatures", "taps"} <= found.keys():
         raise ValueError("it has both signatures and taps; keep one")

@@ -1,8 +1,10 @@
 """Experiment files, and flags on top of them."""
 
 import math
+import re
+from collections import Counter
 from collections.abc import Mapping
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ from ..limits import MAX_POINTS
 from ..simulation import values as read
 from ..simulation.checkpoints import resolve_with_checkpoint
 from ..simulation.experiment import BOUNDS, Experiment, Point, bound_of
-from ..simulation.resolve import key_name, merged, named
+from ..simulation.resolve import merged, named
 from ..simulation.settings import Settings, Stop
 from .tables import read_table
 from .yaml_file import read_yaml
@@ -44,24 +46,25 @@ def with_files(raw: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     return result
 
 
+def _range(key: str, text: str) -> list[str]:
+    start, *step, stop = map(read.real(-1e18, 1e18), text.split(":"))
+    size = step[0] if step else 1
+    if len(step) > 1 or not size or not 0 <= (stop - start) / size < MAX_POINTS:
+        raise ValueError(
+            f"{key}: expected start:step:stop of up to {MAX_POINTS} values, got {text}"
+        )
+    count = int((stop - start) / size + 1e-9) + 1
+    return [f"{round(start + i * size, 10):.12g}" for i in range(count)]
+
+
 def _axis(key: str, value: Any) -> list[Any]:
-    """The values of a sweep: a list, or MATLAB's start:step:stop."""
-    if (
-        isinstance(value, str)
-        and (parts := value.split(":"))[1:]
-        and not read.is_import_path(value.lstrip("0123456789."))
-    ):
-        start, *step, stop = map(read.real(-1e18, 1e18), parts)
-        size = step[0] if step else 1
-        if len(step) > 1 or not size or not 0 <= (stop - start) / size < MAX_POINTS:
-            raise ValueError(
-                f"{key}: expected start:step:stop with at most {MAX_POINTS} values, got {value!r}"
-            )
-        return [
-            f"{round(start + i * size, 10):.12g}"
-            for i in range(int((stop - start) / size + 1e-9) + 1)
-        ]
-    values = read.items(value)
+    """The values of a sweep: a list, in which MATLAB's start:step:stop may stand."""
+    values: list[Any] = []
+    for item in read.items(value):
+        is_range = isinstance(item, str) and re.fullmatch(r"[-+0-9.,e]+(:[-+0-9.,e]+)+", item)
+        values += _range(key, item) if is_range else [item]
+        if len(values) > MAX_POINTS:
+            break
     if not values:
         raise ValueError(f"the sweep of {key} has no values")
     return values
@@ -84,7 +87,10 @@ def _default_label(settings: Settings) -> str:
 
 
 class Description:
-    """A file's contents and the flags, sorted into common settings, curves and sweeps."""
+    """A file's contents and the flags, sorted into common settings, curves and sweeps.
+
+    Flags win over `--quick` and `--full`, those over a curve, and a curve over the file's top.
+    """
 
     def __init__(
         self, raw: Any, folder: Path, flags: Mapping[str, Any], effort: str | None
@@ -92,94 +98,73 @@ class Description:
         top = named(raw, _FILE_KEYS)
         if read.whole(1, 10**6)(top.pop("format", FORMAT)) != FORMAT:
             raise ValueError(f"it is of a later format; this release reads format {FORMAT}")
-        efforts = {name: named(top.pop(name, None) or {}, _FILE_KEYS) for name in _EFFORTS}
+        efforts = {name: named(top.pop(name, None) or {}, ("sweep",)) for name in _EFFORTS}
         rule = merged(_EFFORTS[effort], efforts[effort]) if effort else {}
-        top = merged(top, rule)
         self.folder, self.title = folder, read.text(top.pop("title", ""))
         self.bounds = read.several(read.choice((*BOUNDS, "none")))(top.pop("bounds", []))
         curves = top.pop("curves", None) or [{}]
-        self.curves = [
-            named(curve, _CURVE_KEYS)
-            for curve in (curves if isinstance(curves, list) else [curves])
-        ]
-        sweep = named(top.pop("sweep", None) or {})
-        if "ebn0_db" in top and ("ebn0_db" in rule or "ebn0_db" not in sweep):
-            ebn0 = _axis("ebn0_db", top["ebn0_db"])
-            if len(ebn0) > 1 or not sweep or "ebn0_db" in sweep:
-                sweep = {"ebn0_db": None} | sweep | {"ebn0_db": ebn0}
-        flags = dict(flags)
-        for key, values in flags.pop("sweep", {}).items():
-            sweep[key_name(key)] = values
-        if "ebn0_db" in flags:
-            ebn0 = [x for part in read.items(flags.pop("ebn0_db")) for x in _axis("ebn0_db", part)]
-            if len(ebn0) > 1 or not sweep or "ebn0_db" in sweep:
-                sweep = {"ebn0_db": None} | sweep | {"ebn0_db": ebn0}
-            else:
-                flags["ebn0_db"] = ebn0[0]
-        self.common = with_files(top, folder)
-        self.flags = merged(
-            {k: v for k, v in rule.items() if k in _EFFORTS["quick"]}, with_files(flags, Path())
-        )
-        self.sweep = {key: _axis(key, values) for key, values in sweep.items() if key not in flags}
+        listed = curves if isinstance(curves, list) else [curves]
+        self.curves = [with_files(named(curve, _CURVE_KEYS), folder) for curve in listed]
+        self.sweep: dict[str, list[Any]] = {}
+        self.common = with_files(self._take_sweeps(top), folder)
+        for key in self.sweep.keys() & {key for curve in self.curves for key in curve}:
+            raise ValueError(f"`{key}` is both swept and set by a curve")
+        self.flags: dict[str, Any] = {}
+        for layer, base in (rule, folder), (dict(flags), Path()):
+            fixed = with_files(self._take_sweeps(layer), base)
+            self.sweep = {key: values for key, values in self.sweep.items() if key not in fixed}
+            self.flags = merged(self.flags, fixed)
         self.sweep = self.sweep or {"ebn0_db": [None]}
         if len(self.curves) * math.prod(map(len, self.sweep.values())) > MAX_POINTS:
             raise ValueError(f"it has more than the limit of {MAX_POINTS} points")
 
+    def _take_sweeps(self, layer: dict[str, Any]) -> dict[str, Any]:
+        """Move a layer's sweeps to `self.sweep`. A list of Eb/N0 is one, and goes on the x axis."""
+        self.sweep |= {k: _axis(k, v) for k, v in named(layer.pop("sweep", None) or {}).items()}
+        if "ebn0_db" in layer:
+            values = _axis("ebn0_db", layer.pop("ebn0_db"))
+            if len(values) == 1:
+                return layer | {"ebn0_db": values[0]}
+            self.sweep = {"ebn0_db": values} | self.sweep | {"ebn0_db": values}
+        return layer
+
     def raw_settings(self, curve: Mapping[str, Any], swept: Mapping[str, Any]) -> dict[str, Any]:
         given = {key: value for key, value in swept.items() if value is not None}
-        return merged(
-            self.common, with_files(curve, self.folder), with_files(given, self.folder), self.flags
-        )
+        return merged(self.common, curve, self.flags, with_files(given, self.folder))
 
     def _curve(self, curve: Mapping[str, Any], others: Mapping[str, Any]) -> list[Point]:
-        swept, points = next(iter(self.sweep)), []
+        swept, points = next(iter(self.sweep)), list[Point]()
+        suffix = "".join(
+            f", {key} {value if isinstance(value, str) else _shown(value)}"
+            for key, value in others.items()
+        )
         for x in self.sweep[swept]:
             raw = self.raw_settings(curve, {swept: x, **others})
-            label, panel, every = (raw.pop(key, "") for key in _CURVE_KEYS)
+            label, panel, every = (read.text(raw.pop(key, "")) for key in _CURVE_KEYS)
             settings, stop = resolve_with_checkpoint(raw)
-            first_label = points[0].curve if points else None
-            names = [read.text(label) or _default_label(settings)]
-            names += [
-                f"{key} {value if isinstance(value, str) else _shown(value)}"
-                for key, value in others.items()
-            ]
+            label = points[0].curve if points else (label or _default_label(settings)) + suffix
             style = "iterations" if read.switch(every or False) else "last"
             shown = settings.ebn0_db if swept == "ebn0_db" else _shown(x)
-            points.append(
-                Point(
-                    read.text(panel), first_label or ", ".join(names), style, shown, settings, stop
-                )
-            )
+            points.append(Point(panel, label, style, shown, settings, stop))
         return list(dict.fromkeys(points))
 
     def experiment(self, name: str) -> Experiment:
         swept, *others = self.sweep
-        for curve in self.curves:
-            for key in curve.keys() & self.sweep.keys():
-                if self.sweep[key] != [None]:
-                    raise ValueError(f"`{key}` is both swept and set by a curve")
-        combinations = [
-            dict(zip(others, values, strict=True))
-            for values in product(*map(self.sweep.get, others))
-        ]  # type: ignore[arg-type]
-        curves = [self._curve(curve, values) for curve in self.curves for values in combinations]
+        rest = [
+            dict(zip(others, v, strict=True)) for v in product(*[self.sweep[k] for k in others])
+        ]
+        curves = [self._curve(curve, values) for curve in self.curves for values in rest]
         leaders: dict[str, list[Point]] = {}
         for points in curves:
             leaders.setdefault(points[0].panel, points)
         for points in leaders.values():
-            wanted = [
-                b
-                for b in BOUNDS
-                if b in self.bounds and (b != "fixed" or points[0].settings.checkpoint)
-            ]
-            curves += [[bound_of(point, bound) for point in points] for bound in wanted]
-        labels = [(points[0].panel, points[0].curve) for points in curves]
-        if len(set(labels)) < len(labels):
-            twice = next(label for label in labels if labels.count(label) > 1)
-            raise ValueError(f"two curves are labelled {twice[1]!r}; give each its own `label`")
-        return Experiment(
-            name, self.title, swept, tuple(point for points in curves for point in points)
-        )
+            for bound in BOUNDS:
+                if bound in self.bounds and (bound != "fixed" or points[0].settings.checkpoint):
+                    curves.append([bound_of(point, bound) for point in points])
+        (_, label), uses = Counter((c[0].panel, c[0].curve) for c in curves).most_common(1)[0]
+        if uses > 1:
+            raise ValueError(f"two curves are labelled {label!r}; give each its own `label`")
+        return Experiment(name, self.title, swept, tuple(chain(*curves)))
 
 
 def read_experiment(
@@ -188,7 +173,8 @@ def read_experiment(
     """The experiment of a file, or with no file the one curve that the flags describe."""
     if path is None:
         raw = {"bounds": ["fixed", "single-user"], "every_iteration": "checkpoint" not in flags}
-        return Description(raw | {"ebn0_db": "1:5"}, Path(), flags, effort).experiment("results")
+        raw |= {} if "sweep" in flags else {"ebn0_db": "1:5"}
+        return Description(raw, Path(), flags, effort).experiment("results")
     raw = read_yaml(path)
     try:
         return Description(raw, path.parent, flags, effort).experiment(path.stem)

@@ -1,4 +1,4 @@
-"""results.csv: written for people and spreadsheets, and read back after they have saved it again."""
+"""results.csv: written for people and spreadsheets, and read back after they have saved it."""
 
 import csv
 import io

@@ -8,6 +8,7 @@ from ..simulation.values import number
 from .text import read_text
 
 _COMMA_DECIMAL = re.compile(r"[+-]?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?")
+_SPACED_COMPLEX = re.compile(r"(?<=[0-9]) ([+-]) (?=[0-9.,]+(?:[eE][+-]?[0-9]+)?[ij])")  # 1 + 2i
 Table = list[list[float | complex]]
 
 
@@ -32,7 +33,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_numeric(line: str) -> bool:
-    """Whether a line is data rather than a title or header. NaN and the like count, to be refused."""
+    """Whether a line is data, not a title or header. NaN counts, so that it is refused."""
     cells = [cell for cell in re.split(r'[\s;|,"]+', line) if cell.strip("+-")]
     numeric = [
         (_is_number(c) and any(map(str.isdigit, c))) or c.lower().lstrip("+-") in ("nan", "inf")
@@ -70,7 +71,7 @@ def _delimiter(lines: list[str], is_vector: bool, are_whole: bool) -> str | None
 
 def read_table(path: Path, is_vector: bool = False, are_whole: bool = False) -> Table:
     """The rows of numbers below any title and header. Blank rows and columns are dropped."""
-    text = read_text(path, only_numbers_matter=True)
+    text = _SPACED_COMPLEX.sub(r"\1", read_text(path, only_numbers_matter=True))
     stripped = [
         re.sub(r"[#%]\s.*|^\s*[#%].*|[\[\]]", "", line).rstrip() for line in text.split("\n")
     ]

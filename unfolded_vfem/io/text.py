@@ -42,8 +42,8 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES, only_numbers_matter: bool
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(
-            f"{path}, line {line}: byte {data[error.start]:#04x} is not {encoding.upper()}. The file is "
-            "cut short, or in an older code page: save it as UTF-8"
+            f"{path}, line {line}: byte {data[error.start]:#04x} is not {encoding.upper()}. "
+            "The file is cut short, or in an older code page: save it as UTF-8"
         ) from None
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:

@@ -34,8 +34,8 @@ def _refuse_decimal_commas(node: yaml.SequenceNode) -> None:
         and (any(gap > 1 for gap, _ in gaps) or any(";" in p for _, p in gaps))
     ):
         raise ValueError(
-            f"line {node.start_mark.line + 1}: {tight[0]} may be one number or two; in a list write "
-            "a decimal point, or a space after every comma"
+            f"line {node.start_mark.line + 1}: {tight[0]} may be one number or two; in a list "
+            "write a decimal point, or a space after every comma"
         )
 
 

@@ -19,7 +19,7 @@ def check_tensor(name: str, value: Any) -> None:
 
 
 def check_llr(name: str, llr: Any) -> None:
-    """Refuse anything but float32 or float64 LLRs, and NaN where that needs no device round trip."""
+    """Refuse all but float32 or float64 LLRs, and NaN where that needs no device round trip."""
     check_tensor(name, llr)
     if not llr.is_floating_point() and not llr.is_complex():
         raise TypeError(

@@ -15,5 +15,5 @@ def llr_limit(dtype: torch.dtype) -> float:
 
 
 def variance_floor(dtype: torch.dtype) -> float:
-    """The smallest prior variance of a unit-energy symbol; far below any noise the dtype resolves."""
+    """The smallest prior variance of a unit-energy symbol, far below any usable noise."""
     return 1e-30 if dtype == torch.float64 else 1e-12

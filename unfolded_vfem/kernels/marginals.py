@@ -6,10 +6,17 @@ from torch import Tensor
 from .trellis_tensor import bit_weights
 
 
+def relative_weights(metric: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """exp(metric - peak), and the peak. Terms too small to count are kept from going denormal."""
+    peak = metric.detach().amax(dim, keepdim=True)
+    return (metric - peak).clamp(min=-55).exp(), peak
+
+
 def _merge(metric: Tensor, dim: int, max_log: bool) -> Tensor:
     if max_log:
         return metric.amax(dim)
-    return torch.logaddexp(*metric.unbind(dim)) if metric.shape[dim] == 2 else metric.logsumexp(dim)
+    weights, peak = relative_weights(metric, dim)
+    return weights.sum(dim).log() + peak.squeeze(dim)
 
 
 def pattern_weights(prior: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ def bit_weights(llr: Tensor, dim: int) -> Tensor:
 def _recurse(
     first: Tensor, ends: Tensor, gammas: list[Tensor], max_log: bool
 ) -> tuple[list[Tensor], Tensor]:
-    """The normalised metrics [B, states] before each step and after the last, and the norms' sum."""
+    """Normalised metrics [B, states] before each step and after the last, and the norms' sum."""
     metrics, removed = [first], torch.zeros_like(first[:, :1])
     for gamma in gammas:
         terms = metrics[-1].index_select(1, ends.flatten()).view(gamma.shape) + gamma

@@ -86,7 +86,7 @@ class Estimator:
     def _amplitudes(
         self, given: Observation, current: Observation, mean: Tensor, variance: Tensor
     ) -> Tensor:
-        """Solves (R o C + l I) a = sum_t m_t o y_t + l a_prior, scaled so that 1 / l may be zero."""
+        """Solves (R o C + l I) a = sum_t m_t o y_t + l a_prior, divided by l, which may be inf."""
         gram, matched = _amplitude_statistics(given, mean)
         gram = gram + torch.diag_embed((_column_power(given) * variance).sum(-1))
         parts = 2 if given.received.is_complex() else 1

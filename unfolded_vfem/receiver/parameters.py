@@ -1,4 +1,4 @@
-"""A layer's learnable values. Each is stored as a free number that is zero in the fixed receiver."""
+"""A layer's learnable values. Each is stored as a free number, zero in the fixed receiver."""
 
 import math
 from collections.abc import Callable, Iterable

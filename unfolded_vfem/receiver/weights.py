@@ -57,8 +57,8 @@ def read_weights(path: Path) -> tuple[dict[str, Tensor], Any]:
             weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (SafetensorError, RuntimeError) as error:
         raise ValueError(
-            f"{path} is damaged or is no safetensors file ({error}). Pickled files, such as .pt and "
-            ".ckpt, are never loaded as weights"
+            f"{path} is damaged or is no safetensors file ({error}). Pickled files, "
+            "such as .pt and .ckpt, are never loaded as weights"
         ) from None
     if "vfem_format" not in metadata:
         raise ValueError(f"{path} is a safetensors file, but not a checkpoint of unfolded-vfem")

@@ -31,9 +31,10 @@ def _locate(name: str | os.PathLike[str]) -> Path:
 def refuse_code(stored: dict[str, Any], given: dict[str, Any], path: Path) -> None:
     """A data file may name a user's class, but only the user can have it imported."""
     for key in ("detector", "code"):
-        if is_import_path(str(stored.get(key, ""))) and key not in given:
+        name = FIELDS[key].metadata["read"](stored.get(key) or FIELDS[key].default)
+        if is_import_path(name) and key not in given:
             raise ValueError(
-                f"{path.name} was made with the {key} {stored[key]}, and loading a file runs no "
+                f"{path.name} was made with the {key} {name}, and loading a file runs no "
                 f"code. If you trust that class, name it yourself as `{key}`"
             )
 

@@ -89,7 +89,7 @@ class Store:
                     table = np.array([data[row] for row in ROWS], dtype=float)
                     self.blocks[data["key"]][data["first"]].append(Counts(data["frames"], table))
         if damaged:
-            message = f"{self.path}: {damaged} incomplete lines are skipped and their frames simulated again"
+            message = f"{self.path}: the frames of {damaged} incomplete lines are simulated again"
             warnings.warn(message, stacklevel=2)
 
     def _append(self, data: dict[str, Any]) -> None:

@@ -160,13 +160,14 @@ class ReceiverTraining(LightningModule):
         self.write_traces()
 
     def write_traces(self) -> None:
-        if self.trainer.is_global_zero and self.logger is not None and self.logger.save_dir:
+        folder = getattr(self.logger, "save_dir", None)
+        if self.trainer.is_global_zero and folder:
             frames = self._draw(0, min(4 * self.batch, self.validation_frames), "validation")
             for name, receiver in (
                 ("fixed", self._fixed[0].to(self.device)),
                 ("learned", self.receiver),
             ):
-                write_trace(Path(self.logger.save_dir, name), receiver, trace(receiver, frames))
+                write_trace(Path(folder, name), receiver, trace(receiver, frames))
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)

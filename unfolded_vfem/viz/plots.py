@@ -29,9 +29,8 @@ def _draw_rates(
     axes.vlines(xs, low, high, color=colour, linewidth=0.7)
     clean = [(x, rate.high) for x, rate in zip(xs, rates, strict=True) if not rate.value]
     if clean:  # no error was seen: an upper bound, drawn as an arrow down
-        axes.scatter(
-            *zip(*clean, strict=True), marker=r"$\downarrow$", s=70, color=colour, linewidths=0.3
-        )
+        places, bounds = zip(*clean, strict=True)
+        axes.scatter(places, bounds, marker=r"$\downarrow$", s=70, color=colour, linewidths=0.3)
 
 
 def _curves(rows: Sequence[Row]) -> list[tuple[str, list[Row], dict[str, Any]]]:
@@ -100,7 +99,7 @@ def _against_iteration(axes: Axes, rows: Sequence[Row], kind: str, at: Any) -> N
         group = sorted(group, key=lambda row: row.iteration)
         iterations = [row.iteration for row in group]
         if kind == "iterations" and len(group) == 1 and group[0].style == "bound" and group[0].ber:
-            axes.axhline(group[0].ber, label=literal(label), **(style | {"marker": None}))
+            axes.axhline(group[0].ber, label=literal(label), **style).set_marker("")
         elif kind == "iterations":
             _draw_rates(axes, iterations, group, "ber", label, style)
         elif kind == "free-energy":
@@ -108,14 +107,15 @@ def _against_iteration(axes: Axes, rows: Sequence[Row], kind: str, at: Any) -> N
                 energies = [row.free_energy for row in group]
                 axes.plot(iterations, energies, label=literal(label), **style)
         else:
-            for column, look in ("channel_error", {}), ("noise_error", {"linestyle": ":"}):
+            dotted: dict[str, Any] = style | {"linestyle": ":"}
+            for column, look in ("channel_error", style), ("noise_error", dotted):
                 errors = [getattr(row, column) for row in group]
                 if any(error > 0 for error in errors):
                     axes.plot(
                         iterations,
                         errors,
                         label=literal(f"{label}: {column[:-6]}"),
-                        **(style | look),
+                        **look,
                     )
     if kind == "estimation" and not axes.lines:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The look of every plot: curves differ in marker and dash as well as colour, for greyscale print."""
+"""The look of every plot. Curves differ in marker and dash too, for greyscale print."""
 
 from pathlib import Path
 from typing import Any

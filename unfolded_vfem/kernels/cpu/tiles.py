@@ -61,7 +61,7 @@ def peek(typing: Any, array: Any, offset: Any) -> Any:
     """The scalar at a flat offset."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args, _scalar(array)))
+        return builder.load(_address(context, builder, array, args[0], args[1], _scalar(array)))
 
     return _scalar(array)(array, types.intp), emit
 
