@@ -3,7 +3,7 @@ taps: proakis-c
 octal: [7, 5]
 info_bits: 16384
 iterations: 14
-ebn0_db: [4, 4.5, 5, 5.5, 6]
+ebn0_db: [4, 4.5, 5, 5.5]
 curves:
   - {label: Gaussian, detector: gaussian}
 bounds: [single-user]

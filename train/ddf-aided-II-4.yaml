@@ -6,10 +6,10 @@ model:
     detector: ddf-aided
     iterations: 4
     estimate: noise+amplitude
-  ebn0_db: [3.0, 5.0]
-  batch: 8
-  learning_rate: 0.04
+  ebn0_db: [3.2, 4.2]
+  batch: 12
+  learning_rate: 0.05
   validation_frames: 128
 trainer:
-  max_steps: 600
-  val_check_interval: 200
+  max_steps: 900
+  val_check_interval: 300

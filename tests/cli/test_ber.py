@@ -7,7 +7,9 @@ import pytest
 from reference import FIXTURES, ROOT
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from unfolded_vfem.io.experiment_file import read_experiment
 from unfolded_vfem.plot import read_results
+from unfolded_vfem.simulation.runner import plan
 from unfolded_vfem.simulation.store import Store
 
 SMALL = "ber --octal 7 5 --info-bits 16 --iterations 2 --batch 16 --ebn0 3"
@@ -122,9 +124,10 @@ def test_shipped_experiments_print_and_run(vfem_command, path):
     if "ldpc" in path.stem:
         pytest.importorskip("sionna")
     Path("copy.yaml").write_text(vfem_command(f"ber {path.stem} --print"))
-    short = "" if "ldpc" in path.stem else "--info-bits 24"
-    vfem_command(f"ber copy.yaml --frames 2 --ebn0 9 {short}")
-    assert min(row.ber for row in read_results("results")) < 0.15
+    flags = {"ebn0_db": "9"} | ({} if "ldpc" in path.stem else {"info_bits": "24"})
+    jobs, _ = plan([read_experiment(Path("copy.yaml"), flags)], "cpu")
+    rates = [job.run(0, 2)["bit_errors"][-1] / 2 / job.simulator.bits_a_frame for job in jobs]
+    assert min(rates) < 0.1
 
 
 def test_tensorboard_has_learned_beside_fixed(vfem_command):

@@ -116,6 +116,11 @@ def test_vectors_may_be_columns_complex_or_counted_from_one(saved):
         ("1 2\n3", "line 2: expected 2 numbers"),
         ("1 nan\n1 2", "line 1.*finite"),
         ("a b", "no row"),
+        ("a,b\nn/a,1.5\n2.5,3", "line 2.*'n/a'"),
+        ("a,b\nabout 2,1.5\n2.5,3", "line 2.*'about 2'"),
+        ("tap\n#DIV/0!\n0.5", "line 2"),
+        ("0.5,(0.25)\n1.5,2", "line 1"),
+        ("0,1,2\n0.5,1,-1", "column numbers"),
     ],
 )
 def test_bad_tables_name_the_cause(saved, text, message):

@@ -25,7 +25,10 @@ def compare(device):
         for algorithm in ("exact", "max-log"):
             sizes = [code.coded_length(3), *[3] * has_prior]
             inputs = [
-                (scale * torch.randn(2, n, dtype=dtype)).to(device).requires_grad_() for n in sizes
+                (scale * torch.randn(1 + (code is CASES[0][0]), n, dtype=dtype))
+                .to(device)
+                .requires_grad_()
+                for n in sizes
             ]
             ours, theirs = (vfem.BCJR(code, algorithm, b)(*inputs) for b in ("triton", "tensor"))
             weights = [torch.randn_like(x) for x in theirs]

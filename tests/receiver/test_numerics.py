@@ -160,6 +160,16 @@ def test_ber_does_not_turn_up_at_high_snr(detector, schedule, estimate):
         assert Simulator(resolve(raw | {"ebn0_db": ebn0_db})[0]).run(0, 4)["bit_errors"][-1] == 0
 
 
+@pytest.mark.parametrize(
+    "raw", [{"detector": "discrete"}, {"detector": "ddf-aided", "scenario": "II", "users": 40}]
+)
+def test_priors_still_outweigh_the_channel_at_high_snr(raw):
+    """Mean-field detection needs the decoder to pull it out of local minima."""
+    for ebn0_db in (20, 40, 60):
+        simulator = Simulator(resolve(raw | {"ebn0_db": ebn0_db, "iterations": 8})[0])
+        assert simulator.run(0, 4)["bit_errors"][-1] == 0
+
+
 @pytest.mark.parametrize("detector", ["gaussian", "ep"])
 @every_schedule
 def test_overloaded_ber_does_not_turn_up_at_high_snr(detector, schedule):

@@ -1,5 +1,6 @@
 """The entry point: parses flags, and turns a user's mistakes into one-line messages."""
 
+import io
 import os
 import sys
 import warnings
@@ -23,6 +24,8 @@ def _describe(error: BaseException) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not fail an ASCII log
+        sys.stdout.reconfigure(errors="replace")
     parser = build_parser()
     options, rest = parser.parse_known_args(arguments)
     if rest and options.command != "train":

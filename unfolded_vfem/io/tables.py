@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from pathlib import Path
 
 from ..simulation.values import number
@@ -9,6 +10,7 @@ from .text import read_text
 
 _COMMA_DECIMAL = re.compile(r"[+-]?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?")
 _SPACED_COMPLEX = re.compile(r"(?<=[0-9]) ([+-]) (?=[0-9.,]+(?:[eE][+-]?[0-9]+)?[ij])")  # 1 + 2i
+_MISSING = re.compile(r"(?i)#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|N/A)|\bn/a\b|^(na|null|none)$")
 Table = list[list[float | complex]]
 
 
@@ -69,34 +71,58 @@ def _delimiter(lines: list[str], is_vector: bool, are_whole: bool) -> str | None
     return ","
 
 
-def read_table(path: Path, is_vector: bool = False, are_whole: bool = False) -> Table:
-    """The rows of numbers below any title and header. Blank rows and columns are dropped."""
-    text = _SPACED_COMPLEX.sub(r"\1", read_text(path, only_numbers_matter=True))
-    stripped = [
-        re.sub(r"[#%]\s.*|^\s*[#%].*|[\[\]]", "", line).rstrip() for line in text.split("\n")
-    ]
-    numbered = [(n, line) for n, line in enumerate(stripped, 1) if line.strip(' \t;,|"')]
-    start = next((i for i, (_, line) in enumerate(numbered) if _is_numeric(line)), None)
+def _is_spoilt(line: str, following: str, is_below_text: bool) -> bool:
+    """Whether the line above the first clean row is data with a bad cell, rather than a header."""
+    separator = next((s for s in (";", "\t", "|", ", ", ",") if s in following), None)
+    cells = line.split(separator) if len(following.split(separator)) > 1 else [line]
+    if len(cells) != len(following.split(separator)):
+        return False
+    numeric = [_is_numeric(cell) for cell in cells]
+    is_mixed = any(numeric) if separator else 2 * sum(numeric) > len(cells)
+    ends_in_number = is_below_text and re.search(r"[0-9][.,][0-9]+$", cells[0])
+    return bool(is_mixed or ends_in_number or _MISSING.search(line))
+
+
+def _data_lines(path: Path) -> list[tuple[int, str]]:
+    """(number, text) of the lines below any title and header, without comments."""
+    text = unicodedata.normalize("NFKC", read_text(path, only_numbers_matter=True))
+    lines = []
+    for line_number, line in enumerate(_SPACED_COMPLEX.sub(r"\1", text).split("\n"), 1):
+        if not _MISSING.match(line):
+            line = re.sub(r"[#%]\s.*|^\s*[#%].*|[\[\]]", "", line).rstrip()
+        if line.count(";") == 1 and re.search(r"\d(, *| +)[-\d].*;$", line):
+            line = line[:-1]  # the end of a row in MATLAB
+        if line.strip(' \t;,|"'):
+            lines.append((line_number, line))
+    start = next((i for i, (_, line) in enumerate(lines) if _is_numeric(line)), None)
     if start is None:
         raise ValueError(f"{path} has no row of only numbers; remove any column of labels")
-    numbered, rows, line_number = numbered[start:], [], numbered[start][0]
+    if start and _is_spoilt(lines[start - 1][1], lines[start][1], start > 1):
+        start -= 1
+    return lines[start:]
+
+
+def read_table(path: Path, is_vector: bool = False, are_whole: bool = False) -> Table:
+    """The rows of numbers below any title and header. Blank rows and columns are dropped."""
+    numbers, lines = zip(*_data_lines(path), strict=True)
+    rows: Table = []
     try:
-        lines = [
-            line.rstrip(";")
-            if re.search(r"\d[ ,]+[-\d].*;$", line) and line.count(";") == 1
-            else line
-            for _, line in numbered
-        ]
-        delimiter = _delimiter(lines, is_vector, are_whole)
+        delimiter = _delimiter(list(lines), is_vector, are_whole)
         cells = [split_line(line, delimiter) for line in lines]
         used = sorted({i for row in cells for i, cell in enumerate(row) if cell})
-        for (line_number, _), row in zip(numbered, cells, strict=True):  # noqa: B007
-            filled = [row[i] for i in used if i < len(row) and row[i]]
+        for row in cells:
+            filled = [_cell(row[i], are_whole) for i in used if i < len(row) and row[i]]
             if len(filled) < len(used):
                 raise ValueError(f"expected {len(used)} numbers, got {len(filled)}")
-            rows.append([_cell(cell, are_whole) for cell in filled])
+            rows.append(filled)
     except ValueError as error:
-        raise ValueError(f"{path}, line {line_number}: {error}") from None
+        raise ValueError(f"{path}, line {numbers[len(rows)]}: {error}") from None
+    is_counting = any(rows[0] == list(range(i, i + len(used))) for i in (0, 1))
+    if is_counting and len(used) > 2 and len(rows) > 1 and not are_whole:
+        raise ValueError(
+            f"{path}, line {numbers[0]}: this may be a header of column numbers; remove it, or if "
+            "it is data write the matrix in the experiment file"
+        )
     return rows
 
 

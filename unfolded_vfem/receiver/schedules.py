@@ -7,8 +7,10 @@ from torch import Tensor, nn
 
 from ..channel.model import LinearModel
 from ..channel.observation import Observation
+from ..coding.protocol import DecoderOutput
 from ..detectors.base import Detector, Request, UserPass, with_user
 from ..kernels.elementwise import permute, soft_bits
+from ..kernels.library import has_values
 from ..kernels.limits import llr_limit
 from .estimation import Estimator
 
@@ -26,6 +28,20 @@ class State(NamedTuple):
     means: Tensor | None = None  # the detector's belief
     info: Tensor | None = None  # [B, K, k]
     decoded: Tensor | None = None  # the decoder's extrinsic, before any learned change
+
+
+def _decode_in_range(decoder: nn.Module, llr: Tensor) -> DecoderOutput:
+    """Decode, at a smaller scale if a codeword's LLRs average over half of where outputs saturate.
+
+    A saturated prior could no longer outweigh the channel, and mean-field detectors would fail at
+    high SNR. For LLRs this large, decoding commutes with scaling to within a per cent.
+    """
+    room = llr_limit(llr.dtype) / 2 * llr.shape[-1]
+    scale = (llr.detach().abs().sum(-1, keepdim=True) / room).clamp(1, 1e6)
+    if llr.is_cpu and has_values(llr) and scale.max() == 1:
+        return decoder(llr)
+    output = decoder(llr / scale)
+    return DecoderOutput(output.info * scale, output.extrinsic * scale)
 
 
 class Exchange:
@@ -66,7 +82,7 @@ class Exchange:
             else state.order[..., users, :]
         )
         llr = message[..., : state.coded_bits]
-        output = self.decoder(llr if order is None else permute(llr, order, True))
+        output = _decode_in_range(self.decoder, llr if order is None else permute(llr, order, True))
         decoded = output.extrinsic if order is None else permute(output.extrinsic, order, False)
         if decoded.shape != llr.shape:
             raise ValueError(
@@ -76,9 +92,7 @@ class Exchange:
             decoded = nn.functional.pad(decoded, (0, message.shape[-1] - state.coded_bits))
         prior = decoded
         if "decoder_scale" in self.knobs or "decoder_damping" in self.knobs:
-            prior = prior.clamp(
-                -llr_limit(prior.dtype), llr_limit(prior.dtype)
-            )  # a user's may be infinite
+            prior = prior.clamp(-1e12, 1e12)  # a user's decoder may return infinities
         if "feedback" in self.knobs:
             prior = prior + self.knobs["feedback"] * message
         return [message, output.info, decoded, self._tune("decoder", prior, state.prior[:, users])]

@@ -48,7 +48,8 @@ def _plain(value: Any) -> str:
 
 def number(value: Any) -> float | complex:
     """A finite real or complex number; MATLAB's `1+2i` and NumPy's `(1+2j)` included."""
-    typed = re.sub(r"i$", "j", _plain(value).strip("()"))
+    # Only a complex number may stand in brackets; spreadsheets write negative ones so.
+    typed = re.sub(r"^\((.*)[ij]\)$|i$", r"\1j", _plain(value))
     if len(typed) < 100 and (_REAL.fullmatch(typed) or _COMPLEX.fullmatch(typed)):
         result = complex(typed)
         if cmath.isfinite(result):

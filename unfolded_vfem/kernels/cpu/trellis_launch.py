@@ -28,8 +28,8 @@ def _graph(table_bytes: bytes, outputs: int) -> tuple[Any, ...]:
     targets, sources = table[0].astype(np.uint32), table[2].astype(np.uint32)
     labels, source_labels = np.searchsorted(patterns, table[[1, 3]]).astype(np.uint32)
     values = (patterns[:, None] >> np.arange(outputs + 1) & 1).astype(np.uint8)
-    # The tuple's length is part of its type, which lets the compiler unroll loops over bits.
-    spelling = (values, (0,) * (outputs + 1))
+    # A tuple's length is part of its type, so rate 1/2 gets unrolled loops. Others share a kernel.
+    spelling = (values, (0, 0, 0) if outputs == 2 else np.zeros(outputs + 1))
     return targets, labels, sources, source_labels, spelling, table[4].T.copy()
 
 
