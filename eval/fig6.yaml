@@ -10,7 +10,7 @@ curves:
   - {label: amplitude error 0.3, amplitude_error: 0.3}
   - {label: amplitude error 0.4, amplitude_error: 0.4}
 bounds: [single-user]
-frame_errors: 100
-max_bits: 2e6
+frame_errors: 200
+max_bits: 4e6
 quick: {ebn0_db: [2, 3, 4], max_bits: 6e4}
-full: {ebn0_db: [1, 2, 3, 4, 5, 6, 7], frame_errors: 200, max_bits: 2e8}
+full: {ebn0_db: [1, 2, 3, 4, 5, 6, 7], frame_errors: 400, max_bits: 2e8}

@@ -8,7 +8,7 @@ ebn0_db: [6, 8, 10, 12]
 curves:
   - {label: EP, detector: ep}
   - {label: Gaussian, detector: gaussian}
-  - {label: "bit-level discrete, DDF-aided", detector: ddf-aided, estimate: noise, detector_options: {order: strongest-first}}
+  - {label: "bit-level discrete, DDF-aided", detector: ddf-aided, detector_options: {order: strongest-first}}
   - {label: MMSE without feedback, detector: mmse, iterations: 1}
 bounds: [single-user]
 frame_errors: 60

@@ -1,6 +1,7 @@
 """BCJR against Sionna and komm."""
 
 from collections.abc import Iterator
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -25,11 +26,11 @@ def noisy_codewords(
     )
 
 
-def sionna_bcjr(code: vfem.ConvCode, device: str, algorithm: str = "map") -> Any:
+def sionna_bcjr(code: vfem.ConvCode, device: str, algorithm: str, precision: str = "single") -> Any:
     from sionna.phy.fec.conv import BCJRDecoder
 
     options = {"terminate": True, "hard_out": False, "algorithm": algorithm, "device": device}
-    decoder = BCJRDecoder(gen_poly=code.generators, **options)
+    decoder = BCJRDecoder(gen_poly=code.generators, precision=precision, **options)
     return lambda llr: -decoder(-llr)
 
 
@@ -43,23 +44,24 @@ def _komm_bcjr(code: vfem.ConvCode, bits: int) -> Any:
     return lambda llr: decoder.decode(llr.numpy())
 
 
-def _race(
-    name: str, states: int, llr: Tensor, algorithm: str, target: str, checked: int = 64
-) -> Race:
+def _peers(code: vfem.ConvCode, bits: int, algorithm: str, device: str, precision: str) -> Any:
+    peers, names = {}, ("log", "map") if algorithm == "exact" else ("maxlog",)
+    if find_spec("sionna"):
+        peers = {f"Sionna {name}": sionna_bcjr(code, device, name, precision) for name in names}
+    if find_spec("komm") and algorithm == "exact" and device == "cpu":
+        peers["komm"] = _komm_bcjr(code, bits)
+    return peers
+
+
+def _race(name: str, states: int, llr: Tensor, algorithm: str, target: str) -> Race:
     code, device = vfem.ConvCode.from_octal(CODES[states]), str(llr.device)
     decoder = vfem.BCJR(code, algorithm).to(device)
-    info, peers = decoder(llr).info, {}
-    if find_spec("sionna") and algorithm == "exact":
-        peers["Sionna log"] = sionna_bcjr(code, device, "log")
-        peers["Sionna map"] = sionna_bcjr(code, device)
-    elif find_spec("sionna"):
-        peers["Sionna"] = sionna_bcjr(code, device, "maxlog")
-    if find_spec("komm") and algorithm == "exact" and device == "cpu":
-        peers["komm"] = _komm_bcjr(code, info.shape[1])
-    baselines: dict[str, Work] = {}
-    for peer, decode in peers.items():
-        require_close(f"{name}, {peer}", info[:checked], decode(llr[:checked]))
-        baselines[peer] = lambda decode=decode: decode(llr)  # type: ignore[misc]
+    info = decoder(llr).info
+    peers = partial(_peers, code, info.shape[1], algorithm, device)
+    # In float32 Sionna overflows on large LLRs and drifts on long frames, so check it in float64.
+    for peer, decode in peers("double").items():
+        require_close(f"{name}, {peer}", info[:64], decode(llr[:64].double()))
+    baselines: dict[str, Work] = {peer: partial(f, llr) for peer, f in peers("single").items()}
     return Race(name, lambda: decoder(llr), baselines, target, info.numel())
 
 
@@ -79,6 +81,8 @@ def _gradient_race(device: str) -> Race:
         for a in ("map", "log")
         if find_spec("sionna")
     }
+    taped = vfem.BCJR(code, backend="tensor").to(device)
+    require_close("gradient, tensor trellis", ours(), gradient(lambda x: taped(x).info)())
     for peer, work in peers.items():
         require_close(f"gradient, {peer}", ours(), work())
     return Race("BCJR forward and backward, 16 states, batch 256", ours, peers, "30", 256 * 128)

@@ -138,31 +138,31 @@ def test_tensorboard_has_learned_beside_fixed(vfem_command):
     )
     rows = read_results("results")
     for run, own in (learned, rows[:4]), (fixed, rows[4:8]):
-        assert [e.value for e in run.Scalars("errors by iteration/BER")] == pytest.approx(
+        assert [e.value for e in run.Scalars("3 errors by iteration/BER")] == pytest.approx(
             [r.ber for r in own], abs=3e-4
         )
-        total = run.Scalars("free energy by iteration/total")
+        total = run.Scalars("1 free energy by iteration/total")
         assert [e.step for e in total] == [1, 2, 3, 4]
         assert [e.value * 32 * 260 for e in total] == pytest.approx(
             [r.free_energy for r in own], rel=1e-3
         )
         terms = [
-            run.Scalars(f"free energy by iteration/{t}")[2].value
+            run.Scalars(f"1 free energy by iteration/{t}")[2].value
             for t in ("expected energy", "divergence from prior", "parameter prior")
         ]
         assert sum(terms) == pytest.approx(total[2].value, rel=1e-5)
         assert (
-            run.Scalars("information by iteration/decoder")[-1].value
-            > run.Scalars("information by iteration/decoder")[0].value
+            run.Scalars("4 mutual information by iteration/decoder")[-1].value
+            > run.Scalars("4 mutual information by iteration/decoder")[0].value
         )
-        assert len(run.Scalars("estimation error by iteration/channel")) == 4
+        assert len(run.Scalars("5 estimation error by iteration/channel")) == 4
         assert (
-            run.Histograms("signed LLRs by iteration/decoder")[0].histogram_value.num
+            run.Histograms("7 signed LLRs by iteration/decoder")[0].histogram_value.num
             == 2 * 32 * 128
         )
-    sweeps = [e.value for e in fixed.Scalars("free energy by sweep/total")]
+    sweeps = [e.value for e in fixed.Scalars("2 free energy by sweep/total")]
     assert len(sweeps) == 19 and sweeps[1:7] == sorted(sweeps[1:7], reverse=True)
-    assert len(learned.Scalars("learned schedule by sweep/sweep_temperature")) == 18
+    assert len(learned.Scalars("6 learned schedule by sweep/sweep_temperature")) == 18
 
 
 @pytest.mark.parametrize(

@@ -150,13 +150,13 @@ def test_command_writes_weights_and_events_and_resumes_the_same_stream(vfem_comm
         [e.value for e in log.Scalars(f"validation/loss, {name}")] for name in ("fixed", "learned")
     )
     assert paper[0] == paper[1] != ours[1]
-    assert len(fixed.Scalars("free energy by iteration/total")) == 2
+    assert len(fixed.Scalars("1 free energy by iteration/total")) == 2
     values = [
         layer.values()["temperature"].item()
         for layer in vfem.load_checkpoint("runs/r/r.safetensors").layers
     ]
     assert [
-        e.value for e in learned.Scalars("learned schedule by iteration/temperature")
+        e.value for e in learned.Scalars("6 learned schedule by iteration/temperature")
     ] == pytest.approx(values)
 
 

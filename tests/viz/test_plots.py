@@ -41,7 +41,7 @@ def test_a_clean_point_is_an_upper_bound_and_curves_differ_in_greyscale():
     rows = [row._replace(style="last") for row in read_results(RUN)]
     axes = plot_results([*rows, rows[-1]._replace(x=9.0, ber=0.0, ber_low=0.0, ber_high=1e-5)])
     assert np.isnan(axes.lines[-1].get_ydata()[-1])
-    assert axes.collections[-1].get_offsets().tolist()[-1] == [9, 1e-5]
+    assert axes.collections[-2].get_offsets().tolist()[-1] == [9, 1e-5]
     assert (
         len({line.get_marker() for line in axes.lines})
         == len({line.get_linestyle() for line in axes.lines})

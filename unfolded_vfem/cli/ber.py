@@ -19,7 +19,7 @@ from ..simulation.results import Row, grouped, rows_of
 from ..simulation.runner import Runner, Worker, local_worker, plan, worker_count
 from ..simulation.settings import FIELDS
 from ..simulation.store import Store
-from .common import checked_device, experiment_path, keep_freed_memory
+from .common import checked_device, experiment_path, tune_memory
 from .flags import given_settings
 from .progress import Progress
 from .summary import print_summary
@@ -135,7 +135,7 @@ def run(options: argparse.Namespace) -> int:
         texts = [read_text(path) for name in options.experiments if (path := experiment_path(name))]
         print("---\n".join(texts) or "\n".join(shipped("eval", ".yaml")) + "\n", end="")
         return 0
-    keep_freed_memory()
+    tune_memory()
     experiments = _experiments(options)
     jobs, job_of = plan(experiments, checked_device(options.device))
     workers = [local_worker(jobs)] * worker_count(jobs, options.threads)

@@ -1,6 +1,7 @@
 """What several commands need."""
 
 import ctypes
+import gc
 import os
 import platform
 import re
@@ -15,8 +16,10 @@ def experiment_path(name: str | None) -> Path | None:
     return None if name is None else locate(name, "experiment", "eval", ".yaml")
 
 
-def keep_freed_memory() -> None:
-    """glibc returns each large temporary to the system, and faulting it in again costs a fifth."""
+def tune_memory() -> None:
+    """For a process that is ours, once its imports are done."""
+    gc.freeze()  # or compiling and plotting keep walking torch's million objects
+    # glibc returns each large temporary to the system, and faulting it in again costs a fifth.
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, top_pad, mmap_threshold = -1, -2, -3
         for option, size in (

@@ -23,7 +23,8 @@ from ..simulation.checkpoints import save_checkpoint
 from ..simulation.resolve import named
 from ..simulation.values import guess
 from ..training.module import ReceiverTraining
-from .common import keep_freed_memory
+from ..viz.tensorboard import clear_run
+from .common import tune_memory
 
 _TRAINER = {
     "accelerator": "cpu",
@@ -63,8 +64,15 @@ def _recipe(path: Path) -> str:
     recipe = _typed(
         raw | {"model": model, "trainer": _lower_keys(raw.get("trainer", {}), "trainer")}
     )
-    recipe["model"]["settings"] = settings
+    if settings:
+        recipe["model"]["settings"] = settings
     return json.dumps(recipe, default=str)
+
+
+class _Logger(TensorBoardLogger):
+    def log_metrics(self, metrics: Any, step: int | None = None) -> None:
+        """Frames never repeat, so there are no epochs to chart."""
+        super().log_metrics({key: value for key, value in metrics.items() if key != "epoch"}, step)
 
 
 class _Command(LightningCLI):
@@ -102,7 +110,7 @@ class _Command(LightningCLI):
         if trainer["accelerator"] in ("cuda", "gpu") and not torch.cuda.is_available():
             raise ValueError(f"this torch ({torch.__version__}) sees no GPU")
         if trainer["logger"] is None:
-            trainer["logger"] = TensorBoardLogger(
+            trainer["logger"] = _Logger(
                 out / "tensorboard", "", "training", default_hp_metric=False
             )
         last = ModelCheckpoint(out, "last", every_n_train_steps=20, enable_version_counter=False)
@@ -124,10 +132,10 @@ def _check_resumable(path: Path) -> None:
 
 def run(options: argparse.Namespace) -> None:
     own = argparse.ArgumentParser("vfem train", add_help=False, allow_abbrev=False)
-    own.add_argument("--config", "-c")
+    own.add_argument("--config", "-c", action="append", default=[])
     known, arguments = own.parse_known_args(options.rest)
-    path = known.config and locate(known.config, "recipe", "train", ".yaml")
-    name = path.stem if path else "receiver"
+    paths = [locate(recipe, "recipe", "train", ".yaml") for recipe in known.config]
+    name = paths[0].stem if paths else "receiver"
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     for noise in (
         "LightningCLI's args parameter",
@@ -137,7 +145,7 @@ def run(options: argparse.Namespace) -> None:
     ):
         warnings.filterwarnings("ignore", noise)
     try:
-        command = _Command([*(["--config", _recipe(path)] if path else []), *arguments], name)
+        command = _Command([*(f"--config={_recipe(path)}" for path in paths), *arguments], name)
     except argparse.ArgumentError as error:
         raise ValueError(str(error)) from None
     config, trainer, module = command.config, command.trainer, command.model
@@ -150,7 +158,9 @@ def run(options: argparse.Namespace) -> None:
         refuse_existing(weights)
         if (out / "last.ckpt").exists():
             raise FileExistsError(f"{out} holds an unfinished run; pass --resume, or --overwrite")
-    keep_freed_memory()
+    if not resume and trainer.is_global_zero:
+        clear_run(out / "tensorboard" / "training")
+    tune_memory()
     trainer.fit(module, ckpt_path=resume, weights_only=True)
     trainer.save_checkpoint(out / "last.ckpt", weights_only=False)  # with the optimiser
     if trainer.is_global_zero:

@@ -14,6 +14,7 @@ from ..simulation.results import Row, grouped, last_iteration
 from .style import bound_style, curve_style, finish, literal, new_figure
 
 KINDS = ("ber", "fer", "iterations", "free-energy", "estimation")
+_ARROW: dict[str, Any] = {"marker": r"$\downarrow$", "s": 70, "linewidths": 0.3}
 _AXIS_NAMES = {"ebn0_db": "Eb/N0 (dB)", "power_step_db": "power difference (dB)"}
 
 
@@ -30,7 +31,7 @@ def _draw_rates(
     clean = [(x, rate.high) for x, rate in zip(xs, rates, strict=True) if not rate.value]
     if clean:  # no error was seen: an upper bound, drawn as an arrow down
         places, bounds = zip(*clean, strict=True)
-        axes.scatter(places, bounds, marker=r"$\downarrow$", s=70, color=colour, linewidths=0.3)
+        axes.scatter(places, bounds, color=colour, **_ARROW)
 
 
 def _curves(rows: Sequence[Row]) -> list[tuple[str, list[Row], dict[str, Any]]]:
@@ -80,6 +81,8 @@ def _against_sweep(axes: Axes, rows: Sequence[Row], metric: str) -> None:
                 name,
                 look,
             )
+    if not all(row.rate(metric).value for row in rows):
+        axes.scatter([], [], color="grey", label="no errors: upper bound", **_ARROW)
     axes.set_yscale("log")
     floor = min(
         (rate.value or rate.high for row in rows if (rate := row.rate(metric))), default=1e-6
@@ -158,9 +161,9 @@ def figure_of(
 ) -> Figure:
     figure, all_axes = new_figure(len(panels))
     for axes, (panel, rows) in zip(all_axes, panels.items(), strict=True):
-        plot_results(rows, axes, kind, at).set_title(literal(panel), fontsize=10)
+        plot_results(rows, axes, kind, at).set_title(literal(panel), fontsize=10, y=1)
     if title:
-        figure.suptitle(literal(title), fontsize=11, wrap=True)
+        figure.suptitle(literal(title), fontsize=10.5, wrap=True)
     return figure
 
 

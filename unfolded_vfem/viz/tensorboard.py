@@ -13,6 +13,14 @@ from ..receiver.turbo import TurboReceiver
 from ..simulation.diagnostics import Trace
 
 _LLR_RANGE = 60.0
+# TensorBoard sorts its sections by name and opens the first two.
+_SECTIONS = {
+    "free energy": "1 free energy by iteration",
+    "sweeps": "2 free energy by sweep",
+    "errors": "3 errors by iteration",
+    "information": "4 mutual information by iteration",
+    "estimation error": "5 estimation error by iteration",
+}
 
 
 def run_name(label: str) -> str:
@@ -20,24 +28,29 @@ def run_name(label: str) -> str:
     return re.sub(r"[^\w+=,. -]", "_", label).strip(". ")[:120] or "_"
 
 
-def write_trace(folder: Path, receiver: TurboReceiver, trace: Trace) -> None:
-    for stale in folder.glob("events.out.tfevents.*"):  # two traces in one run would zigzag
+def clear_run(folder: Path) -> None:
+    """Two runs' events in one folder would zigzag."""
+    for stale in folder.glob("events.out.tfevents.*"):
         stale.unlink()
-    series = {f"free energy by sweep/{name}": values for name, values in trace.by_sweep.items()}
+
+
+def write_trace(folder: Path, receiver: TurboReceiver, trace: Trace) -> None:
+    clear_run(folder)
+    series = {f"{_SECTIONS['sweeps']}/{name}": values for name, values in trace.by_sweep.items()}
     for tag, values in trace.by_iteration.items():
         group, name = tag.split("/")
-        series[f"{group} by iteration/{name}"] = values
-    with SummaryWriter(str(folder)) as writer:
+        series[f"{_SECTIONS[group]}/{name}"] = values
+    with SummaryWriter(str(folder), purge_step=1) as writer:
         for tag, values in series.items():
             for step, value in enumerate(values, 1):
                 writer.add_scalar(tag, value, step)
         for name, by_iteration in trace.llrs.items():
             for step, llrs in enumerate(by_iteration, 1):
                 shown = llrs.flatten().clamp(-_LLR_RANGE, _LLR_RANGE).cpu()
-                writer.add_histogram(f"signed LLRs by iteration/{name}", shown, step, bins=60)  # type: ignore[arg-type]
+                writer.add_histogram(f"7 signed LLRs by iteration/{name}", shown, step, bins=60)  # type: ignore[arg-type]
         for index, layer in enumerate(receiver.layers):
             for name, value in layer.values().items():
                 numbers = value.detach().reshape(-1).tolist()
                 axis = "sweep" if value.dim() else "iteration"
                 for step, number in enumerate(numbers, index * len(numbers) + 1):
-                    writer.add_scalar(f"learned schedule by {axis}/{name}", number, step)
+                    writer.add_scalar(f"6 learned schedule by {axis}/{name}", number, step)
