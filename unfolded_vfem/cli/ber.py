@@ -19,8 +19,9 @@ from ..simulation.results import Row, grouped, rows_of
 from ..simulation.runner import Runner, Worker, local_worker, plan, worker_count
 from ..simulation.settings import FIELDS
 from ..simulation.store import Store
-from .common import checked_device, experiment_path, tune_memory
+from .common import checked_device, experiment_path
 from .flags import given_settings
+from .memory import tune_memory
 from .progress import Progress
 from .summary import print_summary
 

@@ -1,9 +1,6 @@
 """What several commands need."""
 
-import ctypes
-import gc
 import os
-import platform
 import re
 from pathlib import Path
 
@@ -14,20 +11,6 @@ from ..files import locate
 
 def experiment_path(name: str | None) -> Path | None:
     return None if name is None else locate(name, "experiment", "eval", ".yaml")
-
-
-def tune_memory() -> None:
-    """For a process that is ours, once its imports are done."""
-    gc.freeze()  # or compiling and plotting keep walking torch's million objects
-    # glibc returns each large temporary to the system, and faulting it in again costs a fifth.
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-        for option, size in (
-            (trim_threshold, 1 << 27),
-            (top_pad, 1 << 26),
-            (mmap_threshold, 1 << 25),
-        ):
-            ctypes.CDLL(None).mallopt(option, size)
 
 
 def checked_device(name: str) -> str:

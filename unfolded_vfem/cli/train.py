@@ -24,7 +24,7 @@ from ..simulation.resolve import named
 from ..simulation.values import guess
 from ..training.module import ReceiverTraining
 from ..viz.tensorboard import clear_run
-from .common import tune_memory
+from .memory import tune_memory
 
 _TRAINER = {
     "accelerator": "cpu",

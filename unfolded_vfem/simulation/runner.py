@@ -75,7 +75,7 @@ class Runner:
     def _take(self) -> tuple[int, int, int] | None:
         with self._changed:
             while not self.should_stop and not all(job.is_done for job in self.jobs):
-                # Every point gets a first block early, so that a mistake in the last one shows soon.
+                # Every point gets a first block early, so a mistake in the last one shows soon.
                 for index, job in sorted(
                     enumerate(self.jobs), key=lambda p: p[1].counts.frames > 0
                 ):
