@@ -24,7 +24,7 @@ def test_page(page, vfem_command, tmp_path):
         (tmp_path / "example.yaml").write_text(experiment)
         vfem_command("ber example.yaml --frames 2")
     for line in re.findall(
-        r"^(?:vfem (?!train)|python eval/(?=ber))(.*)", text.replace("\\\n", ""), re.M
+        r"^(?:vfem (?!train)|python eval/(?=ber))([^>\n]*)", text.replace("\\\n", ""), re.M
     ):
         assert not build_parser().parse_known_args(
             shlex.split(line.replace("ber.py", "ber"), comments=True)

@@ -82,11 +82,13 @@ def test_goes_on_after_signals_and_a_full_disk(tmp_path, start, vfem_command):
     for number, status in (signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9):
         process = start(out)
         wait_for_lines(out, 5, process)
+        process.send_signal(signal.SIGSTOP)  # so that it cannot finish meanwhile
         if number == signal.SIGKILL:
             assert "another run" in vfem_command(["ber", *FLAGS, "--out", str(out)], 1)
         process.send_signal(number)
+        process.send_signal(signal.SIGCONT)
         finish(process, status)
-        assert 0 < read_results(out)[0].frames < 1000 and (out / "results.png").exists()
+        assert 0 < read_results(out)[0].bits < 2e6 and (out / "results.png").exists()
     room = (
         out / "counts.jsonl"
     ).stat().st_size + 1500  # writes beyond it are cut, as on a full disk

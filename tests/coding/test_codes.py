@@ -77,11 +77,12 @@ def test_interleaver_follows_its_generator_and_inverts():
 
 def test_ldpc_adapter_has_our_sign_and_equals_sionna():
     ldpc = pytest.importorskip("sionna.phy.fec.ldpc")
+    torch.manual_seed(0)  # importing Sionna reseeds torch
     codec, bits = vfem.LDPC5G(64, 128, iterations=6), torch.randint(2, (3, 2, 64))
     signs = 1.0 - 2 * codec.encode(bits)
     llr = 6 * signs + 12**0.5 * torch.randn(signs.shape)
     out = codec(llr)
     peer = ldpc.LDPC5GDecoder(ldpc.LDPC5GEncoder(64, 128), hard_out=False, num_iter=6, llr_max=60.0)
-    close(out.info, -peer(-llr), 1e-3)
+    close(out.info, -peer(-llr.clamp(-20, 20)), 1e-3)
     close(out.info < 0, bits.bool())
     assert (codec(500 * signs).extrinsic * signs > 1).all()

@@ -56,6 +56,7 @@ def test_float32_stays_accurate_when_overloaded_or_sure(backend, snr_db, chips):
 @pytest.mark.parametrize("modulation", ["qpsk", "16qam", "64qam", "256qam"])
 def test_equals_sionna(modulation):
     mimo = pytest.importorskip("sionna.phy.mimo")
+    torch.manual_seed(0)  # importing Sionna reseeds torch
     bits, users = BITS[modulation], 2 if modulation == "256qam" else 3
     seen, prior = random_problem(users, 4, 1, modulation, frames=4, noise=0.1)
     channel, noise = (

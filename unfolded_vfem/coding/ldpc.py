@@ -19,7 +19,8 @@ _INPUT_LIMIT, _POSTERIOR_LIMIT = 20.0, 60.0
 def _blocks(info_bits: int, coded_bits: int, dtype: torch.dtype, device: str) -> tuple[Any, ...]:
     """Sionna's encoder, its decoder of coded bits, and its decoder of information bits."""
     try:
-        from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+        with torch.random.fork_rng(devices=[]):  # importing Sionna reseeds torch
+            from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
     except ImportError as error:
         raise ImportError('the 5G LDPC code needs Sionna: pip install ".[ldpc]"') from error
     place = {"precision": "double" if dtype == torch.float64 else "single", "device": device}
@@ -34,7 +35,8 @@ class LDPC5G(nn.Module):
     """Sionna's 5G NR LDPC code with belief propagation, as a soft decoder. Needs the `ldpc` extra.
 
     It takes and returns LLRs as log P(0)/P(1), the opposite of Sionna's sign: `info` [..., k] is
-    the posterior, and `extrinsic` [..., n] the posterior less the input. Each call starts afresh.
+    the posterior, and `extrinsic` [..., n] the posterior less the input. Inputs are clipped to
+    +-20, and each call starts afresh.
     """
 
     def __init__(self, info_bits: int, coded_bits: int, iterations: int = 20) -> None:
