@@ -7,23 +7,10 @@ from typing import Any
 
 from .. import __version__
 from ..simulation import values
-from ..simulation.settings import FIELDS
+from ..simulation.settings import CODE_SETTINGS, FIELDS
 
 _TITLES = {"link": "link", "receiver": "receiver", "run": "run", "stop": "stop rule"}
-_CODE_SETTINGS = (
-    "modulation",
-    "code",
-    "generators",
-    "feedback",
-    "termination",
-    "puncture",
-    "info_bits",
-    "coded_bits",
-    "interleaver",
-    "amplitude_error",
-    "channel_error",
-    "dtype",
-)
+_CAPTURE_SETTINGS = (*CODE_SETTINGS, "interleaver", "amplitude_error", "channel_error", "dtype")
 
 
 def _typed(reader: values.Reader) -> Any:
@@ -164,7 +151,7 @@ def build_parser() -> argparse.ArgumentParser:
     decode.add_argument(
         "--axes", nargs="+", default=[], metavar="NAME=AXES", help="e.g. received=NTB signatures=NK"
     )
-    _add_settings(decode, [*_CODE_SETTINGS, *_of_groups("receiver"), "batch"])
+    _add_settings(decode, [*_CAPTURE_SETTINGS, *_of_groups("receiver"), "batch"])
     for computing in (ber, exit_chart, decode):
         computing.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
     return parser

@@ -13,22 +13,12 @@ from ..coding.interleaver import Interleaver
 from ..messages import one_of
 from ..simulation.link import Frames, as_json
 from ..simulation.resolve import named
-from ..simulation.settings import Settings
+from ..simulation.settings import CODE_SETTINGS, Settings
 from .arrays import read_arrays, write_arrays
 from .axes import AXES, arranged
 
 FORMAT = 1
 VARIABLES = (*AXES, "settings", "vfem_format")
-_STORED_SETTINGS = (
-    "modulation",
-    "code",
-    "generators",
-    "feedback",
-    "termination",
-    "puncture",
-    "info_bits",
-    "coded_bits",
-)
 
 
 class Capture(NamedTuple):
@@ -118,7 +108,7 @@ def _stored_settings(arrays: dict[str, Any]) -> dict[str, Any]:
     except (TypeError, IndexError, RecursionError, json.JSONDecodeError):
         raise ValueError("settings must be a JSON text of the code and modulation") from None
     return {
-        one_of("key in settings", key, (*_STORED_SETTINGS, "octal")): value
+        one_of("key in settings", key, (*CODE_SETTINGS, "octal")): value
         for key, value in stored.items()
     }
 
@@ -168,5 +158,5 @@ def write_capture(path: Path, frames: Frames, settings: Settings, overwrite: boo
     arrays: dict[str, Any] = {
         name: tensor.contiguous().numpy() for name, tensor in tensors.items() if tensor is not None
     }
-    described = as_json({key: getattr(settings, key) for key in _STORED_SETTINGS})
+    described = as_json({key: getattr(settings, key) for key in CODE_SETTINGS})
     write_arrays(path, arrays | {"settings": described, "vfem_format": FORMAT}, overwrite)

@@ -16,6 +16,17 @@ DETECTORS = (
     *("matched-filter", "decorrelator", "mmse", "sic", "pic", "tanh-sic"),
     *names.PRESETS,
 )
+# How bits become symbols: what a capture stores, and what decoding it needs.
+CODE_SETTINGS = (
+    "modulation",
+    "code",
+    "generators",
+    "feedback",
+    "termination",
+    "puncture",
+    "info_bits",
+    "coded_bits",
+)
 SCENARIOS: dict[str, dict[str, Any]] = {
     "I": {},
     "II": {"channel": "random", "users": 32, "chips": 32, "generators": ("111", "101")},
