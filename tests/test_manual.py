@@ -9,7 +9,7 @@ import pytest
 from reference import FIXTURES, ROOT
 
 from unfolded_vfem.cli.flags import build_parser
-from unfolded_vfem.simulation.settings import FIELDS
+from unfolded_vfem.settings.schema import FIELDS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -16,7 +16,7 @@ from .detectors.gaussian import GaussianSISO
 from .detectors.linear import MMSE, PIC, SIC, Decorrelator, MatchedFilter
 from .receiver.presets import preset
 from .receiver.turbo import ReceiverOutput, TurboReceiver
-from .simulation.checkpoints import load_checkpoint
+from .settings.checkpoints import load_checkpoint
 
 __all__ = [
     "BCJR", "DDF", "EP", "LDPC5G", "MMSE", "PIC", "SIC", "ConvCode", "DDFAided", "DecoderOutput",

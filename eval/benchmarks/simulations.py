@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import unfolded_vfem as vfem
+from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.jobs import Job
-from unfolded_vfem.simulation.resolve import resolve
 from unfolded_vfem.simulation.runner import Runner, local_worker
 from unfolded_vfem.simulation.simulator import Simulator
 from unfolded_vfem.simulation.store import Store

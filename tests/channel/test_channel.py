@@ -23,7 +23,7 @@ def test_constellations_are_those_of_3gpp_with_unit_energy_and_gray_labels(modul
     [("bpsk", 3), ("qpsk", 3), ("16qam", 7), ("64qam", 11), ("256qam", 15)],
 )
 def test_uncoded_ber_equals_the_closed_form(modulation, ebn0_db):
-    from unfolded_vfem.simulation.resolve import resolve
+    from unfolded_vfem.settings.resolve import resolve
     from unfolded_vfem.simulation.simulator import Simulator
 
     raw = {"users": 1, "code": "none", "info_bits": 2400, "iterations": 1}

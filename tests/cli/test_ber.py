@@ -7,8 +7,8 @@ import pytest
 from reference import FIXTURES, ROOT
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from unfolded_vfem.io.experiment_file import read_experiment
 from unfolded_vfem.plot import read_results
+from unfolded_vfem.settings.experiment_file import read_experiment
 from unfolded_vfem.simulation.runner import plan
 from unfolded_vfem.simulation.store import Store
 

@@ -14,7 +14,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import unfolded_vfem as vfem
 from unfolded_vfem.kernels import trellis, trellis_tensor
-from unfolded_vfem.simulation.resolve import resolve
+from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.simulator import Simulator
 
 CHECKS = str(Path(__file__).with_name("triton_checks.py"))

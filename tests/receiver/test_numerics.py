@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from reference import BITS, close, random_problem, remade, single
 
 import unfolded_vfem as vfem
-from unfolded_vfem.simulation.resolve import resolve
+from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.simulator import Simulator
 
 CODE = vfem.ConvCode(["111", "101"])

@@ -7,7 +7,7 @@ from torch import nn
 
 import unfolded_vfem as vfem
 from unfolded_vfem.receiver.parameters import KNOBS, knob_value
-from unfolded_vfem.simulation.resolve import resolve
+from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.simulator import Simulator
 
 DECODER = vfem.BCJR(vfem.ConvCode(["111", "101"]))

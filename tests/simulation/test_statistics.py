@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from unfolded_vfem.simulation.resolve import resolve
+from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.simulator import Simulator
 from unfolded_vfem.simulation.statistics import bit_error_rate, frame_error_rate, gain, required
 

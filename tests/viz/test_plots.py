@@ -9,9 +9,9 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 from unfolded_vfem.plot import plot_results, read_results
+from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.diagnostics import mutual_information
 from unfolded_vfem.simulation.exit_chart import measure_exit
-from unfolded_vfem.simulation.resolve import resolve
 from unfolded_vfem.simulation.simulator import Simulator
 
 RUN = FIXTURES / "run-1"

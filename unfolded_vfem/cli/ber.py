@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from ..files import shipped
-from ..io.experiment_file import read_experiment
 from ..io.results_file import set_aside, write_results
-from ..io.text import read_text
+from ..settings.experiment import Experiment, Point
+from ..settings.experiment_file import read_experiment
+from ..settings.schema import FIELDS
+from ..settings.text import read_text
 from ..simulation.distributed import Team, is_distributed
-from ..simulation.experiment import Experiment, Point
 from ..simulation.jobs import Job
 from ..simulation.results import Row, grouped, rows_of
 from ..simulation.runner import Runner, Worker, local_worker, plan, worker_count
-from ..simulation.settings import FIELDS
 from ..simulation.store import Store
 from .common import checked_device, experiment_path
 from .flags import given_settings

@@ -12,12 +12,12 @@ from ..files import refuse_existing
 from ..io.arrays import check_output_name, write_arrays
 from ..io.axes import AXES
 from ..io.capture import FORMAT, Capture, read_capture
-from ..io.experiment_file import read_one_point
 from ..limits import MAX_ELEMENTS
 from ..messages import one_of
 from ..receiver.turbo import TurboReceiver
-from ..simulation.checkpoints import refuse_code, trained_receiver
-from ..simulation.settings import Settings
+from ..settings.checkpoints import refuse_code, trained_receiver
+from ..settings.experiment_file import read_one_point
+from ..settings.schema import Settings
 from .common import checked_device, experiment_path
 from .flags import given_settings
 

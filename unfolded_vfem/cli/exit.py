@@ -3,7 +3,7 @@
 import argparse
 
 from ..files import refuse_existing
-from ..io.experiment_file import read_one_point
+from ..settings.experiment_file import read_one_point
 from ..simulation.exit_chart import measure_exit
 from ..simulation.simulator import Simulator
 from ..viz.plots import plot_exit

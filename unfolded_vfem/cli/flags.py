@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..simulation import values
-from ..simulation.settings import CODE_SETTINGS, FIELDS
+from ..settings import values
+from ..settings.schema import CODE_SETTINGS, FIELDS
 
 _TITLES = {"link": "link", "receiver": "receiver", "run": "run", "stop": "stop rule"}
 _CAPTURE_SETTINGS = (*CODE_SETTINGS, "interleaver", "amplitude_error", "channel_error", "dtype")

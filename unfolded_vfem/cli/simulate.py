@@ -3,9 +3,9 @@
 import argparse
 
 from ..io.capture import write_capture
-from ..io.experiment_file import read_one_point
 from ..limits import MAX_ELEMENTS
-from ..simulation.link import Link
+from ..link.link import Link
+from ..settings.experiment_file import read_one_point
 from .common import experiment_path
 from .flags import given_settings
 

@@ -16,12 +16,12 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from ..files import locate, refuse_existing
-from ..io.experiment_file import with_files
-from ..io.yaml_file import read_yaml
 from ..messages import one_of
-from ..simulation.checkpoints import save_checkpoint
-from ..simulation.resolve import named
-from ..simulation.values import guess
+from ..settings.checkpoints import save_checkpoint
+from ..settings.experiment_file import with_files
+from ..settings.resolve import named
+from ..settings.values import guess
+from ..settings.yaml_file import read_yaml
 from ..training.module import ReceiverTraining
 from ..viz.tensorboard import clear_run
 from .memory import tune_memory

@@ -10,10 +10,10 @@ import torch
 
 from ..channel.observation import Observation
 from ..coding.interleaver import Interleaver
+from ..link.link import Frames, as_json
 from ..messages import one_of
-from ..simulation.link import Frames, as_json
-from ..simulation.resolve import named
-from ..simulation.settings import CODE_SETTINGS, Settings
+from ..settings.resolve import named
+from ..settings.schema import CODE_SETTINGS, Settings
 from .arrays import read_arrays, write_arrays
 from .axes import AXES, arranged
 

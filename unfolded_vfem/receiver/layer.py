@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..detectors.base import Detector, Request
-from .estimation import Estimator
+from ..estimation.estimator import Estimator
 from .parameters import knob_value
 from .schedules import Exchange, State
 

@@ -9,10 +9,10 @@ from ..channel.model import LinearModel
 from ..channel.observation import Observation
 from ..coding.protocol import DecoderOutput
 from ..detectors.base import Detector, Request, UserPass, with_user
+from ..estimation.estimator import Estimator
 from ..kernels.elementwise import permute, soft_bits
 from ..kernels.library import has_values
 from ..kernels.limits import llr_limit
-from .estimation import Estimator
 
 
 class State(NamedTuple):

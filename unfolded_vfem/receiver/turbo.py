@@ -10,11 +10,11 @@ from ..channel.observation import Observation
 from ..coding.interleaver import Interleaver
 from ..detectors.base import Detector
 from ..detectors.foreign import ForeignDetector
+from ..estimation.estimator import Estimator
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within, one_of
 from ..names import M_STEPS, SCHEDULES
 from .early_exit import EarlyExit
-from .estimation import Estimator
 from .layer import FreeEnergy, Layer
 from .parameters import chosen_knobs
 from .schedules import State

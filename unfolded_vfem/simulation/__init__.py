@@ -1,1 +1,1 @@
-"""Scenarios, Monte Carlo runs, statistics and stored counts."""
+"""Monte Carlo runs: jobs, the runner, stored counts and statistics."""

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from ..link.link import Frames
 from ..receiver.turbo import TurboReceiver
-from .link import Frames
 from .simulator import estimation_errors
 
 

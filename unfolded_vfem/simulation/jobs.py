@@ -6,8 +6,8 @@ the stop rule is applied at each multiple of the batch, so the result is that of
 
 from collections.abc import Container, Mapping
 
+from ..settings.schema import Stop
 from .counts import Counts
-from .settings import Stop
 from .simulator import Simulator
 
 _FEWEST_FRAMES = 16  # for a variance between frames

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+from ..settings.experiment import Experiment, Point
 from . import statistics
-from .experiment import Experiment, Point
 from .jobs import Job
 from .statistics import Interval
 

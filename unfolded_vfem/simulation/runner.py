@@ -7,10 +7,10 @@ from contextlib import contextmanager
 
 import torch
 
+from ..settings.experiment import Experiment, Point
+from ..settings.schema import Settings, Stop
 from .counts import Counts
-from .experiment import Experiment, Point
 from .jobs import Job
-from .settings import Settings, Stop
 from .simulator import Simulator
 from .store import Store
 

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from ..channel.observation import Observation
+from ..link.link import Link, digest
 from ..names import MODULATIONS
-from ..receiver.weights import checksum, weights_of
-from .build import import_class
-from .checkpoints import trained_receiver
+from ..settings.build import import_class
+from ..settings.checkpoints import trained_receiver
+from ..settings.schema import Settings
+from ..settings.values import is_import_path
+from ..settings.weights import checksum, weights_of
 from .counts import Counts
-from .link import Link, digest
-from .settings import Settings
-from .values import is_import_path
 
 _BLOCK_VALUES = 1 << 18  # a block's arrays then stay in a CPU's cache
 _BLOCK_BYTES = 200e6

@@ -18,8 +18,8 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from .. import __version__
+from ..link.link import as_json
 from .counts import INTEGER_ROWS, ROWS, Counts
-from .link import as_json
 
 FORMAT = 1
 _SYNC_SECONDS = 5.0

@@ -11,10 +11,10 @@ from ..coding.bcjr import BCJR
 from ..detectors.beliefs import symbol_moments
 from ..kernels.elementwise import permute
 from ..kernels.trellis_tensor import log_partition
+from ..link.link import Frames
 from ..receiver.layer import Layer
 from ..receiver.schedules import State
 from ..simulation.diagnostics import signed
-from ..simulation.link import Frames
 
 
 def _info(state: State) -> Tensor:

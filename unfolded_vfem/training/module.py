@@ -11,15 +11,15 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from ..io.experiment_file import with_files
 from ..kernels.checks import NotFinite
+from ..link.link import Frames, Link, as_json
 from ..messages import count_within, one_of
 from ..receiver.turbo import TurboReceiver
-from ..simulation.build import build_receiver
-from ..simulation.checkpoints import resolve_with_checkpoint, trained_receiver
+from ..settings.build import build_receiver
+from ..settings.checkpoints import resolve_with_checkpoint, trained_receiver
+from ..settings.experiment_file import with_files
+from ..settings.resolve import named
 from ..simulation.diagnostics import trace
-from ..simulation.link import Frames, Link, as_json
-from ..simulation.resolve import named
 from ..viz.tensorboard import write_trace
 from .losses import LOSSES
 

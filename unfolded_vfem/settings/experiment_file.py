@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from ..limits import MAX_POINTS
-from ..simulation import values as read
-from ..simulation.checkpoints import resolve_with_checkpoint
-from ..simulation.experiment import BOUNDS, Experiment, Point, bound_of
-from ..simulation.resolve import merged, named
-from ..simulation.settings import Settings, Stop
+from . import values as read
+from .checkpoints import resolve_with_checkpoint
+from .experiment import BOUNDS, Experiment, Point, bound_of
+from .resolve import merged, named
+from .schema import Settings, Stop
 from .tables import read_table
 from .yaml_file import read_yaml
 

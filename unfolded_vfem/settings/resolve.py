@@ -7,7 +7,7 @@ from typing import Any
 
 from ..messages import unknown
 from . import values as read
-from .settings import FIELDS, SCENARIOS, Settings, Stop
+from .schema import FIELDS, SCENARIOS, Settings, Stop
 
 _ALIASES = {"ebn0": "ebn0_db", "antennas": "chips", "decoder": "code"}
 KEYS = (*FIELDS, "scenario", "octal", *_ALIASES)

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from ..files import locate
+from ..link.link import as_json
 from ..receiver.turbo import TurboReceiver
-from ..receiver.weights import assign_weights, read_weights, write_weights
 from .build import build_receiver
-from .link import as_json
 from .resolve import named, resolve
-from .settings import FIELDS, Settings, Stop
+from .schema import FIELDS, Settings, Stop
 from .values import is_import_path
+from .weights import assign_weights, read_weights, write_weights
 
 _STRUCTURE = ("detector", "sweeps", "schedule", "iterations", "m_step", "learn", "share")
 

@@ -8,10 +8,10 @@ from reference import FIXTURES, ROOT, close
 from safetensors.torch import save_file
 
 import unfolded_vfem as vfem
-from unfolded_vfem.receiver.weights import write_weights
-from unfolded_vfem.simulation.build import build_receiver
-from unfolded_vfem.simulation.checkpoints import resolve_with_checkpoint, save_checkpoint
-from unfolded_vfem.simulation.resolve import resolve
+from unfolded_vfem.settings.build import build_receiver
+from unfolded_vfem.settings.checkpoints import resolve_with_checkpoint, save_checkpoint
+from unfolded_vfem.settings.resolve import resolve
+from unfolded_vfem.settings.weights import write_weights
 from unfolded_vfem.simulation.simulator import Simulator
 
 

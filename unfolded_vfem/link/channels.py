@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.random import FrameRandom
-from .settings import Settings
+from ..settings.schema import Settings
 
 Draw = Callable[[FrameRandom, torch.dtype, int], Tensor]  # randomness, dtype, symbols in a frame
 _GAINS, _DELAYS = 10, 11  # random streams

@@ -5,8 +5,8 @@ import re
 import unicodedata
 from pathlib import Path
 
-from ..simulation.values import number
 from .text import read_text
+from .values import number
 
 _COMMA_DECIMAL = re.compile(r"[+-]?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?")
 _SPACED_COMPLEX = re.compile(r"(?<=[0-9]) ([+-]) (?=[0-9.,]+(?:[eE][+-]?[0-9]+)?[ij])")  # 1 + 2i

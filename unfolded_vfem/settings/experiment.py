@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ..names import MODULATIONS
-from .settings import Settings, Stop
+from .schema import Settings, Stop
 
 BOUNDS = ("fixed", "exact", "single-user")
 

@@ -14,9 +14,9 @@ from ..coding.interleaver import Interleaver
 from ..kernels.random import FrameRandom
 from ..limits import MAX_CHIPS, MAX_ELEMENTS, MAX_TAPS, MAX_USERS
 from ..names import MODULATIONS
+from ..settings.build import build_decoder
+from ..settings.schema import Settings
 from . import channels
-from .build import build_decoder
-from .settings import Settings
 
 _BITS, _ORDER, _NOISE, _AMPLITUDE_ERROR, _CHANNEL_ERROR, _EBN0 = range(6)  # random streams
 

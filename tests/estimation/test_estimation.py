@@ -7,8 +7,8 @@ from reference import close, enumerated_free_energy, random_problem, remade
 from scipy.stats import norm, truncnorm
 
 from unfolded_vfem.channel.modulation import Modulation
+from unfolded_vfem.estimation.estimator import Estimator
 from unfolded_vfem.names import ESTIMATES
-from unfolded_vfem.receiver.estimation import Estimator
 
 CASES = [(m, kind) for m in ("bpsk", "qpsk") for kind in ("static", "varying", "taps")]
 

@@ -19,7 +19,7 @@ from ..messages import unknown
 from ..names import PRESETS
 from ..receiver.presets import preset
 from ..receiver.turbo import TurboReceiver
-from .settings import Settings
+from .schema import Settings
 
 _DETECTORS: dict[str, Any] = {
     "gaussian": gaussian.GaussianSISO,

@@ -3,8 +3,8 @@ import pytest
 import torch
 from reference import close, dense_matrix, symbols_of
 
-from unfolded_vfem.simulation.link import Link
-from unfolded_vfem.simulation.resolve import resolve
+from unfolded_vfem.link.link import Link
+from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.simulator import Simulator
 
 LINKS = [

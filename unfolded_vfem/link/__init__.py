@@ -1,0 +1,1 @@
+"""The transmitter, the channel models, and the frames that they draw."""

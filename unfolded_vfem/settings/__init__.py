@@ -1,0 +1,1 @@
+"""From text to typed settings to built objects, and checkpoints."""
