@@ -13,7 +13,8 @@ from reference import close
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import unfolded_vfem as vfem
-from unfolded_vfem.kernels import trellis, trellis_tensor
+from unfolded_vfem.kernels.trellis import op as trellis
+from unfolded_vfem.kernels.trellis import tensor as trellis_tensor
 from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.simulator import Simulator
 
@@ -77,7 +78,7 @@ def test_kernels_compile_to_cubins(name, max_log, states, dtype, capability):
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    from unfolded_vfem.kernels.cuda import trellis as kernels
+    from unfolded_vfem.kernels.trellis import cuda as kernels
 
     kernel = getattr(kernels, name)
     constants = {"limit": 300.0, "states": states, "n": 2, "max_log": max_log}

@@ -8,15 +8,13 @@ from reference import close
 from scipy import stats
 
 import unfolded_vfem as vfem
-from unfolded_vfem.kernels import (
-    elementwise,
-    gaussian,
-    gaussian_serial,
-    mean_field,
-    random,
-    trellis,
-    trellis_tensor,
-)
+from unfolded_vfem.kernels.elementwise import op as elementwise
+from unfolded_vfem.kernels.gaussian import op as gaussian
+from unfolded_vfem.kernels.mean_field import op as mean_field
+from unfolded_vfem.kernels.random import op as random
+from unfolded_vfem.kernels.serial import op as gaussian_serial
+from unfolded_vfem.kernels.trellis import op as trellis
+from unfolded_vfem.kernels.trellis import tensor as trellis_tensor
 
 CPU = torch.device("cpu")
 

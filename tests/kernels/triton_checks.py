@@ -5,7 +5,7 @@ import sys
 import torch
 
 import unfolded_vfem as vfem
-from unfolded_vfem.kernels import trellis
+from unfolded_vfem.kernels.trellis import op as trellis
 
 CASES = [
     (vfem.ConvCode(["111", "101"]), torch.float64, 2.0, True),

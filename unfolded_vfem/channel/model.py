@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..kernels import banded, gaussian
+from ..kernels.banded import tensor as banded
+from ..kernels.gaussian import op as gaussian
 from .modulation import Modulation
 from .observation import Observation
 
@@ -93,7 +94,7 @@ class LinearModel:
         ) / 2
 
     def cavity(self, mean: Tensor, variance: Tensor, backend: str) -> tuple[Tensor, ...]:
-        """(shift, precision, log det); see kernels/gaussian.py."""
+        """(shift, precision, log det); see kernels/gaussian/tensor.py."""
         if not self.has_memory:
             return gaussian.cavity(self.channel, self.received, mean, variance, backend=backend)
         # The matched residual must not lose the weak directions of an ill-conditioned channel.

@@ -2,8 +2,8 @@
 
 from torch import Tensor, nn
 
-from ..kernels import trellis
 from ..kernels.checks import check_llr
+from ..kernels.trellis import op as trellis
 from ..limits import MAX_ELEMENTS
 from ..messages import one_of
 from .convolutional import ConvCode

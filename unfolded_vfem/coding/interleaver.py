@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.elementwise import permute
+from ..kernels.elementwise.op import permute
 from ..kernels.library import has_values
 from ..limits import MAX_ELEMENTS, MAX_USERS
 from ..messages import count_within

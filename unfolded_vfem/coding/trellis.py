@@ -1,4 +1,4 @@
-"""The trellis table of a convolutional code; kernels/trellis_tensor.py describes the format."""
+"""The trellis table of a convolutional code; kernels/trellis/tensor.py describes the format."""
 
 import numpy as np
 import torch

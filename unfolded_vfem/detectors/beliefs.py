@@ -6,7 +6,7 @@ from torch.nn.functional import logsigmoid
 
 from ..channel.model import LinearModel
 from ..channel.modulation import Modulation
-from ..kernels.elementwise import soft_bits
+from ..kernels.elementwise.op import soft_bits
 from ..kernels.limits import LARGEST_INPUT
 from .base import Energy
 

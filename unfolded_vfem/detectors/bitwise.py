@@ -1,6 +1,6 @@
 """Bit-level mean-field sweeps for any modulation and channel, in plain torch.
 
-docs/derivations.md derives the update. For +-1 symbols without memory it is kernels/mean_field.py.
+docs/derivations.md derives the update. For +-1 symbols without memory it is kernels/mean_field.
 """
 
 import torch

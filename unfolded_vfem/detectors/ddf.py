@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
-from ..kernels.elementwise import soft_bits
-from ..kernels.gaussian import multiply
+from ..kernels.elementwise.op import soft_bits
+from ..kernels.gaussian.tensor import multiply
 from ..messages import one_of
 from .base import Belief, Request
 from .beliefs import factorised_energy

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
-from ..kernels import mean_field
-from ..kernels.elementwise import soft_bits
+from ..kernels.elementwise.op import soft_bits
+from ..kernels.mean_field import op as mean_field
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within, one_of
 from .base import Belief, Detector, Request

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..channel.model import LinearModel
 from ..channel.modulation import bit_planes
-from ..kernels.elementwise import soft_bits
+from ..kernels.elementwise.op import soft_bits
 from ..kernels.limits import variance_floor
 from ..kernels.marginals import pattern_weights, relative_weights
 from ..limits import MAX_ITERATIONS

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..channel.model import LinearModel
-from ..kernels.gaussian_serial import serial_cavities
+from ..kernels.serial.op import serial_cavities
 from .base import Belief, Detector, Request, UserPass
 from .beliefs import gaussian_energy, symbol_moments
 

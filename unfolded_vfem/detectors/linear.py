@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
-from ..kernels.gaussian import invert_positive, multiply
+from ..kernels.gaussian.tensor import invert_positive, multiply
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within, one_of
 from .base import Belief, Detector, Energy, Request

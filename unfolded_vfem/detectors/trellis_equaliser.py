@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from ..channel.model import LinearModel
 from ..channel.modulation import pattern_signs
 from ..kernels.marginals import extrinsic_llrs, pattern_weights
-from ..kernels.trellis_tensor import log_sum
+from ..kernels.trellis.tensor import log_sum
 from ..limits import MAX_ELEMENTS, MAX_EQUALISER_BITS
 
 

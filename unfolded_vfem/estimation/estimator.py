@@ -9,7 +9,7 @@ from ..channel.model import delayed, transmit
 from ..channel.modulation import Modulation
 from ..channel.observation import Observation
 from ..detectors.beliefs import symbol_moments
-from ..kernels.gaussian import invert_positive, multiply
+from ..kernels.gaussian.tensor import invert_positive, multiply
 from ..messages import one_of
 from ..names import ESTIMATES
 

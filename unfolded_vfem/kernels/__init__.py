@@ -1,1 +1,1 @@
-"""Hot loops as torch custom ops, each with a plain tensor twin."""
+"""Hot loops, one folder an op: its registration, its plain tensor twin and its kernels."""

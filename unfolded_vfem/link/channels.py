@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..kernels.random import FrameRandom
+from ..kernels.random.op import FrameRandom
 from ..settings.schema import Settings
 
 Draw = Callable[[FrameRandom, torch.dtype, int], Tensor]  # randomness, dtype, symbols in a frame

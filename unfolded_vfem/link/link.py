@@ -11,7 +11,7 @@ from ..channel.model import transmit
 from ..channel.modulation import modulate
 from ..channel.observation import Observation
 from ..coding.interleaver import Interleaver
-from ..kernels.random import FrameRandom
+from ..kernels.random.op import FrameRandom
 from ..limits import MAX_CHIPS, MAX_ELEMENTS, MAX_TAPS, MAX_USERS
 from ..names import MODULATIONS
 from ..settings.build import build_decoder

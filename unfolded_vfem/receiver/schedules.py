@@ -10,7 +10,7 @@ from ..channel.observation import Observation
 from ..coding.protocol import DecoderOutput
 from ..detectors.base import Detector, Request, UserPass, with_user
 from ..estimation.estimator import Estimator
-from ..kernels.elementwise import permute, soft_bits
+from ..kernels.elementwise.op import permute, soft_bits
 from ..kernels.library import has_values
 from ..kernels.limits import llr_limit
 

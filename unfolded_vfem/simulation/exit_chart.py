@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..detectors.base import Request
-from ..kernels.random import FrameRandom
+from ..kernels.random.op import FrameRandom
 from .diagnostics import mutual_information, trace
 from .simulator import Simulator
 

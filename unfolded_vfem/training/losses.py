@@ -9,8 +9,8 @@ from torch.nn.functional import softplus
 
 from ..coding.bcjr import BCJR
 from ..detectors.beliefs import symbol_moments
-from ..kernels.elementwise import permute
-from ..kernels.trellis_tensor import log_partition
+from ..kernels.elementwise.op import permute
+from ..kernels.trellis.tensor import log_partition
 from ..link.link import Frames
 from ..receiver.layer import Layer
 from ..receiver.schedules import State

@@ -1,0 +1,1 @@
+"""The Gaussian cavity of a channel with memory."""

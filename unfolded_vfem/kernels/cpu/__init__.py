@@ -1,1 +1,0 @@
-"""Numba kernels. They take NumPy arrays and are imported on first use."""

@@ -1,0 +1,1 @@
+"""Soft bits and interleaving."""

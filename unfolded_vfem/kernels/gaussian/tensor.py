@@ -1,0 +1,46 @@
+"""The Gaussian cavity: what r = H x + n, with unit noise, says about each x_k on its own.
+
+Given x_j ~ N(mean_j, variance_j) for j != k, p(r | x_k) ~ exp(shift_k x_k - precision_k x_k^2 / 2).
+`channel` is [B, N, D, T] or [B, N, D, 1], `received` [B, N, T], and the rest [B, D, T]. The third
+output is log det(I + W H'H), [B, 1, T].
+"""
+
+import torch
+from torch import Tensor
+
+from ..limits import variance_floor
+
+
+def multiply(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """matrix [B, N, D, T or 1] times vectors [B, D, T]."""
+    if matrix.shape[-1] == 1:
+        return matrix.squeeze(-1) @ vectors
+    return (matrix * vectors.unsqueeze(1)).sum(2)
+
+
+def invert_positive(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse and log-determinant of positive definite matrices, with no host round trip."""
+    factor = torch.linalg.cholesky_ex(matrix).L
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return root.mT @ root, 2 * factor.diagonal(0, -2, -1).log().sum(-1)
+
+
+def posterior_tensor(*inputs: Tensor) -> tuple[Tensor, ...]:
+    """In float64 and as [B, T, D, ...]: w, S = inv(J + 1/w), S e, diag(S J), and the log det."""
+    channel, received, mean, variance = (x.double() for x in inputs)
+    matched = multiply(channel.transpose(1, 2), received - multiply(channel, mean)).mT
+    variance = variance.clamp(min=variance_floor(inputs[2].dtype)).mT
+    gram = channel.permute(0, 3, 2, 1) @ channel.permute(0, 3, 1, 2)
+    covariance, log_det = invert_positive(gram + torch.diag_embed(1 / variance))
+    solution = (covariance * matched.unsqueeze(-2)).sum(-1)
+    explained = (covariance * gram).sum(-1).clamp(min=0)
+    return variance, covariance, solution, explained, log_det + variance.log().sum(-1)
+
+
+def cavity_tensor(*inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    _, covariance, solution, explained, log_det = posterior_tensor(*inputs)
+    diagonal, mean = covariance.diagonal(0, -2, -1), inputs[2]
+    precision = (explained / diagonal).mT
+    shift = (solution / diagonal).mT + mean * precision
+    return shift.to(mean.dtype), precision.to(mean.dtype), log_det.unsqueeze(1).to(mean.dtype)

@@ -1,0 +1,1 @@
+"""Mean-field sweeps over +-1 symbols."""

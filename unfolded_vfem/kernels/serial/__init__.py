@@ -1,0 +1,1 @@
+"""Gaussian cavities under rank-one changes of the prior."""

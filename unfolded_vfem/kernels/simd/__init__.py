@@ -1,0 +1,1 @@
+"""The toolkit that CPU kernels are written with."""

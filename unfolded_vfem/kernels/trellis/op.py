@@ -1,0 +1,107 @@
+"""The BCJR op, and the choice of its back end. See tensor.py for shapes and the table."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..library import define_gradient, define_op, has_values, lazy
+from ..limits import llr_limit
+from . import tensor as trellis_tensor
+
+BACKENDS = ("auto", "tensor", "numba", "triton")
+TRITON_STATES = 1024  # one program holds a step's metrics in registers
+
+_FORWARD = {"numba": lazy("trellis.cpu_launch:forward"), "triton": lazy("trellis.cuda:forward")}
+_BACKWARD = {"numba": lazy("trellis.cpu_launch:backward"), "triton": lazy("trellis.cuda:backward")}
+
+trellis_op = define_op(
+    "trellis(Tensor llr, Tensor prior, Tensor table, SymInt info_bits, bool max_log, str backend)"
+    " -> (Tensor, Tensor)",
+    lambda llr, prior, table, k, *_: (llr.new_empty(llr.shape[0], k), llr.new_empty(llr.shape)),
+    CompositeExplicitAutograd=lambda *args: _FORWARD[args[-1]](*args[:-1]),
+)
+trellis_backward_op = define_op(
+    "trellis_backward(Tensor llr, Tensor prior, Tensor table, Tensor info_grad,"
+    " Tensor extrinsic_grad, bool max_log, str backend) -> (Tensor, Tensor)",
+    lambda llr, prior, *_: (prior.new_empty(prior.shape), llr.new_empty(llr.shape)),
+    CompositeExplicitAutograd=lambda *args: _BACKWARD[args[-1]](*args[:-1]),
+)
+
+
+def _gradient(inputs: Any, outputs: Any, *gradients: Tensor) -> tuple[Tensor, Tensor]:
+    llr, prior, table, _, max_log, backend = inputs
+    limit = llr_limit(llr.dtype)
+    unsaturated = [
+        g * (limit - out.abs()).sign() for g, out in zip(gradients, outputs, strict=True)
+    ]
+    prior_grad, llr_grad = trellis_backward_op(llr, prior, table, *unsaturated, max_log, backend)
+    return llr_grad, prior_grad
+
+
+define_gradient(trellis_op, _gradient, keep_outputs=True)
+
+_triton_works: dict[torch.device, bool] = {}
+
+
+def _check_triton(device: torch.device) -> None:
+    """Raise unless the Triton kernels agree with the tensor trellis on a two-state code."""
+    table = torch.tensor([[0, 1, 0, 1], [0, 7, 4, 3], [0, 1, 0, 1], [0, 4, 7, 3], [1, 1, 0, 1]])
+    table = table.view(5, 2, 2).to(device)
+    llr = torch.arange(24.0, device=device).mul(1.7).sin().view(2, 6, 2)
+    prior = llr[..., 0].cos()
+    for max_log in (False, True):
+        inputs = llr.clone().requires_grad_(), prior.clone().requires_grad_()
+        expected = trellis_tensor.decode(*inputs, table, 6, max_log)
+        gradients = torch.autograd.grad(expected, inputs, (prior, llr))
+        actual = (
+            *_FORWARD["triton"](llr, prior, table, 6, max_log),
+            *_BACKWARD["triton"](llr, prior, table, prior, llr, max_log)[::-1],
+        )
+        for got, want in zip(actual, (*expected, *gradients), strict=True):
+            if not torch.allclose(got, want, atol=1e-3):
+                raise RuntimeError("its results differ from the tensor trellis")
+
+
+def triton_works(device: torch.device) -> bool:
+    """Check the kernel at its first use on a device, and warn once if it cannot be used."""
+    if device not in _triton_works:
+        try:
+            with torch.inference_mode(False), torch.enable_grad():
+                _check_triton(device)
+            _triton_works[device] = True
+        except Exception as error:  # a missing package, driver or compiler can raise anything
+            _triton_works[device] = False
+            message = f"the Triton BCJR is not used on {device}, the tensor trellis is: {error}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return _triton_works[device]
+
+
+# What torch.compiler.assume_constant_result does, without importing torch._dynamo.
+triton_works._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def _choose(llr: Tensor, states: int) -> str:
+    if llr.is_cpu:
+        return "numba"
+    if not llr.is_cuda or states > TRITON_STATES:
+        return "tensor"
+    is_fake = not has_values(llr) and not torch.compiler.is_compiling()
+    return "triton" if is_fake or triton_works(llr.device) else "tensor"
+
+
+def decode(
+    llr: Tensor, prior: Tensor, table: Tensor, info_bits: int, max_log: bool, backend: str
+) -> tuple[Tensor, Tensor]:
+    """`trellis_tensor.decode` on any back end."""
+    states = table.shape[1]
+    if backend == "auto":
+        backend = _choose(llr, states)
+    if backend == "tensor":
+        return trellis_tensor.decode(llr, prior, table, info_bits, max_log)
+    if backend == "numba" and not llr.is_cpu:
+        raise ValueError(f"backend 'numba' needs CPU tensors, got {llr.device}")
+    if backend == "triton" and states > TRITON_STATES:
+        raise ValueError(f"backend 'triton' takes up to {TRITON_STATES} states, got {states}")
+    return trellis_op(llr, prior, table, info_bits, max_log, backend)
