@@ -9,13 +9,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from reference import close
+from reference import close, settings_of
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils.checkpoint import checkpoint
 
 import unfolded_vfem as vfem
 from unfolded_vfem.kernels.trellis import op as trellis
 from unfolded_vfem.kernels.trellis import tensor as trellis_tensor
-from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.simulator import Simulator
 
 CHECKS = str(Path(__file__).with_name("triton_checks.py"))
@@ -59,7 +59,7 @@ RECEIVERS = [
 
 def simulator(raw, device):
     return Simulator(
-        resolve({"users": 2, "info_bits": 6, "octal": [7, 5], "iterations": 2} | raw)[0], device
+        settings_of({"users": 2, "info_bits": 6, "octal": [7, 5], "iterations": 2} | raw), device
     )
 
 
@@ -114,7 +114,7 @@ def test_simulation_and_receiver_run_on_fake_cuda_tensors(raw, cuda_guard):
     """A fake tensor has no values, so a host round trip raises, as does a stray CPU tensor."""
     built = simulator(raw, "cpu")
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
-        frames = built.link.draw(0, 3, "cuda:0")
+        frames = built.link.frames_at(0, 3, "cuda:0")
         out = built.receiver(frames.observation, frames.interleaver)
     assert out.info.shape == (2, 3, 2, 6)
     assert all(x.is_cuda for x in out if x is not None)
@@ -139,6 +139,30 @@ def test_auto_falls_back_with_one_warning(fault, monkeypatch):
     assert len(caught) == 1
     assert ("No module" if fault == "missing" else "differ") in str(caught[0].message)
     close(results[1], vfem.BCJR(code, backend="tensor")(llr).info, 0)
+
+
+def test_the_first_use_check_passes_inside_a_checkpoint(monkeypatch):
+    for table in trellis._FORWARD, trellis._BACKWARD:
+        monkeypatch.setitem(table, "triton", table["numba"])
+    monkeypatch.setattr(trellis, "_triton_works", {})
+
+    def layer(values):
+        return values.sin() * trellis.triton_works(values.device)
+
+    values = torch.ones(2, requires_grad=True)
+    checkpoint(layer, values, use_reentrant=False).sum().backward()
+    close(values.grad, values.cos(), 0)
+
+
+def test_memory_is_estimated_for_the_trellis_that_will_run(monkeypatch):
+    monkeypatch.setattr(trellis, "_triton_works", {torch.device("cuda:0"): True})
+    lte = {"users": 4, "info_bits": 128, "octal": [133, 171, 165]}
+    sizes = []
+    for termination in "zero", "tail-biting":
+        built = simulator(lte | {"termination": termination}, "cpu")
+        built.device = "cuda:0"
+        sizes.append(built.frame_bytes())
+    assert sizes[0] < 2e6 and 274e6 < sizes[1] < 400e6  # the tensor trellis was measured at 274 MB
 
 
 @needs_gpu

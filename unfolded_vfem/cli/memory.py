@@ -1,5 +1,6 @@
 """Memory settings for a long-running process that is ours."""
 
+import atexit
 import ctypes
 import gc
 import platform
@@ -20,6 +21,7 @@ def _trim_regularly(libc: ctypes.CDLL) -> None:
 def tune_memory() -> None:
     """Call it when the imports are done."""
     gc.freeze()  # or compiling and plotting keep walking all of torch's objects
+    atexit.register(gc.unfreeze)  # Triton 3.9 reports frozen objects as leaks
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
         # By default each large temporary goes back to the system and is faulted in again.

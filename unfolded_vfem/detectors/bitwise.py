@@ -61,8 +61,16 @@ def sweep_bits(
                 bits[bit] = target + damping * (bits[bit] - target)
             change = (column * (_moments(scheme, bits)[0] - before)[:, None, :, None]).flatten(2)
             residual = residual - pad(change, (phase, residual.shape[-1] - phase - count * span))
-    means, extrinsic = means.new_empty(means.shape), means.new_empty(means.shape)
-    for (dim, phase), bits, llrs in zip(places, beliefs, messages, strict=True):
-        means[:, dim, :, phase::span] = torch.stack(bits, 1)
-        extrinsic[:, dim, :, phase::span] = torch.stack(llrs, 1)
-    return means, extrinsic
+    return _joined(places, beliefs, model.times), _joined(places, messages, model.times)
+
+
+def _joined(places: list[tuple[int, int]], pieces: list[list[Tensor]], times: int) -> Tensor:
+    """[B, D, depth, T] from the bits [B, symbols] of each (dimension, phase)."""
+    by_place = dict(zip(places, pieces, strict=True))
+    dims, phases = (1 + max(column) for column in zip(*places, strict=True))
+    longest = pieces[0][0].shape[-1]
+    blocks = [
+        torch.stack(by_place[dim, phase], 1) for dim in range(dims) for phase in range(phases)
+    ]
+    even = torch.stack([pad(block, (0, longest - block.shape[-1])) for block in blocks], 1)
+    return even.unflatten(1, (dims, phases)).movedim(2, -1).flatten(-2)[..., :times]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .library import has_values
+from .precision import widened
 
 
 class NotFinite(ValueError):
@@ -18,9 +19,10 @@ def check_tensor(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a torch.Tensor, got {kind}; use torch.as_tensor({name})")
 
 
-def check_llr(name: str, llr: Any) -> None:
+def checked_llr(name: str, llr: Any) -> Tensor:
     """Refuse all but float32 or float64 LLRs, and NaN where that needs no device round trip."""
     check_tensor(name, llr)
+    llr = widened(llr)
     if not llr.is_floating_point() and not llr.is_complex():
         raise TypeError(
             f"{name} must hold LLRs as floats, got {llr.dtype}; convert hard bits with "
@@ -32,6 +34,7 @@ def check_llr(name: str, llr: Any) -> None:
         raise ValueError(f"{name} needs an axis of bits, got a single number")
     if llr.is_cpu and has_values(llr) and llr.numel() and llr.detach().amax().isnan():
         raise NotFinite(f"{name} contains NaN")
+    return llr
 
 
 def check_bits(bits: Any) -> None:

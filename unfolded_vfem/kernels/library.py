@@ -1,12 +1,17 @@
-"""Registration of the `vfem::` ops."""
+"""Registration of the `vfem::` ops, and the choice between an op and its tensor twin.
 
-from collections.abc import Callable
+A kernel gives values and first derivatives. Whatever else torch may ask for (forward mode,
+`torch.func`, higher derivatives) is answered by the twin, which is plain torch.
+"""
+
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
+from torch._subclasses.fake_tensor import FakeTensor  # private: it has no public home
+from torch.autograd import forward_ad
 
 # `torch.library.custom_op` imports torch._dynamo at its first call, which costs seconds.
 _LIBRARY = torch.library.Library("vfem", "FRAGMENT")
@@ -18,18 +23,66 @@ def lazy(target: str) -> Callable[..., Any]:
     return lambda *args: getattr(import_module(f"{__package__}.{module}"), name)(*args)
 
 
+def _in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0  # private: there is no public way to ask
+
+
+def _in_func_transform() -> bool:
+    return torch._C._are_functorch_transforms_active()  # private: likewise
+
+
+def is_transformed() -> bool:
+    """Whether forward-mode differentiation or a `torch.func` transform is under way."""
+    return _in_forward_mode() or _in_func_transform()
+
+
+def _refusing_tangents(name: str, kernel: Callable[..., Any]) -> Callable[..., Any]:
+    def run(*args: Any) -> Any:
+        if _in_forward_mode():  # torch would return a zero tangent without a word
+            raise RuntimeError(f"the kernel vfem::{name} has no forward mode; its tensor twin has")
+        return kernel(*args)
+
+    return run
+
+
 def define_op(schema: str, fake: Callable[..., Any], **kernels: Callable[..., Any]) -> Any:
     """Define an op from its schema, its shapes, and a kernel for each dispatch key."""
     name = schema.split("(")[0]
     _LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag,))
     for key, function in kernels.items():
-        _LIBRARY.impl(name, function, key)
+        _LIBRARY.impl(name, _refusing_tangents(name, function), key)
     torch.library.register_fake(f"vfem::{name}", fake, lib=_LIBRARY)
     return getattr(torch.ops.vfem, name).default
 
 
-def define_gradient(op: Any, backward: Callable[..., Any], keep_outputs: bool = False) -> None:
-    """Register `backward(inputs, outputs, *output_gradients)` as the gradient of `op`."""
+def twin_gradients(
+    twin: Callable[..., Any], inputs: Sequence[Any], gradients: Sequence[Tensor]
+) -> list[Tensor | None]:
+    """The gradient of each input through `twin`, itself differentiable."""
+    places = [i for i, x in enumerate(inputs) if isinstance(x, Tensor) and x.is_floating_point()]
+
+    def of_floats(*floats: Tensor) -> tuple[Tensor, ...]:
+        given = dict(zip(places, floats, strict=True))
+        outputs = twin(*[given.get(i, x) for i, x in enumerate(inputs)])
+        return (outputs,) if isinstance(outputs, Tensor) else tuple(outputs)
+
+    pull_back = torch.func.vjp(of_floats, *[inputs[i] for i in places])[1]
+    found = dict(zip(places, pull_back(tuple(gradients)), strict=True))
+    return [found.get(i) for i in range(len(inputs))]
+
+
+def needs_twin_gradient() -> bool:
+    """In a backward pass: whether its result will be differentiated or transformed again."""
+    return torch.is_grad_enabled() or is_transformed()
+
+
+def define_gradient(
+    op: Any, backward: Callable[..., Any], twin: Callable[..., Any], *, keep_outputs: bool = False
+) -> None:
+    """Register `backward(inputs, outputs, *output_gradients)` as the gradient of `op`.
+
+    The op's tensors come before its other arguments, and `twin` takes the same.
+    """
 
     def setup(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         tensors = [x for x in inputs if isinstance(x, Tensor)]
@@ -39,6 +92,8 @@ def define_gradient(op: Any, backward: Callable[..., Any], keep_outputs: bool = 
     def run(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         inputs = (*saved[: ctx.tensors], *ctx.options)
+        if needs_twin_gradient():
+            return tuple(twin_gradients(twin, inputs, gradients))
         results = backward(inputs, saved[ctx.tensors :], *gradients)
         return (*results, *[None] * (len(inputs) - len(results)))
 
@@ -46,12 +101,14 @@ def define_gradient(op: Any, backward: Callable[..., Any], keep_outputs: bool = 
 
 
 def has_values(tensor: Tensor) -> bool:
-    """False while tracing, when a tensor's values cannot be read."""
-    return not (torch.compiler.is_compiling() or isinstance(tensor, FakeTensor) or tensor.is_meta)
+    """False while tracing or transforming, when a tensor's values must not steer the code."""
+    if torch.compiler.is_compiling() or isinstance(tensor, FakeTensor) or tensor.is_meta:
+        return False
+    return not _in_func_transform()
 
 
-def use_numba(backend: str, tensor: Tensor) -> bool:
-    """Whether a detector's `backend` means its Numba kernel for this tensor."""
+def use_kernel(backend: str, tensor: Tensor) -> bool:
+    """Whether `backend` means the CPU kernel for this tensor, rather than the twin."""
     if backend == "numba" and not tensor.is_cpu:
         raise ValueError(f"backend 'numba' needs CPU tensors, got {tensor.device}")
-    return backend != "tensor" and tensor.is_cpu
+    return backend != "tensor" and tensor.is_cpu and not is_transformed()

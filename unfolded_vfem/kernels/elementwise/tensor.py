@@ -10,6 +10,4 @@ def soft_bits_tensor(llr: Tensor) -> tuple[Tensor, Tensor]:
 
 def permute_tensor(values: Tensor, order: Tensor, inverse: bool) -> Tensor:
     index = order.long().expand(values.shape)
-    return (
-        torch.empty_like(values).scatter(-1, index, values) if inverse else values.gather(-1, index)
-    )
+    return values.scatter(-1, index, values) if inverse else values.gather(-1, index)

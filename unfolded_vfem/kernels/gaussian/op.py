@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..library import define_gradient, define_op, lazy, use_numba
+from ..library import define_gradient, define_op, lazy, use_kernel
 from .tensor import cavity_tensor, multiply
 
 
@@ -49,9 +49,9 @@ def _gradient(inputs: Any, outputs: Any, *given: Tensor) -> list[Tensor]:
     return [x.to(inputs[2].dtype) for x in (channel_grad, received_grad, mean_grad, variance_grad)]
 
 
-define_gradient(cavity_op, _gradient, keep_outputs=True)
+define_gradient(cavity_op, _gradient, cavity_tensor, keep_outputs=True)
 
 
 def cavity(*inputs: Tensor, backend: str) -> tuple[Tensor, Tensor, Tensor]:
     """(shift, precision, log det) from (channel, received, mean, variance)."""
-    return cavity_op(*inputs) if use_numba(backend, inputs[1]) else cavity_tensor(*inputs)
+    return cavity_op(*inputs) if use_kernel(backend, inputs[1]) else cavity_tensor(*inputs)

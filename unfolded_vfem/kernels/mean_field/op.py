@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..library import define_gradient, define_op, lazy, use_numba
+from ..library import define_gradient, define_op, lazy, use_kernel
 from .tensor import sweeps_tensor
 
 _INPUTS = "Tensor coupling, Tensor matched, Tensor prior, Tensor mean, Tensor extrinsic"
@@ -20,10 +20,12 @@ sweeps_backward_op = define_op(
     CPU=lazy("mean_field.cpu:backward"),
 )
 define_gradient(
-    sweeps_op, lambda inputs, _, *given: sweeps_backward_op(*inputs[:5], *given, *inputs[5:])
+    sweeps_op,
+    lambda inputs, _, *given: sweeps_backward_op(*inputs[:5], *given, *inputs[5:]),
+    sweeps_tensor,
 )
 
 
 def sweeps(*args: Any, backend: str) -> tuple[Tensor, Tensor]:
     """(mean, extrinsic) from (coupling, matched, prior, mean, extrinsic, steps, first)."""
-    return sweeps_op(*args) if use_numba(backend, args[1]) else sweeps_tensor(*args)
+    return sweeps_op(*args) if use_kernel(backend, args[1]) else sweeps_tensor(*args)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..library import has_values, lazy, use_numba
+from ..library import has_values, lazy, use_kernel
 from .tensor import TensorCavities
 
 _begin, _update = (
@@ -30,5 +30,5 @@ class NumbaCavities(TensorCavities):
 def serial_cavities(*inputs: Tensor, backend: str, learning: bool) -> TensorCavities:
     """`learning` says that later priors may need gradients even if these inputs do not."""
     is_taped = torch.is_grad_enabled() and (learning or any(x.requires_grad for x in inputs))
-    is_fast = use_numba(backend, inputs[1]) and has_values(inputs[1]) and not is_taped
+    is_fast = use_kernel(backend, inputs[1]) and has_values(inputs[1]) and not is_taped
     return (NumbaCavities if is_fast else TensorCavities)(*inputs)

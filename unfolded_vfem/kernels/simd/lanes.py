@@ -149,7 +149,7 @@ def vectors(typing: Any, shape: Any, like: Any) -> Any:
         array = context.make_array(kind)(context, builder)
         data = builder.bitcast(context.nrt.meminfo_data(builder, memory), array.data.type)
         populate_array(array, data, sizes, strides[1:], item, memory)
-        return array._getvalue()
+        return array._getvalue()  # private: Numba's documented way for extensions
 
     return kind(shape, like), emit
 

@@ -7,8 +7,8 @@ bits of each label and the start and end states [2, states].
 
 from typing import Any
 
-from ..simd.jit import Array, Vector, helper, inline, kernel
-from ..simd.lanes import FLUSH_DENORMALS, convert, if_less, swap_float_mode, vectors, width, zero_of
+from ..simd.jit import Array, Vector, allocating, helper, inline, kernel
+from ..simd.lanes import FLUSH_DENORMALS, convert, if_less, swap_float_mode, vectors, zero_of
 from ..simd.tiles import read_tile, write_tile
 from .semirings import normaliser, penalty, plus, plus_product, times, to_llr
 
@@ -133,6 +133,34 @@ def run_backward(
     return least, largest
 
 
+@helper
+def decode_tile(
+    ring: Any, inputs: Any, scratch: Any, graph: Any, limit: float, places: Array, at: int
+) -> None:
+    """Read a tile's LLRs and priors, and replace them with its extrinsics and posteriors."""
+    llr, prior = inputs
+    llr_tile, info_tile, weights, metrics, health_tile = scratch
+    read_tile(llr_tile, llr, places, at)
+    read_tile(info_tile, prior, places, at)
+    weigh_bits(ring, weights, llr_tile, info_tile, prior.shape[1])
+    run_forward(ring, metrics[0], metrics[2], weights, graph)
+    least, largest = run_backward(ring, metrics, weights, graph, (info_tile, llr_tile), limit)
+    health_tile[0], health_tile[1] = least, convert(largest, least)
+
+
+@allocating
+def allocate(llr: Array, graph: Any, types: Any, keep_beta: bool) -> Any:
+    """The `scratch` of `decode_tile`."""
+    narrow, wide = zero_of(types[0]), zero_of(types[1])
+    labels, bits = graph[4][0].shape
+    steps, states = llr.shape[1] // (bits - 1), len(graph[0])
+    llr_tile, info_tile = vectors((llr.shape[1],), narrow), vectors((steps,), narrow)
+    alpha = vectors((steps, states), wide)
+    beta = vectors((steps + 1 if keep_beta else 2, states), wide)
+    metrics = alpha, beta, vectors((labels,), wide), vectors((labels,), wide)
+    return llr_tile, info_tile, vectors((steps, bits, 2), wide), metrics, vectors((2,), wide)
+
+
 @kernel
 def decode(
     ring: Any,
@@ -146,23 +174,11 @@ def decode(
 ) -> None:
     """Decode the frames places[0, start:stop]. `health` gets what `run_backward` returns."""
     llr, prior, info, extrinsic, health = arrays
-    narrow, wide = zero_of(types[0]), zero_of(types[1])
-    labels, bits = graph[4][0].shape
-    steps, states = llr.shape[1] // (bits - 1), len(graph[0])
-    llr_tile, info_tile = vectors((llr.shape[1],), narrow), vectors((steps,), narrow)
-    weights, alpha = vectors((steps, bits, 2), wide), vectors((steps, states), wide)
-    beta, gamma = vectors((2, states), wide), vectors((labels,), wide)
-    mass, health_tile = vectors((labels,), wide), vectors((2,), wide)
+    scratch = allocate(llr, graph, types, False)
+    llr_tile, info_tile, _, _, health_tile = scratch
     mode = swap_float_mode(FLUSH_DENORMALS)
-    for at in range(start, stop, width(wide)):
-        read_tile(llr_tile, llr, places, at)
-        read_tile(info_tile, prior, places, at)
-        weigh_bits(ring, weights, llr_tile, info_tile, prior.shape[1])
-        run_forward(ring, alpha, gamma, weights, graph)
-        least, largest = run_backward(
-            ring, (alpha, beta, gamma, mass), weights, graph, (info_tile, llr_tile), limit
-        )
-        health_tile[0], health_tile[1] = least, convert(largest, wide)
+    for at in range(start, stop, len(types[1])):
+        decode_tile(ring, (llr, prior), scratch, graph, limit, places, at)
         write_tile(info_tile, info, places, at)
         write_tile(llr_tile, extrinsic, places, at)
         write_tile(health_tile, health, places, at)

@@ -19,11 +19,10 @@ from ..simd.lanes import (
 )
 from ..simd.tiles import pointer, read_tile, row_of, write_tile
 from .cpu import (
+    allocate,
     bit_of,
+    decode_tile,
     label_count,
-    run_backward,
-    run_forward,
-    weigh_bits,
     weigh_labels,
     weigh_others,
 )
@@ -160,25 +159,15 @@ def differentiate(
     llr, prior, info_grad, extrinsic_grad, prior_grad, llr_grad, health = arrays
     narrow, wide = zero_of(types[0]), zero_of(types[1])
     targets, target_labels, sources, source_labels, spelling, _ = graph
-    labels, bits = spelling[0].shape
-    steps, states = llr.shape[1] // (bits - 1), len(targets)
-    llr_tile, info_tile = vectors((llr.shape[1],), narrow), vectors((steps,), narrow)
-    weights, seeds = vectors((steps, bits, 2), wide), vectors((steps, states, 2), wide)
-    alpha, beta = vectors((steps, states), wide), vectors((steps + 1, states), wide)
-    gamma, mass = vectors((labels,), wide), vectors((labels,), wide)
-    through, carried = vectors((steps, labels), wide), vectors((2, states), wide)
+    scratch = allocate(llr, graph, types, True)
+    llr_tile, info_tile, weights, (alpha, beta, gamma, mass), health_tile = scratch
+    (steps, states), labels = alpha.shape, len(mass)
+    seeds, through = vectors((steps, states, 2), wide), vectors((steps, labels), wide)
     metrics = (alpha, beta, weights, vectors((5, labels), wide))
-    work, health_tile = (weights, seeds, gamma, carried, through), vectors((2,), wide)
+    work = (weights, seeds, gamma, vectors((2, states), wide), through)
     mode = swap_float_mode(FLUSH_DENORMALS)
     for at in range(start, stop, width(wide)):
-        read_tile(llr_tile, llr, places, at)
-        read_tile(info_tile, prior, places, at)
-        weigh_bits(ring, weights, llr_tile, info_tile, prior.shape[1])
-        run_forward(ring, alpha, gamma, weights, graph)
-        least, largest = run_backward(
-            ring, (alpha, beta, gamma, mass), weights, graph, (info_tile, llr_tile), limit
-        )
-        health_tile[0], health_tile[1] = least, convert(largest, wide)
+        decode_tile(ring, (llr, prior), scratch, graph, limit, places, at)
         read_tile(llr_tile, extrinsic_grad, places, at)
         read_tile(info_tile, info_grad, places, at)
         for t in range(steps):

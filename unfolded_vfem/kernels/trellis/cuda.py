@@ -272,6 +272,11 @@ def _launch(kernel: Any, tensors: list[Tensor], info_bits: int, **constants: Any
             )
 
 
+def _spoilt(llr: Tensor, prior: Tensor) -> Tensor:
+    """The frames [B, 1, 1] that hold NaN. Compiled `min` and `max` would read it as an erasure."""
+    return (llr.isnan().flatten(1).any(1) | prior.isnan().any(1)).view(-1, 1, 1)
+
+
 def forward(
     llr: Tensor, prior: Tensor, table: Tensor, info_bits: int, max_log: bool
 ) -> tuple[Tensor, Tensor]:
@@ -279,7 +284,8 @@ def forward(
     scratch = llr.new_empty(*llr.shape[:2], table.shape[1])
     tensors = [llr, prior, table, scratch, info, extrinsic]
     _launch(decode_kernel, tensors, info_bits, limit=limits.llr_limit(llr.dtype), max_log=max_log)
-    return info, extrinsic
+    spoilt = _spoilt(llr, prior)
+    return info.masked_fill_(spoilt[..., 0], torch.nan), extrinsic.masked_fill_(spoilt, torch.nan)
 
 
 def backward(
@@ -295,6 +301,7 @@ def backward(
     result = llr.new_empty(frames, steps, n + 1)
     tensors = [llr, prior, table, scratch, info_grad, extrinsic_grad, result]
     _launch(gradient_kernel, tensors, info_grad.shape[1], max_log=max_log)
+    result.masked_fill_(_spoilt(llr, prior), torch.nan)
     parts = result[:, : prior.shape[1], 0], result[..., 1:]
     prior_grad, llr_grad = (x.clone(memory_format=torch.contiguous_format) for x in parts)
     return prior_grad, llr_grad

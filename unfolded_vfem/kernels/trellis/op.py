@@ -1,14 +1,15 @@
 """The BCJR op, and the choice of its back end. See tensor.py for shapes and the table."""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..library import define_gradient, define_op, has_values, lazy
+from ..library import define_gradient, define_op, has_values, is_transformed, lazy
 from ..limits import llr_limit
-from . import tensor as trellis_tensor
+from . import tensor
 
 BACKENDS = ("auto", "tensor", "numba", "triton")
 TRITON_STATES = 1024  # one program holds a step's metrics in registers
@@ -40,7 +41,7 @@ def _gradient(inputs: Any, outputs: Any, *gradients: Tensor) -> tuple[Tensor, Te
     return llr_grad, prior_grad
 
 
-define_gradient(trellis_op, _gradient, keep_outputs=True)
+define_gradient(trellis_op, _gradient, lambda *args: tensor.decode(*args[:-1]), keep_outputs=True)
 
 _triton_works: dict[torch.device, bool] = {}
 
@@ -53,7 +54,7 @@ def _check_triton(device: torch.device) -> None:
     prior = llr[..., 0].cos()
     for max_log in (False, True):
         inputs = llr.clone().requires_grad_(), prior.clone().requires_grad_()
-        expected = trellis_tensor.decode(*inputs, table, 6, max_log)
+        expected = tensor.decode(*inputs, table, 6, max_log)
         gradients = torch.autograd.grad(expected, inputs, (prior, llr))
         actual = (
             *_FORWARD["triton"](llr, prior, table, 6, max_log),
@@ -68,8 +69,9 @@ def triton_works(device: torch.device) -> bool:
     """Check the kernel at its first use on a device, and warn once if it cannot be used."""
     if device not in _triton_works:
         try:
-            with torch.inference_mode(False), torch.enable_grad():
-                _check_triton(device)
+            # A new thread has none of the caller's modes, such as a checkpoint's tensor hooks.
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(_check_triton, device).result()
             _triton_works[device] = True
         except Exception as error:  # a missing package, driver or compiler can raise anything
             _triton_works[device] = False
@@ -79,7 +81,14 @@ def triton_works(device: torch.device) -> bool:
 
 
 # What torch.compiler.assume_constant_result does, without importing torch._dynamo.
-triton_works._dynamo_marked_constant = True  # type: ignore[attr-defined]
+triton_works._dynamo_marked_constant = True  # type: ignore[attr-defined]  # private: see above
+
+
+def runs_on_tensors(backend: str, states: int, device: torch.device) -> bool:
+    """Whether `backend` means the tensor trellis on this device."""
+    if backend != "auto" or device.type == "cpu":
+        return backend == "tensor"
+    return device.type != "cuda" or states > TRITON_STATES or not triton_works(device)
 
 
 def _choose(llr: Tensor, states: int) -> str:
@@ -94,12 +103,14 @@ def _choose(llr: Tensor, states: int) -> str:
 def decode(
     llr: Tensor, prior: Tensor, table: Tensor, info_bits: int, max_log: bool, backend: str
 ) -> tuple[Tensor, Tensor]:
-    """`trellis_tensor.decode` on any back end."""
+    """`tensor.decode` on any back end."""
     states = table.shape[1]
-    if backend == "auto":
+    if is_transformed():
+        backend = "tensor"
+    elif backend == "auto":
         backend = _choose(llr, states)
     if backend == "tensor":
-        return trellis_tensor.decode(llr, prior, table, info_bits, max_log)
+        return tensor.decode(llr, prior, table, info_bits, max_log)
     if backend == "numba" and not llr.is_cpu:
         raise ValueError(f"backend 'numba' needs CPU tensors, got {llr.device}")
     if backend == "triton" and states > TRITON_STATES:

@@ -14,7 +14,16 @@ from ..limits import IMPOSSIBLE, LARGEST_INPUT, llr_limit
 
 
 def log_sum(terms: Tensor, dim: int, max_log: bool = False) -> Tensor:
-    return terms.amax(dim) if max_log else terms.logsumexp(dim)
+    if max_log:
+        return terms.amax(dim)
+    peak = terms.detach().amax(dim, keepdim=True)  # logsumexp's shares are off at huge sizes
+    return (terms - peak).exp().sum(dim).log() + peak.squeeze(dim)
+
+
+def _log_add(a: Tensor, b: Tensor) -> Tensor:
+    """torch.logaddexp, whose second derivative is NaN beside an impossible state."""
+    peak = torch.maximum(a, b).detach()
+    return peak + ((a - peak).exp() + (b - peak).exp()).log()
 
 
 def bit_weights(llr: Tensor, dim: int) -> Tensor:
@@ -34,8 +43,7 @@ def _recurse(
     metrics, removed = [first], torch.zeros_like(first[:, :1])
     for gamma in gammas:
         terms = metrics[-1].index_select(1, ends.flatten()).view(gamma.shape) + gamma
-        a, b = terms.unbind(-1)
-        metric = torch.maximum(a, b) if max_log else torch.logaddexp(a, b)
+        metric = torch.maximum(*terms.unbind(-1)) if max_log else _log_add(*terms.unbind(-1))
         peak = metric.detach().amax(-1, keepdim=True)
         metrics.append(metric - peak)
         removed = removed + peak
@@ -55,7 +63,7 @@ def _total(terms: list[Tensor]) -> Tensor:
 
 
 def _boundaries(llr: Tensor, table: Tensor) -> tuple[Tensor, ...]:
-    return ((1 - table[4]).to(llr.dtype) * IMPOSSIBLE).expand(len(llr), -1, -1).unbind(-1)
+    return ((1 - table[4]).to(llr.dtype) * IMPOSSIBLE).expand(llr.shape[0], -1, -1).unbind(-1)
 
 
 def decode(
