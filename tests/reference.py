@@ -1,4 +1,4 @@
-"""Slow, literal mathematics in float64 that shares no code with the package."""
+"""Slow, literal mathematics in float64 that shares no code with the package, and test helpers."""
 
 import itertools
 from pathlib import Path
@@ -8,6 +8,8 @@ import torch
 from scipy.special import logsumexp
 
 import unfolded_vfem as vfem
+from unfolded_vfem.settings.checkpoints import resolve_with_checkpoint
+from unfolded_vfem.settings.parse import parse
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -164,3 +166,7 @@ def single(seen):
         seen,
         received=seen.received.to(torch.complex64 if seen.received.is_complex() else torch.float32),
     )
+
+
+def settings_of(raw):
+    return resolve_with_checkpoint(parse(raw))[0]

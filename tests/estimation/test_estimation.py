@@ -7,16 +7,21 @@ from reference import close, enumerated_free_energy, random_problem, remade
 from scipy.stats import norm, truncnorm
 
 from unfolded_vfem.channel.modulation import Modulation
-from unfolded_vfem.estimation.estimator import Estimator
+from unfolded_vfem.estimation.chain import named_m_step
+from unfolded_vfem.estimation.protocol import soft_symbols
 from unfolded_vfem.names import ESTIMATES
 
 CASES = [(m, kind) for m in ("bpsk", "qpsk") for kind in ("static", "varying", "taps")]
 
 
+def soft(seen, belief, modulation="bpsk"):
+    return soft_symbols(Modulation(modulation), belief, seen.received.dtype)
+
+
 def objective(estimator, seen, current, belief, modulation):
     return (
         enumerated_free_energy(current, belief, belief, modulation)
-        - estimator.log_prior(seen, current)[0].item()
+        + estimator.divergence(seen, current)[0].item()
     )
 
 
@@ -29,10 +34,10 @@ def problem(modulation, kind):
 @given(st.sampled_from(CASES), st.sampled_from(ESTIMATES[1:]))
 def test_m_step_never_raises_the_free_energy(case, estimate):
     seen, belief = problem(*case)
-    estimator = Estimator(estimate, Modulation(case[0]))
+    estimator = named_m_step(estimate)
     current = estimator.start(seen)
     for _ in range(3):
-        before, current = current, estimator.update(seen, current, belief)
+        before, current = current, estimator(seen, current, soft(seen, belief, case[0]))
         assert (
             objective(estimator, seen, current, belief, case[0])
             <= objective(estimator, seen, before, belief, case[0]) + 1e-9
@@ -46,14 +51,14 @@ def test_m_step_never_raises_the_free_energy(case, estimate):
 )
 def test_m_step_is_a_stationary_point(modulation, kind, estimate, name):
     seen, belief = problem(modulation, kind)
-    estimator = Estimator(estimate, Modulation(modulation))
-    best = estimator.update(seen, seen, belief)
+    estimator = named_m_step(estimate)
+    best = estimator(seen, seen, soft(seen, belief, modulation))
     nudge = 1e-5 * torch.randn_like(getattr(best, name))
     up, down = (
         objective(
             estimator,
             seen,
-            best._with(**{name: getattr(best, name) + s * nudge}),
+            best.replace(**{name: getattr(best, name) + s * nudge}),
             belief,
             modulation,
         )
@@ -64,9 +69,9 @@ def test_m_step_is_a_stationary_point(modulation, kind, estimate, name):
 
 def test_parameter_prior_keeps_its_constants():
     seen, _ = problem("bpsk", "static")
-    moved = seen._with(amplitudes=seen.amplitudes + 0.2)
+    moved = seen.replace(amplitudes=seen.amplitudes + 0.2)
     close(
-        Estimator("amplitude", Modulation("bpsk")).log_prior(seen, moved)[0],
+        -named_m_step("amplitude").divergence(seen, moved)[0],
         2 * norm(0, 0.7).logpdf(0.2),
     )
 
@@ -76,11 +81,9 @@ def test_positive_amplitudes_start_at_the_truncated_mean_and_stay_positive():
     told = np.array([-0.5, 0.0, 1.0])
     seen, estimator = (
         remade(seen, amplitudes=told),
-        Estimator("positive-amplitude", Modulation("bpsk")),
+        named_m_step("positive-amplitude"),
     )
     start = estimator.start(seen)
     close(start.amplitudes[0], truncnorm(-told / 0.4, np.inf, told, 0.4).mean())
-    assert estimator.update(seen, start, belief).amplitudes.min() >= 0
-    assert (
-        Estimator("amplitude", Modulation("bpsk")).update(seen, start, belief).amplitudes.min() < 0
-    )
+    assert estimator(seen, start, soft(seen, belief)).amplitudes.min() >= 0
+    assert named_m_step("amplitude")(seen, start, soft(seen, belief)).amplitudes.min() < 0

@@ -4,10 +4,9 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from reference import BITS, close, random_problem, remade, single
+from reference import BITS, close, random_problem, remade, settings_of, single
 
 import unfolded_vfem as vfem
-from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.simulator import Simulator
 
 CODE = vfem.ConvCode(["111", "101"])
@@ -121,7 +120,7 @@ def test_units_other_frames_and_back_end_change_nothing(
         tolerance,
         tolerance,
     )
-    close(info(seen._select(slice(1, 2))), expected[:, 1:], tolerance, tolerance)
+    close(info(seen.select(slice(1, 2))), expected[:, 1:], tolerance, tolerance)
     if detector in WITH_KERNELS:
         close(info(seen, backend="tensor"), expected, tolerance, tolerance)
     assert torch.equal(seen.received, before)
@@ -157,7 +156,7 @@ def test_ber_does_not_turn_up_at_high_snr(detector, schedule, estimate):
         "correlation": 0.2 if is_simple else 0.7,
     }
     for ebn0_db in (15, 35, 60):
-        assert Simulator(resolve(raw | {"ebn0_db": ebn0_db})[0]).run(0, 4)["bit_errors"][-1] == 0
+        assert Simulator(settings_of(raw | {"ebn0_db": ebn0_db})).run(0, 4)["bit_errors"][-1] == 0
 
 
 @pytest.mark.parametrize(
@@ -166,7 +165,7 @@ def test_ber_does_not_turn_up_at_high_snr(detector, schedule, estimate):
 def test_priors_still_outweigh_the_channel_at_high_snr(raw):
     """Mean-field detection needs the decoder to pull it out of local minima."""
     for ebn0_db in (20, 40, 60):
-        simulator = Simulator(resolve(raw | {"ebn0_db": ebn0_db, "iterations": 8})[0])
+        simulator = Simulator(settings_of(raw | {"ebn0_db": ebn0_db, "iterations": 8}))
         assert simulator.run(0, 4)["bit_errors"][-1] == 0
 
 
@@ -182,4 +181,4 @@ def test_overloaded_ber_does_not_turn_up_at_high_snr(detector, schedule):
         "schedule": schedule,
     }
     for ebn0_db in (30, 60):
-        assert Simulator(resolve(raw | {"ebn0_db": ebn0_db})[0]).run(0, 8)["bit_errors"][-1] == 0
+        assert Simulator(settings_of(raw | {"ebn0_db": ebn0_db})).run(0, 8)["bit_errors"][-1] == 0

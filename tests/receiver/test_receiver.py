@@ -2,12 +2,11 @@ import copy
 
 import pytest
 import torch
-from reference import close, random_problem, remade
+from reference import close, random_problem, remade, settings_of
 from torch import nn
 
 import unfolded_vfem as vfem
 from unfolded_vfem.receiver.parameters import KNOBS, knob_value
-from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.simulator import Simulator
 
 DECODER = vfem.BCJR(vfem.ConvCode(["111", "101"]))
@@ -111,8 +110,8 @@ def test_sequential_qam_equals_fresh_detections():
 
 def test_padding_is_neither_decoded_nor_counted():
     raw = {"users": 1, "modulation": "64qam", "termination": "none", "ebn0_db": 30, "iterations": 2}
-    simulator = Simulator(resolve(raw)[0])
-    frames = simulator.link.draw(0, 2)
+    simulator = Simulator(settings_of(raw))
+    frames = simulator.link.frames_at(0, 2)
     assert frames.observation.received.shape[-1] == 43 and simulator.bits_a_frame == 128
     close(frames.observation.noise_var[0], 1e-3 / 3, 1e-9)
     out = simulator.receiver(frames.observation, frames.interleaver)
@@ -121,8 +120,8 @@ def test_padding_is_neither_decoded_nor_counted():
 
 
 def test_early_exit_repeats_a_frames_results_once_its_decisions_hold():
-    simulator = Simulator(resolve({"iterations": 6, "estimate": "noise", "ebn0_db": 3.5})[0])
-    frames = simulator.link.draw(0, 40)
+    simulator = Simulator(settings_of({"iterations": 6, "estimate": "noise", "ebn0_db": 3.5}))
+    frames = simulator.link.frames_at(0, 40)
     early = copy.deepcopy(simulator.receiver)
     early.early_exit = True
     full, short = (

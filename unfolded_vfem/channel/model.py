@@ -47,7 +47,7 @@ class LinearModel:
         if modulation.parts == 2 and not received.is_complex():
             raise ValueError(f"{modulation.name} needs a complex channel, but received is real")
         self.observation, self.modulation = observation, modulation
-        self.has_memory, self.times = observation.has_memory, observation._symbols
+        self.has_memory, self.times = observation.has_memory, observation.times
         self.noise_var = observation.noise_var / (2 if received.is_complex() else 1)
         whiten = self.noise_var.rsqrt().view(-1, 1, 1)
         gains = (observation.amplitudes.unsqueeze(-1) * whiten).unsqueeze(1)
@@ -56,10 +56,14 @@ class LinearModel:
         self.users, self.dims = observation.response.shape[2], self.channel.shape[2]
         self._coupling: tuple[Tensor, Tensor] | None = None
 
+    @property
+    def samples(self) -> int:
+        """The real numbers received in a frame."""
+        return self.received.shape[1] * self.received.shape[2]
+
     def log_normaliser(self) -> Tensor:
         """-log p(r | x) when r = H x, [B]."""
-        samples = self.received.shape[1] * self.received.shape[2]
-        return samples / 2 * torch.log(2 * math.pi * self.noise_var)
+        return self.samples / 2 * torch.log(2 * math.pi * self.noise_var)
 
     def residual(self, mean: Tensor) -> Tensor:
         return self.received - transmit(self.channel, mean, self.has_memory)

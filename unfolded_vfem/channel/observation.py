@@ -1,5 +1,6 @@
 """What a receiver sees."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,10 +8,23 @@ from torch import Tensor
 
 from ..kernels.checks import check_tensor
 from ..kernels.library import has_values
+from ..kernels.precision import widened
 from ..limits import MAX_CHIPS, MAX_TAPS, MAX_USERS
+from ..messages import one_of
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 _PER_FRAME = ("received", "response", "amplitudes", "noise_var", "amplitude_error", "channel_error")
+_SHARED = ("has_memory",)
+
+
+def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """Change a tensor, or those inside tuples, lists and dicts."""
+    if isinstance(value, dict):
+        return {key: map_tensors(change, item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        items = [map_tensors(change, item) for item in value]
+        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+    return change(value) if isinstance(value, Tensor) else value
 
 
 def _real_tensor(name: str, value: Any, received: Tensor) -> Tensor:
@@ -39,6 +53,8 @@ class Observation:
         amplitude_error: the standard deviation of the error in `amplitudes`, [B], for the M step.
         channel_error: the same for each entry of `signatures` or `taps`.
 
+    An M step may keep tensors of its own in `belief`, each with the frames on its first axis.
+
     >>> Observation(torch.zeros(5, 2, 7), torch.eye(2), noise_var=0.1).amplitudes.shape
     torch.Size([5, 2])
     """
@@ -55,6 +71,7 @@ class Observation:
         channel_error: Any = None,
     ) -> None:
         check_tensor("received", received)
+        received = widened(received)
         if received.dtype not in _DTYPES:
             raise TypeError(f"received must be float32, float64 or complex, got {received.dtype}")
         if received.dim() not in (2, 3) or 0 in received.shape:
@@ -69,6 +86,7 @@ class Observation:
         self.noise_var: Any = self._read("noise_var", noise_var)
         self.amplitude_error: Any = self._read("amplitude_error", amplitude_error)
         self.channel_error: Any = self._read("channel_error", channel_error)
+        self.belief: Any = None
         self._broadcast()
         if has_values(received):
             self._check_values()
@@ -86,7 +104,8 @@ class Observation:
         return self.response if self.has_memory else None
 
     @property
-    def _symbols(self) -> int:
+    def times(self) -> int:
+        """T, the symbols that each user sends."""
         return self.received.shape[-1] - (self.response.shape[-1] - 1 if self.has_memory else 0)
 
     def _read_response(self, given: Any) -> Tensor:
@@ -136,7 +155,8 @@ class Observation:
                 raise ValueError(f"{label} must have 1 or {frames} frames, got {tensor.shape[0]}")
             frames = max(frames, tensor.shape[0])
         for name, tensor in self._tensors().items():
-            setattr(self, name, tensor.expand(frames, *tensor.shape[1:]))
+            if tensor.shape[0] != frames:
+                setattr(self, name, tensor.expand(frames, *tensor.shape[1:]))
 
     def _check_values(self) -> None:
         for name, tensor in self._tensors().items():
@@ -151,24 +171,55 @@ class Observation:
                 raise ValueError(f"{name} must not be negative, got {tensor.min().item():g}")
 
     @classmethod
-    def _unchecked(cls, received: Tensor, has_memory: bool, **tensors: Tensor) -> "Observation":
-        """From all tensors in their stored form, with 1 or B frames."""
+    def trusted(
+        cls, received: Tensor, *, has_memory: bool, **tensors: Tensor | None
+    ) -> "Observation":
+        """From tensors in their stored form, with 1 or B frames, and without any check."""
         observation = cls.__new__(cls)
+        vars(observation).update(dict.fromkeys((*_PER_FRAME, "belief")), **tensors)
         observation.received, observation.has_memory = received, has_memory
-        vars(observation).update(tensors)
         observation._broadcast()
         return observation
 
-    def _with(self, **changes: Tensor) -> "Observation":
-        """A copy with some tensors replaced, unchecked, since checks wait for the device."""
+    def _copy(self, changes: dict[str, Any]) -> "Observation":
         copy = Observation.__new__(Observation)
-        copy.has_memory = self.has_memory
-        for name in _PER_FRAME:
-            setattr(copy, name, changes.get(name, getattr(self, name)))
+        for name in (*_PER_FRAME, *_SHARED, "belief"):
+            setattr(copy, name, changes[name] if name in changes else getattr(self, name))
         return copy
 
-    def _select(self, frames: Tensor | slice) -> "Observation":
-        return self._with(**{name: tensor[frames] for name, tensor in self._tensors().items()})
+    def replace(self, **changes: Any) -> "Observation":
+        """A copy with other values for some of the constructor's arguments, or for `belief`.
+
+        Shapes are checked and broadcast. Values are not, because that would wait for the device.
+        """
+        copy, users = self._copy({}), self.response.shape[2]
+        for name, value in changes.items():
+            one_of("field of an Observation", name, (*_PER_FRAME, self._response_name, "belief"))
+            if name == "belief":
+                copy.belief = value
+            elif name == "received":
+                check_tensor(name, value)
+                copy.received = value.to(self.received.dtype)
+            elif name in ("response", self._response_name):
+                copy.response = self._read_response(value)
+            else:
+                setattr(copy, name, self._read(name, value, *[users] * (name == "amplitudes")))
+        copy._broadcast()
+        if copy.received.shape != self.received.shape or copy.response.shape[2] != users:
+            raise ValueError(f"{', '.join(changes)} must keep the sizes of {self}")
+        return copy
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Observation":
+        changed = {name: change(tensor) for name, tensor in self._tensors().items()}
+        return self._copy({**changed, "belief": map_tensors(change, self.belief)})
+
+    def select(self, frames: Tensor | slice) -> "Observation":
+        """Some of the frames."""
+        return self._map(lambda tensor: tensor[frames])
+
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> "Observation":
+        """A copy on another device."""
+        return self._map(lambda tensor: tensor.to(device=device, non_blocking=non_blocking))
 
     def __repr__(self) -> str:
         shapes = f"received={list(self.received.shape)}, users={self.response.shape[2]}"

@@ -2,12 +2,13 @@
 
 from torch import Tensor, nn
 
-from ..kernels.checks import check_llr
+from ..channel.size import FrameSize
+from ..kernels.checks import checked_llr
 from ..kernels.trellis import op as trellis
 from ..limits import MAX_ELEMENTS
 from ..messages import one_of
 from .convolutional import ConvCode
-from .protocol import DecoderOutput
+from .protocol import DecoderOutput, prior_rows
 from .trellis import trellis_table
 
 ALGORITHMS = ("exact", "max-log")
@@ -26,7 +27,7 @@ class BCJR(nn.Module):
     Args:
         algorithm: "exact", or "max-log" to keep each sum's largest term.
         backend: "tensor", "numba", "triton", or "auto" for the kernel of the input's device.
-            Only "tensor" has second derivatives.
+            Second derivatives, forward mode and `torch.func` always use the tensor trellis.
 
     >>> import torch
     >>> code = ConvCode(["111", "101"])
@@ -48,26 +49,27 @@ class BCJR(nn.Module):
 
     def forward(self, llr: Tensor, prior: Tensor | None = None) -> DecoderOutput:
         """Decode `llr` [..., n], given optional `prior` LLRs [..., k] on the information bits."""
-        check_llr("llr", llr)
-        leading, info_bits = llr.shape[:-1], self.code._info_length(llr.shape[-1])
+        llr = checked_llr("llr", llr)
+        leading, info_bits = llr.shape[:-1], self.code.info_length(llr.shape[-1])
         if info_bits * self.table.shape[1] > MAX_ELEMENTS:
             raise ValueError(
                 f"{info_bits} bits on {self.table.shape[1]} trellis states exceed the limit of "
                 f"{MAX_ELEMENTS} metrics a frame"
             )
-        frames = self.code._by_step(llr.reshape(-1, llr.shape[-1]))
-        if prior is None:
-            prior = llr.new_empty(frames.shape[0], 0)
-        else:
-            check_llr("prior", prior)
-            expected = (*leading, info_bits)
-            if prior.shape != expected[max(0, len(expected) - prior.dim()) :]:
-                raise ValueError(f"prior must have shape {list(expected)}, got {list(prior.shape)}")
-            prior = prior.to(llr.dtype).expand(expected).reshape(-1, info_bits)
+        frames = self.code.by_step(llr.reshape(-1, llr.shape[-1]))
+        prior = prior_rows(prior, llr, info_bits)
         table, max_log = self.table.to(llr.device), self.algorithm == "max-log"
         info, extrinsic = trellis.decode(frames, prior, table, info_bits, max_log, self.backend)
-        extrinsic = self.code._select_sent(extrinsic.flatten(1))
+        extrinsic = self.code.select_sent(extrinsic.flatten(1))
         return DecoderOutput(info.view(*leading, info_bits), extrinsic.reshape(llr.shape))
+
+    def working_values(self, size: FrameSize) -> float:
+        """The numbers that decoding one frame holds at once. The CPU kernel's are a fixed tile."""
+        states = self.table.shape[1]
+        metrics = states * size.users * size.info_bits
+        if trellis.runs_on_tensors(self.backend, states, size.device):
+            return 6 * (len(self.code.generators) + 3) * metrics
+        return 0 if size.device.type == "cpu" else metrics
 
     def extra_repr(self) -> str:
         return f"{self.code}, {self.algorithm!r}"

@@ -13,6 +13,7 @@ from ..kernels.checks import check_bits
 from ..limits import MAX_OUTPUTS, MAX_STATES
 from ..messages import one_of
 from ..names import TERMINATIONS
+from ..octal import octal_to_binary
 from . import gf2
 
 _SPELLINGS = (
@@ -86,6 +87,7 @@ class ConvCode:
         self.puncture = None if puncture is None else _puncture_pattern(puncture, len(generators))
         self._taps = [int(text[::-1], 2) for text in generators]
         self._feedback_taps = int((feedback or "1")[::-1], 2)
+        self._feedback_periods = gf2.periods(self._feedback_taps)
         self._tail = self.memory if termination == "zero" else 0
         columns = list(zip(*(self.puncture or [(1,)] * len(generators)), strict=True))
         self._period = len(columns)
@@ -105,9 +107,8 @@ class ConvCode:
         puncture: Any = None,
     ) -> "ConvCode":
         """The code of octal strings, right-aligned to the longest as in MATLAB's poly2trellis."""
-        numbers = [int(text, 8) for text in _numbers(generators, feedback, "01234567")]
-        binary = [f"{number:0{max(numbers).bit_length()}b}" for number in numbers]
-        binary_feedback = None if feedback is None else binary.pop()
+        _numbers(generators, feedback, "01234567")
+        binary, binary_feedback = octal_to_binary(generators, feedback)
         return cls(binary, termination, binary_feedback, puncture)
 
     def __repr__(self) -> str:
@@ -116,8 +117,8 @@ class ConvCode:
 
     def coded_length(self, info_bits: int) -> int:
         """The number of bits sent for `info_bits`, after termination and puncturing."""
-        periods, rest = divmod(info_bits + self._tail, self._period)
-        return periods * len(self._kept) + self._sent[rest]
+        steps = info_bits + self._tail  # no divmod here or below: it fails on symbolic sizes
+        return steps // self._period * len(self._kept) + self._sent[steps % self._period]
 
     def rate(self, info_bits: int) -> float:
         """The true rate, which counts the tail and the puncturing."""
@@ -133,7 +134,7 @@ class ConvCode:
             register = pad(gf2.divide(message, self._feedback_taps), (memory, self._tail))
         streams = [gf2.multiply(register, taps) for taps in self._taps]
         coded = torch.stack(streams, -1)[..., memory:, :].flatten(-2)
-        return self._select_sent(coded).to(bits.dtype)
+        return self.select_sent(coded).to(bits.dtype)
 
     def _circular_register(self, message: Tensor) -> Tensor:
         """The register's input, led by the start state, which equals the end state."""
@@ -150,18 +151,16 @@ class ConvCode:
         return driven ^ free.index_select(0, start.flatten()).view(driven.shape)
 
     def _check_tail_biting(self, info_bits: int) -> None:
-        power = 1
-        for digit in f"{info_bits:b}":  # D^k modulo the feedback, by squaring
-            power = gf2.remainder(int("0".join(f"{power:b}"), 2) << int(digit), self._feedback_taps)
-        if gf2.gcd(self._feedback_taps, power ^ 1) != 1:
+        if any(info_bits % period == 0 for period in self._feedback_periods):
             raise ValueError(
                 f"feedback {self.feedback} has no tail-biting codewords of {info_bits} information "
                 "bits; choose a length that is no multiple of the period of one of its factors"
             )
 
-    def _info_length(self, coded_bits: int) -> int:
-        periods, rest = divmod(coded_bits, len(self._kept))
-        phase = sum(sent <= rest for sent in self._sent) - 1
+    def info_length(self, coded_bits: int) -> int:
+        """The information bits of a codeword of this length."""
+        periods, rest = coded_bits // len(self._kept), coded_bits % len(self._kept)
+        phase = len([sent for sent in self._sent if sent <= rest]) - 1
         info_bits = max(1, periods * self._period + phase - self._tail)
         if self.coded_length(info_bits) != coded_bits:
             near = f"{self.coded_length(info_bits)} or {self.coded_length(info_bits + 1)}"
@@ -170,7 +169,7 @@ class ConvCode:
             self._check_tail_biting(info_bits)
         return info_bits
 
-    def _select_sent(self, coded: Tensor) -> Tensor:
+    def select_sent(self, coded: Tensor) -> Tensor:
         if self.puncture is None:
             return coded
         outputs = len(self._taps)
@@ -181,9 +180,9 @@ class ConvCode:
         places = pad(coded, (0, -coded.shape[-1] % span)).unflatten(-1, (-1, span)).unbind(-1)
         return torch.stack([places[i] for i in self._kept], -1).flatten(-2)[..., :sent]
 
-    def _by_step(self, llr: Tensor) -> Tensor:
+    def by_step(self, llr: Tensor) -> Tensor:
         """LLRs [..., n] as [..., steps, outputs], with zeros in the punctured places."""
-        steps, outputs = self._info_length(llr.shape[-1]) + self._tail, len(self._taps)
+        steps, outputs = self.info_length(llr.shape[-1]) + self._tail, len(self._taps)
         if self.puncture is not None:
             kept = len(self._kept)
             sent = pad(llr, (0, -llr.shape[-1] % kept)).unflatten(-1, (-1, kept)).unbind(-1)

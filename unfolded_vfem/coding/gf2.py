@@ -17,6 +17,17 @@ def gcd(a: int, b: int) -> int:
     return a
 
 
+def periods(polynomial: int) -> list[int]:
+    """The least p whose multiples are all k for which 1 + D^k shares a factor with `polynomial`."""
+    found: list[int] = []
+    power = 1
+    for k in range(1, 1 << polynomial.bit_length() - 1):
+        power = remainder(power << 1, polynomial)
+        if gcd(polynomial, power ^ 1) != 1 and all(k % period for period in found):
+            found.append(k)
+    return found
+
+
 def multiply(sequence: Tensor, polynomial: int, stride: int = 1) -> Tensor:
     """sequence(D) polynomial(D^stride), cut to the length of the sequence."""
     length = sequence.shape[-1]

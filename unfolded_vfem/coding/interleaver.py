@@ -58,13 +58,14 @@ class Interleaver(nn.Module):
         return cls(torch.stack(orders) if users > 1 else orders[0])
 
     @classmethod
-    def _unchecked(cls, order: Tensor) -> "Interleaver":
+    def trusted(cls, order: Tensor) -> "Interleaver":
+        """From int32 permutations, without a check or a copy."""
         interleaver = cls.__new__(cls)
         nn.Module.__init__(interleaver)
         interleaver.register_buffer("permutation", order)
         return interleaver
 
-    def _order_for(self, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    def order_for(self, shape: tuple[int, ...], device: torch.device) -> Tensor:
         """The permutation without leading axes of one, checked to end `shape`."""
         order = self.permutation
         while order.dim() > 1 and order.shape[0] == 1:
@@ -78,8 +79,8 @@ class Interleaver(nn.Module):
 
     def forward(self, values: Tensor) -> Tensor:
         """From the code's order to the channel's, along the last axis."""
-        return permute(values, self._order_for(tuple(values.shape), values.device), False)
+        return permute(values, self.order_for(tuple(values.shape), values.device), False)
 
     def inverse(self, values: Tensor) -> Tensor:
         """From the channel's order back to the code's."""
-        return permute(values, self._order_for(tuple(values.shape), values.device), True)
+        return permute(values, self.order_for(tuple(values.shape), values.device), True)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.checks import check_bits, check_llr
+from ..kernels.checks import check_bits, checked_llr
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within
 from .protocol import DecoderOutput
@@ -59,7 +59,7 @@ class LDPC5G(nn.Module):
         return coded.to(bits.dtype).view(*bits.shape[:-1], -1)
 
     def forward(self, llr: Tensor) -> DecoderOutput:
-        check_llr("llr", llr)
+        llr = checked_llr("llr", llr)
         if llr.shape[-1] != self.coded_bits:
             raise ValueError(f"expected {self.coded_bits} LLRs, got {llr.shape[-1]}")
         _, coded, info = _blocks(self.info_bits, self.coded_bits, llr.dtype, str(llr.device))

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor, nn
 
-from ..kernels.checks import check_llr
+from ..channel.size import FrameSize
+from ..kernels.checks import checked_llr
 
 
 class DecoderOutput(NamedTuple):
@@ -22,7 +24,8 @@ class Code(Protocol):
 class SoftDecoder(Protocol):
     """An `nn.Module` from the LLRs of a codeword [..., n] to a `DecoderOutput`.
 
-    Only the simulator needs `code`.
+    Only the simulator needs `code`. Priors on the information bits come as a second argument, if
+    the receiver is given any.
     """
 
     @property
@@ -31,8 +34,24 @@ class SoftDecoder(Protocol):
     def __call__(self, llr: Tensor) -> DecoderOutput: ...
 
 
+def broadcast_llr(name: str, llr: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """Checked LLRs of this shape, which may have left out leading axes."""
+    llr = checked_llr(name, llr)
+    if llr.dim() > len(shape) or tuple(llr.shape) != shape[len(shape) - llr.dim() :]:
+        raise ValueError(f"{name} must have shape {list(shape)}, got {list(llr.shape)}")
+    return llr.to(dtype).expand(shape)
+
+
+def prior_rows(prior: Tensor | None, llr: Tensor, info_bits: int) -> Tensor:
+    """A decoder's priors with a row for each codeword of `llr`: [C, k], or [C, 0] for none."""
+    if prior is None:
+        return llr.new_empty(llr.numel() // llr.shape[-1], 0)
+    shape = (*llr.shape[:-1], info_bits)
+    return broadcast_llr("prior", prior, shape, llr.dtype).reshape(-1, info_bits)
+
+
 class Uncoded(nn.Module):
-    """No code: the posterior is the input and the extrinsic is zero."""
+    """No code: the posterior is the input plus any prior, and the extrinsic is that prior."""
 
     @property
     def code(self) -> "Uncoded":
@@ -41,6 +60,15 @@ class Uncoded(nn.Module):
     def encode(self, bits: Tensor) -> Tensor:
         return bits
 
-    def forward(self, llr: Tensor) -> DecoderOutput:
-        check_llr("llr", llr)
-        return DecoderOutput(llr, llr.new_zeros(llr.shape))
+    def info_length(self, coded_bits: int) -> int:
+        return coded_bits
+
+    def forward(self, llr: Tensor, prior: Tensor | None = None) -> DecoderOutput:
+        llr = checked_llr("llr", llr)
+        if prior is None:
+            return DecoderOutput(llr, llr.new_zeros(llr.shape))
+        prior = broadcast_llr("prior", prior, tuple(llr.shape), llr.dtype)
+        return DecoderOutput(llr + prior, prior)
+
+    def working_values(self, size: FrameSize) -> float:
+        return 0

@@ -1,6 +1,4 @@
-"""What all detectors share, and how a receiver drives one."""
-
-from typing import NamedTuple
+"""What all of our detectors share."""
 
 import torch
 from torch import Tensor, nn
@@ -8,47 +6,14 @@ from torch import Tensor, nn
 from ..channel.model import LinearModel
 from ..channel.modulation import Modulation
 from ..channel.observation import Observation
-from ..kernels.checks import check_llr
+from ..channel.size import FrameSize
+from ..hooks import runs_only
+from ..kernels.checks import checked_llr
+from ..kernels.precision import full_precision
 from ..messages import one_of
+from .protocol import RUNNING, Belief, Call, DetectorOutput, Request, UserPass
 
 BACKENDS = ("auto", "tensor", "numba")
-
-
-class DetectorOutput(NamedTuple):
-    """`extrinsic` LLRs [B, K, T*m]; `free_energy` [B] in nats over the frame, or None.
-
-    The linear detectors also give their estimate of the `symbols` [B, K, T].
-    """
-
-    extrinsic: Tensor
-    free_energy: Tensor | None = None
-    symbols: Tensor | None = None
-
-
-class Energy(NamedTuple):
-    """F = log normaliser + E_Q |r - Hx|^2 / 2 + KL(Q || prior): the last two, each [B]."""
-
-    misfit: Tensor
-    divergence: Tensor
-
-
-class Belief(NamedTuple):
-    extrinsic: Tensor  # [B, K, T*m]
-    energies: tuple[Energy, ...] = ()  # after each inner sweep if traced, else the last, if asked
-    means: Tensor | None = None  # of the +-1 bits, where the next detection should start
-    estimate: Tensor | None = None  # [B, D, T]
-
-
-class Request(NamedTuple):
-    """What a caller asks of one detection."""
-
-    knobs: dict[str, Tensor]  # the learned values among `Detector.knobs`
-    iteration: int | None = None  # from zero; None outside a receiver
-    means: Tensor | None = None
-    first_user: int = 0
-    energy: bool = False
-    trace: bool = False
-    learning: bool = False  # the layer has parameters
 
 
 class Detector(nn.Module):
@@ -68,24 +33,32 @@ class Detector(nn.Module):
         self, observation: Observation, prior: Tensor | None = None, *, free_energy: bool = True
     ) -> DetectorOutput:
         """Extrinsic LLRs [B, K, T*m], given `prior` LLRs of that shape (zeros by default)."""
-        model = self.model_of(observation)
-        shape = (model.received.shape[0], model.users, model.times * self.scheme.bits)
-        if prior is None:
-            prior = model.received.new_zeros(shape)
-        check_llr("prior", prior)
-        if tuple(prior.shape) not in (shape, shape[1:], (1, *shape[1:])):
-            raise ValueError(f"prior must have shape {list(shape)}, got {list(prior.shape)}")
-        prior = prior.to(model.received.dtype).expand(shape)
-        belief = self.detect(model, prior, Request({}, energy=free_energy))
+        call: Call | None = getattr(RUNNING, "call", None)
+        is_ready = call is not None and call.detector is self
+        if call is not None and is_ready and observation is call.model.observation:
+            model = call.model
+        else:
+            model = self.model_of(observation)
+        request = call.request if call is not None and is_ready else Request({})
+        prior = _checked_prior(prior, model, is_ours=is_ready and self.is_plain())
+        with full_precision(prior.device):
+            belief = self.detect(model, prior, request._replace(energy=free_energy))
         total = None
         if free_energy:
-            total = (
-                model.log_normaliser() + belief.energies[-1].misfit + belief.energies[-1].divergence
-            )
+            last = belief.energies[-1]
+            total = model.log_normaliser() + last.misfit + last.divergence
+        if call is not None and is_ready:
+            call.means = belief.means
+        if call is not None and (is_ready or observation.noise_var is call.noise_var):
+            call.energies, call.free_energy = belief.energies, total
         symbols = belief.estimate
         if symbols is not None and self.scheme.parts == 2:
             symbols = torch.complex(symbols[:, 0::2], symbols[:, 1::2])
         return DetectorOutput(belief.extrinsic, total, symbols)
+
+    def is_plain(self) -> bool:
+        """Whether calling this module runs `detect` and nothing else."""
+        return runs_only(self, Detector.forward)
 
     def model_of(self, observation: Observation) -> LinearModel:
         if not isinstance(observation, Observation):
@@ -95,7 +68,8 @@ class Detector(nn.Module):
                 f"{type(self).__name__} does not work on a channel with memory (taps); "
                 "GaussianSISO, DiscreteSISO, EP and ExactAPP do"
             )
-        return LinearModel(observation, self.scheme)
+        with full_precision(observation.received.device):
+            return LinearModel(observation, self.scheme)
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         raise NotImplementedError
@@ -104,38 +78,37 @@ class Detector(nn.Module):
         """The learnable vectors that act in this iteration, with their lengths."""
         return {}
 
-    def user_by_user(self, model: LinearModel, prior: Tensor, request: Request) -> "UserPass":
-        """A pass over the users in index order, on a model that stays as it is."""
-        return UserPass(self, model, prior, request)
+    def user_pass(self, model: LinearModel, prior: Tensor, request: Request) -> UserPass | None:
+        """A shortcut for detecting the users in index order on one model, if there is one."""
+        return None
+
+    def working_values(self, size: FrameSize) -> float:
+        """An upper estimate of the numbers that detecting one frame holds at once."""
+        dims, rows = size.dims, size.rows
+        per_symbol = 30 * dims * size.bits + 10 * rows + 6 * dims * 2 ** (size.bits // 2)
+        if size.varies:
+            per_symbol += 16 * max(rows, dims) * dims
+        if size.taps > 1:
+            per_symbol += 30 * dims * dims * size.taps
+        elif size.device.type != "cpu":  # the tensor twins hold a matrix for each symbol
+            per_symbol += 12 * dims * dims
+        return per_symbol * size.symbols + 12 * rows * dims
+
+    def relative_cost(self, size: FrameSize) -> int:
+        """How many times smaller than usual a batch should be."""
+        return 1
 
     def extra_repr(self) -> str:
         return f"modulation={self.modulation!r}"
 
 
-class UserPass:
-    """Detects one user at a time without its own prior, as the paper's Tables I and II do."""
-
-    def __init__(
-        self, detector: Detector, model: LinearModel, prior: Tensor, request: Request
-    ) -> None:
-        self.detector, self.model, self.request = detector, model, request
-        self.prior, self.means = prior, request.means
-
-    def detect(self, user: int) -> Tensor:
-        """The user's extrinsic LLRs, [B, 1, T*m]."""
-        prior = self.prior
-        # With memory or QAM a user's bits interfere with each other, and need each other's priors.
-        if not self.model.has_memory and self.model.modulation.depth == 1:
-            prior = with_user(prior, user, torch.zeros_like(prior[:, :1]))
-        request = Request(self.request.knobs, self.request.iteration, self.means, user)
-        belief = self.detector.detect(self.model, prior, request)
-        self.means = belief.means
-        return belief.extrinsic.narrow(1, user, 1)
-
-    def update(self, user: int, prior: Tensor) -> None:
-        self.prior = with_user(self.prior, user, prior)
-
-
-def with_user(values: Tensor, user: int, row: Tensor) -> Tensor:
-    """A copy of [B, K, ...] with one user's row replaced."""
-    return values.slice_scatter(row, 1, user, user + 1)
+def _checked_prior(prior: Tensor | None, model: LinearModel, *, is_ours: bool) -> Tensor:
+    shape = (model.received.shape[0], model.users, model.times * model.modulation.bits)
+    if prior is None:
+        return model.received.new_zeros(shape)
+    if is_ours:  # the receiver's state has checked it
+        return prior
+    prior = checked_llr("prior", prior)
+    if not any(tuple(prior.shape) == form for form in (shape, shape[1:], (1, *shape[1:]))):
+        raise ValueError(f"prior must have shape {list(shape)}, got {list(prior.shape)}")
+    return prior.to(model.received.dtype).expand(shape)

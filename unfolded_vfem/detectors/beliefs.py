@@ -8,7 +8,7 @@ from ..channel.model import LinearModel
 from ..channel.modulation import Modulation
 from ..kernels.elementwise.op import soft_bits
 from ..kernels.limits import LARGEST_INPUT
-from .base import Energy
+from .protocol import Energy
 
 
 def symbol_moments(scheme: Modulation, llr: Tensor, backend: str = "auto") -> tuple[Tensor, Tensor]:

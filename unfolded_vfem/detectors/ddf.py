@@ -9,9 +9,9 @@ from ..channel.model import LinearModel
 from ..kernels.elementwise.op import soft_bits
 from ..kernels.gaussian.tensor import multiply
 from ..messages import one_of
-from .base import Belief, Request
 from .beliefs import factorised_energy
 from .discrete import DiscreteSISO, plain_steps
+from .protocol import Belief, Request
 
 ORDERS = ("index", "strongest-first", "weakest-first")
 _LOADING = 1e-12  # of the diagonal, in float64: lets a singular correlation matrix be factorised

@@ -8,9 +8,10 @@ from ..kernels.elementwise.op import soft_bits
 from ..kernels.mean_field import op as mean_field
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within, one_of
-from .base import Belief, Detector, Request
+from .base import Detector
 from .beliefs import factorised_energy
 from .bitwise import sweep_bits
+from .protocol import Belief, Request
 
 
 def plain_steps(count: int, like: Tensor) -> Tensor:
@@ -69,7 +70,7 @@ class DiscreteSISO(Detector):
             gain = 1 / request.knobs["sweep_temperature"]
         if "sweep_damping" in request.knobs:
             learned = request.knobs["sweep_damping"]
-            damping = torch.cat([learned, damping[len(learned) :]])
+            damping = torch.cat([learned, damping[learned.shape[0] :]])
         return torch.stack([keep, gain, damping], 1)
 
     def descend(

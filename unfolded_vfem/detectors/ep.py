@@ -10,8 +10,9 @@ from ..kernels.limits import variance_floor
 from ..kernels.marginals import pattern_weights, relative_weights
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within
-from .base import Belief, Detector, Request
+from .base import Detector
 from .beliefs import factorised_energy, symbol_moments
+from .protocol import Belief, Request
 
 _WIDEST_SITE = 20.0  # stands in for the negative variances that exact moment matching can ask for
 

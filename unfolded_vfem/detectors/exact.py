@@ -6,11 +6,13 @@ from torch.nn.functional import logsigmoid
 
 from ..channel.model import LinearModel
 from ..channel.modulation import pattern_signs
+from ..channel.size import FrameSize
 from ..kernels.limits import LARGEST_INPUT
 from ..kernels.marginals import extrinsic_llrs, pattern_weights
 from ..limits import MAX_CANDIDATE_BITS
 from ..messages import one_of
-from .base import Belief, Detector, Energy, Request
+from .base import Detector
+from .protocol import Belief, Energy, Request
 from .trellis_equaliser import equalise
 
 _CHUNK = 1 << 17  # metrics held at once on a CPU, whose cache they then fit
@@ -33,6 +35,13 @@ class ExactAPP(Detector):
     def __init__(self, modulation: str = "bpsk", *, optimal: str = "individual") -> None:
         super().__init__(modulation)
         self.optimal = one_of("optimal", optimal, ("individual", "joint"))
+
+    def working_values(self, size: FrameSize) -> float:
+        branches = 2 ** min(20, size.users * size.bits * size.taps) if size.taps > 1 else 0
+        return super().working_values(size) + 20 * branches * size.symbols
+
+    def relative_cost(self, size: FrameSize) -> int:
+        return max(1, 2 ** min(20, size.users * size.bits) // 64)
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         by_dimension, is_joint = self.scheme.by_dimension(prior), self.optimal == "joint"

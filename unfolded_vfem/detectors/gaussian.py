@@ -4,8 +4,9 @@ from torch import Tensor
 
 from ..channel.model import LinearModel
 from ..kernels.serial.op import serial_cavities
-from .base import Belief, Detector, Request, UserPass
+from .base import Detector
 from .beliefs import gaussian_energy, symbol_moments
+from .protocol import Belief, Request, UserPass
 
 
 class GaussianSISO(Detector):
@@ -46,19 +47,17 @@ class GaussianSISO(Detector):
         energies = (gaussian_energy(model, mean, variance, *cavity),) if request.energy else ()
         return Belief(extrinsic, energies)
 
-    def user_by_user(self, model: LinearModel, prior: Tensor, request: Request) -> UserPass:
-        return (UserPass if model.has_memory else _RankOnePass)(self, model, prior, request)
+    def user_pass(self, model: LinearModel, prior: Tensor, request: Request) -> UserPass | None:
+        return None if model.has_memory else _RankOnePass(self, model, prior, request)
 
 
-class _RankOnePass(UserPass):
+class _RankOnePass:
     """Folds each user's new prior into one factorisation, for O(K^3) a symbol in all."""
 
-    detector: GaussianSISO
-
     def __init__(
-        self, detector: Detector, model: LinearModel, prior: Tensor, request: Request
+        self, detector: GaussianSISO, model: LinearModel, prior: Tensor, request: Request
     ) -> None:
-        super().__init__(detector, model, prior, request)
+        self.detector, self.prior = detector, prior
         moments = self.detector.prior_moments(model.modulation.by_dimension(prior))
         inputs = model.channel, model.received, *moments
         self.cavities = serial_cavities(

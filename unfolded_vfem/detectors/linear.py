@@ -9,8 +9,9 @@ from ..channel.model import LinearModel
 from ..kernels.gaussian.tensor import invert_positive, multiply
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within, one_of
-from .base import Belief, Detector, Energy, Request
+from .base import Detector
 from .beliefs import gaussian_energy
+from .protocol import Belief, Energy, Request
 
 TARGETS = ("mmse", "decorrelator")
 

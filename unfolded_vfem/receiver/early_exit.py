@@ -1,53 +1,42 @@
 """Drops converged frames from the batch."""
 
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import nn
 
-from .schedules import State
-
-
-def _select(state: State, frames: Tensor) -> State:
-    chosen: dict[str, Any] = {
-        "given": state.given._select(frames),
-        "current": state.current._select(frames),
-    }
-    for name, value in state._asdict().items():
-        if (
-            isinstance(value, Tensor) and value.dim() == 3
-        ):  # a shorter interleaver serves all frames
-            chosen[name] = value[frames]
-    return state._replace(**chosen)
+from ..kernels.library import has_values
+from .output import ReceiverOutput
+from .state import ReceiverState
 
 
-class EarlyExit:
-    """A frame has converged when an iteration changes none of its decisions."""
+def with_early_exit(
+    layers: Iterable[nn.Module],
+    state: ReceiverState,
+    summarise: Callable[[ReceiverState], ReceiverOutput],
+) -> Iterator[ReceiverOutput]:
+    """Each layer's results. A frame's are repeated once a layer changes none of its decisions."""
+    if not has_values(state.prior):
+        raise ValueError("early_exit depends on values, so it cannot be compiled or transformed")
+    active = torch.arange(len(state.prior), device=state.prior.device)
+    results = None
+    for layer in layers:
+        if len(active):
+            before, state = state.info, layer(state)
+            results = _merged(results, summarise(state), active)
+            if before is not None and state.info is not None:
+                going = ((state.info < 0) != (before < 0)).flatten(1).any(1).nonzero().squeeze(1)
+                if len(going) < len(active):
+                    state, active = state.select(going), active[going]
+        assert results is not None
+        yield results
 
-    def __init__(self) -> None:
-        self.results: tuple[Any, ...] = ()
-        self.active: Any = None
-        self.decisions: Any = None
-        self.all_done = False
 
-    def advance(self, state: State, results: tuple[Any, ...]) -> tuple[State, tuple[Any, ...]]:
-        """The state of the frames that go on, and the results of all frames."""
-        assert state.info is not None
-        decisions = state.info < 0
-        if self.active is None:
-            self.active = torch.arange(len(decisions), device=decisions.device)
-        else:
-            pairs = zip(self.results, results, strict=True)
-            results = tuple(
-                None if new is None else old.index_copy(0, self.active, new) for old, new in pairs
-            )
-            going = (decisions != self.decisions).flatten(1).any(1).nonzero().squeeze(1)
-            self.all_done = len(going) == 0
-            if len(going) < len(decisions):
-                state, decisions, self.active = (
-                    _select(state, going),
-                    decisions[going],
-                    self.active[going],
-                )
-        self.results, self.decisions = results, decisions
-        return state, results
+def _merged(
+    old: ReceiverOutput | None, new: ReceiverOutput, frames: torch.Tensor
+) -> ReceiverOutput:
+    if old is None:
+        return new
+    pairs: Any = zip(old, new, strict=True)
+    return ReceiverOutput._make(a if b is None else a.index_copy(0, frames, b) for a, b in pairs)

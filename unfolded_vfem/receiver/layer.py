@@ -1,25 +1,19 @@
 """One iteration of the receiver: detect, decode, re-estimate."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from ..detectors.base import Detector, Request
-from ..estimation.estimator import Estimator
+from ..detectors.base import Detector
+from ..detectors.protocol import Request
+from ..estimation.protocol import estimates_of
+from ..kernels.elementwise.op import soft_bits
+from .detection import Detection
+from .exchange import Exchange
 from .parameters import knob_value
-from .schedules import Exchange, State
-
-
-class FreeEnergy(NamedTuple):
-    """The terms of a layer's free energy, each [sweeps, B]; only the last sweep unless traced."""
-
-    energy: Tensor  # E_Q[-log p(r | b)]
-    divergence: Tensor  # KL(Q || prior)
-    parameters: Tensor  # -log p(estimates)
-
-    def total(self) -> Tensor:
-        return self.energy + self.divergence + self.parameters
+from .schedules import Outcome, hybrid, sequential
+from .state import FreeEnergy, ReceiverState
 
 
 class Layer(nn.Module):
@@ -29,7 +23,8 @@ class Layer(nn.Module):
         self,
         detector: Detector,
         decoder: nn.Module,
-        estimator: Estimator,
+        estimator: nn.Module | None,
+        *,
         index: int,
         schedule: str,
         m_step: str,
@@ -39,9 +34,75 @@ class Layer(nn.Module):
         self.index, self.schedule, self.m_step = index, schedule, m_step
         self.raw = nn.ParameterDict()
 
-    def useful_knobs(self, is_last: bool) -> dict[str, tuple[int, ...]]:
+    def forward(self, state: ReceiverState) -> ReceiverState:
+        """The state after this iteration."""
+        if not isinstance(state, ReceiverState):
+            kind = type(state).__name__
+            raise TypeError(f"a layer takes the state of receiver.start(observation), got {kind}")
+        exchange = Exchange(self.detector, self.decoder, self.estimator, state, self._ask(state))
+        if not self._floods():
+            return self._user_by_user(exchange)
+        observation = state.observation
+        detection = exchange.detecting(observation).run(state.prior, exchange.request)
+        messages = exchange.decode(detection.extrinsic)
+        if self.estimator is not None:
+            observation = exchange.estimate(observation, messages.posterior)
+        return self._advanced(state, Outcome(messages, observation, detection.means), detection)
+
+    def _ask(self, state: ReceiverState) -> Request:
+        return Request(
+            knobs={name: knob_value(name, raw.to(state.prior)) for name, raw in self.raw.items()},
+            iteration=self.index,
+            means=state.detector_memory,
+            energy=state.wants_energy,
+            trace=state.wants_sweeps,
+            learning=any(parameter.requires_grad for parameter in self.parameters()),
+        )
+
+    def _floods(self) -> bool:
+        if self.schedule != "hybrid" or self.m_step == "user":
+            return self.schedule == "flooding"
+        return self.detector.ignores_own_prior and type(self.detector).forward is Detector.forward
+
+    def _user_by_user(self, exchange: Exchange) -> ReceiverState:
+        state, flooded = exchange.state, None
+        if state.wants_energy:  # these schedules hold no one belief, so flooding's is reported
+            flooded = exchange.detecting(state.observation).run(state.prior, exchange.request)
+        schedule = sequential if self.schedule == "sequential" else hybrid
+        outcome = schedule(exchange, estimate_each=self.m_step == "user")
+        return self._advanced(state, outcome, flooded)
+
+    def _advanced(
+        self, state: ReceiverState, outcome: Outcome, detection: Detection | None
+    ) -> ReceiverState:
+        messages, means, terms = outcome.messages, outcome.means, None
+        if means is not None and self.estimator is not None:
+            means = soft_bits(messages.posterior)[0]  # with EM the belief restarts (Table V)
+        if detection and detection.energy is not None and detection.divergence is not None:
+            parameters = self.estimate_divergence(state).expand_as(detection.energy)
+            terms = FreeEnergy(detection.energy, detection.divergence, parameters)
+        return replace(
+            state,
+            observation=outcome.observation,
+            prior=messages.prior,
+            message=messages.message,
+            decoded=messages.decoded,
+            info=messages.info,
+            terms=terms,
+            detector_memory=means,
+            decoder_memory=messages.decoder_memory,
+        )
+
+    def estimate_divergence(self, state: ReceiverState) -> Tensor:
+        """The M step's term of the free energy at the state's estimates, [B]."""
+        divergence = getattr(self.estimator, "divergence", None)
+        if divergence is None:
+            return torch.zeros_like(state.prior[:, 0, 0])
+        return divergence(state.given, state.observation)
+
+    def useful_knobs(self, *, is_last: bool) -> dict[str, tuple[int, ...]]:
         """The shapes of the knobs that can change the receiver's last LLRs."""
-        is_iterative = self.detector.uses_priors or self.estimator.is_active
+        is_iterative = self.detector.uses_priors or self.estimator is not None
         if not (is_iterative or is_last):
             return {}
         names = ["temperature", "detector_scale"]
@@ -49,50 +110,15 @@ class Layer(nn.Module):
         if self.detector.uses_priors and (not is_last or self.schedule == "sequential"):
             names += ["decoder_scale", "feedback", *(["decoder_damping"] if self.index else [])]
         if not is_last or self.m_step == "user":
-            names += ["noise_damping"] * self.estimator.noise
-            names += ["channel_damping"] * (self.estimator.amplitude or self.estimator.channel)
+            estimates = estimates_of(self.estimator)
+            names += ["noise_damping"] * ("noise" in estimates)
+            names += ["channel_damping"] * bool(estimates & {"amplitudes", "channel"})
         vectors = self.detector.knobs(self.index)
         return dict.fromkeys(names, ()) | {name: (length,) for name, length in vectors.items()}
 
     def values(self) -> dict[str, Tensor]:
         """The learned temperatures, dampings and scales, by name."""
         return {name: knob_value(name, raw) for name, raw in self.raw.items()}
-
-    def forward(self, state: State, energy: bool, trace: bool) -> tuple[State, FreeEnergy | None]:
-        knobs = {name: knob_value(name, raw.to(state.prior)) for name, raw in self.raw.items()}
-        learning = any(parameter.requires_grad for parameter in self.parameters())
-        request = Request(knobs, self.index, state.means, 0, energy, trace, learning)
-        exchange = Exchange(self.detector, self.decoder, self.estimator, state, request)
-        per_user = self.m_step == "user"
-        is_flooding = self.schedule == "flooding" or (
-            self.schedule == "hybrid" and self.detector.ignores_own_prior and not per_user
-        )
-        terms = None
-        if (
-            is_flooding or energy
-        ):  # the other schedules have no one belief, so flooding's is reported
-            model = exchange.model()
-            belief = self.detector.detect(model, state.prior, request)
-        if energy:
-            energies = belief.energies if trace else belief.energies[-1:]
-            misfit = torch.stack([term.misfit for term in energies])
-            normaliser = model.log_normaliser()
-            if (
-                "temperature" in knobs
-            ):  # the belief is judged in the true model, not the tempered one
-                samples = model.received.shape[1] * model.received.shape[2]
-                misfit = misfit * knobs["temperature"]
-                normaliser = normaliser - samples / 2 * knobs["temperature"].log()
-            terms = FreeEnergy(
-                misfit + normaliser,
-                torch.stack([term.divergence for term in energies]),
-                -self.estimator.log_prior(state.given, state.current).expand_as(misfit),
-            )
-        if is_flooding:
-            return exchange.finish(
-                exchange.decode(belief.extrinsic, slice(None)), belief.means, False
-            ), terms
-        return exchange.one_by_one(self.schedule == "sequential", per_user), terms
 
     def extra_repr(self) -> str:
         return f"schedule={self.schedule!r}"

@@ -6,6 +6,7 @@ from torch import nn
 
 from ..detectors.discrete import DiscreteSISO
 from ..detectors.gaussian import GaussianSISO
+from ..estimation.noise import NoiseEM
 from ..messages import one_of
 from ..names import PRESETS
 from .turbo import TurboReceiver
@@ -35,5 +36,7 @@ def preset(
         {"estimate": "noise"} | options,
     )
     receiver = TurboReceiver(detector, decoder, iterations, "flooding", **options)
-    receiver._estimator.plain_residual = True
+    for module in receiver.modules():
+        if isinstance(module, NoiseEM):
+            module.plain_residual = True
     return receiver

@@ -1,40 +1,31 @@
 """The turbo receiver."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..channel.observation import Observation
+from ..channel.size import FrameSize
 from ..coding.interleaver import Interleaver
+from ..coding.protocol import broadcast_llr
 from ..detectors.base import Detector
 from ..detectors.foreign import ForeignDetector
-from ..estimation.estimator import Estimator
+from ..estimation.chain import named_m_step
+from ..estimation.protocol import estimates_of
+from ..kernels.checks import check_tensor
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within, one_of
 from ..names import M_STEPS, SCHEDULES
-from .early_exit import EarlyExit
-from .layer import FreeEnergy, Layer
+from .decoding import decode
+from .early_exit import with_early_exit
+from .exchange import CERTAIN, checked_estimate
+from .layer import Layer
+from .output import ReceiverOutput
 from .parameters import chosen_knobs
-from .schedules import State
-
-
-class ReceiverOutput(NamedTuple):
-    """Results after each of the J iterations, which lead every shape."""
-
-    info: Tensor
-    """Posterior LLRs of the information bits, [J, B, K, k]."""
-    coded: Tensor
-    """Posterior LLRs of the coded bits, in the channel's order, [J, B, K, n]."""
-    noise_var: Tensor
-    """[J, B]."""
-    amplitudes: Tensor
-    """[J, B, K]."""
-    channel: Tensor | None
-    """The signatures or taps, [J, B, N, K, ...], if they are estimated."""
-    free_energy: Tensor | None
-    """[J, B], in nats: the detector's, at the priors and estimates the iteration starts from."""
+from .state import Framing, ReceiverState
 
 
 class TurboReceiver(nn.Module):
@@ -47,7 +38,8 @@ class TurboReceiver(nn.Module):
         interleaver: between each user's code and the channel; none by default.
         coded_bits: the codeword's length, if padding fills the last symbol and no interleaver says.
         estimate: what variational EM estimates: "none", "noise", "amplitude", "positive-amplitude",
-            "channel", or "noise+" one of the last three.
+            "channel", or "noise+" one of the last three. Or an M step: any module
+            `(given, current, symbols)` that returns an `Observation` with new estimates.
         m_step: run it after each "iteration", or after each "user" (not with flooding).
         learn: "all", or some of "temperature", "damping", "scale", "feedback" and "gates". They
             start at values that change nothing.
@@ -65,7 +57,7 @@ class TurboReceiver(nn.Module):
         *,
         interleaver: Interleaver | None = None,
         coded_bits: int | None = None,
-        estimate: str = "none",
+        estimate: str | nn.Module = "none",
         m_step: str = "iteration",
         learn: str | Iterable[str] = (),
         share: bool = False,
@@ -76,22 +68,24 @@ class TurboReceiver(nn.Module):
             if not isinstance(module, nn.Module):
                 raise TypeError(f"the {name} must be an nn.Module instance, got {module!r}")
         one_of("schedule", schedule, SCHEDULES)
-        if one_of("m_step", m_step, M_STEPS) == "user" and (
-            schedule == "flooding" or estimate == "none"
-        ):
+        estimator = estimate if isinstance(estimate, nn.Module) else named_m_step(estimate)
+        is_per_user = one_of("m_step", m_step, M_STEPS) == "user"
+        if is_per_user and (schedule == "flooding" or estimator is None):
             raise ValueError(
                 "m_step='user' needs the sequential or hybrid schedule, and an estimate"
             )
         wrapped = detector if isinstance(detector, Detector) else ForeignDetector(detector)
         self.interleaver, self.coded_bits, self.early_exit = interleaver, coded_bits, early_exit
-        self._estimator = Estimator(estimate, wrapped.scheme)
-        count = count_within("iterations", iterations, 1, MAX_ITERATIONS)
+        self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
+        self.share = share
+        self.trained_on: Any = None  # the link of its checkpoint or training, kept for saving
         layers = [
-            Layer(wrapped, decoder, self._estimator, i, schedule, m_step) for i in range(count)
+            Layer(wrapped, decoder, estimator, index=index, schedule=schedule, m_step=m_step)
+            for index in range(count_within("iterations", iterations, 1, MAX_ITERATIONS))
         ]
-        chosen, shared = chosen_knobs(learn), dict[str, nn.Parameter]()
+        chosen, shared = chosen_knobs(self.learn), dict[str, nn.Parameter]()
         for layer in layers:
-            for name, shape in layer.useful_knobs(layer is layers[-1]).items():
+            for name, shape in layer.useful_knobs(is_last=layer is layers[-1]).items():
                 if name in chosen:
                     fresh = nn.Parameter(torch.zeros(shape))
                     layer.raw[name] = shared.setdefault(name, fresh) if share else fresh
@@ -103,67 +97,124 @@ class TurboReceiver(nn.Module):
         interleaver: Interleaver | None = None,
         *,
         free_energy: bool = True,
+        info_prior: Tensor | None = None,
+        coded_prior: Tensor | None = None,
     ) -> ReceiverOutput:
-        """Run all iterations. An `interleaver` given here replaces the receiver's own."""
-        results = list(self._iterate(observation, interleaver, free_energy, self._summarise))
-        columns = zip(*results, strict=True)
-        return ReceiverOutput(*[None if c[0] is None else torch.stack(c) for c in columns])  # type: ignore[arg-type]
-
-    def _summarise(self, state: State, terms: FreeEnergy | None) -> tuple[Any, ...]:
-        seen = state.current
-        channel = seen.taps if seen.has_memory else seen.signatures
-        return (
-            state.info,
-            (state.message + state.decoded)[..., : state.coded_bits],  # type: ignore[operator]
-            seen.noise_var,
-            seen.amplitudes,
-            channel if self._estimator.channel else None,
-            None if terms is None else terms.total()[-1],
+        """Run all iterations. The arguments are those of `start`."""
+        state = self.start(
+            observation,
+            interleaver,
+            free_energy=free_energy,
+            info_prior=info_prior,
+            coded_prior=coded_prior,
         )
+        columns = zip(*self.results(state), strict=True)
+        stacks: list[Any] = [None if c[0] is None else torch.stack(c) for c in columns]
+        return ReceiverOutput(*stacks)
 
-    def _start(self, observation: Observation, interleaver: Interleaver | None) -> State:
+    def start(
+        self,
+        observation: Observation,
+        interleaver: Interleaver | None = None,
+        *,
+        free_energy: bool = True,
+        info_prior: Tensor | None = None,
+        coded_prior: Tensor | None = None,
+    ) -> ReceiverState:
+        """The state that the first of `layers` takes.
+
+        Args:
+            interleaver: replaces the receiver's own.
+            free_energy: False saves the time of computing it.
+            info_prior: LLRs [B, K, k] of the information bits; infinite for known bits.
+            coded_prior: LLRs [B, K, n] of the coded bits, in the code's order, such as the
+                `evidence` of an earlier transmission. Both may leave out leading axes. They are
+                decoded once here, so that the first detection gains from them too.
+        """
         if not isinstance(observation, Observation):
             raise TypeError(f"expected an Observation, got {type(observation).__name__}")
+        first: Layer = self.layers[0]
+        frames, users = observation.amplitudes.shape
+        sent = observation.times * first.detector.scheme.bits
+        zeros = observation.amplitudes.new_zeros(frames, users, sent)
+        framing = self._framing(observation, interleaver)
+        current, begin = observation, getattr(first.estimator, "start", None)
+        if begin is not None and first.estimator is not None:
+            current = checked_estimate(first.estimator, begin(observation))
+        state = ReceiverState(
+            current, observation, zeros, zeros, zeros, framing, wants_energy=free_energy
+        )
+        if info_prior is None and coded_prior is None:
+            return state
+        return self._with_priors(state, info_prior, coded_prior)
+
+    def _framing(self, observation: Observation, interleaver: Interleaver | None) -> Framing:
         interleaver = self.interleaver if interleaver is None else interleaver
         if interleaver is not None and not isinstance(interleaver, Interleaver):
             raise TypeError(f"expected an Interleaver, got {type(interleaver).__name__}")
-        (frames, users), per_symbol = observation.amplitudes.shape, self._estimator.scheme.bits
-        sent = observation._symbols * per_symbol
-        coded_bits = self.coded_bits or (
-            sent if interleaver is None else interleaver.permutation.shape[-1]
-        )
+        per_symbol, times = self.layers[0].detector.scheme.bits, observation.times
+        sent = times * per_symbol
+        coded_bits = self.coded_bits
+        if not coded_bits:
+            coded_bits = sent if interleaver is None else interleaver.permutation.shape[-1]
         if not 0 <= sent - coded_bits < per_symbol:
             needed = -(-coded_bits // per_symbol)
-            raise ValueError(
-                f"{coded_bits} coded bits fill {needed} symbols, got {observation._symbols}"
-            )
-        zeros = observation.amplitudes.new_zeros(frames, users, sent)
-        order = (
-            None
-            if interleaver is None
-            else interleaver._order_for((frames, users, coded_bits), zeros.device)
-        )
-        return State(
-            observation, self._estimator.start(observation), order, coded_bits, zeros, zeros
-        )
+            raise ValueError(f"{coded_bits} coded bits fill {needed} symbols, got {times}")
+        if interleaver is None:
+            return Framing(None, coded_bits)
+        shape = (*observation.amplitudes.shape, coded_bits)
+        return Framing(interleaver.order_for(shape, observation.received.device), coded_bits)
 
-    def _iterate(
-        self,
-        observation: Observation,
-        interleaver: Interleaver | None,
-        energy: bool,
-        summarise: Any,
-        trace: bool = False,
-    ) -> Iterator[Any]:
-        """Yield `summarise(state, terms)`, a tuple of per-frame tensors, after each iteration."""
-        state = self._start(observation, interleaver)
-        exits = EarlyExit() if self.early_exit and not trace else None
+    def _with_priors(
+        self, state: ReceiverState, info_prior: Tensor | None, coded_prior: Tensor | None
+    ) -> ReceiverState:
+        leading, dtype = tuple(state.prior.shape[:2]), state.prior.dtype
+        if info_prior is not None:
+            check_tensor("info_prior", info_prior)
+            shape = (*leading, *info_prior.shape[-1:])  # the decoder checks the length
+            info_prior = broadcast_llr("info_prior", info_prior, shape, dtype)
+        if coded_prior is not None:
+            shape = (*leading, state.framing.coded_bits)
+            coded_prior = broadcast_llr("coded_prior", coded_prior, shape, dtype)
+            coded_prior = coded_prior.clamp(-CERTAIN, CERTAIN)
+        state = replace(state, info_prior=info_prior, coded_prior=coded_prior)
+        known = decode(self.layers[0].decoder, state, state.message, slice(None)).extrinsic
+        return replace(state, prior=known.clamp(-CERTAIN, CERTAIN), decoded=known)
+
+    def results(self, state: ReceiverState, *, coded: bool = True) -> Iterator[ReceiverOutput]:
+        """Run the layers from `state`, and yield each one's results, without the axis J."""
+
+        def summarise(state: ReceiverState) -> ReceiverOutput:
+            seen, unused = state.observation, state.prior[..., :0]
+            has_channel = "channel" in estimates_of(self.layers[0].estimator)
+            assert state.info is not None
+            return ReceiverOutput(
+                info=state.info,
+                coded=state.posterior[..., : state.framing.coded_bits] if coded else unused,
+                noise_var=seen.noise_var,
+                amplitudes=seen.amplitudes,
+                channel=(seen.taps if seen.has_memory else seen.signatures)
+                if has_channel
+                else None,
+                free_energy=state.free_energy,
+            )
+
+        if self.early_exit:
+            yield from with_early_exit(self.layers, state, summarise)
+            return
         for layer in self.layers:
-            if exits is not None and exits.all_done:
-                yield exits.results
-                continue
-            state, terms = layer(state, energy, trace)
-            results = summarise(state, terms)
-            if exits is not None:
-                state, results = exits.advance(state, results)
-            yield results
+            state = layer(state)
+            yield summarise(state)
+
+    def working_values(self, size: FrameSize) -> float:
+        """An upper estimate of the numbers that receiving one frame holds at once."""
+        layer: Layer = self.layers[0]
+        total = layer.detector.working_values(size)
+        if layer.schedule == "sequential" and size.taps == 1 and size.device.type == "cpu":
+            total += size.dims**2 * size.symbols
+        # A user's decoder that does not say is taken to need what belief propagation does.
+        guesses = (layer.decoder, 100 * size.users * size.bits * size.symbols), (layer.estimator, 0)
+        for part, guess in guesses:
+            ask = getattr(part, "working_values", None)
+            total += guess if ask is None else ask(size)
+        return total

@@ -1,0 +1,88 @@
+"""The M step of the users' amplitudes."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..channel.model import delayed
+from ..channel.observation import Observation
+from ..kernels.gaussian.tensor import invert_positive
+from .moments import column_power, gaussian_surprise
+from .protocol import MStep, SoftSymbols
+
+
+class AmplitudeEM(MStep):
+    """Solves (R o C + l I) a = sum_t m_t o y_t + l a_prior, with l = noise_var / error^2."""
+
+    estimates = frozenset({"amplitudes"})
+
+    def start(self, given: Observation) -> Observation:
+        if given.amplitude_error is None:
+            raise ValueError("estimating the amplitude needs the Observation's amplitude_error")
+        return given
+
+    def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
+        gram, matched = _amplitude_statistics(given, symbols.mean)
+        gram = gram + torch.diag_embed((column_power(given) * symbols.variance).sum(-1))
+        parts = 2 if given.received.is_complex() else 1
+        # The system is divided by l, which may be infinite.
+        weight = parts * given.amplitude_error.square() / current.noise_var
+        weight = weight.double().view(-1, 1, 1)
+        prior, gram = given.amplitudes.double().unsqueeze(-1), gram.double()
+        # Loading by the rounding of the statistics keeps a singular system positive definite.
+        loading = gram.diagonal(0, -2, -1) * (8 * torch.finfo(symbols.variance.dtype).eps)
+        system = weight * gram + torch.diag_embed(1 + weight[..., 0] * loading)
+        right = weight * (matched.double().unsqueeze(-1) - gram @ prior)
+        best = prior + invert_positive(system)[0] @ right
+        best = self.allowed(system, best, current.amplitudes.double().unsqueeze(-1))
+        return current.replace(amplitudes=best.squeeze(-1))
+
+    def allowed(self, system: Tensor, best: Tensor, old: Tensor) -> Tensor:
+        return best
+
+    def divergence(self, given: Observation, current: Observation) -> Tensor:
+        return gaussian_surprise(current.amplitudes - given.amplitudes, given.amplitude_error)
+
+
+class PositiveAmplitudeEM(AmplitudeEM):
+    """The same with the prior cut at zero; see docs/derivations.md."""
+
+    def start(self, given: Observation) -> Observation:
+        mean = _positive_mean(super().start(given).amplitudes, given.amplitude_error)
+        return given.replace(amplitudes=mean)
+
+    def allowed(self, system: Tensor, best: Tensor, old: Tensor) -> Tensor:
+        """The lowest point of the quadratic between `old` and `best` cut at zero."""
+        step = best.clamp(min=0) - old
+        slope, curvature = step.mT @ system @ (best - old), step.mT @ system @ step
+        is_cut = (best < 0).any(1, keepdim=True) & (curvature > 0)
+        return old + step * (slope / curvature.where(is_cut, 1)).clamp(0, 1).where(is_cut, 1)
+
+
+def _positive_mean(amplitudes: Tensor, error: Tensor) -> Tensor:
+    """The mean of N(amplitudes, error^2) cut to positive values."""
+    error = error.unsqueeze(-1)
+    score = (amplitudes / error.where(error > 0, 1)).clamp(-6, 6)
+    hazard = torch.exp(-score.square() / 2 - torch.special.log_ndtr(score)) / math.sqrt(2 * math.pi)
+    return torch.maximum(amplitudes, -6 * error) + error * hazard
+
+
+def _real_products(left: Tensor, right: Tensor) -> Tensor:
+    """Re(left^H right) of matrices."""
+    return (left.mH @ right).real
+
+
+def _amplitude_statistics(given: Observation, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """The products [B, K, K] of the users' expected unit signals, and theirs with r, [B, K]."""
+    response, received = given.response, given.received
+    frames, _, users, last = response.shape
+    if last > 1 and not given.has_memory:
+        signals = (response * mean.unsqueeze(1)).transpose(2, 3).flatten(1, 2)
+        matched = _real_products(signals, received.flatten(1).unsqueeze(-1))
+        return _real_products(signals, signals), matched.squeeze(-1)
+    columns, symbols = response.flatten(2), delayed(mean, last) if last > 1 else mean
+    gram = ((columns.mH @ columns) * (symbols @ symbols.mH).conj()).real
+    matched = (columns.conj() * (received @ symbols.mH)).real.sum(1)
+    by_tap = (frames, users, last)
+    return gram.view(*by_tap, users, last).sum((2, 4)), matched.view(by_tap).sum(2)

@@ -1,0 +1,41 @@
+"""Our M steps by name, and several in a row."""
+
+from collections.abc import Iterable
+
+from torch import Tensor, nn
+
+from ..channel.observation import Observation
+from ..messages import one_of
+from ..names import ESTIMATES, ESTIMATORS, load
+from .protocol import MStep, SoftSymbols
+
+
+class Chain(MStep):
+    """Coordinate descent: each step sees the estimates of those before it."""
+
+    def __init__(self, name: str, steps: Iterable[MStep]) -> None:
+        super().__init__()
+        self.name, self.members = name, list(steps)
+        self.steps = nn.ModuleList(self.members)
+        self.estimates = frozenset().union(*(step.estimates for step in self.members))
+
+    def start(self, given: Observation) -> Observation:
+        for step in self.members:
+            given = step.start(given)
+        return given
+
+    def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
+        for step in self.members:
+            current = step(given, current, symbols)
+        return current
+
+    def divergence(self, given: Observation, current: Observation) -> Tensor:
+        first, *others = (step.divergence(given, current) for step in self.members)
+        return sum(others, first)
+
+
+def named_m_step(name: str) -> Chain | None:
+    """The M step of "noise+amplitude" and the like. The noise is updated last."""
+    if one_of("estimate", name, ESTIMATES) == "none":
+        return None
+    return Chain(name, [load(ESTIMATORS[part])() for part in reversed(name.split("+"))])

@@ -1,0 +1,54 @@
+"""How a layer runs a decoder, ours or a user's."""
+
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from ..kernels.library import has_values
+from ..kernels.limits import llr_limit
+from .state import ReceiverState
+
+
+class Decoding(NamedTuple):
+    info: Tensor  # posterior, [B, K, k]
+    extrinsic: Tensor  # with any coded prior, in the channel's order: [B, K, T*m]
+    memory: Tensor | None
+
+
+def _shrinkage(llr: Tensor) -> Tensor | None:
+    """What to divide a codeword's LLRs by, if they average over half of where outputs saturate.
+
+    A saturated prior could no longer outweigh the channel, and mean-field detectors would fail at
+    high SNR. For LLRs this large, decoding commutes with scaling to within a per cent.
+    """
+    room = llr_limit(llr.dtype) / 2 * llr.shape[-1]
+    scale = (llr.detach().abs().sum(-1, keepdim=True) / room).clamp(1, 1e6)
+    return None if llr.is_cpu and has_values(llr) and scale.max() == 1 else scale
+
+
+def decode(decoder: nn.Module, state: ReceiverState, message: Tensor, users: slice) -> Decoding:
+    """Decode these users from the detector's `message` about them, [B, users, T*m]."""
+    llr = state.framing.to_code(message, users)
+    scale = _shrinkage(llr)
+    known = None if state.coded_prior is None else state.coded_prior[:, users]
+    inputs = [llr if known is None else llr + known]
+    if state.info_prior is not None:
+        inputs.append(state.info_prior[:, users])
+    if scale is not None:
+        inputs = [values / scale for values in inputs]
+    memory = None
+    if hasattr(decoder, "empty_memory"):
+        memory = state.decoder_memory
+        memory = decoder.empty_memory(llr) if memory is None else memory[:, users]  # type: ignore[operator]
+        output, memory = decoder(*inputs, memory=memory)
+    else:
+        output = decoder(*inputs)
+    info, extrinsic = output.info.to(llr.dtype), output.extrinsic.to(llr.dtype)
+    if extrinsic.shape != llr.shape:
+        shapes = f"{list(llr.shape)}, got {list(extrinsic.shape)}"
+        raise ValueError(f"the decoder's extrinsic must be {shapes}")
+    if scale is not None:
+        info, extrinsic = info * scale, extrinsic * scale
+    if known is not None:
+        extrinsic = extrinsic + known
+    return Decoding(info, state.framing.to_channel(extrinsic, message.shape[-1], users), memory)

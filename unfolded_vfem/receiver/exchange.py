@@ -1,0 +1,88 @@
+"""The three moves of an iteration, with a layer's learned values applied to each."""
+
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from ..channel.observation import Observation
+from ..detectors.base import Detector
+from ..detectors.protocol import Request
+from ..estimation.protocol import estimates_of, soft_symbols
+from .decoding import decode
+from .detection import Detecting
+from .state import ReceiverState
+
+CERTAIN = 1e12  # stands in for infinite LLRs where they are scaled and subtracted
+
+
+class Messages(NamedTuple):
+    """What decoding some users gives. The names are those of `ReceiverState`."""
+
+    message: Tensor
+    info: Tensor
+    decoded: Tensor
+    prior: Tensor
+    decoder_memory: Tensor | None
+
+    @property
+    def posterior(self) -> Tensor:
+        return self.message + self.decoded
+
+
+class Exchange(NamedTuple):
+    """One iteration under way, which started from `state`."""
+
+    detector: Detector
+    decoder: nn.Module
+    estimator: nn.Module | None
+    state: ReceiverState
+    request: Request
+
+    def detecting(self, observation: Observation) -> Detecting:
+        return Detecting(self.detector, observation, self.request.knobs.get("temperature"))
+
+    def _tune(self, side: str, new: Tensor, old: Tensor) -> Tensor:
+        knobs = self.request.knobs
+        if f"{side}_scale" in knobs:
+            new = new * knobs[f"{side}_scale"]
+        if f"{side}_damping" in knobs:
+            new = new + knobs[f"{side}_damping"] * (old - new)
+        return new
+
+    def decode(self, extrinsic: Tensor, users: slice = slice(None)) -> Messages:
+        """Decode these users, from the detector's extrinsic LLRs about them."""
+        state, knobs = self.state, self.request.knobs
+        message = self._tune("detector", extrinsic, state.message[:, users])
+        decoding = decode(self.decoder, state, message, users)
+        prior = decoding.extrinsic
+        if "decoder_scale" in knobs or "decoder_damping" in knobs:
+            prior = prior.clamp(-CERTAIN, CERTAIN)  # a user's decoder may return infinities
+        if "feedback" in knobs:
+            prior = prior + knobs["feedback"] * message
+        prior = self._tune("decoder", prior, state.prior[:, users])
+        return Messages(message, decoding.info, decoding.extrinsic, prior, decoding.memory)
+
+    def estimate(self, old: Observation, posterior: Tensor) -> Observation:
+        """The M step from the estimates `old`, given the bits' `posterior` LLRs."""
+        assert self.estimator is not None
+        knobs = self.request.knobs
+        symbols = soft_symbols(self.detector.scheme, posterior, old.received.dtype)
+        new = checked_estimate(self.estimator, self.estimator(self.state.given, old, symbols))
+        if "noise_damping" in knobs:
+            ratio = (old.noise_var / new.noise_var) ** knobs["noise_damping"]
+            new = new.replace(noise_var=new.noise_var * ratio)
+        for estimate, name in ("channel", "response"), ("amplitudes", "amplitudes"):
+            if "channel_damping" in knobs and estimate in estimates_of(self.estimator):
+                fresh = getattr(new, name)
+                change = knobs["channel_damping"] * (getattr(old, name) - fresh)
+                new = new.replace(**{name: fresh + change})
+        return new
+
+
+def checked_estimate(estimator: nn.Module, result: object) -> Observation:
+    if not isinstance(result, Observation):
+        raise TypeError(
+            f"the M step {type(estimator).__name__} must return an Observation, such as "
+            f"current.replace(noise_var=...); got {type(result).__name__}"
+        )
+    return result
