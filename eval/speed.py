@@ -18,7 +18,7 @@ import torch
 from benchmarks import decoders, detectors, simulations
 from benchmarks.measure import Race, median_seconds, peak_megabytes, threads
 
-from unfolded_vfem.cli.common import checked_device
+from unfolded_vfem.tasks.devices import checked_device
 
 GROUPS = {
     "bcjr": decoders.races,

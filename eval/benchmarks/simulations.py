@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import unfolded_vfem as vfem
+from unfolded_vfem.settings.parse import parse
 from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.jobs import Job
 from unfolded_vfem.simulation.runner import Runner, local_worker
@@ -29,7 +30,7 @@ _SCENARIO_II: dict[str, Any] = {
 
 def _simulation(device: str, workers: int = 1, **raw: Any) -> Work:
     """What `vfem ber` does for one point, saving the counts included."""
-    settings, stop = resolve(raw)
+    settings, stop = resolve(parse(raw))
     simulator = Simulator(settings, device)
 
     def work() -> Job:

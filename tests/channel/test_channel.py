@@ -23,11 +23,14 @@ def test_constellations_are_those_of_3gpp_with_unit_energy_and_gray_labels(modul
     [("bpsk", 3), ("qpsk", 3), ("16qam", 7), ("64qam", 11), ("256qam", 15)],
 )
 def test_uncoded_ber_equals_the_closed_form(modulation, ebn0_db):
-    from unfolded_vfem.settings.resolve import resolve
+    from reference import settings_of
+
     from unfolded_vfem.simulation.simulator import Simulator
 
     raw = {"users": 1, "code": "none", "info_bits": 2400, "iterations": 1}
-    counts = Simulator(resolve(raw | {"modulation": modulation, "ebn0_db": ebn0_db})[0]).run(0, 200)
+    counts = Simulator(settings_of(raw | {"modulation": modulation, "ebn0_db": ebn0_db})).run(
+        0, 200
+    )
     depth = max(1, BITS[modulation] // 2)
     levels = 2**depth  # Cho and Yoon's sum for Gray PAM
     step = np.sqrt(6 * depth * 10 ** (ebn0_db / 10) / (levels**2 - 1))

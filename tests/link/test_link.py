@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 import torch
-from reference import close, dense_matrix, symbols_of
+from reference import close, dense_matrix, settings_of, symbols_of
 
-from unfolded_vfem.link.link import Link
-from unfolded_vfem.settings.resolve import resolve
+from unfolded_vfem.settings.build import link_of
 from unfolded_vfem.simulation.simulator import Simulator
 
 LINKS = [
@@ -19,13 +18,13 @@ LINKS = [
 
 
 def link(**raw):
-    return Link(resolve({"info_bits": 8} | raw)[0])
+    return link_of(settings_of({"info_bits": 8} | raw))
 
 
 @pytest.mark.parametrize("raw", LINKS)
 def test_frames_follow_the_model_with_unit_columns_and_the_stated_noise(raw):
     source = link(dtype="float64", **raw)
-    frames, modulation = source.draw(0, 100), source.settings.modulation
+    frames, modulation = source.frames_at(0, 100), source.transmitter.modulation
     close(frames.interleaver.inverse(frames.coded), source.code.encode(frames.bits))
     noise, energy = [], []
     for b in range(100):
@@ -43,10 +42,12 @@ def test_frames_follow_the_model_with_unit_columns_and_the_stated_noise(raw):
 
 
 def test_correlations():
-    signatures = link().draw(0, 1).truth.signatures[0]
+    signatures = link().frames_at(0, 1).truth.signatures[0]
     close(signatures.T @ signatures, 0.7 + 0.3 * np.eye(4), 1e-6)
     gains = (
-        link(channel="rayleigh", users=3, antenna_correlation=0.6).draw(0, 5000).truth.signatures
+        link(channel="rayleigh", users=3, antenna_correlation=0.6)
+        .frames_at(0, 5000)
+        .truth.signatures
     )
     for product in gains.mH @ gains, gains @ gains.mH:
         close(product.mean(0).real, 0.6 ** abs(np.arange(3) - np.arange(3)[:, None]), 0.03)
@@ -54,7 +55,9 @@ def test_correlations():
 
 def test_a_frame_depends_on_seed_point_purpose_and_index_alone():
     def received(first, count, purpose="evaluation", **raw):
-        return link(scenario="II", **raw).draw(first, count, purpose=purpose).observation.received
+        return (
+            link(scenario="II", **raw).frames_at(first, count, purpose=purpose).observation.received
+        )
 
     assert torch.equal(received(0, 9)[5:7], received(5, 2, detector="ep", iterations=2))
     for other in received(0, 2, seed=2), received(0, 2, "training"), received(0, 2, ebn0_db=4.001):
@@ -62,8 +65,8 @@ def test_a_frame_depends_on_seed_point_purpose_and_index_alone():
 
 
 def test_counts_are_those_of_the_receivers_decisions():
-    simulator = Simulator(resolve({"ebn0_db": 3, "counted_users": [0, 3], "estimate": "noise"})[0])
-    frames, counts = simulator.link.draw(7, 20), simulator.run(7, 20, True)
+    simulator = Simulator(settings_of({"ebn0_db": 3, "counted_users": [0, 3], "estimate": "noise"}))
+    frames, counts = simulator.link.frames_at(7, 20), simulator.run(7, 20, True)
     out = simulator.receiver(frames.observation, frames.interleaver)
     errors = ((out.info < 0) != frames.bits)[:, :, [0, 3]].sum((2, 3))
     close(

@@ -1,17 +1,14 @@
-import json
 import pickle
 from dataclasses import replace
 
 import pytest
 import torch
-from reference import FIXTURES, ROOT, close
+from reference import FIXTURES, ROOT, close, settings_of
 from safetensors.torch import save_file
 
 import unfolded_vfem as vfem
 from unfolded_vfem.settings.build import build_receiver
-from unfolded_vfem.settings.checkpoints import resolve_with_checkpoint, save_checkpoint
-from unfolded_vfem.settings.resolve import resolve
-from unfolded_vfem.settings.weights import write_weights
+from unfolded_vfem.settings.weights import weights_of, write_weights
 from unfolded_vfem.simulation.simulator import Simulator
 
 
@@ -27,7 +24,7 @@ from unfolded_vfem.simulation.simulator import Simulator
 )
 def test_shipped_checkpoints_hold_against_their_rivals(name, ebn0_db, frames, rival, most):
     assert (ROOT / "train" / f"{name}.yaml").exists()
-    settings = resolve_with_checkpoint({"checkpoint": name, "ebn0_db": ebn0_db})[0]
+    settings = settings_of({"checkpoint": name, "ebn0_db": ebn0_db})
     fixed = replace(settings, checkpoint=None, learn=(), detector=rival)
     ours, theirs = (Simulator(s).run(0, frames)["bit_errors"][-1] for s in (settings, fixed))
     assert ours < most * theirs
@@ -35,20 +32,20 @@ def test_shipped_checkpoints_hold_against_their_rivals(name, ebn0_db, frames, ri
 
 @pytest.mark.parametrize("share", [False, True])
 def test_round_trip(share, tmp_path):
-    settings = resolve(
+    settings = settings_of(
         {"detector": "ddf-aided", "iterations": 3, "learn": "all", "share": share, "octal": [7, 5]}
-    )[0]
-    receiver, frames = build_receiver(settings), Simulator(settings).link.draw(0, 2)
+    )
+    receiver, frames = build_receiver(settings), Simulator(settings).link.frames_at(0, 2)
     for parameter in receiver.parameters():
         parameter.data.normal_(0, 0.3)
-    save_checkpoint(tmp_path / "a.safetensors", receiver, settings, False)
+    vfem.save_checkpoint(receiver, tmp_path / "a.safetensors")
     close(
         vfem.load_checkpoint(tmp_path / "a.safetensors")(*frames[:2]).info,
         receiver(*frames[:2]).info.detach(),
         0,
     )
     with pytest.raises(FileExistsError):
-        save_checkpoint(tmp_path / "a.safetensors", receiver, settings, False)
+        vfem.save_checkpoint(receiver, tmp_path / "a.safetensors")
 
 
 def test_damaged_and_foreign_files_are_refused(tmp_path):
@@ -74,11 +71,9 @@ def test_damaged_and_foreign_files_are_refused(tmp_path):
 
 def test_a_file_cannot_have_code_imported(tmp_path):
     (tmp_path / "trap.py").write_text(f"open({str(tmp_path / 'sprung')!r}, 'w')")
-    for key in ("detector", "DETECTOR", "code", "decoder"):
+    for key in ("detector", "DETECTOR", "code", "decoder", "estimate"):
         for name in (f"{tmp_path}/trap.py:A", f" {tmp_path}/trap.py:A\n"):
-            write_weights(
-                tmp_path / "x.safetensors", torch.nn.Identity(), json.dumps({key: name}), True
-            )
+            write_weights(tmp_path / "x.safetensors", {}, {key: name}, overwrite=True)
             with pytest.raises(ValueError, match="runs no code"):
                 vfem.load_checkpoint(tmp_path / "x.safetensors")
     assert not (tmp_path / "sprung").exists()
@@ -90,7 +85,10 @@ def test_mismatches_are_named(tmp_path):
     with pytest.raises(ValueError, match="nearest is 'gaussian-I-3'"):
         vfem.load_checkpoint("gausian-I-3")
     write_weights(
-        tmp_path / "x.safetensors", vfem.load_checkpoint("gaussian-I-3"), '{"learn": "all"}', True
+        tmp_path / "x.safetensors",
+        weights_of(vfem.load_checkpoint("gaussian-I-3")),
+        {"learn": "all"},
+        overwrite=True,
     )
     with pytest.raises(ValueError, match="does not fit this receiver"):
         vfem.load_checkpoint(tmp_path / "x.safetensors")

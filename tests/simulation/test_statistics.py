@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
+from reference import settings_of
 
-from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.simulator import Simulator
 from unfolded_vfem.simulation.statistics import bit_error_rate, frame_error_rate, gain, required
 
@@ -50,8 +50,8 @@ def test_intervals_cover_clustered_errors(fer, shape):
     "raw", [{"ebn0_db": 3}, {"ebn0_db": 4}, {"ebn0_db": 4.5, "detector": "ddf-aided"}]
 )
 def test_intervals_cover_a_real_receivers_errors(raw):
-    simulator = Simulator(resolve(raw)[0])
-    frames = simulator.link.draw(0, 2000)
+    simulator = Simulator(settings_of(raw))
+    frames = simulator.link.frames_at(0, 2000)
     with torch.no_grad():
         info = simulator.receiver(frames.observation, frames.interleaver, free_energy=False).info[
             -1

@@ -1,149 +1,154 @@
 """Draws frames: bits, code, interleaver, modulation, channel and noise."""
 
-import hashlib
-import json
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..channel.model import transmit
-from ..channel.modulation import modulate
 from ..channel.observation import Observation
-from ..coding.interleaver import Interleaver
+from ..channel.size import FrameSize
+from ..hashing import digest
+from ..kernels.precision import full_precision
 from ..kernels.random.op import FrameRandom
 from ..limits import MAX_CHIPS, MAX_ELEMENTS, MAX_TAPS, MAX_USERS
-from ..names import MODULATIONS
-from ..settings.build import build_decoder
-from ..settings.schema import Settings
-from . import channels
+from ..messages import count_within
+from .channel_model import ChannelModel
+from .frames import Frames
+from .transmitter import Transmitter
 
-_BITS, _ORDER, _NOISE, _AMPLITUDE_ERROR, _CHANNEL_ERROR, _EBN0 = range(6)  # random streams
-
-
-def as_json(value: Any) -> str:
-    """One spelling for equal values. Complex numbers become text."""
-    return json.dumps(value, sort_keys=True, separators=(",", ":"), default=str)
-
-
-def digest(value: Any) -> str:
-    return hashlib.sha256(as_json(value).encode()).hexdigest()[:16]
-
-
-class Frames(NamedTuple):
-    observation: Observation  # as the receiver is told it
-    interleaver: Interleaver | None
-    bits: Tensor  # [B, K, k], bool
-    coded: Tensor  # [B, K, n], bool, in the channel's order
-    truth: Observation
+_NOISE, _AMPLITUDE_ERROR, _CHANNEL_ERROR, _EBN0 = range(2, 6)  # random streams
+Decibels = float | Sequence[float] | None
 
 
 class Link:
-    """The transmitter and channel of some settings."""
+    """A transmitter and a channel, which `build_link` makes from settings.
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings, users, chips = settings, settings.users, settings.chips or settings.users
-        self.taps = channels.tap_count(settings)
-        if users > MAX_USERS or chips > MAX_CHIPS or self.taps > MAX_TAPS:
-            raise ValueError(
-                f"the limits are {MAX_USERS} users, {MAX_CHIPS} chips and {MAX_TAPS} taps"
-            )
-        self.code: Any = build_decoder(settings).code
-        length = getattr(self.code, "coded_length", None)
-        probe = torch.zeros(1, settings.info_bits if length is None else 0)
-        self.coded_bits = (
-            length(settings.info_bits) if length else self.code.encode(probe).shape[-1]
-        )
-        self.symbols = -(-self.coded_bits // MODULATIONS[settings.modulation])
-        per_symbol = users * chips if settings.fading == "fast" else max(users * self.taps, chips)
-        self.frame_elements = max(per_symbol * self.symbols, users * self.coded_bits)
-        if self.frame_elements > MAX_ELEMENTS:
+    A frame's randomness is a hash of `identity`, its purpose and its index.
+    """
+
+    def __init__(
+        self,
+        transmitter: Transmitter,
+        channel: ChannelModel,
+        *,
+        powers_db: Sequence[float],
+        ebn0_db: float,
+        amplitude_error: float,
+        channel_error: float,
+        precision: torch.dtype,
+        identity: str,
+    ) -> None:
+        self.transmitter, self.channel, self.identity = transmitter, channel, identity
+        self.code, self.coded_bits = transmitter.code, transmitter.coded_bits
+        self.symbols, self.ebn0_db = transmitter.symbols, ebn0_db
+        self.amplitude_error, self.channel_error = amplitude_error, channel_error
+        is_complex = channel.is_complex or transmitter.bits_a_symbol > 1
+        self.dtype = precision.to_complex() if is_complex else precision
+        if (span := max(powers_db) - min(powers_db)) > 200:
+            raise ValueError(f"the users' powers span {span:g} dB; the limit is 200")
+        self.amplitudes = torch.tensor([10 ** (power / 20) for power in powers_db], dtype=precision)
+        self.frame_elements = self._checked_elements()
+        self.described: Any = None  # what it was built from, kept for saving
+        self._drawn = 0
+
+    def _checked_elements(self) -> int:
+        users, chips, taps = self.channel.users, self.channel.chips, self.channel.taps
+        if users > MAX_USERS or chips > MAX_CHIPS or taps > MAX_TAPS:
+            limits = f"{MAX_USERS} users, {MAX_CHIPS} chips and {MAX_TAPS} taps"
+            raise ValueError(f"the limits are {limits}")
+        per_symbol = users * chips if self.channel.varies else max(users * taps, chips)
+        elements = max(per_symbol * self.symbols, users * self.coded_bits)
+        if elements > MAX_ELEMENTS:
             size = f"{users} users, {chips} chips and {self.symbols} symbols"
             raise ValueError(
                 f"one frame of {size} exceeds the limit of {MAX_ELEMENTS} array elements"
             )
-        real = getattr(torch, settings.dtype)
-        self.dtype = real.to_complex() if channels.is_complex(settings) else real
-        self.response = channels.MODELS[settings.channel](settings)
-        powers = settings.powers_db or [0.0] * users
-        if len(powers) != users:
-            raise ValueError(f"powers_db must list {users} users, got {len(powers)}")
-        powers = [
-            power + settings.power_step_db * (users - 1 - k) for k, power in enumerate(powers)
-        ]
-        if max(powers) - min(powers) > 200:
-            raise ValueError(
-                f"the users' powers span {max(powers) - min(powers):g} dB; the limit is 200"
-            )
-        self.amplitudes = torch.tensor([10 ** (power / 20) for power in powers], dtype=real)
-        self.order = (
-            None
-            if isinstance(settings.interleaver, str)
-            else torch.tensor(settings.interleaver).int()
+        return elements
+
+    def frame_size(self, device: torch.device | str) -> FrameSize:
+        return FrameSize(
+            users=self.channel.users,
+            chips=self.channel.chips,
+            symbols=self.symbols,
+            bits=self.transmitter.bits_a_symbol,
+            info_bits=self.transmitter.info_bits,
+            taps=self.channel.taps,
+            varies=self.channel.varies,
+            is_complex=self.dtype.is_complex,
+            device=torch.device(device),
         )
-        if self.order is not None and self.order.shape not in (
-            (1, self.coded_bits),
-            (users, self.coded_bits),
-        ):
-            expected = f"1 or {users} permutations of the {self.coded_bits} coded bits"
-            raise ValueError(f"interleaver: expected {expected}, got {list(self.order.shape)}")
-        self._identity = as_json([settings.seed, settings.changed("link")])
 
     def noise_var(self, ebn0_db: Any) -> Any:
         """E|n|^2 = N0 for complex samples and N0 / 2 for real ones. Padding counts no energy."""
-        bits_a_symbol = (
-            self.settings.info_bits / self.coded_bits * MODULATIONS[self.settings.modulation]
-        )
-        return 10 ** (-ebn0_db / 10) / bits_a_symbol / (1 if self.dtype.is_complex else 2)
+        sender = self.transmitter
+        info_a_symbol = sender.info_bits / self.coded_bits * sender.bits_a_symbol
+        return 10 ** (-ebn0_db / 10) / info_a_symbol / (1 if self.dtype.is_complex else 2)
 
     def draw(
+        self, frames: int, *, ebn0_db: Decibels = None, device: torch.device | str = "cpu"
+    ) -> Frames:
+        """The next `frames` frames. Neither `simulate_ber` nor training ever draws the same.
+
+        Args:
+            ebn0_db: in place of the link's; or (low, high), for a uniform one in each frame.
+        """
+        count = count_within("frames", frames, 1, MAX_ELEMENTS // self.frame_elements)
+        first, self._drawn = self._drawn, self._drawn + count
+        return self.frames_at(first, count, device, "user", ebn0_db)
+
+    def frames_at(
         self,
         first: int,
         count: int,
         device: torch.device | str = "cpu",
         purpose: str = "evaluation",
-        ebn0_range: tuple[float, float] | None = None,
+        ebn0_db: Decibels = None,
     ) -> Frames:
         """Frames `first` to `first + count`. Different purposes never share a frame."""
-        settings, users, real = self.settings, self.settings.users, self.dtype.to_real()
-        random = FrameRandom(
-            int(digest([self._identity, purpose]), 16), first, count, torch.device(device)
-        )
-        bits = random.bits(_BITS, users, settings.info_bits)
-        coded = self.code.encode(
-            bits if hasattr(self.code, "coded_length") else bits.float()
-        ).bool()
-        interleaver = None
-        if self.order is not None:
-            interleaver = Interleaver._unchecked(self.order.to(device))
-        elif settings.interleaver == "random":
-            interleaver = Interleaver._unchecked(
-                random.permutations(_ORDER, users, self.coded_bits)
-            )
-        coded = coded if interleaver is None else interleaver(coded)
-        symbols = modulate(coded.double() if real == torch.float64 else coded, settings.modulation)
-        ebn0_db = torch.full((count,), settings.ebn0_db, dtype=torch.float64, device=device)
-        if ebn0_range is not None:
+        key = int(digest([self.identity, purpose]), 16)
+        random = FrameRandom(key, first, count, torch.device(device))
+        with full_precision(random.device):
+            bits, coded, interleaver = self.transmitter.draw(random)
+            symbols = self.transmitter.modulate(coded, self.dtype)
+            truth = self._received(symbols, self._noise_vars(random, ebn0_db), random, purpose)
+            return Frames(self._told(truth, random), interleaver, bits, coded, truth)
+
+    def _noise_vars(self, random: FrameRandom, ebn0_db: Any) -> Tensor:
+        wanted = self.ebn0_db if ebn0_db is None else ebn0_db
+        if not isinstance(wanted, Sequence):
+            each = torch.full((random.frames,), wanted, dtype=torch.float64, device=random.device)
+        elif len(wanted) == 2:
             uniform = random.words(_EBN0).double() / 2**32 + 0.5
-            ebn0_db = ebn0_range[0] + uniform * (ebn0_range[1] - ebn0_range[0])
-        noise_var, amplitudes = self.noise_var(ebn0_db).to(real), self.amplitudes.to(device)
-        response, has_memory = self.response(random, self.dtype, self.symbols), self.taps > 1
-        clean = transmit(response * amplitudes[:, None], symbols.to(self.dtype), has_memory)
+            each = wanted[0] + uniform * (wanted[1] - wanted[0])
+        else:
+            raise ValueError(f"ebn0_db must be a number or (low, high), got {wanted}")
+        return self.noise_var(each).to(self.dtype.to_real())
+
+    def _received(
+        self, symbols: Tensor, noise_var: Tensor, random: FrameRandom, purpose: str
+    ) -> Observation:
+        amplitudes, has_memory = self.amplitudes.to(random.device), self.channel.taps > 1
+        response = self.channel.draw(random, self.dtype, self.symbols)
+        clean = transmit(response * amplitudes[:, None], symbols, has_memory)
         noise = random.normal(_NOISE, *clean.shape[1:], dtype=self.dtype)
-        truth = Observation._unchecked(
+        return Observation.trusted(
             clean + noise * noise_var.sqrt().view(-1, 1, 1),
-            has_memory,
+            has_memory=has_memory,
             response=response,
             amplitudes=amplitudes.unsqueeze(0),
             noise_var=noise_var,
-            amplitude_error=noise_var.new_full((1,), settings.amplitude_error),
-            channel_error=noise_var.new_full((1,), settings.channel_error),
+            amplitude_error=noise_var.new_full((1,), self.amplitude_error),
+            channel_error=noise_var.new_full((1,), self.channel_error),
         )
+
+    def _told(self, truth: Observation, random: FrameRandom) -> Observation:
         told = truth
-        if settings.amplitude_error:
-            error = settings.amplitude_error * random.normal(_AMPLITUDE_ERROR, users, dtype=real)
-            told = told._with(amplitudes=amplitudes + error)
-        if settings.channel_error:
-            error = random.normal(_CHANNEL_ERROR, *response.shape[1:], dtype=self.dtype)
-            told = told._with(response=response + settings.channel_error * error)
-        return Frames(told, interleaver, bits, coded, truth)
+        if self.amplitude_error:
+            error = random.normal(_AMPLITUDE_ERROR, self.channel.users, dtype=self.dtype.to_real())
+            told = told.replace(amplitudes=truth.amplitudes + self.amplitude_error * error)
+        if self.channel_error:
+            error = random.normal(_CHANNEL_ERROR, *truth.response.shape[1:], dtype=self.dtype)
+            told = told.replace(response=truth.response + self.channel_error * error)
+        return told

@@ -1,110 +1,133 @@
-"""Builds the modules that settings name."""
+"""Builds the modules and the link that settings name."""
 
-import importlib
-import importlib.util
 import inspect
-import sys
-from functools import cache
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
+import torch
 from torch import nn
 
-from ..coding.bcjr import BCJR
-from ..coding.convolutional import ConvCode
-from ..coding.ldpc import LDPC5G
-from ..coding.protocol import Uncoded
-from ..detectors import ddf, discrete, ep, exact, gaussian, linear
+from ..hashing import as_json
+from ..link.link import Link
+from ..link.transmitter import Transmitter
 from ..messages import unknown
-from ..names import PRESETS
+from ..names import ESTIMATES, PRESETS, load
 from ..receiver.presets import preset
 from ..receiver.turbo import TurboReceiver
-from .schema import Settings
-
-_DETECTORS: dict[str, Any] = {
-    "gaussian": gaussian.GaussianSISO,
-    "discrete": discrete.DiscreteSISO,
-    "tanh-sic": discrete.TanhSIC,
-    "ddf": ddf.DDF,
-    "ddf-aided": ddf.DDFAided,
-    "exact": exact.ExactAPP,
-    "ep": ep.EP,
-    "matched-filter": linear.MatchedFilter,
-    "decorrelator": linear.Decorrelator,
-    "mmse": linear.MMSE,
-    "sic": linear.SIC,
-    "pic": linear.PIC,
-}
+from .plugins import import_class
+from .registry import CHANNELS, CODES, DETECTORS
+from .schema import CODE_SETTINGS, Settings
 
 
-@cache
-def import_class(path: str) -> type[nn.Module]:
-    """The nn.Module subclass "package.module:Class" or "folder/file.py:Class"."""
-    where, _, name = path.rpartition(":" if ":" in path else ".")
-    if where.endswith(".py"):
-        spec: Any = importlib.util.spec_from_file_location(
-            f"_vfem_plugin_{Path(where).stem}", where
-        )
-        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-    else:
-        if "" not in sys.path:  # a console script does not look in the current folder
-            sys.path.append("")
-        module = importlib.import_module(where)
-    found = getattr(module, name, None)
-    if not (isinstance(found, type) and issubclass(found, nn.Module)):
-        raise ValueError(f"{where} has no nn.Module class named {name!r}")
-    return found
+class Parts(NamedTuple):
+    """A user's objects, each in place of what the setting of its name would build."""
+
+    detector: nn.Module | None = None
+    code: nn.Module | None = None  # the decoder
+    estimate: nn.Module | None = None
 
 
-def _construct(kind: Any, options: dict[str, Any], **offered: Any) -> Any:
+NO_PARTS = Parts()
+
+
+def construct(kind: Any, options: Any = (), offered: Mapping[str, Any] | None = None) -> Any:
     """Call `kind` with the user's options, and with those of `offered` that it names."""
-    parameters = inspect.signature(kind).parameters
+    parameters, options = inspect.signature(kind).parameters, dict(options)
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         for name in options.keys() - parameters.keys():
             raise unknown(f"option of {kind.__name__}", name, list(parameters))
-    return kind(**{name: value for name, value in offered.items() if name in parameters} | options)
+    wanted = {name: value for name, value in (offered or {}).items() if name in parameters}
+    return kind(**wanted | options)
 
 
-def build_decoder(settings: Settings) -> Any:
-    options = dict(settings.decoder_options)
-    if settings.code == "conv":
-        code = ConvCode(
-            settings.generators, settings.termination, settings.feedback, settings.puncture
-        )
-        return _construct(BCJR, options, code=code)
-    kind = {"none": Uncoded, "ldpc-5g": LDPC5G}.get(settings.code) or import_class(settings.code)
-    coded_bits = settings.coded_bits or 2 * settings.info_bits
-    decoder = _construct(kind, options, info_bits=settings.info_bits, coded_bits=coded_bits)
+def build_decoder(settings: Settings, parts: Parts = NO_PARTS) -> Any:
+    if parts.code is not None:
+        return parts.code
+    sizes = {
+        "info_bits": settings.info_bits,
+        "coded_bits": settings.coded_bits or 2 * settings.info_bits,
+    }
+    if settings.code not in CODES:
+        return construct(import_class(settings.code), settings.decoder_options, sizes)
+    codec = CODES[settings.code]
+    offered = {name: getattr(settings, name) for name in CODE_SETTINGS} | sizes
+    if codec.code is not None:
+        offered["code"] = construct(load(codec.code), offered=offered)
+    return construct(load(codec.decoder), settings.decoder_options, offered)
+
+
+def code_of(decoder: nn.Module) -> Any:
     if not hasattr(getattr(decoder, "code", None), "encode"):
-        raise ValueError(f"{settings.code} needs an attribute `code` with a method `encode(bits)`")
-    return decoder
+        name = type(decoder).__name__
+        raise ValueError(f"{name} needs an attribute `code` with a method `encode(bits)`")
+    return decoder.code
 
 
-def build_detector(settings: Settings) -> nn.Module:
-    kind = _DETECTORS.get(settings.detector) or import_class(settings.detector)
-    options = dict(settings.detector_options) | (
-        {"sweeps": settings.sweeps} if settings.sweeps else {}
-    )
-    detector = _construct(kind, options, modulation=settings.modulation)
+def build_detector(settings: Settings, parts: Parts = NO_PARTS) -> nn.Module:
+    name, detector = settings.detector, parts.detector
+    if detector is None:
+        kind = load(DETECTORS[name]) if name in DETECTORS else import_class(name)
+        sweeps = {"sweeps": settings.sweeps} if settings.sweeps else {}
+        options = dict(settings.detector_options) | sweeps
+        detector = construct(kind, options, {"modulation": settings.modulation})
     if getattr(detector, "modulation", "bpsk") != settings.modulation:
-        raise ValueError(f"detector {settings.detector} does not work with {settings.modulation}")
+        raise ValueError(f"detector {name} does not work with {settings.modulation}")
     return detector
 
 
-def build_receiver(settings: Settings) -> TurboReceiver:
+def build_estimate(settings: Settings, parts: Parts = NO_PARTS) -> str | nn.Module:
+    if parts.estimate is not None:
+        return parts.estimate
+    if settings.estimate not in ESTIMATES:
+        return construct(import_class(settings.estimate), settings.estimate_options)
+    if settings.estimate_options:
+        raise ValueError(f"estimate {settings.estimate} takes no estimate_options")
+    return settings.estimate
+
+
+def build_receiver(settings: Settings, parts: Parts = NO_PARTS) -> TurboReceiver:
     """The receiver with its parameters at their initial values."""
-    decoder, name = build_decoder(settings), settings.detector
-    passed = ("estimate", "m_step", "learn", "share", "early_exit")
+    decoder, name = build_decoder(settings, parts), settings.detector
+    passed = ("m_step", "learn", "share", "early_exit")
     options = {key: value for key, value in settings.changed().items() if key in passed}
+    if (estimate := build_estimate(settings, parts)) != "none":
+        options["estimate"] = estimate
     if name not in PRESETS:
-        detector = build_detector(settings)
+        detector = build_detector(settings, parts)
         return TurboReceiver(detector, decoder, settings.iterations, settings.schedule, **options)
     receiver = preset(name, decoder, settings.iterations, modulation=settings.modulation, **options)
-    if (
-        settings.sweeps
-        or settings.detector_options
-        or settings.schedule not in ("flooding", receiver.layers[0].schedule)
-    ):
+    other_schedule = settings.schedule not in ("flooding", receiver.layers[0].schedule)
+    if settings.sweeps or settings.detector_options or other_schedule:
         raise ValueError(f"{name} fixes the schedule and the detector's options")
     return receiver
+
+
+def _powers_db(settings: Settings) -> list[float]:
+    users, powers = settings.users, settings.powers_db or [0.0] * settings.users
+    if len(powers) != users:
+        raise ValueError(f"powers_db must list {users} users, got {len(powers)}")
+    return [power + settings.power_step_db * (users - 1 - k) for k, power in enumerate(powers)]
+
+
+def link_of(settings: Settings, parts: Parts = NO_PARTS) -> Link:
+    is_listed = not isinstance(settings.interleaver, str)
+    transmitter = Transmitter(
+        code_of(build_decoder(settings, parts)),
+        settings.modulation,
+        users=settings.users,
+        info_bits=settings.info_bits,
+        order=torch.tensor(settings.interleaver).int() if is_listed else None,
+        shuffles=settings.interleaver == "random",
+    )
+    link = Link(
+        transmitter,
+        construct(load(CHANNELS[settings.channel]), offered=vars(settings)),
+        powers_db=_powers_db(settings),
+        ebn0_db=settings.ebn0_db,
+        amplitude_error=settings.amplitude_error,
+        channel_error=settings.channel_error,
+        precision=getattr(torch, settings.dtype),
+        identity=as_json([settings.seed, settings.changed("link")]),
+    )
+    link.described = settings.changed("link")
+    return link

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass, replace
 
+from torch import nn
+
 from ..names import MODULATIONS
+from .build import NO_PARTS, Parts
 from .schema import Settings, Stop
 
 BOUNDS = ("fixed", "exact", "single-user")
@@ -16,6 +19,8 @@ class Point:
     x: float | str
     settings: Settings
     stop: Stop
+    parts: Parts = NO_PARTS
+    model: nn.Module | None = None  # a user's object, in place of the receiver of `settings`
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ def _fixed(settings: Settings) -> Settings:
 def _exact(settings: Settings) -> Settings:
     """The exact detector, told the true channel."""
     known = replace(_fixed(settings), amplitude_error=0.0, channel_error=0.0, estimate="none")
+    known = replace(known, estimate_options=())
     plain = replace(known, schedule="flooding", m_step="iteration", early_exit=False)
     return replace(plain, detector="exact", sweeps=None, detector_options=())
 
@@ -56,7 +62,15 @@ def _single_user(settings: Settings) -> Settings:
     return alone if gains_by_iterating else replace(alone, iterations=1)
 
 
+def has_fixed_twin(point: Point) -> bool:
+    """Whether the point's receiver has weights, and its settings alone build it without."""
+    if point.model is None:
+        return point.settings.checkpoint is not None
+    return bool(point.settings.learn) and point.parts == NO_PARTS
+
+
 def bound_of(point: Point, name: str) -> Point:
+    point = replace(point, model=None, parts=Parts(code=point.parts.code))
     if name == "fixed":
         return replace(point, curve="fixed receiver", style="last", settings=_fixed(point.settings))
     label, make = ("exact APP", _exact) if name == "exact" else ("single-user bound", _single_user)

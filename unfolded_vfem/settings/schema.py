@@ -9,13 +9,8 @@ from typing import Any
 
 from .. import limits, names
 from . import values as read
+from .registry import CHANNELS, CODES, DETECTORS
 
-CHANNELS = ("correlated", "random", "asynchronous", "rayleigh", "signatures", "taps")
-DETECTORS = (
-    *("gaussian", "discrete", "ddf", "ddf-aided", "exact", "ep"),
-    *("matched-filter", "decorrelator", "mmse", "sic", "pic", "tanh-sic"),
-    *names.PRESETS,
-)
 # How bits become symbols: what a capture stores, and what decoding it needs.
 CODE_SETTINGS = (
     "modulation",
@@ -51,7 +46,7 @@ def _receiver(default: Any, reader: read.Reader, text: str) -> Any:
 class Settings:
     """One receiver on one link at one Eb/N0. The defaults are the paper's scenario I."""
 
-    channel: str = _link("correlated", read.choice(CHANNELS), "the channel model")
+    channel: str = _link("correlated", read.choice(list(CHANNELS)), "the channel model")
     users: int = _link(4, read.whole(1, limits.MAX_USERS), "users, or transmit antennas")
     chips: int | None = _link(None, read.whole(1, limits.MAX_CHIPS), "chips, or receive antennas")
     correlation: float = _link(0.7, read.real(-1, 1), "between signatures of a correlated channel")
@@ -65,11 +60,9 @@ class Settings:
     amplitude_error: float = _link(0.0, read.real(0, 100), "deviation of the amplitude estimates")
     channel_error: float = _link(0.0, read.real(0, 100), "deviation of the channel estimates")
     modulation: str = _link("bpsk", read.choice(list(names.MODULATIONS)), "symbols")
-    code: str = _link("conv", read.choice(("conv", "none", "ldpc-5g"), True), "module:Class, or")
+    code: str = _link("conv", read.choice(list(CODES), or_import_path=True), "module:Class, or")
     generators: Any = _link(("10011", "11101"), read.several(read.binary), "in binary")
-    feedback: str | None = _link(
-        None, read.binary, "of a recursive code, written as the generators"
-    )
+    feedback: str | None = _link(None, read.octal, "of a recursive code, written as the generators")
     termination: str = _link("zero", read.choice(names.TERMINATIONS), "of the trellis")
     puncture: Any = _link(None, read.pattern, "a row of 0 and 1 for each generator")
     info_bits: int = _link(128, read.whole(1, limits.MAX_FRAME_BITS), "of each user in a frame")
@@ -79,7 +72,11 @@ class Settings:
     interleaver: Any = _link("random", read.interleaver, "random, none, a permutation or its file")
     ebn0_db: float = _link(4.0, read.real(-100, 200), "Eb/N0 of a user of power 0 dB")
 
-    detector: str = _receiver("gaussian", read.choice(DETECTORS, True), "module:Class, or")
+    detector: str = _receiver(
+        "gaussian",
+        read.choice((*DETECTORS, *names.PRESETS), or_import_path=True),
+        "module:Class, or",
+    )
     sweeps: int | None = _receiver(None, read.whole(1, limits.MAX_ITERATIONS), "inner iterations")
     detector_options: Any = _receiver((), read.options, "more arguments of its class: name=value")
     decoder_options: Any = _receiver(
@@ -87,7 +84,10 @@ class Settings:
     )
     schedule: str = _receiver("flooding", read.choice(names.SCHEDULES), "of messages")
     iterations: int = _receiver(5, read.whole(1, limits.MAX_ITERATIONS), "outer iterations")
-    estimate: str = _receiver("none", read.choice(names.ESTIMATES), "what EM estimates")
+    estimate: str = _receiver(
+        "none", read.choice(names.ESTIMATES, or_import_path=True), "the M step: module:Class, or"
+    )
+    estimate_options: Any = _receiver((), read.options, "arguments of its class: name=value")
     m_step: str = _receiver("iteration", read.choice(names.M_STEPS), "estimate after each")
     early_exit: bool = _receiver(False, read.switch, "stop working on converged frames")
     checkpoint: str | None = _receiver(None, read.text, "learned weights, by name or file")

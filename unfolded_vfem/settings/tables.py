@@ -102,7 +102,7 @@ def _data_lines(path: Path) -> list[tuple[int, str]]:
     return lines[start:]
 
 
-def read_table(path: Path, is_vector: bool = False, are_whole: bool = False) -> Table:
+def read_table(path: Path, *, is_vector: bool = False, are_whole: bool = False) -> Table:
     """The rows of numbers below any title and header. Blank rows and columns are dropped."""
     numbers, lines = zip(*_data_lines(path), strict=True)
     rows: Table = []

@@ -92,7 +92,7 @@ def is_import_path(name: str) -> bool:
     return bool(_IMPORT_PATH.fullmatch(name))
 
 
-def choice(choices: Sequence[str], or_import_path: bool = False) -> Reader:
+def choice(choices: Sequence[str], *, or_import_path: bool = False) -> Reader:
     def read(value: Any) -> str:
         for name in choices:
             if _squashed(name) == _squashed(text(value)):
@@ -127,6 +127,13 @@ def binary(value: Any) -> str:
             "`octal: [23, 35]` in octal"
         )
     return value.strip()
+
+
+def octal(value: Any) -> str:
+    """Digits that are octal, or binary if that is what the generators beside them are."""
+    if not re.fullmatch(r"[0-7]{1,64}", text(value)):
+        raise ValueError(f"expected digits 0 to 7, as in [23, 35], got {_brief(value)}")
+    return text(value)
 
 
 def _rows(value: Any, reader: Reader) -> tuple[tuple[Any, ...], ...]:

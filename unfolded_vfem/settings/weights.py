@@ -11,8 +11,11 @@ from safetensors.torch import save
 from torch import Tensor, nn
 
 from ..files import written_whole
+from ..hashing import as_json
 
-FORMAT = 1
+# Format 2 adds OBJECT_KEY to the settings. A file that has no need of it is written as format 1.
+FORMATS = ("1", "2")
+OBJECT_KEY = "receiver_object"
 _LARGEST_FILE = 1 << 32
 
 
@@ -33,13 +36,15 @@ def checksum(weights: dict[str, Tensor], text: str = "") -> str:
     return total.hexdigest()
 
 
-def write_weights(path: Path, module: nn.Module, settings: str, overwrite: bool) -> None:
-    weights = weights_of(module)
+def write_weights(
+    path: Path, weights: dict[str, Tensor], stored: dict[str, Any], *, overwrite: bool
+) -> None:
+    settings = as_json(stored)
     for name, tensor in weights.items():
         if not tensor.isfinite().all():
             raise ValueError(f"{name} is not finite, so {path} was not written")
     metadata = {
-        "vfem_format": str(FORMAT),
+        "vfem_format": FORMATS[OBJECT_KEY in stored],
         "settings": settings,
         "sha256": checksum(weights, settings),
     }
@@ -62,10 +67,10 @@ def read_weights(path: Path) -> tuple[dict[str, Tensor], Any]:
         ) from None
     if "vfem_format" not in metadata:
         raise ValueError(f"{path} is a safetensors file, but not a checkpoint of unfolded-vfem")
-    if metadata["vfem_format"] != str(FORMAT):
+    if metadata["vfem_format"] not in FORMATS:
         version = metadata["vfem_format"][:20]
         raise ValueError(
-            f"{path} has format {version}; this release reads format {FORMAT}. Upgrade it"
+            f"{path} has format {version}; this release reads formats 1 and 2. Upgrade it"
         )
     if metadata.get("sha256") != checksum(weights, metadata.get("settings", "")):
         raise ValueError(f"{path} is damaged: its checksum does not match")

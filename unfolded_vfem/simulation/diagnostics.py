@@ -1,13 +1,14 @@
 """Looks inside a receiver: free energy, mutual information and errors at every iteration."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ..link.link import Frames
+from ..estimation.protocol import estimates_of
+from ..link.frames import Frames
 from ..receiver.turbo import TurboReceiver
 from .simulator import estimation_errors
 
@@ -41,17 +42,18 @@ def trace(receiver: TurboReceiver, frames: Frames) -> Trace:
     """Means over `frames`. Free energies are in nats a coded bit."""
     result = Trace({}, {}, {})
     per_frame = frames.coded[0].numel()
-    steps: Any = receiver._iterate(
-        frames.observation, frames.interleaver, True, lambda *both: both, True
-    )
-    for state, terms in steps:
+    state = receiver.start(frames.observation, frames.interleaver).replace(wants_sweeps=True)
+    for layer in receiver.layers:
+        state = layer(state)
+        assert state.info is not None and state.terms is not None
+        terms, estimates = state.terms, estimates_of(layer.estimator)
         info = signed(state.info, frames.bits)
         energies = {
             "total": terms.total(),
             "expected energy": terms.energy,
             "divergence from prior": terms.divergence,
         }
-        if receiver._estimator.amplitude or receiver._estimator.channel:
+        if estimates - {"noise"}:
             energies["parameter prior"] = terms.parameters
         series = {
             "errors/BER": (info < 0).double().mean(),
@@ -63,8 +65,8 @@ def trace(receiver: TurboReceiver, frames: Frames) -> Trace:
             sweeps = (values.mean(1) / per_frame).tolist()
             series[f"free energy/{name}"] = sweeps[-1]
             result.by_sweep.setdefault(name, []).extend(sweeps)
-        if receiver._estimator.is_active:
-            noise, channel = estimation_errors(state.current, frames.truth)
+        if estimates:
+            noise, channel = estimation_errors(state.observation, frames.truth)
             series |= {
                 "estimation error/noise": noise.mean(),
                 "estimation error/channel": channel.mean(),

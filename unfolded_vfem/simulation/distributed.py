@@ -41,7 +41,7 @@ class Team:
         ]
 
     def _ask(self, rank: int, tag: int, index: int, first: int, frames: int) -> Counts:
-        table = torch.from_numpy(Counts.empty(self.jobs[index].simulator.settings.iterations).table)
+        table = torch.from_numpy(Counts.empty(self.jobs[index].simulator.iterations).table)
         try:
             dist.send(torch.tensor([index, first, frames]), rank, tag=tag)
             dist.recv(table, rank, tag=tag)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..detectors.base import Request
 from ..kernels.random.op import FrameRandom
 from .diagnostics import mutual_information, trace
 from .simulator import Simulator
@@ -31,8 +30,8 @@ def _gaussian_llrs(bits: Tensor, deviation: float, noise: Tensor) -> Tensor:
 def measure_exit(simulator: Simulator, count: int) -> ExitChart:
     """The detector's curve is for the true channel, in the flooding schedule."""
     link, layer = simulator.link, simulator.receiver.layers[-1]
-    frames = link.draw(0, count, simulator.device)
-    model = layer.detector.model_of(frames.truth)
+    frames = link.frames_at(0, count, simulator.device)
+    length = link.symbols * link.transmitter.bits_a_symbol
     random = FrameRandom(simulator.settings.seed, 0, count, frames.bits.device)
     noise = random.normal(0, *frames.coded.shape[1:], dtype=link.dtype.to_real())
     codewords = (
@@ -41,8 +40,9 @@ def measure_exit(simulator: Simulator, count: int) -> ExitChart:
     chart = ExitChart([], [], [(0.0, 0.0)])
     for deviation in _DEVIATIONS:
         prior = _gaussian_llrs(frames.coded, deviation, noise)
-        padded = pad(prior, (0, model.times * model.modulation.bits - link.coded_bits))
-        extrinsic = layer.detector.detect(model, padded, Request({})).extrinsic
+        padded = pad(prior, (0, length - link.coded_bits))
+        extrinsic = layer.detector(frames.truth, padded)
+        extrinsic = getattr(extrinsic, "extrinsic", extrinsic)
         given = mutual_information(prior, frames.coded)
         chart.detector.append((given, mutual_information(extrinsic, frames.coded)))
         decoded = layer.decoder(_gaussian_llrs(codewords, deviation, noise)).extrinsic

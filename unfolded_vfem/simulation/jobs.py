@@ -22,7 +22,7 @@ class Job:
         self.cap = stop.frames or (
             capped if capped < self.batch else -(-capped // self.batch) * self.batch
         )
-        self.counts = Counts.empty(simulator.settings.iterations)
+        self.counts = Counts.empty(simulator.iterations)
         self.is_done = False
         self.seconds, self.timed_frames = 0.0, 0
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from ..settings.experiment import Experiment, Point
 from . import statistics
+from .counts import ROWS
 from .jobs import Job
 from .statistics import Interval
 
@@ -42,42 +43,54 @@ class Row(NamedTuple):
         return Interval(*(getattr(self, metric + end) for end in ("", "_low", "_high")))
 
 
+def _row(experiment: Experiment, point: Point, job: Job, iteration: int) -> Row:
+    counts, simulator = job.counts, job.simulator
+    sums = {name: float(counts[name][iteration]) for name in ROWS}
+    frames, bits = counts.frames, counts.frames * simulator.bits_a_frame
+    ber = statistics.bit_error_rate(
+        errors=sums["bit_errors"],
+        squares=sums["squared_errors"],
+        frame_errors=sums["frame_errors"],
+        most=sums["most_errors"],
+        frames=frames,
+        bits=bits,
+        codeword=point.settings.info_bits,
+    )
+    fer = statistics.frame_error_rate(sums["frame_errors"], frames)
+    estimated_frames = frames if simulator.estimates else math.nan
+    return Row(
+        curve=point.curve,
+        ebn0_db=point.settings.ebn0_db,
+        iteration=iteration + 1,
+        frames=frames,
+        bits=bits,
+        bit_errors=int(sums["bit_errors"]),
+        frame_errors=int(sums["frame_errors"]),
+        ber=ber.value,
+        ber_low=ber.low,
+        ber_high=ber.high,
+        fer=fer.value,
+        fer_low=fer.low,
+        fer_high=fer.high,
+        free_energy=sums["free_energy"] / (sums["energy_frames"] or math.nan),
+        noise_error=sums["noise_error"] / estimated_frames,
+        channel_error=sums["channel_error"] / estimated_frames,
+        experiment=experiment.name,
+        panel=point.panel,
+        style=point.style,
+        swept=experiment.swept,
+        x=point.x,
+        key=simulator.key,
+    )
+
+
 def rows_of(experiment: Experiment, job_of: Mapping[Point, Job]) -> list[Row]:
-    rows = []
-    for point in experiment.points:
-        job = job_of[point]
-        counts, simulator = job.counts, job.simulator
-        frames, bits = counts.frames, counts.frames * simulator.bits_a_frame
-        estimates = simulator.receiver._estimator.is_active
-        for index, column in enumerate(counts.table.T.tolist() if frames else []):
-            errors, _, failed, _, energy_frames, energy, *misses = column
-            ber = statistics.bit_error_rate(*column[:4], frames, bits, point.settings.info_bits)  # type: ignore[call-arg]
-            fer = statistics.frame_error_rate(failed, frames)
-            means = [
-                energy / (energy_frames or math.nan),
-                *[m / frames if estimates else math.nan for m in misses],
-            ]
-            head = (
-                point.curve,
-                point.settings.ebn0_db,
-                index + 1,
-                frames,
-                bits,
-                int(errors),
-                int(failed),
-            )
-            tail = (
-                experiment.name,
-                point.panel,
-                point.style,
-                experiment.swept,
-                point.x,
-                simulator.key,
-            )
-            rows.append(
-                Row._make((*head, *ber, *fer, *means, *tail, Row._field_defaults["format"]))
-            )
-    return rows
+    return [
+        _row(experiment, point, job, iteration)
+        for point in experiment.points
+        if (job := job_of[point]).counts.frames
+        for iteration in range(job.simulator.iterations)
+    ]
 
 
 def grouped(rows: Iterable[Row], *columns: str) -> dict[Any, list[Row]]:

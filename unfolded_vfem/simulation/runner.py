@@ -8,11 +8,10 @@ from contextlib import contextmanager
 import torch
 
 from ..settings.experiment import Experiment, Point
-from ..settings.schema import Settings, Stop
 from .counts import Counts
 from .jobs import Job
 from .simulator import Simulator
-from .store import Store
+from .store import MemoryStore
 
 Worker = Callable[[int, int, int], Counts]  # (job index, first frame, frames)
 _RUNTIME_BYTES = 450e6  # torch and the compiler, before any frame
@@ -24,17 +23,17 @@ class WorkerLost(Exception):
 
 def plan(experiments: Sequence[Experiment], device: str) -> tuple[list[Job], dict[Point, Job]]:
     """The distinct jobs, and each point's. Raises for settings that cannot be built."""
-    distinct: dict[tuple[Settings, Stop], Job] = {}
+    distinct: dict[tuple[object, ...], Job] = {}
     job_of = {}
     for experiment in experiments:
         for point in experiment.points:
-            if (point.settings, point.stop) not in distinct:
+            work = point.settings, point.stop, point.parts, point.model
+            if work not in distinct:
                 x = f"{point.x:g}" if isinstance(point.x, float) else point.x
                 label = f"{experiment.name}: {point.curve}, {experiment.swept} {x}"
-                distinct[point.settings, point.stop] = Job(
-                    Simulator(point.settings, device), point.stop, label
-                )
-            job_of[point] = distinct[point.settings, point.stop]
+                simulator = Simulator(point.settings, device, point.parts, point.model)
+                distinct[work] = Job(simulator, point.stop, label)
+            job_of[point] = distinct[work]
     return list(distinct.values()), job_of
 
 
@@ -62,7 +61,7 @@ def local_worker(jobs: Sequence[Job]) -> Worker:
 
 
 class Runner:
-    def __init__(self, jobs: Sequence[Job], store: Store) -> None:
+    def __init__(self, jobs: Sequence[Job], store: MemoryStore) -> None:
         self.jobs, self.store = jobs, store
         self.should_stop = False
         self.running: set[tuple[str, int]] = set()

@@ -1,23 +1,25 @@
 """Simulates blocks of frames at one point."""
 
-import hashlib
-import inspect
-from dataclasses import replace
-from pathlib import Path
+import copy
+from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..channel.observation import Observation
-from ..link.link import Link, digest
-from ..names import MODULATIONS
-from ..settings.build import import_class
+from ..estimation.protocol import estimates_of
+from ..hashing import digest
+from ..hooks import runs_only
+from ..link.frames import Frames
+from ..receiver.output import ReceiverOutput
+from ..receiver.turbo import TurboReceiver
+from ..settings.build import NO_PARTS, Parts, link_of
 from ..settings.checkpoints import trained_receiver
+from ..settings.describe import find_receiver, is_uniform
 from ..settings.schema import Settings
-from ..settings.values import is_import_path
-from ..settings.weights import checksum, weights_of
 from .counts import Counts
+from .identity import behaviour_of, identity_of
 
 _BLOCK_VALUES = 1 << 18  # a block's arrays then stay in a CPU's cache
 _BLOCK_BYTES = 200e6
@@ -31,12 +33,27 @@ def estimation_errors(estimated: Observation, truth: Observation) -> tuple[Tenso
 
 
 class Simulator:
-    """`run` may be called from several threads."""
+    """`run` may be called from several threads.
 
-    def __init__(self, settings: Settings, device: str = "cpu") -> None:
-        self.settings, self.device, self.link = settings, device, Link(settings)
-        self.receiver = trained_receiver(settings).eval()
-        self.receiver.coded_bits = self.link.coded_bits
+    A copy of a user's `model`, which is or holds a receiver, replaces that of `settings`.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        device: str = "cpu",
+        parts: Parts = NO_PARTS,
+        model: nn.Module | None = None,
+    ) -> None:
+        self.settings, self.device, self.link = settings, device, link_of(settings, parts)
+        self.model = (
+            trained_receiver(settings, copy.deepcopy(parts))
+            if model is None
+            else copy.deepcopy(model)
+        )
+        self.receiver = find_receiver(self.model.eval())
+        self.receiver.coded_bits, self.receiver.interleaver = self.link.coded_bits, None
+        self.estimates = bool(estimates_of(self.receiver.layers[0].estimator))
         counted = settings.counted_users
         if counted is not None and not (counted and max(counted) < settings.users):
             raise ValueError(
@@ -44,98 +61,76 @@ class Simulator:
             )
         self.counted: Any = slice(None) if counted is None else sorted(set(counted))
         self.bits_a_frame = settings.info_bits * len(set(counted or range(settings.users)))
-        self.identity = self._identity()
+        self.model.to(device)
+        self.iterations = settings.iterations
+        self.identity = identity_of(settings, self.model, imports=parts == NO_PARTS)
+        if parts != NO_PARTS or not (model is None or _is_ours(model)):
+            with torch.inference_mode():
+                frames = self.link.frames_at(0, 4, device, "probe")
+                infos = torch.stack([result.info for result in self._results(frames, False)])
+            self.iterations = len(infos)
+            self.identity["behaviour"] = behaviour_of(self.model, infos)
         self.key = "k" + digest(self.identity)  # a letter first, or spreadsheets may see a number
-        self.receiver.to(device)
-
-    def _identity(self) -> dict[str, Any]:
-        """All that the counts depend on: settings, weights, and the source of users' classes."""
-        identity: dict[str, Any] = {"settings": replace(self.settings, checkpoint=None).changed()}
-        if weights := weights_of(self.receiver):
-            identity["weights"] = checksum(weights)
-        for key in ("detector", "code"):
-            if is_import_path(name := getattr(self.settings, key)):
-                source = Path(inspect.getfile(import_class(name))).read_bytes()
-                identity[f"{key}_source"] = hashlib.sha256(source).hexdigest()
-        return identity
 
     def frame_bytes(self) -> float:
         """An upper estimate of the working memory that one frame takes."""
-        settings, link = self.settings, self.link
-        bits, parts = MODULATIONS[settings.modulation], 2 if link.dtype.is_complex else 1
-        dims, rows = settings.users * min(2, bits), (settings.chips or settings.users) * parts
-        per_symbol = 30 * dims * bits + 10 * rows + 6 * dims * 2 ** (bits // 2)
-        if settings.fading == "fast":
-            per_symbol += 16 * max(rows, dims) * dims
-        if link.taps > 1:
-            per_symbol += 30 * dims * dims * link.taps
-        elif settings.schedule == "sequential" or self.device != "cpu":
-            per_symbol += dims * dims * (1 if self.device == "cpu" else 12)
-        if settings.detector == "exact" and link.taps > 1:
-            per_symbol += 20 * 2 ** min(20, settings.users * bits * link.taps)
-        if settings.code != "conv" and settings.code != "none":
-            per_symbol += 100 * settings.users * bits
-        states = getattr(self.receiver.layers[0].decoder, "table", torch.empty(0, 0)).shape[1]
-        is_taped = dict(settings.decoder_options).get("backend") == "tensor"
-        trellis = (
-            states
-            * settings.users
-            * settings.info_bits
-            * (30 if is_taped else self.device != "cpu")
-        )
-        return (
-            per_symbol * link.symbols + 12 * rows * dims + trellis
-        ) * link.dtype.to_real().itemsize
+        size = self.link.frame_size(self.device)
+        return self.receiver.working_values(size) * self.link.dtype.to_real().itemsize
 
     def default_batch(self) -> int:
         """A power of two that depends on the settings and the kind of device alone."""
-        scale = 1 if self.device == "cpu" else 16
-        values = self.link.coded_bits * max(self.settings.users, self.settings.chips or 0)
-        if self.settings.detector == "exact":
-            values *= max(
-                1, 2 ** min(20, self.settings.users * MODULATIONS[self.settings.modulation]) // 64
+        scale, size = 1 if self.device == "cpu" else 16, self.link.frame_size(self.device)
+        values = self.link.coded_bits * max(size.users, size.chips)
+        values *= self.receiver.layers[0].detector.relative_cost(size)
+        in_cache = 1.1 * scale * _BLOCK_VALUES / values
+        in_memory = scale**0.5 * _BLOCK_BYTES / self.frame_bytes()
+        return 1 << max(0, int(min(in_cache, in_memory)).bit_length() - 1)
+
+    def _results(self, frames: Frames, with_energy: bool) -> Iterable[ReceiverOutput]:
+        seen, interleaver = frames.observation, frames.interleaver
+        if runs_only(self.model, TurboReceiver.forward):
+            state = self.receiver.start(seen, interleaver, free_energy=with_energy)
+            return self.receiver.results(state, coded=False)
+        output = self.model(seen, interleaver)
+        if isinstance(output, ReceiverOutput):
+            columns = [[None] * len(output.info) if x is None else x for x in output]
+            return map(ReceiverOutput._make, zip(*columns, strict=True))
+        info = getattr(output, "info", output)
+        if not isinstance(info, Tensor) or info.dim() not in (3, 4):
+            raise ValueError(
+                f"{type(self.model).__name__} must return the information bits' LLRs, [B, K, k] "
+                "or [J, B, K, k], bare or as `.info`"
             )
-        frames = min(
-            1.1 * scale * _BLOCK_VALUES / values, scale**0.5 * _BLOCK_BYTES / self.frame_bytes()
-        )
-        return 1 << max(0, int(frames).bit_length() - 1)
+        unknown = seen.amplitudes * torch.nan
+        rest = unknown[:, 0], unknown, None, None
+        return [ReceiverOutput(x, x, *rest) for x in info.reshape(-1, *info.shape[-3:])]
 
     def run(self, first: int, count: int, with_energy: bool = False) -> Counts:
         with torch.inference_mode():
-            frames = self.link.draw(first, count, self.device)
-            is_known = not self.receiver._estimator.is_active
-
-            def summarise(state: Any, terms: Any) -> tuple[Any, ...]:
-                seen = state.current
-                energy = None if terms is None else terms.total()[-1]
-                return (
-                    state.info,
-                    energy,
-                    *([] if is_known else [seen.noise_var, seen.amplitudes, seen.response]),
-                )
-
-            sent, columns = frames.bits[:, self.counted], []
-            iterations = self.receiver._iterate(
-                frames.observation, frames.interleaver, with_energy, summarise
-            )
-            for info, energy, *estimates in iterations:
-                errors = _count_errors(info[:, self.counted], sent)
-                sums = [errors.new_full((), count * with_energy), *[errors.new_zeros(())] * 3]
-                if energy is not None:
-                    sums[1] = energy.double().sum()
-                if estimates:
-                    seen = frames.truth._with(
-                        **dict(zip(("noise_var", "amplitudes", "response"), estimates, strict=True))
-                    )
-                    sums[2:] = [x.double().sum() for x in estimation_errors(seen, frames.truth)]
-                counts = (
-                    errors.sum(),
-                    errors.square().sum(),
-                    errors.clamp(max=1).sum(),
-                    errors.max(),
-                )
-                columns.append(torch.stack([*counts, *sums]))
+            frames = self.link.frames_at(first, count, self.device)
+            columns = [self._sums(result, frames) for result in self._results(frames, with_energy)]
             return Counts(count, torch.stack(columns, 1).cpu().numpy())
+
+    def _sums(self, result: ReceiverOutput, frames: Frames) -> Tensor:
+        """One iteration's column of `Counts.table`."""
+        errors = _count_errors(result.info[:, self.counted], frames.bits[:, self.counted])
+        energy_frames = energy = noise_error = channel_error = errors.new_zeros(())
+        if result.free_energy is not None:
+            energy_frames, energy = energy + len(errors), result.free_energy.double().sum()
+        if self.estimates:
+            found = {"noise_var": result.noise_var, "amplitudes": result.amplitudes}
+            found["response"] = (
+                frames.observation.response if result.channel is None else result.channel
+            )
+            misses = estimation_errors(frames.truth.replace(**found), frames.truth)
+            noise_error, channel_error = (miss.double().sum() for miss in misses)
+        counts = errors.sum(), errors.square().sum(), errors.clamp(max=1).sum(), errors.max()
+        return torch.stack([*counts, energy_frames, energy, noise_error, channel_error])
+
+
+def _is_ours(model: nn.Module) -> bool:
+    """Whether settings and weights say all that this object does."""
+    return is_uniform(model) and all(runs_only(m, type(m).forward) for m in model.modules())
 
 
 def _count_errors(info: Tensor, sent: Tensor) -> Tensor:

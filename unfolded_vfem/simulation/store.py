@@ -18,7 +18,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from .. import __version__
-from ..link.link import as_json
+from ..hashing import as_json
 from .counts import INTEGER_ROWS, ROWS, Counts
 
 FORMAT = 1
@@ -38,12 +38,22 @@ def _parse(line: bytes) -> Any:
         return None
 
 
-class Store:
-    """Holds its folder's lock while it is open. `blocks[key][first]` lists stored counts."""
+class MemoryStore:
+    """Counts that last as long as the run. `blocks[key][first]` lists them."""
+
+    def __init__(self) -> None:
+        self.blocks: dict[str, dict[int, list[Counts]]] = defaultdict(lambda: defaultdict(list))
+
+    def add(self, key: str, about: dict[str, Any], first: int, counts: Counts) -> None:
+        self.blocks[key][first].append(counts)
+
+
+class Store(MemoryStore):
+    """The counts of a folder, whose lock it holds while it is open."""
 
     def __init__(self, folder: Path) -> None:
+        super().__init__()
         self.path = folder / "counts.jsonl"
-        self.blocks: dict[str, dict[int, list[Counts]]] = defaultdict(lambda: defaultdict(list))
         self._described: set[str] = set()
         self._synced, self._is_torn = time.monotonic(), False
         self._lock = FileLock(folder / ".lock", blocking=False)
@@ -127,4 +137,4 @@ class Store:
                 **dict(zip(ROWS, rows, strict=True)),
             }
         )
-        self.blocks[key][first].append(counts)
+        super().add(key, about, first, counts)

@@ -1,0 +1,68 @@
+"""From bits to symbols."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..channel.modulation import Modulation, modulate
+from ..coding.interleaver import Interleaver
+from ..kernels.random.op import FrameRandom
+
+_BITS, _ORDER = 0, 1  # random streams
+
+
+def coded_length(code: Any, info_bits: int) -> int:
+    if hasattr(code, "coded_length"):
+        return code.coded_length(info_bits)
+    return code.encode(torch.zeros(1, info_bits)).shape[-1]
+
+
+def encode(code: Any, bits: Tensor) -> Tensor:
+    """Booleans to booleans. A user's code is given floats."""
+    return code.encode(bits if hasattr(code, "coded_length") else bits.float()).bool()
+
+
+class Transmitter:
+    """Each user encodes, interleaves and modulates.
+
+    Args:
+        order: the interleaver's permutations, [1 or K, n].
+        shuffles: without `order`, draw a permutation for each user and frame.
+    """
+
+    def __init__(
+        self,
+        code: Any,
+        modulation: str,
+        *,
+        users: int,
+        info_bits: int,
+        order: Tensor | None,
+        shuffles: bool,
+    ) -> None:
+        self.code, self.modulation, self.users, self.info_bits = code, modulation, users, info_bits
+        self.order, self.shuffles = order, shuffles
+        self.bits_a_symbol = Modulation(modulation).bits
+        self.coded_bits = coded_length(code, info_bits)
+        self.symbols = -(-self.coded_bits // self.bits_a_symbol)
+        if order is not None and order.shape not in [(n, self.coded_bits) for n in (1, users)]:
+            expected = f"1 or {users} permutations of the {self.coded_bits} coded bits"
+            raise ValueError(f"interleaver: expected {expected}, got {list(order.shape)}")
+
+    def draw(self, random: FrameRandom) -> tuple[Tensor, Tensor, Interleaver | None]:
+        """Information bits, coded bits in the channel's order, and the interleaver between."""
+        bits = random.bits(_BITS, self.users, self.info_bits)
+        coded = encode(self.code, bits)
+        if self.order is not None:
+            order = self.order.to(random.device)
+        elif self.shuffles:
+            order = random.permutations(_ORDER, self.users, self.coded_bits)
+        else:
+            return bits, coded, None
+        interleaver = Interleaver.trusted(order)
+        return bits, interleaver(coded), interleaver
+
+    def modulate(self, coded: Tensor, dtype: torch.dtype) -> Tensor:
+        is_double = dtype.to_real() == torch.float64
+        return modulate(coded.double() if is_double else coded, self.modulation).to(dtype)

@@ -1,0 +1,98 @@
+"""The edge: keys and values as a file, a flag or a call gives them become typed settings here.
+
+Everything after this works on a `Given`, and sees no text.
+"""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..messages import unknown
+from . import values as read
+from .schema import FIELDS, SCENARIOS
+from .tables import read_table
+
+Given = dict[str, Any]
+"""Typed values by setting, or by "detector_options.name". None stands for the default."""
+
+_ALIASES = {"ebn0": "ebn0_db", "antennas": "chips", "decoder": "code"}
+KEYS = (*FIELDS, "scenario", "octal", *_ALIASES)
+CLASS_KEYS = ("detector", "code", "estimate")  # these may name a user's class
+
+
+def key_name(key: Any, also: tuple[str, ...] = ()) -> str:
+    """A setting's own spelling, whatever the letter case and dashes."""
+    head, dot, option = read.text(key).partition(".")
+    name = re.sub(r"[-\s]", "_", head.lower())
+    if name not in (*KEYS, *also) or (dot and not name.endswith("_options")):
+        raise unknown("key", read.text(key)[:60], (*KEYS, *also))
+    return _ALIASES.get(name, name) + dot + option
+
+
+def _plain(value: Any) -> Any:
+    """Python's arrays, ranges and paths as what a file would hold."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, range):
+        return list(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def named(raw: Any, also: tuple[str, ...] = ()) -> dict[str, Any]:
+    """A mapping with its keys checked and respelled."""
+    if not isinstance(raw, Mapping):
+        raise ValueError(f"expected `key: value` lines, got {str(raw)[:60]!r}")
+    result = {key_name(key, also): _plain(value) for key, value in raw.items()}
+    if len(result) < len(raw):
+        raise ValueError(f"a key stands twice among {', '.join(map(str, raw))}")
+    return result
+
+
+def _from_folder(key: str, value: Any, folder: Path) -> Any:
+    """The table that a value names, or its path as seen from `folder`."""
+    if not isinstance(value, str):
+        return value
+    name = value.strip().replace("\\", "/")
+    is_file = len(name) < 200 and (folder / name).is_file()
+    if key in ("signatures", "taps", "interleaver"):
+        if (is_file or Path(name).suffix[1:].isalpha()) and name.lower() not in ("random", "none"):
+            is_vector, are_whole = key == "taps", key == "interleaver"
+            return read_table(folder / name, is_vector=is_vector, are_whole=are_whole)
+    elif (key == "checkpoint" and is_file) or (key in CLASS_KEYS and ".py:" in name):
+        return str(folder / name)
+    return value
+
+
+def _is_unset(key: str, value: Any) -> bool:
+    may_be_empty = key in FIELDS and FIELDS[key].default in (None, ())
+    is_empty = isinstance(value, str) and value.strip().lower() in ("", "~", "null", "none")
+    return value is None or (may_be_empty and is_empty)
+
+
+def _scenario(value: Any) -> str:
+    name = read.text(value).upper()
+    name = {"1": "I", "2": "II"}.get(name, name)
+    if name not in SCENARIOS:
+        raise unknown("scenario", name[:60], SCENARIOS)
+    return name
+
+
+def parse_value(key: str, value: Any, folder: Path | None) -> Any:
+    """Without a `folder`, as for what a data file stores, no other file is read."""
+    value = value if folder is None else _from_folder(key, value, folder)
+    if _is_unset(key, value) and "." not in key:
+        return None
+    if key == "scenario":
+        return _scenario(value)
+    try:
+        if "." in key:
+            return read.guess(value)
+        return (read.several(read.octal) if key == "octal" else FIELDS[key].metadata["read"])(value)
+    except ValueError as error:
+        raise ValueError(f"{key}: {error}") from None
+
+
+def parse(raw: Any, folder: Path | None = Path()) -> Given:
+    return {key: parse_value(key, value, folder) for key, value in named(raw).items()}

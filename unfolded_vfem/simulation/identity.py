@@ -1,0 +1,44 @@
+"""What a point's counts depend on, so that those of different receivers never mix."""
+
+import hashlib
+import inspect
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..settings.parse import CLASS_KEYS
+from ..settings.plugins import import_class
+from ..settings.schema import Settings
+from ..settings.values import is_import_path
+from ..settings.weights import checksum, weights_of
+
+
+def _sha256(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def identity_of(settings: Settings, receiver: nn.Module, *, imports: bool) -> dict[str, Any]:
+    """The settings, the weights, and if the receiver `imports` users' classes, their files."""
+    identity: dict[str, Any] = {"settings": replace(settings, checkpoint=None).changed()}
+    weights = weights_of(receiver)
+    weights.pop("interleaver.permutation", None)  # the settings have the link's
+    if weights:
+        identity["weights"] = checksum(weights)
+    for key in CLASS_KEYS if imports else ():
+        if is_import_path(name := getattr(settings, key)):
+            source = Path(inspect.getfile(import_class(name))).read_bytes()
+            identity[f"{key}_source"] = _sha256(source)
+    return identity
+
+
+def behaviour_of(model: nn.Module, output: Tensor) -> str:
+    """For an object that settings do not describe: its classes' source, and its `output`."""
+    sources = []
+    for kind in dict.fromkeys(type(module) for module in model.modules()):
+        if not kind.__module__.startswith(("torch.", "unfolded_vfem.")):
+            with suppress(OSError, TypeError):  # a notebook's classes have no file
+                sources.append(inspect.getsource(kind))
+    return checksum({"output": output.detach().cpu().contiguous()}, "".join(sources))
