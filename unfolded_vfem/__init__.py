@@ -1,23 +1,55 @@
-"""Exact, differentiable and fast turbo receivers from variational free-energy minimisation."""
+"""Exact, differentiable and fast turbo receivers from variational free-energy minimisation.
+
+The names here and in `plot` are public. Everything else in the package may change.
+"""
 
 from importlib import import_module as _import_module
-from importlib.util import find_spec as _find_spec
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+# Each is imported at its first use: `vfem --help` should not wait for torch, nor a decoder for
+# Lightning.
+_PUBLIC = {
+    "channel.modulation": ["modulate"],
+    "channel.observation": ["Observation"],
+    "coding.bcjr": ["BCJR"],
+    "coding.convolutional": ["ConvCode"],
+    "coding.interleaver": ["Interleaver"],
+    "coding.ldpc": ["LDPC5G"],
+    "coding.protocol": ["DecoderOutput", "Uncoded"],
+    "detectors.ddf": ["DDF", "DDFAided"],
+    "detectors.discrete": ["DiscreteSISO", "TanhSIC"],
+    "detectors.ep": ["EP"],
+    "detectors.exact": ["ExactAPP"],
+    "detectors.gaussian": ["GaussianSISO"],
+    "detectors.linear": ["Decorrelator", "MMSE", "MatchedFilter", "PIC", "SIC"],
+    "detectors.protocol": ["DetectorOutput"],
+    "receiver.output": ["ReceiverOutput"],
+    "receiver.presets": ["preset"],
+    "receiver.state": ["ReceiverState"],
+    "receiver.turbo": ["TurboReceiver"],
+    "settings.checkpoints": ["load_checkpoint", "save_checkpoint"],
+    "tasks.ber": ["simulate_ber"],
+    "tasks.decode": ["decode_capture"],
+    "tasks.simulate": ["build_link", "simulate_capture"],
+    "tasks.train": ["train_receiver"],
+    "training.module": ["ReceiverTraining"],
+}
 
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403
 else:
+    _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
+    __all__ = sorted(_HOME)
 
     def __getattr__(name: str) -> object:
-        # Importing torch takes seconds, and `vfem --help` should not wait for it.
-        if name == "__all__" or not (name.startswith("_") or _find_spec(f"{__name__}.{name}")):
-            api = _import_module("._api", __name__)
-            globals().update({key: getattr(api, key) for key in ("__all__", *api.__all__)})
-        if name not in globals():
+        if name == "plot":
+            return _import_module(".plot", __name__)
+        if name not in _HOME:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(_import_module(f".{_HOME[name]}", __name__), name)
         return globals()[name]
 
     def __dir__() -> list[str]:
-        return [*__getattr__("__all__"), "__version__"]
+        return [*__all__, "__version__"]

@@ -1,26 +1,35 @@
-"""The public names. Everything else in the package may change."""
+"""The public names again, for type checkers and editors."""
 
-from .channel.modulation import modulate
-from .channel.observation import Observation
-from .coding.bcjr import BCJR
-from .coding.convolutional import ConvCode
-from .coding.interleaver import Interleaver
-from .coding.ldpc import LDPC5G
-from .coding.protocol import DecoderOutput, Uncoded
-from .detectors.base import DetectorOutput
-from .detectors.ddf import DDF, DDFAided
-from .detectors.discrete import DiscreteSISO, TanhSIC
-from .detectors.ep import EP
-from .detectors.exact import ExactAPP
-from .detectors.gaussian import GaussianSISO
-from .detectors.linear import MMSE, PIC, SIC, Decorrelator, MatchedFilter
-from .receiver.presets import preset
-from .receiver.turbo import ReceiverOutput, TurboReceiver
-from .settings.checkpoints import load_checkpoint
-
-__all__ = [
-    "BCJR", "DDF", "EP", "LDPC5G", "MMSE", "PIC", "SIC", "ConvCode", "DDFAided", "DecoderOutput",
-    "Decorrelator", "DetectorOutput", "DiscreteSISO", "ExactAPP", "GaussianSISO", "Interleaver",
-    "MatchedFilter", "Observation", "ReceiverOutput", "TanhSIC", "TurboReceiver", "Uncoded",
-    "load_checkpoint", "modulate", "preset",
-]  # fmt: skip
+from .channel.modulation import modulate as modulate
+from .channel.observation import Observation as Observation
+from .coding.bcjr import BCJR as BCJR
+from .coding.convolutional import ConvCode as ConvCode
+from .coding.interleaver import Interleaver as Interleaver
+from .coding.ldpc import LDPC5G as LDPC5G
+from .coding.protocol import DecoderOutput as DecoderOutput
+from .coding.protocol import Uncoded as Uncoded
+from .detectors.ddf import DDF as DDF
+from .detectors.ddf import DDFAided as DDFAided
+from .detectors.discrete import DiscreteSISO as DiscreteSISO
+from .detectors.discrete import TanhSIC as TanhSIC
+from .detectors.ep import EP as EP
+from .detectors.exact import ExactAPP as ExactAPP
+from .detectors.gaussian import GaussianSISO as GaussianSISO
+from .detectors.linear import MMSE as MMSE
+from .detectors.linear import PIC as PIC
+from .detectors.linear import SIC as SIC
+from .detectors.linear import Decorrelator as Decorrelator
+from .detectors.linear import MatchedFilter as MatchedFilter
+from .detectors.protocol import DetectorOutput as DetectorOutput
+from .receiver.output import ReceiverOutput as ReceiverOutput
+from .receiver.presets import preset as preset
+from .receiver.state import ReceiverState as ReceiverState
+from .receiver.turbo import TurboReceiver as TurboReceiver
+from .settings.checkpoints import load_checkpoint as load_checkpoint
+from .settings.checkpoints import save_checkpoint as save_checkpoint
+from .tasks.ber import simulate_ber as simulate_ber
+from .tasks.decode import decode_capture as decode_capture
+from .tasks.simulate import build_link as build_link
+from .tasks.simulate import simulate_capture as simulate_capture
+from .tasks.train import train_receiver as train_receiver
+from .training.module import ReceiverTraining as ReceiverTraining

@@ -8,6 +8,7 @@ import pytest
 from reference import FIXTURES, close
 
 import unfolded_vfem as vfem
+from unfolded_vfem import _api
 from unfolded_vfem.plot import read_results
 
 
@@ -45,6 +46,8 @@ def test_public_names():
     assert set(vfem.__all__) == set(
         "BCJR ConvCode Interleaver LDPC5G Uncoded DecoderOutput Observation modulate DetectorOutput GaussianSISO "
         "DiscreteSISO DDF DDFAided EP ExactAPP MatchedFilter Decorrelator MMSE SIC PIC TanhSIC TurboReceiver "
-        "ReceiverOutput preset load_checkpoint".split()
+        "ReceiverOutput preset load_checkpoint ReceiverState ReceiverTraining build_link decode_capture "
+        "save_checkpoint simulate_ber simulate_capture train_receiver".split()
     )
     assert all(getattr(vfem, name).__doc__ for name in vfem.__all__)
+    assert {name for name in dir(_api) if not name.startswith("_")} == set(vfem.__all__)

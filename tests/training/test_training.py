@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import unfolded_vfem as vfem
 from unfolded_vfem.training import losses
-from unfolded_vfem.training.module import ReceiverTraining
+from unfolded_vfem.training.recipe import RecipeTraining
 
 SETTINGS = {"users": 2, "octal": ["7", "5"], "info_bits": 16, "iterations": 2}
 RECIPE = """
@@ -70,18 +70,18 @@ def weights(path):
     ],
 )
 def test_training_lowers_the_loss_on_other_frames(loss, layers, settings):
-    module = ReceiverTraining(SETTINGS | settings, (3, 6), 64, loss, layers, 0.05)
-    frames = module.link.draw(0, 1000, ebn0_range=(3, 6))
+    module = RecipeTraining(SETTINGS | settings, (3, 6), 64, loss, layers, 0.05)
+    frames = module.link.frames_at(0, 1000, ebn0_db=(3, 6))
     before = module.loss(module.receiver, frames)[0]
     fit(module, 15)
     assert module.loss(module.receiver, frames)[0] < before
 
 
 def test_free_energy_loss_is_the_enumerated_bound_and_reads_no_bits():
-    module = ReceiverTraining(
+    module = RecipeTraining(
         SETTINGS | {"info_bits": 3, "dtype": "float64", "interleaver": "none"}, loss="free-energy"
     )
-    frames = module.link.draw(0, 1)._replace(bits=None, coded=None)
+    frames = module.link.frames_at(0, 1)._replace(bits=None, coded=None)
     seen, receiver = frames.observation, module.receiver.double()
     words = 1 - 2 * np.array(
         [
@@ -94,7 +94,9 @@ def test_free_energy_loss_is_the_enumerated_bound_and_reads_no_bits():
         -((seen.received.numpy().ravel() - words @ dense_matrix(seen).T) ** 2).sum(1) / noise / 2
     )
     joint -= 10 * np.log(2 * np.pi * noise) + 6 * np.log(2)
-    *_, state = receiver._iterate(seen, None, False, lambda state, _: state)
+    state = receiver.start(seen)
+    for layer in receiver.layers:
+        state = layer(state)
     log_q = (torch.tensor(words).double() @ state.message.flatten() / 2).log_softmax(0)
     expected = log_q.exp() @ (log_q - torch.tensor(joint))
     got = 20 * losses.free_energy(receiver.layers[-1], state, frames)
@@ -115,7 +117,7 @@ def test_a_non_finite_step_is_reported_and_never_written(fault, monkeypatch):
         return good + (torch.inf if fault == "loss" else (0 * good).sqrt())
 
     monkeypatch.setitem(losses.LOSSES, "info", broken)
-    module = ReceiverTraining(SETTINGS, batch=2)
+    module = RecipeTraining(SETTINGS, batch=2)
     with (
         pytest.warns(RuntimeWarning, match="not finite"),
         pytest.raises(ValueError, match="20 steps in a row"),

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 import torch
 from matplotlib.figure import Figure
-from reference import FIXTURES
+from reference import FIXTURES, settings_of
 from scipy.integrate import quad
 from scipy.stats import norm
 
 from unfolded_vfem.plot import plot_results, read_results
-from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.diagnostics import mutual_information
 from unfolded_vfem.simulation.exit_chart import measure_exit
 from unfolded_vfem.simulation.simulator import Simulator
@@ -72,7 +71,7 @@ def test_mutual_information_is_that_of_the_channel_even_if_llrs_are_misscaled():
 
 
 def test_exit_chart_ends_at_the_single_user_channel_and_encloses_the_trajectory(vfem_command):
-    simulator = Simulator(resolve({"ebn0_db": 4, "info_bits": 1024})[0])
+    simulator = Simulator(settings_of({"ebn0_db": 4, "info_bits": 1024}))
     chart = measure_exit(simulator, 8)
     assert chart.detector[-1][1] == pytest.approx(
         capacity(4 / simulator.link.noise_var(4)), abs=0.015

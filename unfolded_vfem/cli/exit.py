@@ -6,16 +6,16 @@ from ..files import refuse_existing
 from ..settings.experiment_file import read_one_point
 from ..simulation.exit_chart import measure_exit
 from ..simulation.simulator import Simulator
+from ..tasks.devices import checked_device
 from ..viz.plots import plot_exit
 from ..viz.style import literal, new_figure, save
-from .common import checked_device, experiment_path
 from .flags import given_settings
 
 
 def run(options: argparse.Namespace) -> None:
     if not options.overwrite:
         refuse_existing(options.out)
-    settings, stop, _ = read_one_point(experiment_path(options.experiment), given_settings(options))
+    settings, stop, *_ = read_one_point(options.experiment, given_settings(options))
     simulator = Simulator(settings, checked_device(options.device))
     chart = measure_exit(simulator, stop.frames or simulator.default_batch())
     figure, (axes,) = new_figure()

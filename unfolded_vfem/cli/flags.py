@@ -1,6 +1,7 @@
 """The command line's flags. Settings stay text here, and are read as an experiment file's are."""
 
 import argparse
+import re
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -159,6 +160,6 @@ def build_parser() -> argparse.ArgumentParser:
 
 def refuse_unknown(parser: argparse.ArgumentParser, command: str, words: list[str]) -> None:
     own = parser.get_default("commands")[command]
-    nearest = get_close_matches(words[0], own._option_string_actions, n=1)
+    nearest = get_close_matches(words[0], re.findall(r"--[\w-]+", own.format_usage()), n=1)
     hint = f"; the nearest is {nearest[0]}" if nearest else ""
     own.exit(2, f"vfem: error: unknown argument {words[0]}{hint}\n")

@@ -134,7 +134,7 @@ def write_arrays(path: Path, arrays: Mapping[str, Any], overwrite: bool) -> None
     check_output_name(path)
     with written_whole(path, overwrite) as scratch, open(scratch, "wb") as file:
         if path.suffix.lower() == ".npz":
-            np.savez(file, allow_pickle=False, **arrays)
+            np.savez(file, **arrays)  # NumPy 2.1 would store `allow_pickle` as an array
         elif max(np.asarray(array).nbytes for array in arrays.values()) >= 1 << 31:
             raise ValueError("an array of 2 GB or more does not fit a .mat file; write .npz")
         else:

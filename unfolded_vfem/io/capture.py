@@ -10,11 +10,12 @@ import torch
 
 from ..channel.observation import Observation
 from ..coding.interleaver import Interleaver
-from ..link.link import Frames, as_json
+from ..hashing import as_json
+from ..link.frames import Frames
 from ..messages import one_of
-from ..settings.resolve import named
+from ..settings.parse import Given, named, parse
 from ..settings.schema import CODE_SETTINGS, Settings
-from .arrays import read_arrays, write_arrays
+from .arrays import read_arrays
 from .axes import AXES, arranged
 
 FORMAT = 1
@@ -23,7 +24,7 @@ VARIABLES = (*AXES, "settings", "vfem_format")
 
 class Capture(NamedTuple):
     arrays: dict[str, Any]  # each with all the axes of `AXES`
-    settings: dict[str, Any]  # of its code and modulation, if it says
+    settings: Given  # of its code and modulation, if it says
 
     @property
     def frames(self) -> int:
@@ -107,10 +108,9 @@ def _stored_settings(arrays: dict[str, Any]) -> dict[str, Any]:
         stored = named(json.loads(np.ravel(text)[0]))
     except (TypeError, IndexError, RecursionError, json.JSONDecodeError):
         raise ValueError("settings must be a JSON text of the code and modulation") from None
-    return {
-        one_of("key in settings", key, (*CODE_SETTINGS, "octal")): value
-        for key, value in stored.items()
-    }
+    for key in stored:
+        one_of("key in settings", key, (*CODE_SETTINGS, "octal"))
+    return parse(stored, None)
 
 
 def read_capture(path: Path, names: Mapping[str, str], axes: Mapping[str, str]) -> Capture:
@@ -140,7 +140,7 @@ def read_capture(path: Path, names: Mapping[str, str], axes: Mapping[str, str]) 
     return Capture(arrays, settings)
 
 
-def write_capture(path: Path, frames: Frames, settings: Settings, overwrite: bool) -> None:
+def capture_arrays(frames: Frames, settings: Settings) -> dict[str, Any]:
     seen = frames.observation
     tensors = {
         "received": seen.received,
@@ -159,4 +159,4 @@ def write_capture(path: Path, frames: Frames, settings: Settings, overwrite: boo
         name: tensor.contiguous().numpy() for name, tensor in tensors.items() if tensor is not None
     }
     described = as_json({key: getattr(settings, key) for key in CODE_SETTINGS})
-    write_arrays(path, arrays | {"settings": described, "vfem_format": FORMAT}, overwrite)
+    return arrays | {"settings": described, "vfem_format": FORMAT}

@@ -134,3 +134,8 @@ def read_results(path: str | os.PathLike[str]) -> list[Row]:
 def _is_header(cells: list[str]) -> bool:
     """Files that were joined repeat theirs."""
     return {"ebn0_db", "ber"} <= {cell.lower() for cell in cells}
+
+
+def as_read(row: Row) -> Row:
+    """A row as it comes back from a file."""
+    return _row(list(Row._fields), [_cell(value).strip() for value in row])

@@ -1,20 +1,14 @@
-"""What several commands need."""
+"""The device that a task runs on."""
 
 import os
 import re
-from pathlib import Path
 
 import torch
 
-from ..files import locate
 
-
-def experiment_path(name: str | None) -> Path | None:
-    return None if name is None else locate(name, "experiment", "eval", ".yaml")
-
-
-def checked_device(name: str) -> str:
+def checked_device(device: str | torch.device) -> str:
     """Under torchrun, plain "cuda" means this process's own GPU."""
+    name = str(device)
     if not re.fullmatch(r"cpu|cuda(:\d+)?", name):
         raise ValueError(f"--device must be cpu, cuda or cuda:N, got {name!r}")
     if name == "cpu":

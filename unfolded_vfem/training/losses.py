@@ -9,39 +9,33 @@ from torch.nn.functional import softplus
 
 from ..coding.bcjr import BCJR
 from ..detectors.beliefs import symbol_moments
-from ..kernels.elementwise.op import permute
 from ..kernels.trellis.tensor import log_partition
-from ..link.link import Frames
+from ..link.frames import Frames
 from ..receiver.layer import Layer
-from ..receiver.schedules import State
+from ..receiver.state import ReceiverState
 from ..simulation.diagnostics import signed
 
 
-def _info(state: State) -> Tensor:
+def _info(state: ReceiverState) -> Tensor:
     assert state.info is not None
     return state.info
 
 
-def _posterior(state: State) -> Tensor:
-    assert state.decoded is not None
-    return state.message + state.decoded
-
-
-def info_cross_entropy(layer: Layer, state: State, frames: Frames) -> Tensor:
+def info_cross_entropy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
     return softplus(-signed(_info(state), frames.bits)).mean()
 
 
-def coded_cross_entropy(layer: Layer, state: State, frames: Frames) -> Tensor:
-    return softplus(-signed(_posterior(state), frames.coded)).mean()
+def coded_cross_entropy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
+    return softplus(-signed(state.posterior, frames.coded)).mean()
 
 
-def frame_error(layer: Layer, state: State, frames: Frames) -> Tensor:
+def frame_error(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
     """A smooth step of each frame's worst margin: near one if any of its bits is wrong."""
     margin = -(-signed(_info(state), frames.bits)).flatten(1).logsumexp(1)
     return torch.sigmoid(-margin / 4).mean()
 
 
-def free_energy(layer: Layer, state: State, frames: Frames) -> Tensor:
+def free_energy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
     """E_Q[-log p(r | b)] + KL(Q || uniform codewords), in nats a coded bit. It reads no bits.
 
     Q is the decoder's belief over whole codewords. The detector's own free energy would not do: it
@@ -50,20 +44,20 @@ def free_energy(layer: Layer, state: State, frames: Frames) -> Tensor:
     decoder = layer.decoder
     if not isinstance(decoder, BCJR) or decoder.algorithm != "exact":
         raise ValueError("the free-energy loss needs a convolutional code and the exact BCJR")
-    model, posterior = layer.detector.model_of(state.current), _posterior(state)
+    model, posterior = layer.detector.model_of(state.observation), state.posterior
     moments = symbol_moments(model.modulation, model.modulation.by_dimension(posterior))
     energy = model.log_normaliser() + model.misfit(*moments)
     # KL = <L, m> / 2 - log Z(L) + k log 2, and d log Z = <m, dL> / 2, so only m needs a gradient.
-    llr = state.message.detach()[..., : state.coded_bits]
-    in_code_order = llr if state.order is None else permute(llr, state.order, True)
-    log_z = log_partition(decoder.code._by_step(in_code_order.flatten(0, 1)), decoder.table)
-    agreement = (llr * torch.tanh(posterior[..., : state.coded_bits] / 2)).sum(-1) / 2
+    llr = state.message.detach()[..., : state.framing.coded_bits]
+    in_code_order = state.framing.to_code(llr)
+    log_z = log_partition(decoder.code.by_step(in_code_order.flatten(0, 1)), decoder.table)
+    agreement = (llr * torch.tanh(posterior[..., : state.framing.coded_bits] / 2)).sum(-1) / 2
     divergence = agreement - log_z.view(agreement.shape) + _info(state).shape[-1] * math.log(2)
-    total = energy + divergence.sum(1) - layer.estimator.log_prior(state.given, state.current)
+    total = energy + divergence.sum(1) + layer.estimate_divergence(state)
     return total.mean() / llr[0].numel()
 
 
-LOSSES: dict[str, Callable[[Layer, State, Frames], Tensor]] = {
+LOSSES: dict[str, Callable[[Layer, ReceiverState, Frames], Tensor]] = {
     "info": info_cross_entropy,
     "coded": coded_cross_entropy,
     "frame-error": frame_error,

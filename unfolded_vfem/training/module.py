@@ -1,126 +1,174 @@
-"""The LightningModule that trains a receiver on frames simulated on the fly."""
+"""The LightningModule that trains a receiver."""
 
+import copy
 import itertools
 import math
 import warnings
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..hashing import as_json
 from ..kernels.checks import NotFinite
-from ..link.link import Frames, Link, as_json
+from ..kernels.precision import full_precision
+from ..link.frames import Frames
+from ..link.link import Link
 from ..messages import count_within, one_of
+from ..receiver.state import ReceiverState
 from ..receiver.turbo import TurboReceiver
-from ..settings.build import build_receiver
-from ..settings.checkpoints import resolve_with_checkpoint, trained_receiver
-from ..settings.experiment_file import with_files
-from ..settings.resolve import named
 from ..simulation.diagnostics import trace
 from ..viz.tensorboard import write_trace
+from .batches import as_frames
 from .losses import LOSSES
 
 _MOST_SKIPS = 20  # in a row
+_SIMULATE = "simulate"  # the batch that stands for frames drawn from the link
+
+
+def _fixed_twin(receiver: TurboReceiver) -> TurboReceiver:
+    """A copy without the layers' learnable values. Other weights stay as they are now."""
+    twin = copy.deepcopy(receiver).requires_grad_(False).eval()
+    for layer in twin.layers:
+        layer.raw = nn.ParameterDict()
+    return twin
 
 
 class ReceiverTraining(LightningModule):
-    """Learns a receiver's temperatures, dampings and scales.
+    """Trains a receiver in place: its `learn` values, and the weights of its modules.
+
+    `trainer.fit(module)` draws frames from `link`. `trainer.fit(module, loader)` takes yours, each
+    batch a dict of `Observation`'s arguments with `bits` [B, K, k] and perhaps `interleaver`, the
+    tensors (received, signatures, noise_var, bits), or (observation, bits).
 
     Args:
-        settings: The link and the receiver, with the keys of an experiment file. `learn` chooses
-            the parameters, and a `checkpoint` gives their starting values.
-        ebn0_db: Each frame's Eb/N0 is uniform between these two.
-        batch: Frames in a step, on each process.
-        loss: info, coded, frame-error or free-energy.
+        link: from `build_link`; for training without a loader, and for validation without one.
+        ebn0_db: Each simulated frame's Eb/N0 is uniform between these two.
+        batch: Simulated frames in a step, on each process.
+        loss: info, coded, frame-error, free-energy, or a function of (state, frames).
         loss_layers: last or all.
         learning_rate: Of Adam; it falls to zero along a cosine.
-        validation_frames: The same frames each time, none of them used in training.
+        validation_frames: The same simulated frames each time, none of them used in training.
     """
 
     def __init__(
         self,
-        settings: dict[str, Any],
+        receiver: TurboReceiver,
+        link: Link | None = None,
+        *,
         ebn0_db: tuple[float, float] = (2.5, 4.5),
         batch: int = 32,
-        loss: str = "info",
+        loss: str | Callable[[ReceiverState, Frames], Tensor] = "info",
         loss_layers: str = "last",
         learning_rate: float = 0.02,
         validation_frames: int = 256,
     ) -> None:
         super().__init__()
-        given = with_files(named(settings), Path())
-        resolved = resolve_with_checkpoint(given)[0]
-        self.settings = replace(resolved, learn=resolved.learn or ("all",))
-        if self.settings.early_exit:
+        if not isinstance(receiver, TurboReceiver):
+            raise TypeError(f"expected a TurboReceiver, got {type(receiver).__name__}")
+        if not (link is None or isinstance(link, Link)):
+            raise TypeError(f"link must come from build_link, got {type(link).__name__}")
+        if receiver.early_exit:
             raise ValueError("early_exit is for simulation; leave it out when training")
-        if not -100 <= ebn0_db[0] <= ebn0_db[1] <= 200 or not 0 < learning_rate < math.inf:
+        if not any(parameter.requires_grad for parameter in receiver.parameters()):
+            raise ValueError(
+                f"this receiver has none of the parameters {list(receiver.learn)}"
+                if receiver.learn
+                else "this receiver has no parameters; build it with learn='all'"
+            )
+        is_range = len(ebn0_db) == 2 and -100 <= ebn0_db[0] <= ebn0_db[1] <= 200
+        if not is_range or not 0 < learning_rate < math.inf:
             raise ValueError(
                 "ebn0_db must be [low, high] in dB, and learning_rate must be positive"
             )
+        self.receiver, self.link = receiver, link
         self.ebn0_db, self.learning_rate = ebn0_db, learning_rate
         self.batch = count_within("batch", batch, 1, 1 << 20)
         self.validation_frames = count_within("validation_frames", validation_frames, 1, 1 << 24)
-        self.loss_name = one_of("loss", loss, LOSSES)
+        self.criterion = loss if callable(loss) else one_of("loss", loss, LOSSES)
         self.loss_layers = one_of("loss_layers", loss_layers, ("last", "all"))
-        self.link, self.receiver = Link(self.settings), trained_receiver(self.settings)
-        if not list(self.receiver.parameters()):
-            raise ValueError(
-                f"this receiver has none of the parameters {list(self.settings.learn)}"
-            )
-        # In a list, so that it is no submodule: a user's detector in it must not be trained.
-        self._fixed = [build_receiver(replace(self.settings, learn=())).eval()]
-        self.receiver.coded_bits = self._fixed[0].coded_bits = self.link.coded_bits
+        if link is None:
+            self.val_dataloader = None  # type: ignore[assignment,method-assign]
+        else:
+            receiver.trained_on = link.described
+            if link.coded_bits % link.transmitter.bits_a_symbol:
+                receiver.coded_bits = link.coded_bits
+        self._fixed = [_fixed_twin(receiver)]  # in a list, so that it is no submodule
+        # What decides the frames and the meaning of the weights.
+        self.stream = as_json([link and link.identity, ebn0_db, self.batch])
         self.skipped = self._skipped_in_a_row = 0
 
-    def _stream(self) -> str:
-        """What decides the frames and the meaning of the weights."""
-        return as_json([self.settings.changed(), self.ebn0_db, self.batch])
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["vfem"] = {"format": 1, "stream": self._stream()}
+        checkpoint["vfem"] = {"format": 1, "stream": self.stream}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get("vfem", {}).get("stream")
-        if stored != self._stream():
+        if stored != self.stream:
             raise ValueError(f"cannot resume a run with other settings, ebn0_db or batch: {stored}")
 
     def train_dataloader(self) -> Any:
         """Only ticks. Frames follow from the step and the rank, so resuming needs no data state."""
-        return itertools.cycle([0])
+        if self.link is None:
+            raise ValueError(
+                "there is nothing to train on: give ReceiverTraining a link, as in "
+                "build_link(receiver, users=4), or give trainer.fit a DataLoader"
+            )
+        return itertools.cycle([_SIMULATE])
 
     def val_dataloader(self) -> Any:
-        return [0]
+        return [_SIMULATE]
 
     def _draw(self, first: int, count: int, purpose: str) -> Frames:
-        return self.link.draw(first, count, self.device, purpose, self.ebn0_db)
+        assert self.link is not None
+        return self.link.frames_at(first, count, self.device, purpose, self.ebn0_db)
 
-    def frames_of_step(self, index: int) -> Frames:
-        first = (index * self.trainer.world_size + self.global_rank) * self.batch
-        return self._draw(first, self.batch, "training")
+    def _frames(self, batch: Any) -> Frames:
+        frames = as_frames(batch, self.receiver, with_coded=self.criterion == "coded")
+        if frames.bits is None and self.criterion in ("info", "coded", "frame-error"):
+            raise ValueError(f"the loss {self.criterion!r} needs `bits` in each batch")
+        return frames
 
     def loss(self, receiver: TurboReceiver, frames: Frames) -> tuple[Tensor, Tensor]:
-        """The loss, and the last layer's BER."""
-        steps = receiver._iterate(
-            frames.observation, frames.interleaver, False, lambda state, _: state
+        """The loss, and the last layer's BER, which is NaN without bits."""
+        state, losses = (
+            receiver.start(frames.observation, frames.interleaver, free_energy=False),
+            [],
         )
-        layers = list(zip(receiver.layers, steps, strict=True))
-        chosen = layers if self.loss_layers == "all" else layers[-1:]
-        losses = torch.stack([LOSSES[self.loss_name](*both, frames) for both in chosen])
-        # Error losses span decades; their logarithm gives every layer and batch a like say.
-        losses = losses if self.loss_name == "free-energy" else (losses + 1e-5).log()
-        return losses.mean(), ((layers[-1][1].info < 0) != frames.bits).float().mean()
+        for layer in receiver.layers:
+            state = layer(state)
+            assert state.info is not None
+            if frames.bits is not None and frames.bits.shape != state.info.shape:
+                shapes = f"{list(state.info.shape)}, got {list(frames.bits.shape)}"
+                raise ValueError(f"bits must have shape {shapes}")
+            if self.loss_layers == "all" or layer is receiver.layers[-1]:
+                losses.append(self._layer_loss(layer, state, frames))
+        loss = torch.stack(losses).mean()
+        if frames.bits is None or state.info is None:
+            return loss, loss.detach() * math.nan
+        return loss, ((state.info < 0) != frames.bits).to(loss.dtype).mean()
 
-    def training_step(self, _: int, batch_index: int) -> Tensor:
-        repeats = self.trainer.accumulate_grad_batches
-        frames = self.frames_of_step(self.global_step * repeats + batch_index % repeats)
+    def _layer_loss(self, layer: Any, state: ReceiverState, frames: Frames) -> Tensor:
+        if callable(self.criterion):
+            return self.criterion(state, frames)
+        with full_precision(state.prior.device):
+            loss = LOSSES[self.criterion](layer, state, frames)
+        # Error losses span decades; their logarithm gives every layer and batch a like say.
+        return loss if self.criterion == "free-energy" else (loss + 1e-5).log()
+
+    def training_step(self, batch: Any, batch_index: int) -> Tensor:
+        if isinstance(batch, str):
+            repeats = self.trainer.accumulate_grad_batches
+            index = self.global_step * repeats + batch_index % repeats
+            first = (index * self.trainer.world_size + self.global_rank) * self.batch
+            batch = self._draw(first, self.batch, "training")
         try:
-            loss = self.loss(self.receiver, frames)[0]
+            loss = self.loss(self.receiver, self._frames(batch))[0]
         except NotFinite:
             loss = torch.full((), math.nan, device=self.device)
-        self.log("training/loss", loss.detach(), prog_bar=True)
+        self.log("training/loss", loss.detach(), prog_bar=True, batch_size=1)
         # Zero, or NaN if the loss is not finite. So every rank sees it in its gradients, and skips.
         witness = sum(p.sum() for p in self.parameters() if p.requires_grad)
         return loss + loss.detach() * 0 * witness
@@ -140,20 +188,23 @@ class ReceiverTraining(LightningModule):
                 f"the loss or gradient was not finite for {_MOST_SKIPS} steps in a row"
             )
 
-    def validation_step(self, *_: int) -> None:
-        receivers, size = (
-            {"learned": self.receiver, "fixed": self._fixed[0].to(self.device)},
-            4 * self.batch,
-        )
-        totals = {name: torch.zeros(2, device=self.device) for name in receivers}
-        for first in range(0, self.validation_frames, size):
-            frames = self._draw(first, min(size, self.validation_frames - first), "validation")
-            for name, receiver in receivers.items():
-                totals[name] += torch.stack(self.loss(receiver, frames)) * len(frames.bits)
-        for name, total in totals.items():
-            loss, ber = total / self.validation_frames
-            self.log(f"validation/loss, {name}", loss, batch_size=1, sync_dist=True)
-            self.log(f"validation/BER, {name}", ber, batch_size=1, sync_dist=True, prog_bar=True)
+    def _both(self) -> dict[str, TurboReceiver]:
+        return {"learned": self.receiver, "fixed": self._fixed[0].to(self.device)}
+
+    def validation_step(self, batch: Any, *_: int) -> None:
+        batches: Any = [batch]
+        if isinstance(batch, str):
+            size, count = 4 * self.batch, self.validation_frames
+            starts = range(0, count, size)
+            batches = (self._draw(at, min(size, count - at), "validation") for at in starts)
+        for frames in map(self._frames, batches):
+            options: Any = {"batch_size": len(frames.observation.received), "sync_dist": True}
+            for name, receiver in self._both().items():
+                loss, ber = self.loss(receiver, frames)
+                self.log(f"validation/loss, {name}", loss, **options)
+                self.log(f"validation/BER, {name}", ber, prog_bar=True, **options)
+
+    def on_validation_end(self) -> None:
         self.write_traces()
 
     def on_train_end(self) -> None:
@@ -161,17 +212,16 @@ class ReceiverTraining(LightningModule):
 
     def write_traces(self) -> None:
         folder = getattr(self.logger, "save_dir", None)
-        if self.trainer.is_global_zero and folder:
+        if self.trainer.is_global_zero and folder and self.link is not None:
             frames = self._draw(0, min(4 * self.batch, self.validation_frames), "validation")
-            for name, receiver in (
-                ("fixed", self._fixed[0].to(self.device)),
-                ("learned", self.receiver),
-            ):
+            for name, receiver in self._both().items():
                 write_trace(Path(folder, name), receiver, trace(receiver, frames))
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
-        steps = self.trainer.max_steps
+        steps: float = self.trainer.max_steps
+        if steps < 0 and (self.trainer.max_epochs or -1) > 0:
+            steps = self.trainer.estimated_stepping_batches
 
         def cosine(step: int) -> float:
             return (1 + math.cos(math.pi * min(1, step / steps))) / 2 if steps > 0 else 1.0

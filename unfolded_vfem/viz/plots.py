@@ -133,22 +133,27 @@ def _against_iteration(axes: Axes, rows: Sequence[Row], kind: str, at: Any) -> N
     )
 
 
-def plot_results(
-    rows: Sequence[Row], axes: Axes | None = None, kind: str = "ber", at: Any = None
-) -> Axes:
-    """Draw rows of `read_results` on `axes`, or on those of a new figure, and return the axes.
+def plot_results(rows: Any, axes: Axes | None = None, kind: str = "ber", at: Any = None) -> Axes:
+    """Draw results on `axes`, or on those of a new pyplot figure, and return the axes.
 
     Args:
+        rows: from `simulate_ber` or `read_results`, or a DataFrame of them.
         kind: "ber" or "fer" against the swept setting, with 95 % bands; or against the iteration,
             "iterations" (the BER), "free-energy" or "estimation".
         at: for the last three, the swept setting's value; the middle one by default.
     """
     one_of("kind", kind, KINDS)
-    if not rows:
+    if hasattr(rows, "to_dict"):
+        records = rows.to_dict("records")
+        rows = [Row(**{k: v for k, v in record.items() if k in Row._fields}) for record in records]
+    if not (rows := list(rows)):
         raise ValueError("there are no results to plot")
     if len(swept := grouped(rows, "swept")) > 1:
         raise ValueError(f"results that sweep {' and '.join(swept)} cannot share axes")
-    axes = axes or new_figure()[1][0]
+    if axes is None:
+        from matplotlib import pyplot  # it chooses a back end, which the commands never need
+
+        axes = pyplot.subplots(figsize=(6.2, 4.4), layout="constrained")[1]
     if kind in ("ber", "fer"):
         _against_sweep(axes, rows, kind)
     else:

@@ -1,7 +1,9 @@
-"""Progress: a live table on a terminal, and plain lines in a log."""
+"""Progress: a live table on a terminal or in a notebook, and plain lines in a log."""
 
+import sys
 import time
 from datetime import timedelta
+from typing import Any
 
 from rich.console import Console
 from rich.live import Live
@@ -20,10 +22,20 @@ def _counts(job: Job) -> str:
     return f"{counts.frames} frames, {failed} frame errors, {wrong} bit errors"
 
 
+def _notebook_display() -> Any:
+    """A handle on a new output of the running notebook cell, or None outside a notebook."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if not hasattr(shell, "kernel"):
+        return None
+    return sys.modules["IPython.display"].display({"text/plain": ""}, raw=True, display_id=True)
+
+
 class Progress:
-    def __init__(self, runner: Runner, workers: int) -> None:
+    def __init__(self, runner: Runner, workers: int, *, quiet: bool = False) -> None:
         self.runner, self.workers = runner, workers
-        self.console = Console(stderr=True, highlight=False, markup=False, emoji=False)
+        self.display = None if quiet else _notebook_display()
+        plain: Any = {"highlight": False, "markup": False, "emoji": False, "force_jupyter": False}
+        self.console = Console(stderr=True, quiet=quiet or self.display is not None, **plain)
         self.live = Live(console=self.console, auto_refresh=False, transient=True)
         self.started = self.logged = time.monotonic()
         self.reported = {job for job in runner.jobs if job.is_done}
@@ -35,7 +47,7 @@ class Progress:
                 f"{len(self.reported)} of {len(self.runner.jobs)} points are done; "
                 f"{stored} stored frames are used"
             )
-        if self.console.is_terminal:
+        if self.console.is_terminal and not self.console.quiet:
             self.live.start()
         return self
 
@@ -67,14 +79,17 @@ class Progress:
                 self._say(f"[{len(self.reported)}/{len(jobs)}] {job.label}: {_counts(job)}")
         keys = {key for key, _ in self.runner.running.copy()}
         active = [job for job in jobs if not job.is_done and job.simulator.key in keys]
-        if self.console.is_terminal:
+        lines = [(job.label, _counts(job), self._time_left(job)) for job in active[:20]]
+        elapsed = timedelta(seconds=round(now - self.started))
+        total = f"{len(self.reported)} of {len(jobs)} points", f"{elapsed} so far"
+        if self.display is not None:
+            text = "\n".join("  ".join(cells) for cells in (*lines, total))
+            self.display.update({"text/plain": text}, raw=True)
+        elif self.live.is_started:
             table = Table.grid(padding=(0, 2))
-            for job in active[:20]:
-                table.add_row(Text(job.label), _counts(job), self._time_left(job))
-            elapsed = timedelta(seconds=round(now - self.started))
-            table.add_row(
-                f"{len(self.reported)} of {len(jobs)} points", f"{elapsed} so far", style="bold"
-            )
+            for cells in lines:
+                table.add_row(*map(Text, cells))
+            table.add_row(*total, style="bold")
             self.live.update(table, refresh=True)
         elif now - self.logged > _LOG_SECONDS:
             self.logged = now

@@ -1,0 +1,133 @@
+"""Error rates, as `vfem ber` simulates them."""
+
+import os
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from ..io.results_file import as_read
+from ..io.run_folder import write_run, write_tensorboard
+from ..messages import count_within, one_of
+from ..settings.experiment import Experiment
+from ..settings.experiment_file import EFFORTS, experiment_path, read_experiment
+from ..simulation.distributed import Team, is_distributed
+from ..simulation.results import Row, rows_of
+from ..simulation.runner import Runner, local_worker, plan, worker_count
+from ..simulation.store import MemoryStore, Store
+from ..viz.progress import Progress
+from .devices import checked_device
+
+PAPER = ("fig4", "fig5", "fig6", "fig7", "fig8")
+Name = str | os.PathLike[str]
+
+
+class Stopped(KeyboardInterrupt):
+    """A run was told to stop by a signal. `rows` has the results so far."""
+
+    def __init__(self, number: int, rows: list[Row]) -> None:
+        super().__init__()
+        self.number, self.rows = number, rows
+
+
+def _experiments(
+    source: Any, settings: dict[str, Any], effort: str | None, receiver: nn.Module | None
+) -> list[Experiment]:
+    listed = source if isinstance(source, list | tuple) else [source]
+    names = [name for item in listed for name in (PAPER if item == "paper" else [item])]
+    paths = [experiment_path(name) for name in dict.fromkeys(names or [None])]
+    experiments = [read_experiment(path, settings, effort, receiver) for path in paths]
+    stems = [experiment.name for experiment in experiments]
+    if len(set(stems)) < len(stems) or ("results" in stems and len(stems) > 1):
+        raise ValueError(
+            "experiments that run together need different file names, other than 'results'"
+        )
+    return experiments
+
+
+@contextmanager
+def _stopping_on_signals(runner: Runner) -> Iterator[list[int]]:
+    """The first Ctrl-C or SIGTERM lets the running blocks finish; a second does not."""
+    caught: list[int] = []
+
+    def stop(number: int, _: Any) -> None:
+        caught.append(number)
+        runner.should_stop = True
+        signal.signal(number, previous[number])
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    previous: dict[int, Any] = {number: signal.signal(number, stop) for number in numbers}
+    try:
+        yield caught
+    finally:
+        runner.should_stop = True
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def simulate_ber(
+    experiment: Name | Sequence[Name] | nn.Module | None = None,
+    *,
+    receiver: nn.Module | None = None,
+    out: Name | None = None,
+    effort: str | None = None,
+    device: str = "cpu",
+    threads: int | None = None,
+    progress: bool = True,
+    tensorboard: bool = False,
+    **settings: Any,
+) -> list[Row]:
+    """Simulate error rates. Returns the rows that `read_results` would: named tuples, one for each
+    curve, point and iteration, ready for `pandas.DataFrame` and `plot_results`.
+
+    Args:
+        experiment: a file, a shipped name such as "fig5", "paper" for Figs. 4 to 8, or a list of
+            those. Without one, the settings describe a curve, and its bounds follow it.
+        receiver: an object, in place of the receiver's and the code's settings; it may also be the
+            first argument. It is a `TurboReceiver`, or a module `(observation, interleaver)` that
+            holds one and returns the information bits' LLRs. A copy is run, in eval mode.
+        out: a folder for the results, plots and counts, from which a later call goes on. Without
+            it nothing is written.
+        effort: "quick" or "full".
+        threads: by default torch's number, as far as 1 GB allows.
+        tensorboard: also write OUT/tensorboard.
+        settings: the keys of an experiment file, which win over the file's.
+    """
+    if isinstance(experiment, nn.Module) and receiver is None:
+        experiment, receiver = None, experiment
+    if tensorboard and out is None:
+        raise ValueError("tensorboard=True needs a folder as `out`")
+    effort = effort and one_of("effort", effort, EFFORTS)
+    threads = threads if threads is None else count_within("threads", threads, 1, 1024)
+    experiments = _experiments(experiment, settings, effort, receiver)
+    jobs, job_of = plan(experiments, checked_device(device))
+    workers = [local_worker(jobs)] * worker_count(jobs, threads)
+    team = Team(jobs, len(workers)) if is_distributed() else None
+    if team and team.rank:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # it holds nothing that rank 0 cannot redo
+        team.serve()
+        return []
+    try:
+        workers += team.remote_workers() if team else []
+        with nullcontext(MemoryStore()) if out is None else Store(Path(out)) as store:
+            runner = Runner(jobs, store)
+            shown = Progress(runner, len(workers), quiet=not progress)
+            with _stopping_on_signals(runner) as caught, shown:
+                runner.run(workers, shown.tick)
+            tables = {each: rows_of(each, job_of) for each in experiments}
+            if out is not None:
+                write_run(tables, Path(out))
+            if out is not None and tensorboard and not caught:
+                write_tensorboard(experiments, job_of, Path(out, "tensorboard"))
+    finally:
+        if team:
+            team.dismiss()
+    rows = [as_read(row) for table in tables.values() for row in table]
+    if caught:
+        raise Stopped(caught[0], rows)
+    return rows

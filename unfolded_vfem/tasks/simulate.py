@@ -1,0 +1,58 @@
+"""Simulated frames: as tensors, or as a capture."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from ..io.arrays import write_arrays
+from ..io.capture import capture_arrays
+from ..limits import MAX_ELEMENTS
+from ..link.link import Link
+from ..settings.build import link_of
+from ..settings.experiment_file import OnePoint, read_one_point
+
+Source = str | os.PathLike[str] | nn.Module | None
+
+
+def _point(source: Source, settings: dict[str, Any]) -> OnePoint:
+    if isinstance(source, nn.Module):
+        return read_one_point(None, settings, model=source)
+    return read_one_point(source, settings)
+
+
+def build_link(source: Source = None, **settings: Any) -> Link:
+    """A link, whose `draw(frames)` gives `observation`, `interleaver` and `bits`.
+
+    Args:
+        source: a receiver, whose code, modulation and interleaver the link then uses; or an
+            experiment's name or file, for its first point.
+        settings: the keys of an experiment file, such as `channel="rayleigh", users=2`.
+
+    >>> build_link(users=2, info_bits=16).draw(3).bits.shape
+    torch.Size([3, 2, 16])
+    """
+    point = _point(source, settings)
+    return link_of(point.settings, point.parts)
+
+
+def simulate_capture(
+    source: Source = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    **settings: Any,
+) -> dict[str, Any]:
+    """The arrays of a capture of simulated `frames` (100 by default), as `vfem simulate` writes.
+
+    `source` and `settings` are those of `build_link`. `out` names a .npz or .mat file to write.
+    """
+    point = _point(source, settings)
+    link, count = link_of(point.settings, point.parts), point.stop.frames or 100
+    if count * link.frame_elements > MAX_ELEMENTS:
+        raise ValueError(f"{count} frames exceed the limit of {MAX_ELEMENTS} elements in an array")
+    arrays = capture_arrays(link.frames_at(0, count), point.settings)
+    if out is not None:
+        write_arrays(Path(out), arrays, overwrite)
+    return arrays

@@ -1,0 +1,111 @@
+"""Training, as `vfem train` does it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from ..files import locate
+from ..messages import one_of
+from ..receiver.turbo import TurboReceiver
+from ..settings.checkpoints import save_checkpoint, write_checkpoint
+from ..settings.describe import is_uniform
+from ..settings.parse import parse
+from ..settings.resolve import merged
+from ..training.fit import build_trainer, check_resumable, quietly, start_afresh, trainer_defaults
+from ..training.module import ReceiverTraining
+from ..training.recipe import RecipeTraining, read_recipes
+
+Name = str | os.PathLike[str]
+
+
+class Trained(NamedTuple):
+    receiver: TurboReceiver
+    metrics: dict[str, float]
+    """The last validation's loss and BER, learned and fixed."""
+    weights: Path | None
+    """The file written, if any."""
+
+
+def recipe_paths(names: Sequence[Name]) -> tuple[list[Path], str]:
+    """The recipes' files, and the run's name."""
+    paths = [locate(name, "recipe", "train", ".yaml") for name in names]
+    return paths, paths[0].stem if paths else "receiver"
+
+
+def train_receiver(
+    source: Name | TurboReceiver | None = None,
+    *,
+    data: Any = None,
+    validation_data: Any = None,
+    out: Name | None = None,
+    name: str | None = None,
+    resume: bool | Name = False,
+    overwrite: bool = False,
+    device: str | None = None,
+    seed: int = 0,
+    trainer: Mapping[str, Any] | None = None,
+    **model: Any,
+) -> Trained:
+    """Train with Lightning. Returns the `receiver`, its validation `metrics` and `weights` file.
+
+    Args:
+        source: a recipe's name or file; a receiver, which is trained in place; or nothing.
+        data, validation_data: DataLoaders, in place of simulated frames.
+        out: a folder for NAME.safetensors, last.ckpt and TensorBoard; else nothing is written.
+        resume: go on from the folder's last.ckpt, or from this file.
+        seed: of torch's generator during the run. The frames have a seed among the settings.
+        trainer: arguments of Lightning's `Trainer`, such as {"max_steps": 100}.
+        model: the arguments of `ReceiverTraining`. Without a receiver, `settings` holds the keys
+            of an experiment file in place of `link`. All win over the recipe's.
+    """
+    options, stem = trainer_defaults(), "receiver"
+    if isinstance(source, str | os.PathLike):
+        paths, stem = recipe_paths([source])
+        recipe = read_recipes(paths, [], stem)
+        settings = merged(parse(recipe["model"]["settings"]), parse(model.get("settings", {})))
+        options, model = recipe["trainer"], recipe["model"] | model | {"settings": settings}
+    if trainer and "max_epochs" in trainer and "max_steps" not in trainer:
+        options["max_steps"] = -1
+    options |= trainer or {}
+    if device:
+        options["accelerator"] = one_of("device", device, ("cpu", "cuda"))
+    folder = None if out is None else Path(out)
+    weights = folder and folder / f"{name or stem}.safetensors"
+    with quietly(), torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        module = _module(source, model, is_saved=weights is not None)
+        lightning, start = build_trainer(options, folder), _resumed(resume, folder)
+        if weights and start is None and lightning.is_global_zero:
+            start_afresh(weights, overwrite=overwrite)
+        lightning.fit(module, data, validation_data, ckpt_path=start, weights_only=True)
+    if not lightning.is_global_zero:
+        weights = None
+    elif weights and isinstance(module, RecipeTraining):
+        write_checkpoint(module.receiver, module.settings, weights, overwrite=True)
+    elif weights:
+        save_checkpoint(module.receiver, weights, overwrite=True)
+    logged = sorted(lightning.callback_metrics.items())
+    metrics = {key: float(value) for key, value in logged if key.startswith("validation")}
+    return Trained(module.receiver, metrics, weights)
+
+
+def _module(source: Any, model: dict[str, Any], *, is_saved: bool) -> ReceiverTraining:
+    if not isinstance(source, torch.nn.Module):
+        return RecipeTraining(model.pop("settings", {}), **model)
+    if is_saved and not is_uniform(source):
+        raise TypeError("this receiver cannot be saved as a checkpoint, so leave out `out`")
+    return ReceiverTraining(source, **model)  # type: ignore[arg-type]
+
+
+def _resumed(resume: bool | Name, folder: Path | None) -> Path | None:
+    if not resume:
+        return None
+    if isinstance(resume, bool):
+        if folder is None:
+            raise ValueError("resume=True needs the run's folder as `out`")
+        resume = folder / "last.ckpt"
+    check_resumable(Path(resume))
+    return Path(resume)

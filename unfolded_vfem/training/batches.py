@@ -1,0 +1,53 @@
+"""A user's batch as frames."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ..channel.observation import Observation
+from ..coding.interleaver import Interleaver
+from ..kernels.checks import check_bits
+from ..link.frames import Frames
+from ..link.transmitter import encode
+from ..receiver.turbo import TurboReceiver
+
+_COLUMNS = ("received", "signatures", "noise_var", "bits")
+_FORMS = (
+    "a batch is a dict of Observation's arguments with `bits` and perhaps `interleaver`; the "
+    "tensors (received, signatures, noise_var, bits); (observation, bits); or a link's frames"
+)
+
+
+def _as_dict(batch: Any) -> dict[str, Any]:
+    if isinstance(batch, Mapping):
+        return dict(batch)
+    if isinstance(batch, Observation):
+        return {"observation": batch}
+    if isinstance(batch, Sequence) and 1 <= len(batch) <= 3 and isinstance(batch[0], Observation):
+        return dict(zip(("observation", "bits", "interleaver"), batch, strict=False))
+    if isinstance(batch, Sequence) and len(batch) == len(_COLUMNS):
+        return dict(zip(_COLUMNS, batch, strict=True))
+    raise TypeError(f"{_FORMS}; got {type(batch).__name__}")
+
+
+def as_frames(batch: Any, receiver: TurboReceiver, *, with_coded: bool) -> Frames:
+    """The frames' `bits` are None if the batch has none, and `coded` unless `with_coded`."""
+    if isinstance(batch, Frames):
+        return batch
+    given = _as_dict(batch)
+    bits, interleaver = given.pop("bits", None), given.pop("interleaver", None)
+    observation = given["observation"] if "observation" in given else Observation(**given)
+    if isinstance(interleaver, Tensor):  # one for each frame, as a DataLoader stacks them
+        interleaver = Interleaver(
+            interleaver.unsqueeze(1) if interleaver.dim() == 2 else interleaver
+        )
+    coded: Any = None
+    if bits is not None:
+        check_bits(bits)
+        bits = bits.bool()
+        if with_coded:
+            order = receiver.interleaver if interleaver is None else interleaver
+            coded = encode(receiver.layers[0].decoder.code, bits)
+            coded = coded if order is None else order(coded)
+    return Frames(observation, interleaver, bits, coded, observation)

@@ -1,0 +1,122 @@
+"""Recipes: a link, a receiver and Lightning's options, from files and flags."""
+
+import argparse
+import inspect
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.cli import LightningArgumentParser
+
+from ..hashing import as_json
+from ..messages import one_of
+from ..settings.build import link_of
+from ..settings.checkpoints import resolve_with_checkpoint, trained_receiver
+from ..settings.parse import parse
+from ..settings.values import guess
+from ..settings.yaml_file import read_yaml
+from .fit import trainer_defaults
+from .module import ReceiverTraining
+
+
+class RecipeTraining(ReceiverTraining):
+    """Learns a receiver's temperatures, dampings and scales.
+
+    Args:
+        settings: The link and the receiver, with the keys of an experiment file. `learn` chooses
+            the parameters, and a `checkpoint` gives their starting values.
+        ebn0_db: Each frame's Eb/N0 is uniform between these two.
+        batch: Frames in a step, on each process.
+        loss: info, coded, frame-error or free-energy.
+        loss_layers: last or all.
+        learning_rate: Of Adam; it falls to zero along a cosine.
+        validation_frames: The same frames each time, none of them used in training.
+    """
+
+    def __init__(
+        self,
+        settings: dict[str, Any],
+        ebn0_db: tuple[float, float] = (2.5, 4.5),
+        batch: int = 32,
+        loss: str = "info",
+        loss_layers: str = "last",
+        learning_rate: float = 0.02,
+        validation_frames: int = 256,
+    ) -> None:
+        resolved = resolve_with_checkpoint(parse(settings))[0]
+        resolved = replace(resolved, learn=resolved.learn or ("all",))
+        super().__init__(
+            trained_receiver(resolved),
+            link_of(resolved),
+            ebn0_db=ebn0_db,
+            batch=batch,
+            loss=loss,
+            loss_layers=loss_layers,
+            learning_rate=learning_rate,
+            validation_frames=validation_frames,
+        )
+        self.settings = resolved
+        self.stream = as_json([resolved.changed(), self.ebn0_db, self.batch])
+
+
+def _typed(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _typed(item) for key, item in value.items()}
+    return [*map(_typed, value)] if isinstance(value, list) else guess(value)
+
+
+def _lower_keys(section: Any, name: str) -> dict[str, Any]:
+    if not isinstance(section, dict):
+        raise ValueError(f"`{name}` must hold `key: value` lines")
+    return {key.lower().replace("-", "_"): value for key, value in section.items()}
+
+
+def _as_json(path: Path) -> str:
+    """The recipe as JSON, read like an experiment file, so that `023` stays a generator."""
+    raw = _lower_keys(read_yaml(path), path.name)
+    model = _lower_keys(raw.pop("model", {}), "model")
+    settings = parse(model.pop("settings", {}), path.parent)
+    for key in raw:
+        one_of("key", key, ("model", "trainer", "out", "seed_everything"))
+    for key in model:
+        one_of("key", key, list(inspect.signature(RecipeTraining).parameters))
+    recipe = _typed(
+        raw | {"model": model, "trainer": _lower_keys(raw.get("trainer", {}), "trainer")}
+    )
+    if settings:
+        recipe["model"]["settings"] = settings
+    return json.dumps(recipe, default=str)
+
+
+def _parser(name: str) -> LightningArgumentParser:
+    parser = LightningArgumentParser(
+        prog="vfem train", description="Learn a receiver's parameters.", exit_on_error=False
+    )
+    parser.add_argument("-c", "--config", action="config", help="A recipe: a name or a file.")
+    parser.add_argument("--out", type=str, default=f"runs/{name}", help="Folder of the run.")
+    parser.add_argument("--resume", action="store_true", help="Go on from OUT/last.ckpt.")
+    parser.add_argument("--ckpt_path", type=str | None, help="Go on from this checkpoint.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace the run in OUT.")
+    parser.add_argument("--device", type=str | None, help="cpu or cuda.")
+    parser.add_argument("--seed_everything", type=bool | int, default=0, help="Of new weights.")
+    parser.add_class_arguments(RecipeTraining, "model", instantiate=False, sub_configs=True)
+    parser.add_class_arguments(
+        Trainer, "trainer", instantiate=False, sub_configs=True, fail_untyped=False
+    )
+    parser.set_defaults({f"trainer.{key}": value for key, value in trainer_defaults().items()})
+    return parser
+
+
+def read_recipes(paths: Sequence[Path], flags: Sequence[str], name: str) -> dict[str, Any]:
+    """The options of `vfem train`. `model` and `trainer` hold keyword arguments."""
+    parser = _parser(name)
+    try:
+        config = parser.parse_args([*(f"--config={_as_json(path)}" for path in paths), *flags])
+    except argparse.ArgumentError as error:
+        raise ValueError(str(error)) from None
+    instantiate = getattr(parser, "instantiate", None) or parser.instantiate_classes
+    options = vars(instantiate(config))
+    return options | {key: dict(vars(options[key])) for key in ("model", "trainer")}
