@@ -15,6 +15,7 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python .ci/check_private.py unfolded_vfem eval train examples
 
 speed: .venv/.dev
 	$(BIN)/python eval/speed.py $(FLAGS)

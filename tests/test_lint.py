@@ -1,0 +1,19 @@
+import runpy
+from pathlib import Path
+
+from reference import ROOT
+
+
+def test_private_names_are_refused_across_packages_only(tmp_path, monkeypatch):
+    offences = runpy.run_path(str(ROOT / ".ci" / "check_private.py"))["offences"]
+    monkeypatch.chdir(tmp_path)
+    files = {
+        "top/a/x.py": "_N = 1\nclass X:\n    def _hidden(self): pass\n",
+        "top/a/y.py": "from .x import _N\nthing._hidden()\n",
+        "top/b/z.py": "from ..a.x import _N\nthing._hidden()\nrow._replace()\nlib._x  # private: why\n",
+    }
+    for name, text in files.items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(text)
+    found = [line.split(" is ")[0] for line in offences([Path(name) for name in files])]
+    assert found == ["top/b/z.py:1: _N", "top/b/z.py:2: _hidden"]
