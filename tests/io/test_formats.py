@@ -51,3 +51,9 @@ def test_public_names():
     )
     assert all(getattr(vfem, name).__doc__ for name in vfem.__all__)
     assert {name for name in dir(_api) if not name.startswith("_")} == set(vfem.__all__)
+
+
+def test_weights_with_an_interleaver():
+    receiver = vfem.load_checkpoint(FIXTURES / "weights-2.safetensors")
+    assert receiver.interleaver.permutation.tolist() == [7 * i % 12 for i in range(12)]
+    assert receiver.coded_bits == 12 and receiver.layers[1].raw["temperature"] == 0.25
