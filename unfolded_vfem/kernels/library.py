@@ -107,6 +107,10 @@ def has_values(tensor: Tensor) -> bool:
     return not _in_func_transform()
 
 
+def needs_gradient(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
 def use_kernel(backend: str, tensor: Tensor) -> bool:
     """Whether `backend` means the CPU kernel for this tensor, rather than the twin."""
     if backend == "numba" and not tensor.is_cpu:

@@ -17,3 +17,9 @@ def llr_limit(dtype: torch.dtype) -> float:
 def variance_floor(dtype: torch.dtype) -> float:
     """The smallest prior variance of a unit-energy symbol, far below any usable noise."""
     return 1e-30 if dtype == torch.float64 else 1e-12
+
+
+# Float64 holds e^-708. While every trellis step's total weight stays above e^-230, whatever
+# underflowed is too small to move an LLR of up to 400.
+LEAST_WEIGHT = 1e-100
+LARGEST_EXACT_LLR = 400.0

@@ -7,20 +7,20 @@ GOLDEN = 0x9E3779B97F4A7C15
 MIXERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 
 
-def _signed(number: int) -> int:
+def signed(number: int) -> int:
     return (number + (1 << 63)) % (1 << 64) - (1 << 63)
 
 
 def _mix(z: Tensor) -> Tensor:
     for shift, factor in zip((30, 27, 31), (*MIXERS, 1), strict=True):
-        z = (z ^ (z >> shift) & ((1 << 64 - shift) - 1)) * _signed(factor)
+        z = (z ^ (z >> shift) & ((1 << 64 - shift) - 1)) * signed(factor)
     return z
 
 
 def words_tensor(key: int, first: int, frames: int, count: int, device: torch.device) -> Tensor:
     frame = torch.arange(first, first + frames, device=device)
-    seeds = _mix(frame * _signed(GOLDEN) + _signed(key))
-    pairs = _mix(seeds[:, None] + torch.arange(-(-count // 2), device=device) * _signed(GOLDEN))
+    seeds = _mix(frame * signed(GOLDEN) + signed(key))
+    pairs = _mix(seeds[:, None] + torch.arange(-(-count // 2), device=device) * signed(GOLDEN))
     return torch.stack([pairs << 32 >> 32, pairs >> 32], -1).flatten(1)[:, :count].to(torch.int32)
 
 

@@ -1,101 +1,125 @@
-"""exp, log and tanh on SIMD vectors, accurate to a few units in the last place."""
+"""exp, log and tanh on vectors, accurate to a few units in the last place."""
 
 import math
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
-from numba.extending import intrinsic
 
-from .jit import Vector, inline
-from .lanes import convert, fma, if_less, is_double
+from .lanes import Kind, Lanes, fma, maximum, select
+from .trace import I32, Emitter
 
 _LN2_HIGH = 0.693359375  # few digits, so that its multiples are exact
 _LN2_LOW = -2.1219444005469058e-4
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(14))
 
 
-def _layout(lanes: Any) -> tuple[Any, Any, int, int]:
-    """The integer type of a vector's bits, a maker of its constants, mantissa bits and bias."""
-    integers = ir.VectorType(ir.IntType(lanes.dtype.bitwidth), lanes.width)
-    mantissa, bias = (52, 1023) if lanes.dtype.bitwidth == 64 else (23, 127)
-    return integers, lambda value: integers([value] * lanes.width), mantissa, bias
+class _Bits:
+    """The integer view of a kind of vector."""
+
+    def __init__(self, kind: Kind) -> None:
+        self.type = ir.VectorType(ir.IntType(64 if kind.is_double else 32), kind.width)
+        self.mantissa, self.bias = (52, 1023) if kind.is_double else (23, 127)
+
+    def __call__(self, number: int) -> Any:
+        return self.type([number] * self.type.count)
+
+    def of(self, vector: Lanes) -> Any:
+        return Emitter.code.bitcast(vector.value, self.type)
 
 
-@intrinsic
-def power_of_two(typing: Any, exponent: Any, like: Any) -> Any:
-    """2 ** exponent in the type of `like`, or zero below its normal range."""
-
-    def emit(context: Any, ops: Any, signature: Any, args: Any) -> Any:
-        integers, constant, mantissa, bias = _layout(like)
-        whole = ops.fptosi(args[0], ir.VectorType(ir.IntType(32), like.width))
-        biased = ops.add(ops.sext(whole, integers) if bias > 127 else whole, constant(bias))
-        biased = ops.select(ops.icmp_signed(">", biased, constant(0)), biased, constant(0))
-        return ops.bitcast(ops.shl(biased, constant(mantissa)), args[1].type)
-
-    return like(exponent, like), emit
+def power_of_two(exponent: Lanes, kind: Kind) -> Lanes:
+    """2 ** exponent, or zero below the normal range."""
+    code, bits = Emitter.code, _Bits(kind)
+    whole = code.fptosi(maximum(exponent, -bits.bias).value, ir.VectorType(I32, kind.width))
+    biased = code.add(code.sext(whole, bits.type), bits(bits.bias))
+    return Lanes(code.bitcast(code.shl(biased, bits(bits.mantissa)), kind.type), kind)
 
 
-@intrinsic
-def exponent_of(typing: Any, value: Any, like: Any) -> Any:
-    """floor(log2(value)) in the type of `like`. Zero gives the lowest exponent."""
-
-    def emit(context: Any, ops: Any, signature: Any, args: Any) -> Any:
-        integers, constant, mantissa, bias = _layout(value)
-        biased = ops.lshr(ops.bitcast(args[0], integers), constant(mantissa))
-        whole = ops.sub(biased, constant(bias))
-        if bias > 127:
-            whole = ops.trunc(whole, ir.VectorType(ir.IntType(32), like.width))
-        return ops.sitofp(whole, args[1].type)
-
-    return like(value, like), emit
+def exponent_of(value: Lanes, kind: Kind) -> Lanes:
+    """floor(log2(value)). Zero gives the lowest exponent."""
+    code, bits = Emitter.code, _Bits(value.kind)
+    whole = code.sub(code.lshr(bits.of(value), bits(bits.mantissa)), bits(bits.bias))
+    return Lanes(code.sitofp(code.trunc(whole, ir.VectorType(I32, kind.width)), kind.type), kind)
 
 
-@intrinsic
-def mantissa_of(typing: Any, value: Any) -> Any:
-    """value / 2 ** exponent_of(value), in [1, 2)."""
-
-    def emit(context: Any, ops: Any, signature: Any, args: Any) -> Any:
-        integers, constant, mantissa, bias = _layout(value)
-        fraction = ops.and_(ops.bitcast(args[0], integers), constant((1 << mantissa) - 1))
-        return ops.bitcast(ops.or_(fraction, constant(bias << mantissa)), args[0].type)
-
-    return value(value), emit
+def inverse_magnitude(value: Lanes) -> Lanes:
+    """2 ** -exponent_of(value), which brings a positive value into [1, 2)."""
+    code, bits = Emitter.code, _Bits(value.kind)
+    exponent = code.and_(bits.of(value), bits(2 * bits.bias + 1 << bits.mantissa))
+    flipped = code.sub(bits(2 * bits.bias << bits.mantissa), exponent)
+    return value.like(code.bitcast(flipped, value.kind.type))
 
 
-@inline
-def exp(x: Vector, like: Vector) -> Vector:
-    """e ** x for x <= 0, with the digits of the type of `x` and the range of that of `like`."""
-    x = max(x, -750.0)
-    doublings = round(x * 1.4426950408889634)
+def _mantissa_of(value: Lanes) -> Lanes:
+    code, bits = Emitter.code, _Bits(value.kind)
+    fraction = code.and_(bits.of(value), bits((1 << bits.mantissa) - 1))
+    return value.like(
+        code.bitcast(code.or_(fraction, bits(bits.bias << bits.mantissa)), value.kind.type)
+    )
+
+
+def times_sign(value: Lanes, other: Lanes) -> Lanes:
+    """`value`, negated where the sign bit of `other` is set."""
+    code, bits = Emitter.code, _Bits(value.kind)
+    sign = code.and_(bits.of(other), bits.of(value.kind(-0.0)))
+    flipped = code.bitcast(code.xor(bits.of(value), sign), value.kind.type)
+    return value.like(flipped, (value, lambda g: times_sign(g, other)))
+
+
+def exp(power: Lanes, kind: Kind | None = None) -> Lanes:
+    """e ** power for power <= 0, with the digits of its own kind and the range of `kind`."""
+    kind, x = kind or power.kind, maximum(power.kind(-750.0), power)
+    doublings = x.like((x * 1.4426950408889634).builtin("rint"))
     rest = fma(doublings, -_LN2_LOW, fma(doublings, -_LN2_HIGH, x))
-    degree = 13 if is_double(x) else 7
-    series = convert(_EXP_SERIES[degree], x)
-    for power in range(degree - 1, -1, -1):
-        series = fma(series, rest, _EXP_SERIES[power])
-    return convert(series, like) * power_of_two(doublings, like)
+    degree = 13 if x.kind.is_double else 7
+    series = x.kind(1 / math.factorial(degree))
+    for order in range(degree - 1, -1, -1):
+        series = fma(series, rest, 1 / math.factorial(order))
+    result = kind(series) * power_of_two(doublings, kind)
+    return result.with_rules((power, lambda g: g * result))
 
 
-@inline
-def log_ratio(top: Vector, bottom: Vector, like: Vector) -> Vector:
-    """log(top / bottom) in the type of `like`. Zero counts as the smallest normal number."""
-    doublings = exponent_of(top, like) - exponent_of(bottom, like)
-    a, b = convert(mantissa_of(top), like), convert(mantissa_of(bottom), like)
+def log_ratio(top: Lanes, bottom: Any, kind: Kind | None = None) -> Lanes:
+    """log(top / bottom). Zero counts as the smallest normal number."""
+    kind, bottom = kind or top.kind, top.kind(bottom)
+    doublings = exponent_of(top, kind) - exponent_of(bottom, kind)
+    a, b = kind(_mantissa_of(top)), kind(_mantissa_of(bottom))
     # Bring a / b within a factor of sqrt(2) of one, where the atanh series is short.
-    up = if_less(a * 1.4142135623730951, b, 1.0, 0.0)
-    down = if_less(b * 1.4142135623730951, a, 1.0, 0.0)
-    a, b = fma(a, up, a), fma(b, down, b)
-    s = (a - b) / (a + b)
-    terms = 11 if is_double(like) else 5
-    series = convert(2.0 / (2 * terms - 1), like)
+    is_low, is_high = a * math.sqrt(2) < b, b * math.sqrt(2) < a
+    a, b = select(is_low, a + a, a), select(is_high, b + b, b)
+    doublings = select(is_low, doublings - 1, select(is_high, doublings + 1, doublings))
+    s, terms = (a - b) / (a + b), 11 if kind.is_double else 5
+    series, square = kind(2 / (2 * terms - 1)), s * s
     for term in range(terms - 2, -1, -1):
-        series = fma(series, s * s, 2.0 / (2 * term + 1))
-    return fma(doublings + down - up, 0.6931471805599453, s * series)
+        series = fma(series, square, 2 / (2 * term + 1))
+    rules = (top, lambda g: top.kind(g) / top), (bottom, lambda g: -top.kind(g) / bottom)
+    return fma(doublings, math.log(2), s * series).with_rules(*rules)
 
 
-@inline
-def soft_bit(llr: Vector) -> tuple[Vector, Vector]:
+def soft_bit(llr: Lanes) -> tuple[Lanes, Lanes]:
     """tanh(llr / 2) and 1 - tanh(llr / 2) ** 2, the second without cancellation."""
-    odds = exp(-abs(llr), llr)
-    likelier = 1.0 / (1.0 + odds)
-    size = (1.0 - odds) * likelier
-    return if_less(llr, 0.0, -size, size), 4.0 * odds * likelier * likelier
+    odds = exp(-abs(llr))
+    likelier = 1 / (1 + odds)
+    mean, variance = times_sign((1 - odds) * likelier, llr), 4 * odds * likelier * likelier
+    return (
+        mean.with_rules((llr, lambda g: 0.5 * g * variance)),
+        variance.with_rules((llr, lambda g: -g * mean * variance)),
+    )
+
+
+def total(terms: Sequence[Lanes]) -> Lanes:
+    return reduce(Lanes.__add__, terms)
+
+
+def relative_weights(terms: Sequence[Lanes]) -> tuple[list[Lanes], Lanes]:
+    """exp(term - peak) of each, and the peak."""
+    peak = reduce(maximum, terms).with_rules()
+    return [exp(term - peak) for term in terms], peak
+
+
+def log_sum(terms: Sequence[Lanes]) -> Lanes:
+    if len(terms) == 1:
+        return terms[0]
+    weights, peak = relative_weights(terms)
+    return log_ratio(total(weights), 1) + peak

@@ -1,90 +1,116 @@
-"""Compilation, the disk cache and threading of the Numba kernels."""
+"""Calling kernels: their arguments, and their threads."""
 
-import hashlib
+import ctypes
 import os
-import tempfile
+import platform
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any
 
-import numba
 import torch
-from numba.core.compiler_lock import global_compiler_lock
+from llvmlite import ir
+from torch import Tensor
 
-Array = Any  # a NumPy array, or inside a kernel an array of SIMD vectors
-Vector = Any  # one SIMD vector; see lanes.py
+from .compiler import address_of
+from .lanes import Scalar
+from .memory import BYTES, Arena, Pointer
+from .trace import I32, I64, Emitter, Int, call
+
+_ELEMENTS = {torch.float32: ir.FloatType(), torch.float64: ir.DoubleType()}
+_C_TYPES = {int: ctypes.c_int64, float: ctypes.c_double}
+_LLVM_TYPES = {int: I64, float: ir.DoubleType()}
+# Denormal numbers cost x86 a hundred cycles each, and large LLRs make many.
+_FLUSH_DENORMALS = 0x9FC0
+_LOCK = threading.Lock()
 
 
-@cache
-def _cache_folder() -> str | None:
-    """A writable folder named after the source of all kernels, or None.
+class Fixed(int):
+    """An argument that the kernel is specialised to."""
 
-    Numba's own check looks at one file, and would miss a change to a helper in another.
+
+def _describe(argument: Any, values: list[Any], types: list[Any]) -> Any:
+    """What is fixed of an argument. What is not goes into `values`."""
+    kind = type(argument)
+    if isinstance(argument, Tensor):
+        values.append(argument.data_ptr())
+        types.append(None)
+        return argument.dtype
+    if kind is int or kind is float:
+        values.append(argument)
+        types.append(kind)
+        return kind
+    if isinstance(argument, tuple | list):
+        return tuple([_describe(item, values, types) for item in argument])
+    return argument
+
+
+def _symbolic(argument: Any, parameters: Iterator[Any]) -> Any:
+    if isinstance(argument, Tensor):
+        element = _ELEMENTS.get(argument.dtype) or ir.IntType(8 * argument.itemsize)
+        return Pointer(next(parameters), element)
+    if type(argument) in _LLVM_TYPES:
+        return (Int if type(argument) is int else Scalar)(next(parameters))
+    if isinstance(argument, tuple | list):
+        items = [_symbolic(item, parameters) for item in argument]
+        return type(argument)(*items) if hasattr(argument, "_fields") else items
+    return int(argument) if isinstance(argument, Fixed) else argument
+
+
+def _swap_float_mode(mode: Any) -> Any:
+    """Set this thread's x86 floating-point mode, and return the old one."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return mode
+    code, old, new = Emitter.code, Emitter.entry.alloca(I32), Emitter.entry.alloca(I32)
+    code.store(mode, new)
+    call("llvm.x86.sse.stmxcsr", ir.VoidType(), code.bitcast(old, BYTES))
+    call("llvm.x86.sse.ldmxcsr", ir.VoidType(), code.bitcast(new, BYTES))
+    return code.load(old)
+
+
+class Kernel:
+    """A function to compile for each set of fixed arguments that it is called with.
+
+    Tensors arrive as pointers to their first element, and ints and floats as run-time values, also
+    inside tuples. Anything else (`Fixed`, bools, text, frozen dataclasses) is fixed.
     """
-    paths = sorted(Path(__file__).parents[1].rglob("*.py"))
-    sources = b"".join(path.read_bytes() for path in paths)
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    root = Path(os.environ.get("NUMBA_CACHE_DIR") or home)
-    folder = root / "unfolded-vfem" / hashlib.sha256(sources).hexdigest()[:16]
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return None
-    return str(folder)
 
+    def __init__(self, body: Callable[..., None]) -> None:
+        self.body, self.compiled = body, dict[Any, Any]()
 
-@contextmanager
-def _configured(**options: Any) -> Iterator[None]:
-    """Numba's global options, for our functions only. Its compiler lock keeps others out."""
-    with global_compiler_lock:
-        previous = {name: getattr(numba.config, name) for name in options}
-        vars(numba.config).update(options)
-        try:
-            yield
-        finally:
-            vars(numba.config).update(previous)
+    def _write(self, arguments: tuple[Any, ...], types: list[Any]) -> str:
+        module = ir.Module()
+        signature = ir.FunctionType(I64, [BYTES, *[_LLVM_TYPES.get(t, BYTES) for t in types]])
+        function = ir.Function(module, signature, "kernel")
+        top, work = function.append_basic_block(), function.append_basic_block()
+        Emitter.entry, Emitter.code = ir.IRBuilder(top), ir.IRBuilder(work)
+        Emitter.arena = Arena(function.args[0])
+        mode = _swap_float_mode(I32(_FLUSH_DENORMALS))
+        self.body(*_symbolic(arguments, iter(function.args[1:])))
+        Emitter.code.ret(I64(0))
+        for block in function.blocks[1:]:
+            if block.terminator.opname == "ret":
+                Emitter.code.position_before(block.terminator)
+                _swap_float_mode(mode)
+        Emitter.entry.branch(work)
+        return str(module)
 
-
-def scalar_kernel(function: Callable[..., Any]) -> Any:
-    """Compile an entry point, cached on disk where a folder is writable."""
-    folder = _cache_folder()
-    with _configured(CACHE_DIR=folder):
-        options = {"error_model": "numpy", "no_cfunc_wrapper": True, "cache": folder is not None}
-        return numba.njit(nogil=True, **options)(function)
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """An entry point written on SIMD vectors, where the loop vectoriser only costs compile time."""
-    dispatcher = scalar_kernel(function)
-    dispatcher.compile = _configured(LOOP_VECTORIZE=0)(dispatcher.compile)
-    return dispatcher
-
-
-_INTERNAL: dict[str, Any] = {
-    "error_model": "numpy",
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-    "_nrt": False,  # helpers allocate nothing, so they need no reference counts
-}
-
-
-def helper(function: Callable[..., Any]) -> Any:
-    """Compile a function that only kernels call."""
-    return numba.njit(**_INTERNAL)(function)
-
-
-def allocating(function: Callable[..., Any]) -> Any:
-    """Compile a helper that returns new arrays."""
-    return numba.njit(**(_INTERNAL | {"_nrt": True}))(function)
-
-
-def inline(function: Callable[..., Any]) -> Any:
-    """Compile a helper that is always inlined."""
-    return numba.njit(forceinline=True, **_INTERNAL)(function)
+    def __call__(self, *arguments: Any) -> None:
+        values: list[Any] = []
+        types: list[Any] = []
+        key = _describe(arguments, values, types)
+        if key not in self.compiled:
+            with _LOCK:
+                if key not in self.compiled:
+                    name = f"{self.body.__module__}.{self.body.__name__}{key}"
+                    address = address_of(name, lambda: self._write(arguments, types))
+                    c_types = [_C_TYPES.get(kind, ctypes.c_void_p) for kind in (None, *types)]
+                    self.compiled[key] = ctypes.CFUNCTYPE(ctypes.c_int64, *c_types)(address)
+        function = self.compiled[key]  # ctypes lets other threads run meanwhile
+        if size := function(None, *values):
+            arena = torch.empty(size, dtype=torch.uint8, device="cpu")
+            function(arena.data_ptr(), *values)
 
 
 @cache
@@ -97,7 +123,7 @@ def in_threads(run: Callable[[int, int], Any], count: int, step: int, work: int)
     """Call `run(start, stop)` over `range(count)`, cut at multiples of `step`.
 
     Uses as many threads as torch does, unless `work` (in multiplications) is too small to pay for
-    waking them. Numba's own pool would overwrite torch's thread count.
+    waking them.
     """
     steps = -(-count // step)
     threads = max(1, min(torch.get_num_threads(), steps, work // 1_000_000))

@@ -1,246 +1,156 @@
-"""Moves data between arrays [frames, rows, time] and arrays of vectors [rows].
+"""Kernels with consecutive symbols of one frame in the lanes.
 
-A tile is one vector's worth of (frame, time) places, listed in `places` [2, count] from `at` on.
-A tile is padded by repeating its last place. A time axis of length one serves every time.
+Their tensors are [B or 1, rows, T or 1, group]. The last axis holds what lies together in memory,
+such as the bits of a symbol, or the two parts of a complex number.
 """
 
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
-from numba import types
-from numba.extending import intrinsic
+import torch
 from torch import Tensor
 
-from .jit import Array, helper, inline
-from .lanes import WIDTH, Lanes, cast, convert, shuffle, width
+from .jit import Fixed, in_threads
+from .lanes import SINGLE, WIDTH, Lanes, select
+from .trace import Cell, Index, Int, least, loop, when
 
 
-def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
-    if isinstance(kind, types.CPointer):
-        return array
-    return context.make_array(kind)(context, builder, array).data
+class Operand(NamedTuple):
+    data: Any
+    frame_stride: Any
+    row_stride: Any
+    group: int
+    varies: bool  # in time. If not, an output has a slot for each lane, which is added to
 
 
-@intrinsic
-def pointer(typing: Any, array: Any, offset: Any) -> Any:
-    """array.ravel()[offset:] as a bare pointer. A slice costs more than a small solve's rows."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.gep(_data(context, builder, array, args[0]), [args[1]])
-
-    return types.CPointer(array.dtype)(array, types.intp), emit
+def _operand(tensor: Tensor, *, varies: bool) -> Operand:
+    frames, _, times, group = tensor.shape
+    is_packed = (group == 1 or tensor.stride(3) == 1) and (times == 1 or tensor.stride(2) == group)
+    tensor = tensor if is_packed else tensor.contiguous()
+    frame_stride = tensor.stride(0) if frames > 1 else 0
+    return Operand(tensor, frame_stride, tensor.stride(1), Fixed(group), varies)
 
 
-@intrinsic
-def row_of(typing: Any, matrix: Any, row: Any) -> Any:
-    """matrix[row] as a bare pointer."""
+class Grid:
+    """The tiles of a batch. Frames shorter than a vector are first laid end to end, as one."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        array = context.make_array(matrix)(context, builder, args[0])
-        return builder.gep(
-            array.data, [builder.mul(args[1], builder.extract_value(array.shape, 1))]
-        )
+    def __init__(self, frames: int, times: int) -> None:
+        self.shape, self.is_folded = (frames, times), times < WIDTH
+        self.frames = min(1, frames) if self.is_folded else frames
+        self.times = max(WIDTH, frames * times) if self.is_folded else times
+        self.tiles_a_frame = -(-self.times // WIDTH)
+        self.tiles = self.frames * self.tiles_a_frame
+        self.is_large = self.tiles >= 128  # enough to be worth a kernel for its own sizes
 
-    return types.CPointer(matrix.dtype)(matrix, types.intp), emit
+    def input(self, tensor: Tensor, *, is_gradient: bool = False) -> Operand:
+        """`is_gradient` pads with zeros rather than with a copy of the last symbol."""
+        if self.is_folded:
+            frames, times = self.shape
+            tensor = tensor.expand(frames, -1, times, -1).transpose(0, 1).flatten(1, 2)[None]
+            if 0 < tensor.shape[2] < WIDTH:
+                filler = tensor[:, :, -1:].expand(-1, -1, WIDTH - tensor.shape[2], -1)
+                tensor = torch.cat([tensor, torch.zeros_like(filler) if is_gradient else filler], 2)
+        return _operand(tensor, varies=tensor.shape[2] > 1)
 
+    def _slots_for(self, output: Tensor) -> tuple[Tensor, bool]:
+        """Where the kernel writes what ends in `output`, and whether that varies in time."""
+        frames, rows, times, group = output.shape
+        if not self.is_folded and times == 1:
+            return output.new_zeros(self.frames, rows, WIDTH, group), False
+        if self.is_folded or frames != self.frames:
+            return output.new_empty(self.frames, rows, self.times, group), True
+        return output, True
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, item: Any) -> Any:
-    """The address `offset` scalars into an array of scalars or vectors, as a pointer to `item`."""
-    data = _data(context, builder, kind, array)
-    data = builder.bitcast(data, context.get_value_type(_scalar(kind)).as_pointer())
-    return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(item).as_pointer())
+    def _collect(self, slots: Tensor, output: Tensor) -> None:
+        if self.is_folded:
+            frames, times = self.shape
+            slots = slots[0, :, : frames * times].unflatten(1, self.shape).transpose(0, 1)
+        output.copy_(slots.sum_to_size(output.shape))
 
+    def run(
+        self, kernel: Callable[..., None], outputs: Sequence[Tensor], *arguments: Any, cost: int
+    ) -> None:
+        """Call `kernel(span, outputs, *arguments)`. `cost` is the multiplications of one symbol.
 
-def _scalar(kind: Any) -> Any:
-    return kind.dtype.dtype if isinstance(kind.dtype, Lanes) else kind.dtype
-
-
-@intrinsic
-def peek(typing: Any, array: Any, offset: Any) -> Any:
-    """The scalar at a flat offset."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, args[0], args[1], _scalar(array)))
-
-    return _scalar(array)(array, types.intp), emit
-
-
-@intrinsic
-def poke(typing: Any, array: Any, offset: Any, value: Any) -> Any:
-    """Write a scalar or a vector at a flat offset."""
-    is_vector = isinstance(value, Lanes)
-    item = Lanes(_scalar(array), value.width) if is_vector else _scalar(array)
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stored = cast(context, builder, args[2], value, item) if is_vector else args[2]
-        builder.store(stored, _address(context, builder, array, args[0], args[1], item), align=1)
-
-    return types.none(array, types.intp, value if is_vector else item), emit
-
-
-@intrinsic
-def load(typing: Any, array: Any, offset: Any, like: Any) -> Any:
-    """The vector at a flat offset, in the type of `like`."""
-    item = Lanes(_scalar(array), like.width)
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stored = builder.load(_address(context, builder, array, args[0], args[1], item), align=1)
-        return cast(context, builder, stored, item, like)
-
-    return like(array, types.intp, like), emit
-
-
-@intrinsic
-def _transpose(typing: Any, target: Any, source: Any, starts: Any, like: Any) -> Any:
-    """Transpose a square. `starts` is (target offset, its stride, source offset, its stride)."""
-    size = like.width
-    read, written = Lanes(_scalar(source), size), Lanes(_scalar(target), size)
-
-    def emit(context: Any, ops: Any, signature: Any, args: Any) -> Any:
-        if size > WIDTH:  # never called, and slow to compile
+        An output with one frame or time gets the sum over them.
+        """
+        if not self.tiles:
+            for output in outputs:
+                output.zero_()
             return
-        numbers = [ops.extract_value(args[2], i) for i in range(4)]
+        places = [self._slots_for(output) for output in outputs]
+        operands = [_operand(slots, varies=varies) for slots, varies in places]
 
-        def row(side: int, index: int, item: Lanes) -> Any:
-            start, stride = numbers[2 * side : 2 * side + 2]
-            offset = ops.add(start, ops.mul(stride, stride.type(index)))
-            return _address(context, ops, signature.args[side], args[side], offset, item)
+        def run(start: int, stop: int) -> None:
+            kernel(Span(start, stop, self.times), operands, *arguments)
 
-        rows = [ops.load(row(1, i, read), align=1) for i in range(size)]
-        half = size // 2
-        zips = [[start + i // 2 + i % 2 * size for i in range(size)] for start in (0, half)]
-        for _ in range(size.bit_length() - 1):
-            rows = [shuffle(ops, rows[i], rows[i + half], z) for i in range(half) for z in zips]
-        for i, vector in enumerate(rows):
-            ops.store(cast(context, ops, vector, read, written), row(0, i, written), align=1)
-
-    return types.none(target, source, starts, like), emit
+        # Threads share a frame only where no sum runs over it and no two of their tiles overlap.
+        is_divisible = all(varies for _, varies in places) and self.times % WIDTH == 0
+        step = 1 if is_divisible else self.tiles_a_frame
+        in_threads(run, self.tiles, step, cost * WIDTH * self.tiles)
+        for (slots, _), output in zip(places, outputs, strict=True):
+            if slots is not output:
+                self._collect(slots, output)
 
 
-@inline
-def in_one_frame(places: Array, at: int, lanes: int) -> bool:
-    return places[0, at] == places[0, at + lanes - 1]
+class Span(NamedTuple):
+    start: Any
+    stop: Any
+    times: Any
+
+    def tiles(self) -> Iterator["Tile"]:
+        """A frame's last tile steps back to be full."""
+        count = (self.times + WIDTH - 1) // WIDTH
+        frame, time = Cell(self.start // count), Cell(self.start % count * WIDTH)
+        for index in loop(self.start, self.stop):
+            first = least(time.value, self.times - WIDTH)
+            yield Tile(index, frame.value, first, time.value - first)
+            time.value += WIDTH
+            with when(time.value >= self.times):
+                frame.value, time.value = frame.value + 1, 0
+
+    def bundles(self, size: int) -> Iterator[list["Tile"]]:
+        """Several tiles at a time, for work that would otherwise wait. The last may repeat."""
+        count = (self.times + WIDTH - 1) // WIDTH
+        for first in loop(self.start, self.stop, size):
+            numbers = [least(first + offset, self.stop - 1) for offset in range(size)]
+            times = [number % count * WIDTH for number in numbers]
+            starts = [least(time, self.times - WIDTH) for time in times]
+            places = zip(numbers, times, starts, strict=True)
+            yield [Tile(number, number // count, at, time - at) for number, time, at in places]
 
 
-@inline
-def _runs_along(places: Array, axis: int, at: int, lanes: int) -> bool:
-    """Places ascend and repeat only at the end, so three of them tell."""
-    first, last = places[axis, at], at + lanes - 1
-    return lanes == 1 or (places[axis, last] == first + lanes - 1 == places[axis, last - 1] + 1)
+class Tile(NamedTuple):
+    number: Int
+    frame: Int
+    time: Int
+    repeated: Int  # the leading lanes that the tile before also had
+
+    def _row(self, operand: Operand, row: Index) -> Any:
+        start = operand.data + (self.frame * operand.frame_stride + row * operand.row_stride)
+        return start + self.time * operand.group if operand.varies else start
+
+    def group(self, operand: Operand, row: Index) -> list[Lanes]:
+        start = self._row(operand, row)
+        if operand.varies:
+            return start.load_interlaced(0, operand.group)
+        return [start.kind(start[item]) for item in range(operand.group)]
+
+    def read(self, operand: Operand, row: Index) -> Lanes:
+        return self.group(operand, row)[0]
+
+    def fresh(self, vector: Lanes) -> Lanes:
+        """With zeros in the repeated lanes, for a sum over symbols."""
+        return select(SINGLE.lane_numbers() < self.repeated, 0, vector)
+
+    def write(self, operand: Operand, row: Index, *vectors: Lanes) -> None:
+        start, values = self._row(operand, row), list(vectors)
+        if not operand.varies:
+            sums = start.load_interlaced(0, operand.group)
+            values = [old + self.fresh(new) for old, new in zip(sums, values, strict=True)]
+        start.store_interlaced(0, values)
 
 
-@inline
-def _is_contiguous(places: Array, at: int, lanes: int) -> bool:
-    return in_one_frame(places, at, lanes) and _runs_along(places, 1, at, lanes)
-
-
-@helper
-def _read_scattered(tile: Any, array: Array, places: Array, at: int) -> None:
-    _, rows, times = array.shape
-    like, done = tile[0], 0
-    lanes, start = width(like), places[0, at] * rows * times
-    if times == 1 and in_one_frame(places, at, lanes):
-        for row in range(rows):
-            tile[row] = convert(peek(array, start + row), like)
-        return
-    if times == 1 and lanes <= WIDTH and _runs_along(places, 0, at, lanes):
-        done = rows - rows % lanes
-        for row in range(0, done, lanes):
-            _transpose(tile, array, (row * lanes, lanes, start + row, rows), like)
-    for lane in range(lanes):
-        start = places[0, at + lane] * rows * times + (places[1, at + lane] if times > 1 else 0)
-        for row in range(done, rows):
-            poke(tile, row * lanes + lane, peek(array, start + row * times))
-
-
-@helper
-def read_tile(tile: Array, array: Array, places: Array, at: int) -> None:
-    _, rows, times = array.shape
-    target = pointer(tile, 0)
-    if times > 1 and _is_contiguous(places, at, width(target[0])):
-        start = places[0, at] * rows * times + places[1, at]
-        for row in range(rows):
-            target[row] = load(array, start + row * times, target[0])
-    else:
-        _read_scattered(target, array, places, at)
-
-
-@helper
-def _write_scattered(tile: Any, array: Array, places: Array, at: int) -> None:
-    _, rows, times = array.shape
-    lanes, done = width(tile[0]), 0
-    if times == 1 and lanes <= WIDTH and _runs_along(places, 0, at, lanes):
-        done, start = rows - rows % lanes, places[0, at] * rows
-        for row in range(0, done, lanes):
-            _transpose(array, tile, (start + row, rows, row * lanes, lanes), tile[0])
-    for lane in range(lanes - 1, -1, -1):  # the padding first, so that the real value stays
-        start = places[0, at + lane] * rows * times + places[1, at + lane]
-        for row in range(done, rows):
-            poke(array, start + row * times, peek(tile, row * lanes + lane))
-
-
-@helper
-def write_tile(tile: Array, array: Array, places: Array, at: int) -> None:
-    _, rows, times = array.shape
-    source = pointer(tile, 0)
-    if _is_contiguous(places, at, width(source[0])):
-        start = places[0, at] * rows * times + places[1, at]
-        for row in range(rows):
-            poke(array, start + row * times, source[row])
-    else:
-        _write_scattered(source, array, places, at)
-
-
-@helper
-def drain_tile(tile: Array, array: Array, places: Array, at: int) -> None:
-    """Add a tile into `array` and clear it."""
-    _, rows, times = array.shape
-    lanes = width(tile[0])
-    for row in range(rows):
-        for lane in range(lanes):
-            time = places[1, at + lane] if times > 1 else 0
-            array[places[0, at + lane], row, time] += peek(tile, row * lanes + lane)
-        tile[row] = convert(0.0, tile[row])
-
-
-@helper
-def read_gradient(tile: Array, array: Array, places: Array, at: int) -> None:
-    """`read_tile` with zeros in the padding, which sums over lanes must not count."""
-    read_tile(tile, array, places, at)
-    lanes = width(tile[0])
-    for i in range(at + 1, at + lanes):
-        if places[0, i] == places[0, i - 1] and places[1, i] == places[1, i - 1]:
-            for row in range(array.shape[1]):
-                poke(tile, row * lanes + i - at, 0.0)
-
-
-@inline
-def same_as_next(array: Array, places: Array, at: int, lanes: int, stop: int) -> bool:
-    """Whether the tile at `at` and the next read the same values from `array`."""
-    return array.shape[2] == 1 and at + lanes < stop and in_one_frame(places, at, 2 * lanes)
-
-
-def as_rows(tensor: Tensor) -> Array:
-    """A tensor [frames, ..., time] as an array [frames, rows, time]."""
-    return tensor.detach().contiguous().flatten(1, -2).numpy()
-
-
-def padded(frames: Array, times: Array, lanes: int) -> Array:
-    """Places from their two coordinates, with the last tile filled."""
-    index = np.minimum(np.arange(-(-len(frames) // lanes) * lanes), len(frames) - 1)
-    return np.stack([frames[index], times[index]]).astype(np.int32)
-
-
-@lru_cache(maxsize=16)
-def all_places(frames: int, times: int, lanes: int, may_overlap: bool) -> tuple[Array, int]:
-    """The places of a whole batch, and a step at which threads may cut them between frames.
-
-    Frames of a few tiles or more start a new tile each, which keeps their loads contiguous. Their
-    last tile steps back to be full, unless lanes are summed and so must not overlap.
-    """
-    span = -(-times // lanes) * lanes if times > 2 * lanes else times
-    frame, time = np.divmod(np.arange(frames * span), span)
-    if may_overlap:
-        time -= (time >= span - lanes) * (span - times)
-    return padded(frame, np.minimum(time, times - 1), lanes), int(np.lcm(span, lanes))
+def as_rows(tensor: Tensor) -> Tensor:
+    """[B, ..., T] as [B, rows, T, 1]."""
+    return tensor.flatten(1, -2).unsqueeze(-1)

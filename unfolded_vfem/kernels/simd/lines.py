@@ -1,0 +1,78 @@
+"""Kernels with a frame in each lane: moves between rows of a tensor and arrays of vectors."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .lanes import Lanes, shuffle
+from .memory import Pointer, Vectors
+from .trace import Index, as_int, least, loop, when
+
+
+class Lines(NamedTuple):
+    """Rows of equal length, which may overlap in memory."""
+
+    data: Any
+    stride: Any
+    length: Any
+
+
+def lines_of(tensor: Tensor) -> Lines:
+    """Of [B, ...]."""
+    rows = tensor.flatten(1)
+    rows = rows if rows.stride(1) == 1 else rows.contiguous()
+    return Lines(rows, rows.stride(0), rows.shape[1])
+
+
+def _transposed(rows: list[Lanes]) -> list[Lanes]:
+    size, half = len(rows), len(rows) // 2
+    zips = [[start + i // 2 + i % 2 * size for i in range(size)] for start in (0, half)]
+    for _ in range(size.bit_length() - 1):
+        pairs = [(rows[i].value, rows[i + half].value) for i in range(half)]
+        rows = [rows[0].like(shuffle(*pair, picks)) for pair in pairs for picks in zips]
+    return rows
+
+
+class Bundle:
+    """The rows `chosen[0:width]`, one for each lane. Rows may repeat."""
+
+    def __init__(self, chosen: Pointer, width: int) -> None:
+        self.chosen, self.width = chosen, width
+
+    def _start(self, lines: Lines, lane: Index, first: Index) -> Pointer:
+        return lines.data + (self.chosen[lane] * lines.stride + first)
+
+    def _move(self, tile: Vectors, lines: Lines, first: Index, count: Index, inward: bool) -> None:
+        width, count = self.width, least(as_int(count), lines.length - first)
+        with when(count >= width):
+            starts = [self._start(lines, lane, first) for lane in range(width)]
+            for block in loop(0, count, width):
+                at = least(block, count - width)  # the last square steps back to be full
+                if inward:
+                    for i, vector in enumerate(_transposed([s.load(at, width) for s in starts])):
+                        tile[at + i] = vector
+                else:
+                    square = _transposed([tile[at + i] for i in range(width)])
+                    for start, vector in zip(starts, square, strict=True):
+                        start.store(at, vector)
+        with when(count < width):
+            for lane in loop(0, width):
+                start = self._start(lines, lane, first)
+                for at in loop(0, count):
+                    if inward:
+                        tile.scalars[at * width + lane] = start[at]
+                    else:
+                        start[at] = tile.scalars[at * width + lane]
+
+    def read(self, tile: Vectors, lines: Lines, first: Index, count: Index) -> None:
+        """tile[i] = the rows' element first + i, as far as the rows reach."""
+        self._move(tile, lines, first, count, True)
+
+    def write(self, tile: Vectors, lines: Lines, first: Index, count: Index) -> None:
+        self._move(tile, lines, first, count, False)
+
+    def scatter(self, vector: Lanes, spare: Vectors, target: Pointer, stride: Index) -> None:
+        """target[row * stride] = each lane's value. `spare` is room for one vector."""
+        spare[0] = vector
+        for lane in loop(0, self.width):
+            target[self.chosen[lane] * stride] = spare.scalars[lane]

@@ -1,0 +1,129 @@
+"""Tensors' memory, and a kernel's own arrays of vectors. No index is checked."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from llvmlite import ir
+
+from .lanes import Kind, Lanes, Scalar, shuffle
+from .trace import I64, Emitter, Index, Int, Symbol, as_int, index_value, when
+
+BYTES = ir.IntType(8).as_pointer()
+
+
+class Pointer(Symbol):
+    """To the elements of a tensor."""
+
+    def __init__(self, value: Any, element: Any) -> None:
+        super().__init__(Emitter.code.bitcast(value, element.as_pointer()))
+        self.element = element
+
+    def like(self, value: Any) -> "Pointer":
+        return Pointer(value, self.element)
+
+    @property
+    def kind(self) -> Kind:
+        return Kind(isinstance(self.element, ir.DoubleType))
+
+    def __add__(self, offset: Index) -> "Pointer":
+        return self.like(Emitter.code.gep(self.value, [index_value(offset)]))
+
+    def __getitem__(self, offset: Index) -> Any:
+        """An Int, read as unsigned, or a Scalar."""
+        item = Emitter.code.load((self + offset).value)
+        is_whole = isinstance(self.element, ir.IntType)
+        return Int(Emitter.code.zext(item, I64)) if is_whole else Scalar(item)
+
+    def __setitem__(self, offset: Index, item: Any) -> None:
+        code = Emitter.code
+        if isinstance(self.element, ir.IntType):
+            stored = code.trunc(index_value(item), self.element)
+        else:
+            stored = code.extract_element(Kind(self.kind.is_double, 1)(item).value, I64(0))
+        code.store(stored, (self + offset).value)
+
+    def _vector(self, offset: Index, count: int) -> Any:
+        target = ir.VectorType(self.element, count).as_pointer()
+        return Emitter.code.bitcast((self + offset).value, target)
+
+    def load(self, offset: Index, width: int = 16) -> Lanes:
+        kind = Kind(self.kind.is_double, width)
+        return Lanes(Emitter.code.load(self._vector(offset, width), align=1), kind)
+
+    def store(self, offset: Index, vector: Lanes) -> None:
+        stored = Kind(self.kind.is_double, vector.kind.width)(vector)
+        Emitter.code.store(stored.value, self._vector(offset, vector.kind.width), align=1)
+
+    def load_interlaced(self, offset: Index, group: int) -> list[Lanes]:
+        """`group` vectors, whose elements take turns in memory."""
+        width = self.kind.width
+        whole = self.load(offset, width * group).value
+        picks = [list(range(item, width * group, group)) for item in range(group)]
+        return [Lanes(shuffle(whole, whole, own), self.kind) for own in picks]
+
+    def store_interlaced(self, offset: Index, vectors: list[Lanes]) -> None:
+        group, width = len(vectors), self.kind.width
+        parts = [self.kind(vector).value for vector in vectors]
+        while len(parts) > 1:
+            parts += parts[-1:] * (len(parts) % 2)
+            both = list(range(2 * parts[0].type.count))
+            parts = [shuffle(a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        picks = [item * width + lane for lane in range(width) for item in range(group)]
+        wide = Kind(self.kind.is_double, width * group)
+        self.store(offset, Lanes(shuffle(parts[0], parts[0], picks), wide))
+
+
+class Vectors:
+    """An array of vectors. `array + n` starts n vectors later."""
+
+    def __init__(self, address: Any, kind: Kind) -> None:
+        self.address, self.kind = Emitter.code.bitcast(address, kind.type.as_pointer()), kind
+
+    def __add__(self, offset: Index) -> "Vectors":
+        return Vectors(Emitter.code.gep(self.address, [index_value(offset)]), self.kind)
+
+    def __getitem__(self, index: Index) -> Lanes:
+        return Lanes(Emitter.code.load((self + index).address, align=4), self.kind)
+
+    def __setitem__(self, index: Index, value: Any) -> None:
+        Emitter.code.store(self.kind(value).value, (self + index).address, align=4)
+
+    @property
+    def scalars(self) -> Pointer:
+        return Pointer(self.address, self.kind.scalar)
+
+    def fill(self, indices: Iterable[Index], value: Any) -> None:
+        for index in indices:
+            self[index] = value
+
+
+def local(count: int, kind: Kind) -> Vectors:
+    """On the stack. If every index is known at compile time, it becomes registers."""
+    slot = Emitter.entry.alloca(ir.ArrayType(kind.type, max(1, count)))
+    slot.align = 64
+    return Vectors(slot, kind)
+
+
+class Arena:
+    """A kernel's working memory. A first call without any returns how much is needed."""
+
+    def __init__(self, address: Any) -> None:
+        self.address, self.used = Pointer(address, ir.IntType(8)), as_int(0)
+
+
+def scratch(count: Index, kind: Kind) -> Vectors:
+    """Uninitialised working memory. Ask for all of it before `allocated()`."""
+    arena = Emitter.arena
+    start, size = arena.address + arena.used, count * (kind.width * (8 if kind.is_double else 4))
+    arena.used = (arena.used + size + 63) // 64 * 64
+    return Vectors(start.value, kind)
+
+
+def allocated() -> None:
+    code, arena = Emitter.code, Emitter.arena
+    with when(Int(code.ptrtoint(arena.address.value, I64)).equals(0)):
+        code.ret((arena.used + 64).value)
+
+
+def array(count: Index, kind: Kind, *, in_registers: bool) -> Vectors:
+    return local(count, kind) if in_registers else scratch(count, kind)
