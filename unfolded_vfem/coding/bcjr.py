@@ -5,11 +5,11 @@ from torch import Tensor, nn
 from ..channel.size import FrameSize
 from ..kernels.checks import checked_llr
 from ..kernels.trellis import op as trellis
+from ..kernels.trellis.table import tail_biting_table
 from ..limits import MAX_ELEMENTS
 from ..messages import one_of
 from .convolutional import ConvCode
 from .protocol import DecoderOutput, prior_rows
-from .trellis import trellis_table
 
 ALGORITHMS = ("exact", "max-log")
 
@@ -45,7 +45,9 @@ class BCJR(nn.Module):
         self.code = code
         self.algorithm = one_of("algorithm", algorithm, ALGORITHMS)
         self.backend = one_of("backend", backend, trellis.BACKENDS)
-        self.register_buffer("table", trellis_table(code), persistent=False)
+        table = code.trellis()
+        table = tail_biting_table(table) if code.termination == "tail-biting" else table
+        self.register_buffer("table", table, persistent=False)
 
     def forward(self, llr: Tensor, prior: Tensor | None = None) -> DecoderOutput:
         """Decode `llr` [..., n], given optional `prior` LLRs [..., k] on the information bits."""
@@ -59,7 +61,15 @@ class BCJR(nn.Module):
         frames = self.code.by_step(llr.reshape(-1, llr.shape[-1]))
         prior = prior_rows(prior, llr, info_bits)
         table, max_log = self.table.to(llr.device), self.algorithm == "max-log"
-        info, extrinsic = trellis.decode(frames, prior, table, info_bits, max_log, self.backend)
+        info, extrinsic = trellis.decode(
+            frames,
+            prior,
+            table,
+            info_bits,
+            wanted=frames.shape[2],
+            max_log=max_log,
+            backend=self.backend,
+        )
         extrinsic = self.code.select_sent(extrinsic.flatten(1))
         return DecoderOutput(info.view(*leading, info_bits), extrinsic.reshape(llr.shape))
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..kernels.checks import check_bits
+from ..kernels.trellis.table import shift_register_table
 from ..limits import MAX_OUTPUTS, MAX_STATES
 from ..messages import one_of
 from ..names import TERMINATIONS
@@ -123,6 +124,16 @@ class ConvCode:
     def rate(self, info_bits: int) -> float:
         """The true rate, which counts the tail and the puncturing."""
         return info_bits / self.coded_length(info_bits)
+
+    def trellis(self) -> Tensor:
+        """Its table. That of a tail-biting code leaves both ends open."""
+        return shift_register_table(
+            self.memory,
+            self._feedback_taps,
+            self._taps,
+            starts_in_zero=self.termination in ("zero", "none"),
+            ends_in_zero=self.termination == "zero",
+        )
 
     def encode(self, bits: Tensor) -> Tensor:
         """Bits [..., k] of 0 and 1 to the codeword [..., n], in the same dtype."""

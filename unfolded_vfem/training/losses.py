@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from ..coding.bcjr import BCJR
-from ..detectors.beliefs import symbol_moments
-from ..kernels.trellis.tensor import log_partition
+from ..kernels.mapping.op import symbol_moments
+from ..kernels.trellis.op import total_weight
 from ..link.frames import Frames
 from ..receiver.layer import Layer
 from ..receiver.state import ReceiverState
@@ -45,12 +45,14 @@ def free_energy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
     if not isinstance(decoder, BCJR) or decoder.algorithm != "exact":
         raise ValueError("the free-energy loss needs a convolutional code and the exact BCJR")
     model, posterior = layer.detector.model_of(state.observation), state.posterior
-    moments = symbol_moments(model.modulation, model.modulation.by_dimension(posterior))
+    moments = symbol_moments(model.modulation, posterior)
     energy = model.log_normaliser() + model.misfit(*moments)
     # KL = <L, m> / 2 - log Z(L) + k log 2, and d log Z = <m, dL> / 2, so only m needs a gradient.
     llr = state.message.detach()[..., : state.framing.coded_bits]
     in_code_order = state.framing.to_code(llr)
-    log_z = log_partition(decoder.code.by_step(in_code_order.flatten(0, 1)), decoder.table)
+    steps = decoder.code.by_step(in_code_order.flatten(0, 1))
+    log_z = total_weight(steps, steps[:, :0, 0], decoder.table, max_log=False)
+    log_z = log_z + steps.abs().sum((1, 2)) / 2
     agreement = (llr * torch.tanh(posterior[..., : state.framing.coded_bits] / 2)).sum(-1) / 2
     divergence = agreement - log_z.view(agreement.shape) + _info(state).shape[-1] * math.log(2)
     total = energy + divergence.sum(1) + layer.estimate_divergence(state)

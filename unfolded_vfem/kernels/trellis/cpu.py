@@ -1,185 +1,192 @@
-"""The BCJR recursions, with frames in the vector lanes.
+"""The BCJR kernel.
 
-Branches that carry the same bits share a label. Bit 0 of a label is the information bit and the
-coded bits follow. `graph` is (targets, labels, sources, source labels), each [states, 2], then the
-bits of each label and the start and end states [2, states].
+A frame is cut into segments whose forward metrics fit the cache. A first pass keeps only the metrics
+where segments meet, and the backward pass computes the rest again.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..simd.jit import Array, Vector, allocating, helper, inline, kernel
-from ..simd.lanes import FLUSH_DENORMALS, convert, if_less, swap_float_mode, vectors, zero_of
-from ..simd.tiles import read_tile, write_tile
-from .semirings import normaliser, penalty, plus, plus_product, times, to_llr
+from ..limits import LARGEST_EXACT_LLR, LEAST_WEIGHT
+from ..simd.jit import Kernel
+from ..simd.lanes import Kind, Lanes, maximum, minimum, select
+from ..simd.lines import Bundle
+from ..simd.memory import Vectors, allocated, scratch
+from ..simd.trace import Cell, Index, Int, choose, least, loop, when
+from .graph import Graph
+from .recursions import Recursions
+from .semirings import Probability, Semiring
 
-DENSE_BITS = 4  # with this few bits every pattern is a label, and loops over labels unroll
-
-
-@inline
-def label_count(spelling: Any) -> int:
-    values, bits = spelling
-    return 1 << len(bits) if len(bits) <= DENSE_BITS else len(values)
-
-
-@inline
-def bit_of(spelling: Any, label: int, bit: int) -> int:
-    values, bits = spelling
-    return label >> bit & 1 if len(bits) <= DENSE_BITS else values[label, bit] & 1
+FINE, UNDERFLOW, NOT_A_NUMBER = 0, 1, 2  # a frame's status
 
 
-@helper
-def weigh_bits(ring: Any, weights: Array, llr: Array, prior: Array, priors: int) -> None:
-    """Fill weights [steps, bits, 2] with the weight of each value of each bit."""
-    steps, bits, _ = weights.shape
-    one = convert(ring.one, weights[0, 0, 0])
-    for t in range(steps):
-        for bit in range(bits):
-            if bit == 0 and t >= priors:
-                weights[t, 0, 0] = weights[t, 0, 1] = one
+class Job(NamedTuple):
+    """The frames `chosen[start:stop]` of some lines."""
+
+    ring: Semiring
+    graph: Graph
+    width: int
+    llr: Any
+    prior: Any  # None for none
+    steps: Any
+    segment: Any  # its steps
+    ends: Any  # [states, 2]: whether a frame may start and end in each state
+    is_open: Any  # [2, frames]: or in any; None for neither
+    frames: Any
+    chosen: Any
+    status: Any
+    limit: Any
+
+
+class Segments:
+    """What the forward and the gradient kernel share."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.graph, self.ring = job, job.graph, job.ring
+        self.narrow = Kind(job.llr.data.kind.is_double, job.width)
+        self.trellis = Recursions(job.ring, job.graph, self.narrow, has_prior=job.prior is not None)
+        self.wide, self.outputs = self.trellis.wide, job.graph.bits - 1
+        self.coded = scratch(job.segment * self.outputs, self.narrow)
+        self.info, self.spare = scratch(job.segment, self.narrow), scratch(1, self.narrow)
+        self.alphas = scratch(job.segment * job.graph.states, self.wide)
+        # Exponentials are worth keeping between the two recursions; log-weights are not.
+        self.keeps_weights = isinstance(job.ring, Probability)
+        self.kept = scratch(job.segment * 2 * job.graph.bits * self.keeps_weights, self.wide)
+
+    def begin(self, at: Int) -> None:
+        self.bundle = Bundle(self.job.chosen + at, self.job.width)
+        self.spoilt, self.is_doubtful = Cell(self.narrow(0)), Cell(self.narrow(0))
+        for side, metrics in enumerate((self.trellis.alpha, self.trellis.beta)):
+            self._set_boundary(side, metrics)
+
+    def _set_boundary(self, side: int, metrics: Vectors) -> None:
+        job, ring = self.job, self.ring
+        self.spare[0] = 0
+        if job.is_open is not None:
+            for lane in loop(0, job.width):
+                self.spare.scalars[lane] = job.is_open[side * job.frames + self.bundle.chosen[lane]]
+        for state in self.trellis.states():
+            is_allowed = self.spare[0] + job.ends[2 * state + side] > 0
+            metrics[state] = select(is_allowed, self.wide(ring.one), ring.zero)
+
+    def read(self, first: Index, count: Index) -> None:
+        self.bundle.read(self.coded, self.job.llr, first * self.outputs, count * self.outputs)
+        if self.job.prior is not None:
+            self.info.fill(loop(0, count), 0)
+            self.bundle.read(self.info, self.job.prior, first, count)
+
+    def weigh(self, t: Int, *, again: bool) -> None:
+        weights, bits = self.trellis.weights, self.graph.bits
+        for bit in range(self.trellis.first_bit, bits):
+            kept = self.kept + 2 * (t * bits + bit)
+            if again and self.keeps_weights:
+                weights[2 * bit], weights[2 * bit + 1] = kept[0], kept[1]
                 continue
-            value = llr[t * (bits - 1) + bit - 1] if bit else prior[t]
-            small, sign = penalty(ring, value, one), convert(value, one)
-            weights[t, bit, 0] = if_less(sign, 0.0, small, one)
-            weights[t, bit, 1] = if_less(sign, 0.0, one, small)
+            llr = self.coded[t * self.outputs + bit - 1] if bit else self.info[t]
+            weights[2 * bit], weights[2 * bit + 1] = pair = self.ring.weights(llr)
+            if self.keeps_weights:
+                kept[0], kept[1] = pair
+            if not again:
+                self.spoilt.value = select(llr.equals(llr), self.spoilt.value, 1)
+
+    def run_forward(self, count: Index) -> None:
+        for t in loop(0, count):
+            self.trellis.copy(self.alphas + t * self.graph.states, self.trellis.alpha)
+            self.weigh(t, again=False)
+            self.trellis.step_forward()
+
+    def output(self, bit: int) -> Lanes:
+        """A bit's LLR at the step whose mass is gathered. Notes whether underflow may matter."""
+        zeros, ones = self.trellis.marginals(bit)
+        llr = self.ring.llr(zeros, ones, self.narrow)
+        if isinstance(self.ring, Probability):
+            if bit == 0:
+                self._doubt(~(maximum(zeros, ones) > LEAST_WEIGHT))
+            if self.narrow.is_double:
+                self._doubt(abs(llr) > LARGEST_EXACT_LLR)
+        return minimum(maximum(llr, -self.narrow(self.job.limit)), self.job.limit)
+
+    def _doubt(self, lanes: Any) -> None:
+        self.is_doubtful.value = select(lanes, 1, self.is_doubtful.value)
+
+    def report(self) -> None:
+        status = maximum(self.is_doubtful.value * UNDERFLOW, self.spoilt.value * NOT_A_NUMBER)
+        self.bundle.scatter(status, self.spare, self.job.status, 1)
 
 
-@inline
-def weigh_labels(
-    ring: Any, gamma: Array, weights: Array, t: int, spelling: Any, scale: Any
-) -> None:
-    for label in range(label_count(spelling)):
-        product = scale
-        for bit in range(len(spelling[1])):
-            product = times(ring, product, weights[t, bit, bit_of(spelling, label, bit)])
-        gamma[label] = product
+class Seams(NamedTuple):
+    """Where windows meet: the log-metrics before two steps go to `out` [frames, 2, 2, states]."""
+
+    out: Any
+    first: Any
+    second: Any
 
 
-@inline
-def weigh_others(ring: Any, mass: Vector, weights: Array, t: int, spelling: Any, at: Any) -> Vector:
-    """`mass` times the weights of a label's bits, but for the coded bit in `at` = (label, bit)."""
-    for bit in range(len(spelling[1])):
-        if bit == 0 or bit != at[1]:
-            mass = times(ring, mass, weights[t, bit, bit_of(spelling, at[0], bit)])
-    return mass
+def _record_seam(work: Segments, seams: Seams, step: Int, alpha: Vectors) -> None:
+    with when(step.equals(seams.first) | step.equals(seams.second)):
+        states, which = work.graph.states, choose(step.equals(seams.first), 0, 1)
+        for side in range(2):
+            if side:  # alpha is done with, and beta may be in registers
+                work.trellis.copy(alpha, work.trellis.beta)
+            peak = work.trellis.peak(alpha)
+            for state in loop(0, states):
+                relative = work.ring.llr(alpha[state], peak, work.narrow)
+                place = seams.out + ((2 * side + which) * states + state)
+                work.bundle.scatter(relative, work.spare, place, 4 * states)
 
 
-@helper
-def run_forward(ring: Any, alpha: Array, gamma: Array, weights: Array, graph: Any) -> None:
-    _, _, sources, source_labels, spelling, boundary = graph
-    peak = convert(ring.one, alpha[0, 0])
-    for state in range(alpha.shape[1]):
-        alpha[0, state] = convert(ring.one if boundary[0, state] else ring.zero, peak)
-    for t in range(alpha.shape[0] - 1):
-        weigh_labels(ring, gamma, weights, t, spelling, normaliser(ring, peak, peak))
-        peak = convert(ring.zero, peak)
-        for state in range(alpha.shape[1]):
-            first = times(ring, alpha[t, sources[state, 0]], gamma[source_labels[state, 0]])
-            second = (alpha[t, sources[state, 1]], gamma[source_labels[state, 1]])
-            total = plus_product(ring, first, second)
-            alpha[t + 1, state] = total
-            peak = max(peak, total)
+@Kernel
+def decode(job: Job, outputs: Any, wanted: int, seams: Any, start: Int, stop: Int) -> None:
+    """`outputs` get the posteriors, and the extrinsics of the first `wanted` coded bits."""
+    work, states = Segments(job), job.graph.states
+    trellis, count = work.trellis, (job.steps + job.segment - 1) // job.segment
+    checkpoints, extrinsic = (
+        scratch(count * states, work.wide),
+        scratch(job.segment * wanted, work.narrow),
+    )
+    allocated()
+    for at in loop(start, stop, job.width):
+        work.begin(at)
+        for visit in loop(0, 2 * count - 1):
+            index = least(visit, 2 * count - 2 - visit)
+            first, checkpoint = index * job.segment, checkpoints + index * states
+            length = least(job.segment, job.steps - first)
+            with when(visit < count):
+                trellis.copy(checkpoint, trellis.alpha)
+            trellis.copy(trellis.alpha, checkpoint)
+            work.read(first, length)
+            work.run_forward(length)
+            with when(visit >= count - 1):
+                for t in loop(length - 1, -1, -1):
+                    work.weigh(t, again=True)
+                    trellis.gather_mass(work.alphas + t * states)
+                    work.info[t] = work.output(0)
+                    for bit in range(wanted):
+                        extrinsic[t * wanted + bit] = work.output(bit + 1)
+                    trellis.step_back()
+                    if seams is not None:
+                        _record_seam(work, seams, first + t, work.alphas + t * states)
+                work.bundle.write(work.info, outputs[0], first, length)
+                if wanted:
+                    work.bundle.write(extrinsic, outputs[1], first * wanted, length * wanted)
+        work.report()
 
 
-@helper
-def run_backward(
-    ring: Any, metrics: Any, weights: Array, graph: Any, outputs: Any, limit: float
-) -> tuple[Vector, Vector]:
-    """Fill beta and the outputs. Returns each lane's least total weight and largest LLR.
-
-    Beta may have a row for every step, or two that take turns.
-    """
-    alpha, beta, gamma, mass = metrics
-    targets, labels, _, _, spelling, boundary = graph
-    bits = spelling[1]
-    info, extrinsic = outputs
-    steps, states = alpha.shape
-    wrap = 1 if len(beta) == 2 else -1
-    peak = least = convert(ring.one, alpha[0, 0])
-    nothing, largest = convert(ring.zero, peak), convert(0.0, info[0])
-    for state in range(states):
-        beta[steps & wrap, state] = peak if boundary[1, state] else nothing
-    for t in range(steps - 1, -1, -1):
-        now, later = t & wrap, (t + 1) & wrap
-        weigh_labels(ring, gamma, weights, t, spelling, normaliser(ring, peak, peak))
-        for label in range(label_count(spelling)):
-            mass[label] = nothing
-        peak = nothing
-        for state in range(states):
-            label0, label1, past = labels[state, 0], labels[state, 1], alpha[t, state]
-            future0, future1 = beta[later, targets[state, 0]], beta[later, targets[state, 1]]
-            total = plus_product(
-                ring, times(ring, future0, gamma[label0]), (future1, gamma[label1])
-            )
-            beta[now, state] = total
-            peak = max(peak, total)
-            mass[label0] = plus_product(ring, mass[label0], (past, future0))
-            mass[label1] = plus_product(ring, mass[label1], (past, future1))
-        for bit in range(len(bits)):
-            zeros = ones = nothing
-            for label in range(label_count(spelling)):
-                term = weigh_others(ring, mass[label], weights, t, spelling, (label, bit))
-                if bit_of(spelling, label, bit):
-                    ones = plus(ring, ones, term)
-                else:
-                    zeros = plus(ring, zeros, term)
-            value = to_llr(ring, (zeros, ones), largest)
-            largest = max(largest, abs(value))
-            value = min(max(value, -limit), limit)
-            if bit:
-                extrinsic[t * (len(bits) - 1) + bit - 1] = value
-            else:
-                info[t] = value
-                least = min(least, max(zeros, ones))
-    return least, largest
-
-
-@helper
-def decode_tile(
-    ring: Any, inputs: Any, scratch: Any, graph: Any, limit: float, places: Array, at: int
-) -> None:
-    """Read a tile's LLRs and priors, and replace them with its extrinsics and posteriors."""
-    llr, prior = inputs
-    llr_tile, info_tile, weights, metrics, health_tile = scratch
-    read_tile(llr_tile, llr, places, at)
-    read_tile(info_tile, prior, places, at)
-    weigh_bits(ring, weights, llr_tile, info_tile, prior.shape[1])
-    run_forward(ring, metrics[0], metrics[2], weights, graph)
-    least, largest = run_backward(ring, metrics, weights, graph, (info_tile, llr_tile), limit)
-    health_tile[0], health_tile[1] = least, convert(largest, least)
-
-
-@allocating
-def allocate(llr: Array, graph: Any, types: Any, keep_beta: bool) -> Any:
-    """The `scratch` of `decode_tile`."""
-    narrow, wide = zero_of(types[0]), zero_of(types[1])
-    labels, bits = graph[4][0].shape
-    steps, states = llr.shape[1] // (bits - 1), len(graph[0])
-    llr_tile, info_tile = vectors((llr.shape[1],), narrow), vectors((steps,), narrow)
-    alpha = vectors((steps, states), wide)
-    beta = vectors((steps + 1 if keep_beta else 2, states), wide)
-    metrics = alpha, beta, vectors((labels,), wide), vectors((labels,), wide)
-    return llr_tile, info_tile, vectors((steps, bits, 2), wide), metrics, vectors((2,), wide)
-
-
-@kernel
-def decode(
-    ring: Any,
-    types: Any,
-    arrays: Any,
-    graph: Any,
-    limit: float,
-    places: Array,
-    start: int,
-    stop: int,
-) -> None:
-    """Decode the frames places[0, start:stop]. `health` gets what `run_backward` returns."""
-    llr, prior, info, extrinsic, health = arrays
-    scratch = allocate(llr, graph, types, False)
-    llr_tile, info_tile, _, _, health_tile = scratch
-    mode = swap_float_mode(FLUSH_DENORMALS)
-    for at in range(start, stop, len(types[1])):
-        decode_tile(ring, (llr, prior), scratch, graph, limit, places, at)
-        write_tile(info_tile, info, places, at)
-        write_tile(llr_tile, extrinsic, places, at)
-        write_tile(health_tile, health, places, at)
-    swap_float_mode(mode)
+@Kernel
+def total_weight(job: Job, out: Any, start: Int, stop: Int) -> None:
+    """The log of the sum over paths, with each bit's likelier value at weight one."""
+    work = Segments(job)
+    trellis, ring, spare = work.trellis, job.ring, scratch(1, work.narrow.doubled)
+    allocated()
+    for at in loop(start, stop, job.width):
+        work.begin(at)
+        removed = Cell(spare.kind(0))
+        for first in loop(0, job.steps, job.segment):
+            length = least(job.segment, job.steps - first)
+            work.read(first, length)
+            for t in loop(0, length):
+                work.weigh(t, again=False)
+                removed.value -= trellis.step_forward()
+        rest = Cell(work.wide(ring.zero))
+        for state in trellis.states():
+            rest.value = ring.plus_product(rest.value, trellis.alpha[state], trellis.beta[state])
+        work.bundle.scatter(removed.value + rest.value, spare, out, 1)

@@ -7,180 +7,155 @@ time through beta; what passes a branch is the gradient of its log-weight.
 
 from typing import Any
 
-from ..simd.jit import Array, Vector, helper, inline, kernel
-from ..simd.lanes import (
-    FLUSH_DENORMALS,
-    convert,
-    is_double,
-    swap_float_mode,
-    vectors,
-    width,
-    zero_of,
-)
-from ..simd.tiles import pointer, read_tile, row_of, write_tile
-from .cpu import (
-    allocate,
-    bit_of,
-    decode_tile,
-    label_count,
-    weigh_labels,
-    weigh_others,
-)
-from .semirings import from_influence, influence, times
+from ..simd.jit import Kernel
+from ..simd.lanes import Lanes, fma, maximum
+from ..simd.memory import Vectors, allocated, local, scratch
+from ..simd.trace import Int, loop
+from .cpu import Job, Segments
 
 
-@inline
-def _per_unit(gradient: Vector, total: Vector) -> Vector:
-    return gradient / max(total, 1e-280 if is_double(total) else 1e-30)
+def _per_unit(gradient: Lanes, total: Lanes) -> Lanes:
+    return gradient / maximum(total, 1e-280 if total.kind.is_double else 1e-30)
 
 
-@inline
-def _split(ring: Any, gradient: Vector, first: Vector, second: Vector) -> tuple[Vector, Vector]:
-    top = max(first, second)
-    first, second = influence(ring, first, top), influence(ring, second, top)
-    unit = _per_unit(gradient, first + second)
-    return unit * first, unit * second
+class _Flows:
+    """The gradients of one frame, which is one segment."""
 
+    def __init__(self, work: Segments, wanted: int) -> None:
+        self.work, self.trellis, self.wanted = work, work.trellis, wanted
+        self.graph, self.ring, wide = work.graph, work.ring, work.wide
+        steps, states, labels = work.job.steps, self.graph.states, self.graph.label_count
+        self.betas = scratch(steps * states, wide)
+        # For each step and label: its largest branch, and the gradient for a unit of influence.
+        self.tops, self.units = scratch(steps * labels, wide), scratch(steps * labels, wide)
+        self.given = scratch(steps, work.narrow), scratch(steps * wanted, work.narrow)
+        self.results = scratch(steps, work.narrow), scratch(steps * work.outputs, work.narrow)
+        self.carried, self.next = self.trellis.by(states), self.trellis.by(states)
+        self.total, self.term, self.gradient, self.passed = (
+            self.trellis.by(labels) for _ in range(4)
+        )
+        self.side_tops, self.side_totals = local(2, wide), local(2, wide)
 
-@helper
-def _seed_branches(ring: Any, seeds: Array, metrics: Any, graph: Any, incoming: Any) -> None:
-    """Fill seeds [steps, states, 2] with the gradient that its step's outputs give each branch."""
-    alpha, beta, weights, per_label = metrics
-    targets, labels, spelling = pointer(graph[0], 0), pointer(graph[1], 0), graph[4]
-    top, total, mass = row_of(per_label, 0), row_of(per_label, 1), row_of(per_label, 2)
-    term, gradient = row_of(per_label, 3), row_of(per_label, 4)
-    (steps, states), bits, count = alpha.shape, len(spelling[1]), label_count(spelling)
-    zero = convert(0.0, alpha[0, 0])
-    nothing = convert(ring.zero, zero)
-    for t in range(steps):
-        past, future, seed = row_of(alpha, t), row_of(beta, t + 1), pointer(seeds, 2 * t * states)
-        for label in range(count):
-            top[label], total[label], gradient[label] = nothing, zero, zero
-        for branch in range(2 * states):
-            seed[branch] = times(ring, past[branch >> 1], future[targets[branch]])
-            if ring.one == 0:  # only logarithms need their largest term
-                top[labels[branch]] = max(top[labels[branch]], seed[branch])
-        for branch in range(2 * states):
-            seed[branch] = influence(ring, seed[branch], top[labels[branch]])
-            total[labels[branch]] += seed[branch]
-        for label in range(count):
-            mass[label] = from_influence(ring, total[label], top[label])
-        for bit in range(bits):
-            given = convert(incoming[1][t * (bits - 1) + bit - 1] if bit else incoming[0][t], zero)
-            top0, top1, total0, total1 = nothing, nothing, zero, zero
-            for label in range(count):
-                term[label] = weigh_others(ring, mass[label], weights, t, spelling, (label, bit))
-                if bit_of(spelling, label, bit):
-                    top1 = max(top1, term[label])
-                else:
-                    top0 = max(top0, term[label])
-            for label in range(count):
-                if bit_of(spelling, label, bit):
-                    term[label] = influence(ring, term[label], top1)
-                    total1 += term[label]
-                else:
-                    term[label] = influence(ring, term[label], top0)
-                    total0 += term[label]
-            unit0, unit1 = _per_unit(given, total0), _per_unit(-given, total1)
-            for label in range(count):
-                gradient[label] += term[label] * (unit1 if bit_of(spelling, label, bit) else unit0)
-        for label in range(count):
-            gradient[label] = _per_unit(gradient[label], total[label])
-        for branch in range(2 * states):
-            seed[branch] *= gradient[labels[branch]]
+    def _branch(self, t: Int, branch: Any) -> Lanes:
+        """Alpha before the branch times beta after it."""
+        states = self.graph.states
+        past = self.work.alphas[t * states + (branch >> 1)]
+        return self.ring.times(past, self.betas[t * states + self.graph.targets[branch]])
 
+    def _branches(self) -> Any:
+        return self.trellis.each(0, 2 * self.graph.states)
 
-@helper
-def _propagate(
-    ring: Any, metrics: Array, edges: Any, backwards: bool, work: Any, spelling: Any
-) -> None:
-    """Carry gradient through one recursion, adding what passes each label to `through` [t, label].
-
-    `edges` gives, for each state, the states and labels of the two terms that the recursion sums.
-    """
-    ends, labels = pointer(edges[0], 0), pointer(edges[1], 0)
-    weights, seeds, gamma, carried, through = work
-    steps, states, _ = seeds.shape
-    zero = convert(0.0, gamma[0])
-    for state in range(states):
-        carried[0, state] = zero
-    for step in range(steps):
-        t = steps - 1 - step if backwards else step
-        metric, seed = row_of(metrics, t if backwards else t + 1), pointer(seeds, 2 * t * states)
-        old, new = row_of(carried, step & 1), row_of(carried, (step + 1) & 1)
-        passed = row_of(through, t)
-        weigh_labels(ring, gamma, weights, t, spelling, convert(ring.one, zero))
-        for state in range(states):
-            new[state] = seed[2 * state] + seed[2 * state + 1] if backwards else zero
-        for state in range(states):
-            end0, end1 = ends[2 * state], ends[2 * state + 1]
-            label0, label1 = labels[2 * state], labels[2 * state + 1]
-            terms = (
-                times(ring, metric[end0], gamma[label0]),
-                times(ring, metric[end1], gamma[label1]),
+    def seed_labels(self, t: Int) -> None:
+        """From the gradients of the step's outputs to `tops` and `units`."""
+        trellis, ring, labels = self.trellis, self.ring, self.graph.labels
+        tops, units = (each + t * self.graph.label_count for each in (self.tops, self.units))
+        tops.fill(trellis.labels(), ring.zero)
+        for sums in self.total, self.gradient:
+            sums.fill(trellis.labels(), 0)
+        for branch in self._branches() if ring.one == 0 else ():  # only logarithms need a top
+            tops[labels[branch]] = maximum(tops[labels[branch]], self._branch(t, branch))
+        for branch in self._branches():
+            self.total[labels[branch]] += ring.influence(
+                self._branch(t, branch), tops[labels[branch]]
             )
-            flow0, flow1 = _split(ring, old[state], terms[0], terms[1])
-            if not backwards:
-                flow0, flow1 = flow0 + seed[2 * state], flow1 + seed[2 * state + 1]
-            new[end0] += flow0
-            new[end1] += flow1
-            passed[label0] += flow0
-            passed[label1] += flow1
+        for label in trellis.labels():
+            trellis.mass.values[label] = ring.from_influence(self.total[label], tops[label])
+        for bit in range(1 + self.wanted):
+            self.work.output(bit)  # for its doubts
+            self._seed_bit(
+                bit, self.given[1][t * self.wanted + bit - 1] if bit else self.given[0][t]
+            )
+        for label in trellis.labels():
+            units[label] = _per_unit(self.gradient[label], self.total[label])
+
+    def _seed_bit(self, bit: int, given: Lanes) -> None:
+        trellis, ring, tops, totals = self.trellis, self.ring, self.side_tops, self.side_totals
+        tops.fill(range(2), ring.zero)
+        totals.fill(range(2), 0)
+        for label in trellis.labels():
+            side, weight = trellis.bit_of(label, bit), trellis.weight_of(label, without=bit)
+            mass = trellis.mass.values[label]
+            self.term[label] = mass if weight is None else ring.times(mass, weight)
+            tops[side] = maximum(tops[side], self.term[label])
+        for label in trellis.labels():
+            side = trellis.bit_of(label, bit)
+            self.term[label] = ring.influence(self.term[label], tops[side])
+            totals[side] += self.term[label]
+        given = totals.kind(given)
+        totals[0], totals[1] = _per_unit(given, totals[0]), _per_unit(-given, totals[1])
+        for label in trellis.labels():
+            unit = totals[trellis.bit_of(label, bit)]
+            self.gradient[label] = fma(self.term[label], unit, self.gradient[label])
+
+    def _seed(self, t: Int, branch: Any) -> Lanes:
+        at = t * self.graph.label_count + self.graph.labels[branch]
+        return self.ring.influence(self._branch(t, branch), self.tops[at]) * self.units[at]
+
+    def propagate(self, t: Int, *, through_alpha: bool) -> None:
+        """Carry the gradient through one step of a recursion, into `passed` by label."""
+        trellis, graph, ring = self.trellis, self.graph, self.ring
+        metrics: Vectors = (self.work.alphas if through_alpha else self.betas) + t * graph.states
+        ends = graph.sources if through_alpha else graph.targets
+        labels = graph.source_labels if through_alpha else graph.labels
+        trellis.weigh_labels(None)
+        self.passed.fill(trellis.labels(), 0)
+        for state in trellis.states():
+            own = through_alpha and [self._seed(t, 2 * state + side) for side in range(2)]
+            self.next[state] = own[0] + own[1] if own else 0
+        for state in trellis.states():
+            branches = 2 * state, 2 * state + 1
+            terms = [ring.times(metrics[ends[b]], trellis.gamma[labels[b]]) for b in branches]
+            shares = [ring.influence(term, maximum(*terms)) for term in terms]
+            unit = _per_unit(self.carried[state], shares[0] + shares[1])
+            for branch, share in zip(branches, shares, strict=True):
+                flow = unit * share if through_alpha else fma(unit, share, self._seed(t, branch))
+                self.next[ends[branch]] += flow
+                self.passed[labels[branch]] += flow
+        trellis.copy(self.carried, self.next)
+
+    def collect(self, t: Int, *, is_first: bool) -> None:
+        """Add what passed the labels to the gradients of the step's inputs."""
+        for bit in range(self.trellis.first_bit, self.graph.bits):
+            self.side_totals.fill(range(2), 0)
+            for label in self.trellis.labels():
+                self.side_totals[self.trellis.bit_of(label, bit)] += self.passed[label]
+            share = (self.side_totals[0] - self.side_totals[1]) * 0.5
+            result = (
+                self.results[1] + (t * self.work.outputs + bit - 1) if bit else self.results[0] + t
+            )
+            if not is_first:
+                share += result[0]
+            elif 0 < bit <= self.wanted:  # an extrinsic leaves its own input out
+                share -= self.given[1][t * self.wanted + bit - 1]
+            result[0] = share
 
 
-@helper
-def _collect(through: Array, spelling: Any, info: Array, extrinsic: Array) -> None:
-    """Replace the outputs' gradients by the inputs'."""
-    labels, bits = label_count(spelling), len(spelling[1])
-    for t in range(len(through)):
-        for bit in range(bits):
-            total = convert(0.0, through[0, 0])
-            for label in range(labels):
-                total += through[t, label] * (0.5 - bit_of(spelling, label, bit))
-            if bit:
-                at = t * (bits - 1) + bit - 1  # an extrinsic leaves its own input out
-                extrinsic[at] = convert(total - extrinsic[at], info[0])
-            else:
-                info[t] = convert(total, info[0])
-
-
-@kernel
-def differentiate(
-    ring: Any,
-    types: Any,
-    arrays: Any,
-    graph: Any,
-    limit: float,
-    places: Array,
-    start: int,
-    stop: int,
-) -> None:
-    """As `decode`, from the gradients of its outputs to those of `llr` and `prior`."""
-    llr, prior, info_grad, extrinsic_grad, prior_grad, llr_grad, health = arrays
-    narrow, wide = zero_of(types[0]), zero_of(types[1])
-    targets, target_labels, sources, source_labels, spelling, _ = graph
-    scratch = allocate(llr, graph, types, True)
-    llr_tile, info_tile, weights, (alpha, beta, gamma, mass), health_tile = scratch
-    (steps, states), labels = alpha.shape, len(mass)
-    seeds, through = vectors((steps, states, 2), wide), vectors((steps, labels), wide)
-    metrics = (alpha, beta, weights, vectors((5, labels), wide))
-    work = (weights, seeds, gamma, vectors((2, states), wide), through)
-    mode = swap_float_mode(FLUSH_DENORMALS)
-    for at in range(start, stop, width(wide)):
-        decode_tile(ring, (llr, prior), scratch, graph, limit, places, at)
-        read_tile(llr_tile, extrinsic_grad, places, at)
-        read_tile(info_tile, info_grad, places, at)
-        for t in range(steps):
-            if t >= info_grad.shape[1]:
-                info_tile[t] = narrow
-            for label in range(labels):
-                through[t, label] = wide
-        _seed_branches(ring, seeds, metrics, graph, (info_tile, llr_tile))
-        for backwards in (True, False):
-            edges = (sources, source_labels) if backwards else (targets, target_labels)
-            _propagate(ring, alpha if backwards else beta, edges, backwards, work, spelling)
-        _collect(through, spelling, info_tile, llr_tile)
-        write_tile(info_tile, prior_grad, places, at)
-        write_tile(llr_tile, llr_grad, places, at)
-        write_tile(health_tile, health, places, at)
-    swap_float_mode(mode)
+@Kernel
+def differentiate(job: Job, given: Any, wanted: int, results: Any, start: Int, stop: Int) -> None:
+    """From the gradients of `decode`'s outputs to those of the priors and the LLRs."""
+    work = Segments(job)
+    flows, trellis, steps = _Flows(work, wanted), work.trellis, job.steps
+    allocated()
+    for at in loop(start, stop, job.width):
+        work.begin(at)
+        work.read(0, steps)
+        work.run_forward(steps)
+        flows.given[0].fill(loop(0, steps), 0)
+        work.bundle.read(flows.given[0], given[0], 0, steps)
+        if wanted:
+            work.bundle.read(flows.given[1], given[1], 0, steps * wanted)
+        for t in loop(steps - 1, -1, -1):
+            trellis.copy(flows.betas + t * job.graph.states, trellis.beta)
+            work.weigh(t, again=True)
+            flows.seed_labels(t)
+            trellis.step_back()
+        for through_alpha in True, False:
+            flows.carried.fill(trellis.states(), 0)
+            for t in loop(steps - 1, -1, -1) if through_alpha else loop(0, steps):
+                work.weigh(t, again=True)
+                flows.propagate(t, through_alpha=through_alpha)
+                flows.collect(t, is_first=through_alpha)
+        if job.prior is not None:
+            work.bundle.write(flows.results[0], results[0], 0, steps)
+        work.bundle.write(flows.results[1], results[1], 0, steps * work.outputs)
+        work.report()

@@ -1,72 +1,115 @@
 """Runs the trellis kernels on tensors, and hands frames that underflow to the log domain."""
 
-from functools import lru_cache, partial
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..checks import NotFinite
 from ..limits import llr_limit
-from ..simd.jit import Array, in_threads
-from ..simd.lanes import WIDTH, prototype
-from ..simd.tiles import padded
-from . import cpu as trellis
-from . import cpu_gradient as trellis_gradient
-from .semirings import LogSum, MaxSum, Probability
+from ..simd.jit import Fixed, Kernel, in_threads
+from ..simd.lanes import WIDTH
+from ..simd.lines import lines_of
+from . import cpu, cpu_gradient, windows
+from .graph import graph_of
+from .semirings import LogSum, MaxSum, Probability, Semiring
 
-# Float64 holds e^-708. While every step's total weight stays above e^-230, whatever underflowed is
-# too small to move an LLR of up to 400.
-_LEAST_WEIGHT = 1e-100
-_LARGEST_EXACT_LLR = 400.0
 _SCRATCH_BYTES = 1 << 27
+_CACHE_BYTES = 1 << 19
+# A kernel for one trellis takes about a second to compile, which a small job should not wait for.
+_UNROLLED_WORK, _UNROLLED_BRANCHES = 1 << 15, 128
 
 
-@lru_cache(maxsize=32)
-def _graph(table_bytes: bytes, outputs: int) -> tuple[Any, ...]:
-    table = np.frombuffer(table_bytes, np.int64).reshape(5, -1, 2)
-    patterns = np.arange(2 << outputs) if outputs < trellis.DENSE_BITS else np.unique(table[1])
-    targets, sources = table[0].astype(np.uint32), table[2].astype(np.uint32)
-    labels, source_labels = np.searchsorted(patterns, table[[1, 3]]).astype(np.uint32)
-    values = (patterns[:, None] >> np.arange(outputs + 1) & 1).astype(np.uint8)
-    # A tuple's length is part of its type, so rate 1/2 gets unrolled loops. Others share a kernel.
-    spelling = (values, (0, 0, 0) if outputs == 2 else np.zeros(outputs + 1))
-    return targets, labels, sources, source_labels, spelling, table[4].T.copy()
+class _Batch:
+    """Frames `llr` [B, steps, n] with their `prior` [B, k or 0], which may be overlapping views."""
+
+    def __init__(
+        self, llr: Tensor, prior: Tensor, table: Tensor, *, max_log: bool, is_open: Any = None
+    ) -> None:
+        self.llr, self.table, self.max_log, self.is_open = llr, table.contiguous(), max_log, is_open
+        self.prior = lines_of(prior) if prior.shape[1] else None
+        self.frames, self.steps, self.outputs = llr.shape
+        self.states = table.shape[1]
+        self.status = llr.new_zeros(self.frames)
+        self.step_bytes = WIDTH * (llr.itemsize if max_log else 8) * self.states
+
+    def segment(self) -> int:
+        """The steps whose metrics are held at once."""
+        if self.steps * self.step_bytes <= _CACHE_BYTES:
+            return self.steps
+        fitting = min(256, _CACHE_BYTES // 2 // self.step_bytes)
+        return max(fitting, WIDTH, math.isqrt(self.steps) // 4) // WIDTH * WIDTH
+
+    def launch(
+        self, kernel: Kernel, ring: Semiring, rows: Any, segment: int, *arguments: Any
+    ) -> None:
+        held = (2 * segment + self.steps // segment) * self.step_bytes
+        width = WIDTH if held <= _SCRATCH_BYTES else 1
+        work = len(rows) * self.steps * self.states
+        is_small = 2 * self.states <= _UNROLLED_BRANCHES and type(ring) is not LogSum
+        unrolled = is_small and work >= _UNROLLED_WORK and width > 1
+        filled = rows[np.minimum(np.arange(-(-len(rows) // width) * width), len(rows) - 1)]
+        job = cpu.Job(
+            ring=ring,
+            graph=graph_of(self.table.numpy().tobytes(), self.outputs, unrolled=unrolled),
+            width=Fixed(width),
+            llr=lines_of(self.llr),
+            prior=self.prior,
+            steps=self.steps,
+            segment=segment,
+            ends=self.table[4],
+            is_open=self.is_open,
+            frames=self.frames,
+            chosen=torch.from_numpy(filled),
+            status=self.status,
+            limit=llr_limit(self.llr.dtype),
+        )
+        in_threads(partial(kernel, job, *arguments), len(filled), width, 8 * work)
+
+    def run(self, kernel: Kernel, segment: int, *arguments: Any) -> Any:
+        """Returns each frame's status."""
+        ring = MaxSum() if self.max_log else Probability()
+        self.launch(kernel, ring, np.arange(self.frames), segment, *arguments)
+        status = self.status.numpy()
+        if len(doubtful := np.flatnonzero(status == cpu.UNDERFLOW)):
+            self.launch(kernel, LogSum(), doubtful, segment, *arguments)
+        return status
 
 
-def _run(
-    entry: Any, inputs: list[Tensor], table: Tensor, info_bits: int, max_log: bool
-) -> tuple[Tensor, Tensor]:
-    llr = inputs[0]
-    frames, steps, outputs = llr.shape
-    results = llr.new_empty(frames, info_bits), llr.new_empty(llr.shape)
-    health = np.empty((frames, 2, 1))
-    arrays = [x.detach().contiguous().flatten(1).numpy()[..., None] for x in (*inputs, *results)]
-    graph = _graph(table.numpy().tobytes(), outputs)
-    dtype, size = arrays[0].dtype, steps * table.shape[1]
-    scratch = 8 * WIDTH * (size + 2 * steps * (outputs + 1)) * (len(inputs) - 1)
-    lanes = WIDTH if scratch <= _SCRATCH_BYTES else 1
-
-    def launch(ring: Any, chosen: Array) -> None:
-        types = prototype(dtype, lanes), prototype(dtype if max_log else np.float64, lanes)
-        places = padded(chosen, np.zeros_like(chosen), lanes)
-        run = partial(entry, ring, types, (*arrays, health), graph, llr_limit(llr.dtype), places)
-        in_threads(run, places.shape[1], lanes, 8 * size * len(chosen))
-
-    launch(MaxSum() if max_log else Probability(), np.arange(frames))
-    if not max_log:
-        doubtful = ~(health[:, 0, 0] > _LEAST_WEIGHT)
-        if llr.dtype == torch.float64:
-            doubtful |= health[:, 1, 0] > _LARGEST_EXACT_LLR
-        if doubtful.any():
-            launch(LogSum(), np.flatnonzero(doubtful))
-    return results
+def _decode(batch: _Batch, info: Tensor, extrinsic: Tensor, seams: Any = None) -> None:
+    outputs, wanted = (lines_of(info), lines_of(extrinsic)), Fixed(extrinsic.shape[2])
+    if (batch.run(cpu.decode, batch.segment(), outputs, wanted, seams) == cpu.NOT_A_NUMBER).any():
+        raise NotFinite("llr or prior contains NaN")
 
 
 def forward(
-    llr: Tensor, prior: Tensor, table: Tensor, info_bits: int, max_log: bool
+    llr: Tensor, prior: Tensor, table: Tensor, info_bits: int, wanted: int, max_log: bool
 ) -> tuple[Tensor, Tensor]:
-    return _run(trellis.decode, [llr, prior], table, info_bits, max_log)
+    frames, steps, _ = llr.shape
+    info, extrinsic = llr.new_empty(frames, info_bits), llr.new_empty(frames, steps, wanted)
+
+    def decode_windows(llr: Tensor, prior: Tensor, is_open: Tensor, *outputs: Any) -> None:
+        _decode(_Batch(llr, prior, table, max_log=max_log, is_open=is_open), *outputs)
+
+    whole = list(range(frames))
+    if windows.are_worthwhile(frames, steps, table):
+        whole = [
+            frame
+            for frame in whole
+            if not windows.decode(
+                decode_windows, table, (llr[frame], prior[frame]), (info[frame], extrinsic[frame])
+            )
+        ]
+    if len(whole) == frames:
+        _decode(_Batch(llr, prior, table, max_log=max_log), info, extrinsic)
+    elif whole:
+        rest = info[whole], extrinsic[whole]
+        _decode(_Batch(llr[whole], prior[whole], table, max_log=max_log), *rest)
+        info[whole], extrinsic[whole] = rest
+    return info, extrinsic
 
 
 def backward(
@@ -77,5 +120,15 @@ def backward(
     extrinsic_grad: Tensor,
     max_log: bool,
 ) -> tuple[Tensor, Tensor]:
-    inputs = [llr, prior, info_grad, extrinsic_grad]
-    return _run(trellis_gradient.differentiate, inputs, table, prior.shape[1], max_log)
+    batch = _Batch(llr, prior, table, max_log=max_log)
+    results = prior.new_empty(prior.shape), llr.new_empty(llr.shape)
+    given, wanted = (lines_of(info_grad), lines_of(extrinsic_grad)), Fixed(extrinsic_grad.shape[2])
+    batch.run(cpu_gradient.differentiate, batch.steps, given, wanted, [*map(lines_of, results)])
+    return results
+
+
+def total_weight(llr: Tensor, prior: Tensor, table: Tensor, max_log: bool) -> Tensor:
+    batch, out = _Batch(llr, prior, table, max_log=max_log), llr.new_empty(len(llr))
+    ring = MaxSum() if max_log else LogSum()
+    batch.launch(cpu.total_weight, ring, np.arange(len(llr)), min(256, batch.steps), out)
+    return out

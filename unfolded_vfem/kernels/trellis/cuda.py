@@ -278,13 +278,13 @@ def _spoilt(llr: Tensor, prior: Tensor) -> Tensor:
 
 
 def forward(
-    llr: Tensor, prior: Tensor, table: Tensor, info_bits: int, max_log: bool
+    llr: Tensor, prior: Tensor, table: Tensor, info_bits: int, wanted: int, max_log: bool
 ) -> tuple[Tensor, Tensor]:
     info, extrinsic = llr.new_empty(len(llr), info_bits), llr.new_empty(llr.shape)
     scratch = llr.new_empty(*llr.shape[:2], table.shape[1])
     tensors = [llr, prior, table, scratch, info, extrinsic]
     _launch(decode_kernel, tensors, info_bits, limit=limits.llr_limit(llr.dtype), max_log=max_log)
-    spoilt = _spoilt(llr, prior)
+    spoilt, extrinsic = _spoilt(llr, prior), extrinsic[..., :wanted].contiguous()
     return info.masked_fill_(spoilt[..., 0], torch.nan), extrinsic.masked_fill_(spoilt, torch.nan)
 
 
@@ -297,6 +297,7 @@ def backward(
     max_log: bool,
 ) -> tuple[Tensor, Tensor]:
     frames, steps, n = llr.shape
+    extrinsic_grad = torch.nn.functional.pad(extrinsic_grad, (0, n - extrinsic_grad.shape[2]))
     scratch = llr.new_empty(frames, 4, steps, table.shape[1])
     result = llr.new_empty(frames, steps, n + 1)
     tensors = [llr, prior, table, scratch, info_grad, extrinsic_grad, result]

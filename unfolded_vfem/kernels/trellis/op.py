@@ -7,7 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..library import define_gradient, define_op, has_values, is_transformed, lazy
+from ..library import (
+    define_gradient,
+    define_op,
+    has_values,
+    is_transformed,
+    lazy,
+    needs_gradient,
+    use_kernel,
+)
 from ..limits import llr_limit
 from . import tensor
 
@@ -18,9 +26,12 @@ _FORWARD = {"numba": lazy("trellis.cpu_launch:forward"), "triton": lazy("trellis
 _BACKWARD = {"numba": lazy("trellis.cpu_launch:backward"), "triton": lazy("trellis.cuda:backward")}
 
 trellis_op = define_op(
-    "trellis(Tensor llr, Tensor prior, Tensor table, SymInt info_bits, bool max_log, str backend)"
-    " -> (Tensor, Tensor)",
-    lambda llr, prior, table, k, *_: (llr.new_empty(llr.shape[0], k), llr.new_empty(llr.shape)),
+    "trellis(Tensor llr, Tensor prior, Tensor table, SymInt info_bits, int wanted, bool max_log,"
+    " str backend) -> (Tensor, Tensor)",
+    lambda llr, prior, table, info_bits, wanted, *_: (
+        llr.new_empty(llr.shape[0], info_bits),
+        llr.new_empty(*llr.shape[:2], wanted),
+    ),
     CompositeExplicitAutograd=lambda *args: _FORWARD[args[-1]](*args[:-1]),
 )
 trellis_backward_op = define_op(
@@ -29,10 +40,21 @@ trellis_backward_op = define_op(
     lambda llr, prior, *_: (prior.new_empty(prior.shape), llr.new_empty(llr.shape)),
     CompositeExplicitAutograd=lambda *args: _BACKWARD[args[-1]](*args[:-1]),
 )
+total_weight_op = define_op(
+    "trellis_total_weight(Tensor llr, Tensor prior, Tensor table, bool max_log) -> Tensor",
+    lambda llr, *_: llr.new_empty(llr.shape[0]),
+    CPU=lazy("trellis.cpu_launch:total_weight"),
+)
+
+
+def total_weight(llr: Tensor, prior: Tensor, table: Tensor, *, max_log: bool) -> Tensor:
+    """`tensor.total_weight`, from the kernel where no gradient is needed."""
+    is_fast = use_kernel("auto", llr) and not needs_gradient(llr, prior)
+    return (total_weight_op if is_fast else tensor.total_weight)(llr, prior, table, max_log)
 
 
 def _gradient(inputs: Any, outputs: Any, *gradients: Tensor) -> tuple[Tensor, Tensor]:
-    llr, prior, table, _, max_log, backend = inputs
+    llr, prior, table, _, _, max_log, backend = inputs
     limit = llr_limit(llr.dtype)
     unsaturated = [
         g * (limit - out.abs()).sign() for g, out in zip(gradients, outputs, strict=True)
@@ -54,10 +76,10 @@ def _check_triton(device: torch.device) -> None:
     prior = llr[..., 0].cos()
     for max_log in (False, True):
         inputs = llr.clone().requires_grad_(), prior.clone().requires_grad_()
-        expected = tensor.decode(*inputs, table, 6, max_log)
+        expected = tensor.decode(*inputs, table, 6, 2, max_log)
         gradients = torch.autograd.grad(expected, inputs, (prior, llr))
         actual = (
-            *_FORWARD["triton"](llr, prior, table, 6, max_log),
+            *_FORWARD["triton"](llr, prior, table, 6, 2, max_log),
             *_BACKWARD["triton"](llr, prior, table, prior, llr, max_log)[::-1],
         )
         for got, want in zip(actual, (*expected, *gradients), strict=True):
@@ -101,7 +123,14 @@ def _choose(llr: Tensor, states: int) -> str:
 
 
 def decode(
-    llr: Tensor, prior: Tensor, table: Tensor, info_bits: int, max_log: bool, backend: str
+    llr: Tensor,
+    prior: Tensor,
+    table: Tensor,
+    info_bits: int,
+    *,
+    wanted: int,
+    max_log: bool,
+    backend: str,
 ) -> tuple[Tensor, Tensor]:
     """`tensor.decode` on any back end."""
     states = table.shape[1]
@@ -110,9 +139,9 @@ def decode(
     elif backend == "auto":
         backend = _choose(llr, states)
     if backend == "tensor":
-        return tensor.decode(llr, prior, table, info_bits, max_log)
+        return tensor.decode(llr, prior, table, info_bits, wanted, max_log)
     if backend == "numba" and not llr.is_cpu:
         raise ValueError(f"backend 'numba' needs CPU tensors, got {llr.device}")
     if backend == "triton" and states > TRITON_STATES:
         raise ValueError(f"backend 'triton' takes up to {TRITON_STATES} states, got {states}")
-    return trellis_op(llr, prior, table, info_bits, max_log, backend)
+    return trellis_op(llr, prior, table, info_bits, wanted, max_log, backend)

@@ -1,83 +1,101 @@
-"""The three arithmetics of the trellis kernels, chosen at compile time by the type of a tag."""
+"""The three arithmetics of the trellis kernels."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
-from numba.extending import overload
+from dataclasses import dataclass
 
 from ..limits import IMPOSSIBLE, LARGEST_INPUT
-from ..simd.functions import exp, exponent_of, log_ratio, power_of_two
-from ..simd.lanes import convert, fma, if_less
+from ..simd.functions import exp, inverse_magnitude, log_ratio
+from ..simd.lanes import Kind, Lanes, fma, maximum, minimum, select
 
 
-class Probability(NamedTuple):
-    """Sums of products: exact and fast, but can underflow."""
-
-    one: float = 1.0
-    zero: float = 0.0
-
-
-class LogSum(NamedTuple):
-    """Log-sum-exp of sums: exact for any input."""
-
-    one: float = 0.0
-    zero: float = IMPOSSIBLE
-
-
-class MaxSum(NamedTuple):
+@dataclass(frozen=True)
+class MaxSum:
     """Maxima of sums: max-log."""
 
-    one: float = 0.0
-    zero: float = IMPOSSIBLE
+    one = 0.0
+    zero = IMPOSSIBLE
+
+    def kind(self, given: Kind) -> Kind:
+        """Of the weights, for inputs of this kind."""
+        return given
+
+    def times(self, a: Lanes, b: Lanes) -> Lanes:
+        return a + b
+
+    def plus(self, a: Lanes, b: Lanes) -> Lanes:
+        return maximum(a, b)
+
+    def plus_product(self, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+        return self.plus(a, b + c)
+
+    def weights(self, llr: Lanes) -> tuple[Lanes, Lanes]:
+        """Of a bit's values 0 and 1. The likelier one weighs `one`."""
+        llr = self.kind(llr.kind)(llr)
+        return minimum(maximum(llr, -LARGEST_INPUT), 0), minimum(maximum(-llr, -LARGEST_INPUT), 0)
+
+    def normaliser(self, peak: Lanes) -> Lanes:
+        """A factor that brings `peak` near one."""
+        return -peak
+
+    def llr(self, a: Lanes, b: Lanes, kind: Kind) -> Lanes:
+        return kind(a - b)
+
+    def influence(self, term: Lanes, largest: Lanes) -> Lanes:
+        """Proportional to the derivative of the log of a sum by the log of its term."""
+        return select(term < largest, term.kind(0), 1)
+
+    def from_influence(self, total: Lanes, largest: Lanes) -> Lanes:
+        """A sum from the total influence of its terms."""
+        return largest
 
 
-def _operation(
-    probability: Callable[..., Any], log_sum: Callable[..., Any], max_sum: Any = None
-) -> Callable[..., Any]:
-    """One operation `(ring, a, b)` from its three forms. MaxSum's defaults to LogSum's."""
-    forms = {Probability: probability, LogSum: log_sum, MaxSum: max_sum or log_sum}
+@dataclass(frozen=True)
+class LogSum(MaxSum):
+    """Log-sum-exp of sums: exact for any input."""
 
-    def operation(ring: Any, a: Any, b: Any) -> Any:
-        raise TypeError("only compiled kernels can call this")
+    def kind(self, given: Kind) -> Kind:
+        return given.doubled
 
-    options = {"forceinline": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    overload(operation, jit_options=options, strict=False)(
-        lambda ring, a, b: forms[ring.instance_class]
-    )
-    return operation
+    def plus(self, a: Lanes, b: Lanes) -> Lanes:
+        return maximum(a, b) + log_ratio(1 + exp(-abs(a - b)), 1)
+
+    def influence(self, term: Lanes, largest: Lanes) -> Lanes:
+        return exp(term - largest)
+
+    def from_influence(self, total: Lanes, largest: Lanes) -> Lanes:
+        return largest + log_ratio(total, 1)
 
 
-times = _operation(lambda ring, a, b: a * b, lambda ring, a, b: a + b)
-plus = _operation(
-    lambda ring, a, b: a + b,
-    lambda ring, a, b: max(a, b) + log_ratio(1.0 + exp(-abs(a - b), a), convert(1.0, a), a),
-    lambda ring, a, b: max(a, b),
-)
-# a + b[0] b[1]
-plus_product = _operation(
-    lambda ring, a, b: fma(b[0], b[1], a), lambda ring, a, b: plus(ring, a, b[0] + b[1])
-)
-# The weight, in the type of b, of the less likely value of a bit with LLR a. The other weighs one.
-penalty = _operation(
-    lambda ring, a, b: exp(-abs(a), b), lambda ring, a, b: convert(-min(abs(a), LARGEST_INPUT), b)
-)
-# A factor, in the type of b, that brings a near one.
-normaliser = _operation(
-    lambda ring, a, b: power_of_two(-exponent_of(a, b), b), lambda ring, a, b: -a
-)
-# The LLR of the weights a[0] and a[1], in the type of b.
-to_llr = _operation(
-    lambda ring, a, b: log_ratio(a[0], a[1], b), lambda ring, a, b: convert(a[0] - a[1], b)
-)
-# Proportional to the derivative of the log of a sum by that of its term a; b is the largest.
-influence = _operation(
-    lambda ring, a, b: a,
-    lambda ring, a, b: exp(a - b, a),
-    lambda ring, a, b: if_less(a, b, 0.0, 1.0),
-)
-# A sum from the total influence a of its terms and the largest term b.
-from_influence = _operation(
-    lambda ring, a, b: a,
-    lambda ring, a, b: b + log_ratio(a, convert(1.0, a), a),
-    lambda ring, a, b: b,
-)
+@dataclass(frozen=True)
+class Probability(LogSum):
+    """Sums of products: exact and fast, but can underflow."""
+
+    one = 1.0
+    zero = 0.0
+
+    def times(self, a: Lanes, b: Lanes) -> Lanes:
+        return a * b
+
+    def plus(self, a: Lanes, b: Lanes) -> Lanes:
+        return a + b
+
+    def plus_product(self, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+        return fma(b, c, a)
+
+    def weights(self, llr: Lanes) -> tuple[Lanes, Lanes]:
+        small, is_negative = exp(-abs(llr), llr.kind.doubled), llr < 0
+        return select(is_negative, small, 1), select(is_negative, 1, small)
+
+    def normaliser(self, peak: Lanes) -> Lanes:
+        return inverse_magnitude(peak)
+
+    def llr(self, a: Lanes, b: Lanes, kind: Kind) -> Lanes:
+        return log_ratio(a, b, kind)
+
+    def influence(self, term: Lanes, largest: Lanes) -> Lanes:
+        return term
+
+    def from_influence(self, total: Lanes, largest: Lanes) -> Lanes:
+        return total
+
+
+Semiring = MaxSum

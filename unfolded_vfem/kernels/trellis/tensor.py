@@ -67,11 +67,11 @@ def _boundaries(llr: Tensor, table: Tensor) -> tuple[Tensor, ...]:
 
 
 def decode(
-    llr: Tensor, prior: Tensor, table: Tensor, info_bits: int, max_log: bool
+    llr: Tensor, prior: Tensor, table: Tensor, info_bits: int, wanted: int, max_log: bool
 ) -> tuple[Tensor, Tensor]:
-    """Posteriors [B, info_bits] and extrinsics [B, steps, n] from `llr` [B, steps, n].
+    """Posteriors [B, info_bits] and extrinsics [B, steps, wanted] from `llr` [B, steps, n].
 
-    `prior` is [B, info_bits], or [B, 0] for none.
+    `prior` is [B, info_bits], or [B, 0] for none. The first `wanted` coded bits get extrinsics.
     """
     targets, labels, sources, source_labels, _ = table.unbind()
     prior = pad(prior, (0, llr.shape[1] - prior.shape[1]))
@@ -83,7 +83,7 @@ def decode(
     future = torch.stack(betas[::-1], 1).index_select(2, targets.flatten())
     mass = torch.stack(alphas, 1)[..., None] + future.unflatten(2, targets.shape)
     outputs = []
-    for bit in range(len(leaving)):
+    for bit in range(1 + wanted):
         others = [weight for i, weight in enumerate(leaving) if i != bit or i == 0]
         terms, is_one = (mass + _total(others)).flatten(2), (labels.flatten() >> bit & 1).bool()
         zeros = log_sum(terms.masked_fill(is_one, IMPOSSIBLE), -1, max_log)
@@ -92,11 +92,11 @@ def decode(
     return llrs[:, :info_bits, 0].contiguous(), llrs[..., 1:].contiguous()
 
 
-def log_partition(llr: Tensor, table: Tensor) -> Tensor:
-    """log of the sum over codewords of exp(sum of +-llr / 2), [B], from `llr` [B, steps, n]."""
-    weights = bit_weights(pad(llr, (1, 0)), -1)
+def total_weight(llr: Tensor, prior: Tensor, table: Tensor, max_log: bool) -> Tensor:
+    """The log of the sum over paths of exp(sum of `bit_weights`), [B]."""
+    prior = pad(prior, (0, llr.shape[1] - prior.shape[1]))
+    weights = bit_weights(torch.cat([prior[..., None], llr], -1), -1)
     start, end = _boundaries(llr, table)
     gammas = _total(_branch_weights(weights, table[3])).unbind(1)
-    alphas, removed = _recurse(start, table[2], list(gammas), False)
-    shift = (llr / 2 - llr.detach().clamp(max=0)).sum((1, 2))
-    return (alphas[-1] + end).logsumexp(-1) + removed + shift
+    alphas, removed = _recurse(start, table[2], list(gammas), max_log)
+    return log_sum(alphas[-1] + end, -1, max_log) + removed

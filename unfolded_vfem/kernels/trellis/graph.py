@@ -1,0 +1,48 @@
+"""A trellis as the CPU kernels read it: from tables at run time, or written into their code."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..simd.jit import Fixed
+
+
+@dataclass(frozen=True)
+class Constants:
+    items: tuple[int, ...]
+
+    def __getitem__(self, index: int) -> int:
+        return self.items[index]
+
+
+class Graph(NamedTuple):
+    """The first four are by branch, 2 * state + side. Branches with the same bits share a label."""
+
+    targets: Any
+    labels: Any
+    sources: Any
+    source_labels: Any
+    patterns: Any  # of each label; bit 0 is the information bit and the coded bits follow
+    states: Any
+    label_count: Any
+    bits: int
+    is_unrolled: bool
+
+
+@lru_cache(maxsize=64)
+def graph_of(table_bytes: bytes, outputs: int, *, unrolled: bool) -> Graph:
+    table = np.frombuffer(table_bytes, np.int64).reshape(5, -1)
+    patterns = np.unique(table[1])
+    labels, source_labels = np.searchsorted(patterns, table[[1, 3]])
+    arrays = table[0], labels, table[2], source_labels, patterns
+    tables: list[Any] = [
+        Constants(tuple(a.tolist()))
+        if unrolled
+        else torch.tensor(a, dtype=torch.int32, device="cpu")
+        for a in arrays
+    ]
+    sizes = [(Fixed if unrolled else int)(n) for n in (table.shape[1] // 2, len(patterns))]
+    return Graph._make([*tables, *sizes, Fixed(outputs + 1), unrolled])
