@@ -1,13 +1,17 @@
 """An observation as the real linear model r = H x + n with unit noise, which detectors work on."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..kernels.banded import tensor as banded
+from ..kernels.banded import op as banded
 from ..kernels.gaussian import op as gaussian
+from ..kernels.gaussian.tensor import multiply
+from ..kernels.normal.op import varying_equations
+from ..kernels.normal.tensor import as_real, normal_equations
 from .modulation import Modulation
 from .observation import Observation
 
@@ -22,23 +26,19 @@ def transmit(response: Tensor, symbols: Tensor, has_memory: bool) -> Tensor:
     """The noiseless signal of `symbols` [B, K, T] through `response` [B, N, K, 1 or T or L]."""
     if has_memory:
         return response.flatten(2) @ delayed(symbols, response.shape[-1])
-    return gaussian.multiply(response, symbols)
-
-
-def _as_real(channel: Tensor, parts: int) -> Tensor:
-    """Real parts above imaginary ones, with a column for each part of a symbol."""
-    if not channel.is_complex():
-        return channel
-    if parts == 1:
-        return torch.cat([channel.real, channel.imag], 1)
-    mirrored = channel.conj().resolve_conj()  # its parts are (re, -im), and times j (im, re)
-    return torch.view_as_real(torch.cat([mirrored, 1j * mirrored], 1)).movedim(-1, 3).flatten(2, 3)
+    return multiply(response, symbols)
 
 
 class LinearModel:
-    """`channel` is [B, N, D, 1 or T], or [B, N, D, L] with memory; `received` is [B, N, T']."""
+    """What it derives from the observation is computed when it is first needed, and kept.
 
-    def __init__(self, observation: Observation, modulation: Modulation) -> None:
+    With memory, noise that changes in time does not fit into the taps. `trust` then weighs each
+    sample of the response, and is zero for a tail that was cut off.
+    """
+
+    def __init__(
+        self, observation: Observation, modulation: Modulation, backend: str = "auto"
+    ) -> None:
         received = observation.received
         if observation.noise_var is None:
             raise ValueError(
@@ -46,74 +46,131 @@ class LinearModel:
             )
         if modulation.parts == 2 and not received.is_complex():
             raise ValueError(f"{modulation.name} needs a complex channel, but received is real")
-        self.observation, self.modulation = observation, modulation
+        self.observation, self.modulation, self.backend = observation, modulation, backend
         self.has_memory, self.times = observation.has_memory, observation.times
-        self.noise_var = observation.noise_var / (2 if received.is_complex() else 1)
-        whiten = self.noise_var.rsqrt().view(-1, 1, 1)
-        gains = (observation.amplitudes.unsqueeze(-1) * whiten).unsqueeze(1)
-        self.channel = _as_real(observation.response * gains, modulation.parts)
-        self.received = _as_real(received, 1) * whiten
-        self.users, self.dims = observation.response.shape[2], self.channel.shape[2]
-        self._coupling: tuple[Tensor, Tensor] | None = None
+        self.frames, self.users = observation.amplitudes.shape
+        self.dims, self.sample_parts = self.users * modulation.parts, 1 + received.is_complex()
+        self.samples = self.sample_parts * received.shape[1] * received.shape[2]
+        self.noise_var = observation.sample_noise() / self.sample_parts
+        self._kept: dict[str, Any] = {}
+
+    def _whitened(self) -> tuple[Tensor, Tensor, Tensor | None]:
+        if "signals" not in self._kept:
+            seen, whitening, trust = self.observation, self.noise_var.rsqrt(), None
+            response, received = seen.decorrelated()
+            received = as_real(received * whitening, 1)
+            missing = self.times + response.shape[-1] - 1 - received.shape[-1]
+            if self.has_memory and (missing or whitening.shape[-1] > 1):
+                trust = whitening.expand(seen.received.shape).repeat(1, self.sample_parts, 1)
+                trust, received = pad(trust, (0, missing)), pad(received, (0, missing))
+                whitening = torch.ones_like(whitening[..., :1])
+            gains = seen.amplitudes[:, None, :, None] * whitening.unsqueeze(2)
+            self._kept["signals"] = (
+                as_real(response * gains, self.modulation.parts),
+                received,
+                trust,
+            )
+        return self._kept["signals"]
 
     @property
-    def samples(self) -> int:
-        """The real numbers received in a frame."""
-        return self.received.shape[1] * self.received.shape[2]
+    def channel(self) -> Tensor:
+        """[B, N, D, 1 or T], or [B, N, D, L] with memory."""
+        return self._whitened()[0]
+
+    @property
+    def received(self) -> Tensor:
+        """[B, N, T], or [B, N, T + L - 1] with memory."""
+        return self._whitened()[1]
+
+    @property
+    def trust(self) -> Tensor | None:
+        return self._whitened()[2]
+
+    @property
+    def varies(self) -> bool:
+        """Whether each symbol has a matrix of its own."""
+        lengths = self.observation.response.shape[-1], self.noise_var.shape[-1]
+        return not self.has_memory and max(lengths) > 1
 
     def log_normaliser(self) -> Tensor:
         """-log p(r | x) when r = H x, [B]."""
-        return self.samples / 2 * torch.log(2 * math.pi * self.noise_var)
+        total = self.samples / 2 * torch.log(2 * math.pi * self.noise_var).mean((1, 2))
+        if self.observation.noise_correlation is None:
+            return total
+        log_det = torch.linalg.slogdet(self.observation.noise_correlation).logabsdet
+        return total + log_det * (self.samples / self.observation.received.shape[1] / 2)
 
     def residual(self, mean: Tensor) -> Tensor:
-        return self.received - transmit(self.channel, mean, self.has_memory)
+        signal = transmit(self.channel, mean, self.has_memory)
+        return self.received - (signal if self.trust is None else signal * self.trust)
 
     def match(self, signal: Tensor) -> Tensor:
-        """H' signal, [B, D, T]."""
+        """H' signal, [B, D, T], in the precision of `signal`."""
+        channel = self.channel.to(signal.dtype)
         if not self.has_memory:
-            return gaussian.multiply(self.channel.transpose(1, 2), signal)
-        taps = enumerate(self.channel.unbind(-1))
-        return torch.stack([tap.mT @ signal.narrow(-1, lag, self.times) for lag, tap in taps]).sum(
-            0
-        )
+            return multiply(channel.transpose(1, 2), signal)
+        signal = signal if self.trust is None else signal * self.trust
+        by_tap = (channel.flatten(2).mT @ signal).unflatten(1, channel.shape[2:]).unbind(2)
+        first, *others = (row.narrow(-1, lag, self.times) for lag, row in enumerate(by_tap))
+        return sum(others, first)
 
     def power(self) -> Tensor:
         """The diagonal of H'H, [B, D, 1 or T]."""
-        power = self.channel.square().sum(1)
-        return power.sum(-1, keepdim=True) if self.has_memory else power
+        if self.varies:
+            return self.equations()[0].diagonal(0, 1, 2).mT.to(self.noise_var.dtype)
+        if self.trust is not None:
+            weights = self.trust.square().unfold(-1, self.channel.shape[-1], 1)
+            return torch.einsum("bndl,bntl->bdt", self.channel.square(), weights)
+        return self.channel.square().sum((1, 3)).unsqueeze(-1)
+
+    def equations(self) -> tuple[Tensor, Tensor]:
+        """In float64, H'H and H'r [B, D, T].
+
+        The first is [B, D, D, 1 or T], or with memory the band of kernels/banded/tensor.py.
+        """
+        if "equations" not in self._kept:
+            seen = self.observation
+            if self.has_memory:
+                found = self._band(), self.match(self.received.double())
+            elif self.varies:
+                response, received = seen.decorrelated()
+                tensors = response.expand(-1, -1, -1, self.times), received, self.noise_var.rsqrt()
+                options: Any = {"parts": self.modulation.parts, "backend": self.backend}
+                found = varying_equations(*tensors, seen.amplitudes, **options)
+            else:
+                found = normal_equations(self.channel, self.received)
+            self._kept["equations"] = found
+        return self._kept["equations"]
+
+    def _band(self) -> Tensor:
+        channel, taps = self.channel.double(), self.channel.shape[-1]
+        # shifted[..., lag, l] is the tap l - lag: what a symbol `lag` later puts on the same sample.
+        shifted = torch.stack([pad(channel, (lag, -lag)) for lag in range(taps)], 2).flatten(2, 3)
+        if self.trust is None:
+            return torch.einsum("bndl,bnel->bde", channel, shifted).unsqueeze(1)
+        products = torch.einsum("bndl,bnel->bnlde", channel, shifted)
+        return torch.einsum(
+            "bntl,bnlde->btde", self.trust.double().square().unfold(-1, taps, 1), products
+        )
 
     def coupling(self) -> tuple[Tensor, Tensor]:
         """H'H without its diagonal, [B, D, D, 1 or T], and H'r. Not for channels with memory."""
-        if self._coupling is None:
-            matrices = self.channel.movedim(-1, 1)
-            off_diagonal = 1 - torch.eye(self.dims, dtype=matrices.dtype, device=matrices.device)
-            gram = (matrices.mT @ matrices * off_diagonal).movedim(1, -1)
-            self._coupling = gram, self.match(self.received)
-        return self._coupling
+        if "coupling" not in self._kept:
+            if self.varies:
+                gram, matched = (x.to(self.noise_var.dtype) for x in self.equations())
+            else:
+                matrices = self.channel.squeeze(-1)
+                gram, matched = (matrices.mT @ matrices).unsqueeze(-1), self.match(self.received)
+            off_diagonal = 1 - torch.eye(self.dims, dtype=gram.dtype, device=gram.device)
+            self._kept["coupling"] = gram * off_diagonal.unsqueeze(-1), matched
+        return self._kept["coupling"]
 
     def misfit(self, mean: Tensor, variance: Tensor) -> Tensor:
         """E |r - H x|^2 / 2 for independent x with these moments, [B]."""
-        return (
-            self.residual(mean).square().sum((1, 2)) + (self.power() * variance).sum((1, 2))
-        ) / 2
+        spread = (self.power() * variance).sum((1, 2))
+        return (self.residual(mean).square().sum((1, 2)) + spread) / 2
 
-    def cavity(self, mean: Tensor, variance: Tensor, backend: str) -> tuple[Tensor, ...]:
+    def cavity(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
         """(shift, precision, log det); see kernels/gaussian/tensor.py."""
-        if not self.has_memory:
-            return gaussian.cavity(self.channel, self.received, mean, variance, backend=backend)
-        # The matched residual must not lose the weak directions of an ill-conditioned channel.
-        exact = self.in_float64()
-        return banded.cavity(
-            exact.channel, exact.match(exact.residual(mean.double())), mean, variance
-        )
-
-    def in_float64(self) -> "LinearModel":
-        return self.with_signals(self.channel.double(), self.received.double())
-
-    def with_signals(self, channel: Tensor, received: Tensor) -> "LinearModel":
-        copy = LinearModel.__new__(LinearModel)
-        copy.observation, copy.modulation = self.observation, self.modulation
-        copy.has_memory, copy.times, copy.noise_var = self.has_memory, self.times, self.noise_var
-        copy.users, copy.dims, copy._coupling = self.users, self.dims, None
-        copy.channel, copy.received = channel, received
-        return copy
+        solve = banded.cavity if self.has_memory else gaussian.cavity
+        return solve(*self.equations(), mean, variance, backend=self.backend)

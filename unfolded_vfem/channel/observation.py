@@ -11,10 +11,19 @@ from ..kernels.library import has_values
 from ..kernels.precision import widened
 from ..limits import MAX_CHIPS, MAX_TAPS, MAX_USERS
 from ..messages import one_of
+from .noise import checked_sample_noise, split_covariance, whitening_matrix
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
-_PER_FRAME = ("received", "response", "amplitudes", "noise_var", "amplitude_error", "channel_error")
-_SHARED = ("has_memory",)
+_PER_FRAME = (
+    "received",
+    "response",
+    "amplitudes",
+    "noise_var",
+    "noise_correlation",
+    "amplitude_error",
+    "channel_error",
+)
+_SHARED = ("has_memory", "tail")
 
 
 def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
@@ -47,11 +56,15 @@ class Observation:
         received: r, [B, N, T], real or complex. Its precision and device are the outputs'.
         signatures: S, [B, N, K], or [B, N, K, T] when it varies in time (then B stays, as 1 or B).
         amplitudes: the diagonal of A, [B, K], real; ones by default.
-        noise_var: E|n|^2 of one sample, [B]. Leave it out if the receiver estimates it.
+        noise_var: E|n|^2 of one sample, [B]; or [B, N, T], of which any axis may have length one,
+            for each antenna and time. Leave it out if the receiver estimates it.
         taps: in place of `signatures`, S_l [B, N, K, L] of r_t = sum_l S_l A b_(t-l) + n_t.
             `received` then holds the whole response to T symbols, [B, N, T + L - 1].
         amplitude_error: the standard deviation of the error in `amplitudes`, [B], for the M step.
         channel_error: the same for each entry of `signatures` or `taps`.
+        tail: False if the last L - 1 samples of the response to `taps` are cut off.
+        noise_cov: in place of `noise_var`, E n n' across the antennas, [B, N, N]. It is stored as
+            `noise_var`, its mean diagonal, times `noise_correlation`.
 
     An M step may keep tensors of its own in `belief`, each with the frames on its first axis.
 
@@ -69,6 +82,8 @@ class Observation:
         taps: Tensor | None = None,
         amplitude_error: Any = None,
         channel_error: Any = None,
+        tail: bool = True,
+        noise_cov: Tensor | None = None,
     ) -> None:
         check_tensor("received", received)
         received = widened(received)
@@ -78,12 +93,17 @@ class Observation:
             raise ValueError(f"received must have shape [B, N, T], got {list(received.shape)}")
         if (signatures is None) == (taps is None):
             raise ValueError("give either signatures or taps")
-        self.has_memory = taps is not None
+        if noise_var is not None and noise_cov is not None:
+            raise ValueError("give either noise_var or noise_cov")
+        self.has_memory, self.tail = taps is not None, tail
         self.received = received if received.dim() == 3 else received.unsqueeze(0)
         self.response = self._read_response(signatures if taps is None else taps)
         users = self.response.shape[2]
         self.amplitudes = self._read("amplitudes", 1.0 if amplitudes is None else amplitudes, users)
         self.noise_var: Any = self._read("noise_var", noise_var)
+        self.noise_correlation: Tensor | None = None
+        if noise_cov is not None:
+            self.noise_var, self.noise_correlation = split_covariance(noise_cov, self.received)
         self.amplitude_error: Any = self._read("amplitude_error", amplitude_error)
         self.channel_error: Any = self._read("channel_error", channel_error)
         self.belief: Any = None
@@ -106,7 +126,19 @@ class Observation:
     @property
     def times(self) -> int:
         """T, the symbols that each user sends."""
-        return self.received.shape[-1] - (self.response.shape[-1] - 1 if self.has_memory else 0)
+        has_tail = self.has_memory and self.tail
+        return self.received.shape[-1] - (self.response.shape[-1] - 1 if has_tail else 0)
+
+    def sample_noise(self) -> Tensor:
+        """`noise_var` as [B, 1 or N, 1 or T]."""
+        return self.noise_var if self.noise_var.dim() == 3 else self.noise_var.view(-1, 1, 1)
+
+    def decorrelated(self) -> tuple[Tensor, Tensor]:
+        """`response` and `received`, mixed so that the antennas' noises are independent."""
+        if self.noise_correlation is None:
+            return self.response, self.received
+        mixing = whitening_matrix(self.noise_correlation)
+        return (mixing @ self.response.flatten(2)).view(self.response.shape), mixing @ self.received
 
     def _read_response(self, given: Any) -> Tensor:
         """Signatures or taps as [B, N, K, 1 or T or L]."""
@@ -137,6 +169,8 @@ class Observation:
         if value is None:
             return None
         tensor = _real_tensor(name, value, self.received)
+        if name == "noise_var" and tensor.dim() > 1:
+            return checked_sample_noise(tensor, self.received)
         if tensor.dim() > len(shape) + 1 or (
             shape and tensor.dim() and tensor.shape[-1] != shape[0]
         ):
@@ -177,7 +211,7 @@ class Observation:
         """From tensors in their stored form, with 1 or B frames, and without any check."""
         observation = cls.__new__(cls)
         vars(observation).update(dict.fromkeys((*_PER_FRAME, "belief")), **tensors)
-        observation.received, observation.has_memory = received, has_memory
+        observation.received, observation.has_memory, observation.tail = received, has_memory, True
         observation._broadcast()
         return observation
 
@@ -194,9 +228,17 @@ class Observation:
         """
         copy, users = self._copy({}), self.response.shape[2]
         for name, value in changes.items():
-            one_of("field of an Observation", name, (*_PER_FRAME, self._response_name, "belief"))
-            if name == "belief":
-                copy.belief = value
+            one_of(
+                "field of an Observation",
+                name,
+                (*_PER_FRAME, self._response_name, "noise_cov", "belief"),
+            )
+            if name in ("belief", "noise_correlation"):
+                setattr(copy, name, value)
+            elif name == "noise_cov":
+                copy.noise_var, copy.noise_correlation = split_covariance(
+                    value, self.received, check=False
+                )
             elif name == "received":
                 check_tensor(name, value)
                 copy.received = value.to(self.received.dtype)

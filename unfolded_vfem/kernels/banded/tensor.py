@@ -2,6 +2,8 @@
 
 The precision matrix is block tridiagonal. Cyclic reduction eliminates every other block, so the
 work is log(T) rounds of batched small solves, with no loop over time.
+
+`band` [B, 1 or T, D, L D] holds, for each time, the rows of H'H from that time's columns on.
 """
 
 import torch
@@ -48,21 +50,24 @@ def _reduce(diagonal: Tensor, upper: Tensor, right: Tensor) -> tuple[Tensor, ...
     )
 
 
-def _gram_blocks(taps: Tensor, span: int) -> tuple[Tensor, Tensor]:
+def _gram_blocks(band: Tensor, span: int) -> tuple[Tensor, Tensor]:
     """The blocks of H'H within `span` symbols, and between them and the next `span`."""
-    delayed = [pad(taps, (delay, 2 * span - delay)) for delay in range(2 * span)]
-    columns = torch.stack(delayed, 1).transpose(2, 3).flatten(3).flatten(1, 2)
-    first, second = columns.chunk(2, 1)
-    return (first @ first.mT).unsqueeze(1), (first @ second.mT).unsqueeze(1)
+    frames, times, dims, width = band.shape
+    band = (
+        band.expand(-1, span, -1, -1) if times == 1 else pad(band, (0, 0, 0, 0, 0, -times % span))
+    )
+    rows = band.reshape(frames, -1, span, dims, width).unbind(2)
+    placed = [pad(row, (i * dims, (2 * span - i) * dims - width)) for i, row in enumerate(rows)]
+    first, second = torch.cat(placed, 2).chunk(2, -1)
+    return first.triu() + first.triu(1).mT, second
 
 
-def cavity(taps: Tensor, matched: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
-    """As `gaussian.cavity`, from `taps` [B, N, D, L] and `matched` = H'(r - H mean) [B, D, T].
-
-    The log det is that of the whole frame, [B, 1, 1].
-    """
+def cavity_tensor(
+    band: Tensor, matched: Tensor, mean: Tensor, variance: Tensor
+) -> tuple[Tensor, ...]:
+    """As `gaussian.cavity_tensor`. The log det is that of the whole frame, [B, 1, 1]."""
     frames, dims, times = mean.shape
-    span, floor = max(1, taps.shape[-1] - 1), variance_floor(torch.float64)
+    span, floor = max(1, band.shape[-1] // dims - 1), variance_floor(torch.float64)
 
     def in_blocks(values: Tensor) -> Tensor:
         return pad(values.double(), (0, -times % span)).mT.reshape(frames, -1, span * dims)
@@ -71,11 +76,17 @@ def cavity(taps: Tensor, matched: Tensor, mean: Tensor, variance: Tensor) -> tup
         return blocks.reshape(frames, -1, dims)[:, :times].mT
 
     variance = in_blocks(variance).clamp(min=floor)  # the padding is known to be zero
-    within, between = _gram_blocks(taps.double(), span)
+    within, between = _gram_blocks(band, span)
     count = variance.shape[1]
-    upper = _fit(between.expand(-1, count - 1, -1, -1), 0, count)
+    upper = _fit(between.expand(-1, count, -1, -1)[:, :-1], 0, count)
     diagonal = within + torch.diag_embed(1 / variance)
-    own, link, solution, log_det = _reduce(diagonal, upper, in_blocks(matched).unsqueeze(-1))
+    known = in_blocks(mean).unsqueeze(-1)
+    signal = (
+        within @ known + upper @ _fit(known[:, 1:], 0, count) + _fit(upper.mT @ known, 1, count)
+    )
+    own, link, solution, log_det = _reduce(
+        diagonal, upper, in_blocks(matched).unsqueeze(-1) - signal
+    )
     across = link * upper
     explained = (own * within + across + _fit(across.mT, 1, count)).sum(-1).clamp(min=0)
     spread = in_time(own.diagonal(0, -2, -1))

@@ -10,71 +10,75 @@ and in both the term in d(1 / w_k) cancels exactly, so it is left out rather tha
 
 from typing import Any
 
-from ..simd.jit import Array, kernel
-from ..simd.lanes import FLUSH_DENORMALS, fma, swap_float_mode, vectors, width, zero_of
-from ..simd.tiles import drain_tile, read_gradient, same_as_next, write_tile
-from .cpu import (
-    DIAGONAL,
-    INVERSE_PIVOT,
-    MEAN,
-    PRECISION,
-    SOLUTION,
-    VARIANCE,
-    allocate,
-    form_covariance,
-    solve_tile,
-)
+from torch import Tensor
+
+from ..simd.jit import Kernel
+from ..simd.lanes import DOUBLE, fma
+from ..simd.memory import allocated
+from ..simd.tiles import Grid, Span, as_rows
+from ..simd.trace import Cell
+from .solver import Problem, Solver, row_start
 
 
-@kernel
-def differentiate(
-    lanes: Any, inputs: Any, outputs: Any, floor: float, places: Array, start: int, stop: int
-) -> None:
-    """`inputs` ends with the gradients of the three outputs. Gives those of J, e and w.
+@Kernel
+def _differentiate(span: Span, outputs: Any, problem: Problem, given: Any) -> None:
+    gram_grad, matched_grad, mean_grad, variance_grad = outputs
+    solver, dims = Solver(problem, DOUBLE), problem.dims
+    each, minus_x = solver.each, solver.minus_solution
+    packed, covariance = solver.array(row_start(dims)), solver.array(dims * dims)
+    linear, square, residual_grad, weighted, mean_sums = (solver.array(dims) for _ in range(5))
+    allocated()
+    for tile in span.tiles():
+        solver.solve(tile)
+        solver.form_covariance(packed)
+        log_det_grad = DOUBLE(tile.read(given[2], 0))
+        for k in each(0, dims):
+            for j in each(0, k + 1):
+                covariance[k * dims + j] = covariance[j * dims + k] = packed[row_start(k) + j]
+            scale, shift_grad = 1 / solver.diagonal[k], DOUBLE(tile.read(given[0], k))
+            square[k] = (
+                fma(shift_grad, solver.mean[k] - minus_x[k], tile.read(given[1], k)) * scale * scale
+            )
+            linear[k], mean_sums[k] = shift_grad * scale, shift_grad * solver.precision[k]
+        for j in each(0, dims):
+            row, others, total = covariance + j * dims, Cell(DOUBLE(0)), Cell(DOUBLE(0))
+            for start, stop in (0, j), (j + 1, dims):
+                for k in each(start, stop):
+                    total.value = fma(row[k], linear[k], total.value)
+                    term = fma(square[k], row[k], linear[k] * minus_x[j])
+                    others.value = fma(row[k], term, others.value)
+            variance, precision = solver.variance[j], solver.precision[j]
+            own = log_det_grad * precision / fma(variance, precision, 1)
+            residual_grad[j] = fma(row[j], linear[j], total.value)
+            tile.write(matched_grad, j, residual_grad[j])
+            tile.write(variance_grad, j, own - others.value / (variance * variance))
+            minus_x[j] -= solver.mean[j]  # J also enters through e = matched - J mean
+        for i in each(0, dims):
+            for k in each(0, dims):
+                weighted[k] = covariance[i * dims + k] * square[k]
+            for start, stop, copies in (0, i, 2), (i, i + 1, 1):
+                for j in each(start, stop):
+                    total = Cell(log_det_grad * covariance[i * dims + j])
+                    for k in each(0, dims):
+                        total.value = fma(weighted[k], covariance[j * dims + k], total.value)
+                    cross = fma(residual_grad[i], minus_x[j], residual_grad[j] * minus_x[i])
+                    tile.write(gram_grad, i * dims + j, fma(cross, 0.5, total.value) * copies)
+                    entry = -solver.gram(tile, i, j)
+                    mean_sums[i] = fma(entry, residual_grad[j], mean_sums[i])
+                    if copies == 2:
+                        mean_sums[j] = fma(entry, residual_grad[i], mean_sums[j])
+                        if gram_grad.varies:
+                            tile.write(gram_grad, j * dims + i, DOUBLE(0))
+        for i in each(0, dims):
+            tile.write(mean_grad, i, mean_sums[i])
 
-    J's is a lower triangle of twice its symmetric part.
-    """
-    zero = zero_of(lanes)
-    problem, dims = inputs[:4], inputs[2].shape[1]
-    scratch = allocate(problem, zero)
-    work, covariance = scratch[0], vectors((dims, dims), zero)
-    given, gram_grad = vectors((3, dims), zero), vectors((dims * dims,), zero)
-    matched_grad, variance_grad = vectors((dims,), zero), vectors((dims,), zero)
-    for i in range(dims * dims):
-        gram_grad[i] = zero
-    mode, new = swap_float_mode(FLUSH_DENORMALS), start < stop
-    for at in range(start, stop, width(zero)):
-        solve_tile(scratch, problem, floor, places, at, new)
-        new = not same_as_next(inputs[0], places, at, width(zero), stop)
-        form_covariance(covariance, scratch[4], work[INVERSE_PIVOT])
-        for i in range(3):
-            read_gradient(given[i], inputs[4 + i], places, at)
-        linear, square, log_det_grad, minus_x = given[0], given[1], given[2, 0], work[SOLUTION]
-        for k in range(dims):
-            scale = 1.0 / work[DIAGONAL, k]
-            square[k] = fma(linear[k], work[MEAN, k] - minus_x[k], square[k]) * scale * scale
-            linear[k] *= scale
-        for j in range(dims):
-            row, total, others = covariance[j], zero, zero
-            for k in range(dims):
-                total = fma(row[k], linear[k], total)
-                if k != j:
-                    others = fma(row[k], fma(square[k], row[k], linear[k] * minus_x[j]), others)
-            variance, precision = work[VARIANCE, j], work[PRECISION, j]
-            own = log_det_grad * precision / fma(variance, precision, 1.0)
-            matched_grad[j], variance_grad[j] = total, own - others / (variance * variance)
-        weighted = given[2]
-        for i in range(dims):
-            for k in range(dims):
-                weighted[k] = covariance[i, k] * square[k]
-            for j in range(i + 1):
-                total, row = log_det_grad * covariance[i, j], covariance[j]
-                for k in range(dims):
-                    total = fma(weighted[k], row[k], total)
-                cross = fma(matched_grad[i], minus_x[j], matched_grad[j] * minus_x[i])
-                gram_grad[i * dims + j] += fma(total, 2.0, cross)
-        if new:
-            drain_tile(gram_grad, outputs[0], places, at)
-        write_tile(matched_grad, outputs[1], places, at)
-        write_tile(variance_grad, outputs[2], places, at)
-    swap_float_mode(mode)
+
+def backward(*inputs: Tensor) -> tuple[Tensor, ...]:
+    frames, dims, times = inputs[2].shape
+    results, grid = [x.new_empty(x.shape) for x in inputs[:4]], Grid(frames, times)
+    given = [grid.input(as_rows(gradient), is_gradient=True) for gradient in inputs[4:]]
+    cost = 3 * dims * (dims * dims + 50)
+    grid.run(
+        _differentiate, [*map(as_rows, results)], Problem.of(grid, inputs[:4]), given, cost=cost
+    )
+    return tuple(results)

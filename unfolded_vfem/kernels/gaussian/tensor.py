@@ -1,8 +1,8 @@
 """The Gaussian cavity: what r = H x + n, with unit noise, says about each x_k on its own.
 
 Given x_j ~ N(mean_j, variance_j) for j != k, p(r | x_k) ~ exp(shift_k x_k - precision_k x_k^2 / 2).
-`channel` is [B, N, D, T] or [B, N, D, 1], `received` [B, N, T], and the rest [B, D, T]. The third
-output is log det(I + W H'H), [B, 1, T].
+`gram` = H'H is [B, D, D, 1 or T], of which the lower triangle is read, and `matched` = H'r is
+[B, D, T], both in float64. The rest are [B, D, T]. The third output is log det(I + W H'H), [B, 1, T].
 """
 
 import torch
@@ -28,10 +28,11 @@ def invert_positive(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def posterior_tensor(*inputs: Tensor) -> tuple[Tensor, ...]:
     """In float64 and as [B, T, D, ...]: w, S = inv(J + 1/w), S e, diag(S J), and the log det."""
-    channel, received, mean, variance = (x.double() for x in inputs)
-    matched = multiply(channel.transpose(1, 2), received - multiply(channel, mean)).mT
+    gram, matched, mean, variance = (x.double() for x in inputs)
+    gram = gram.movedim(-1, 1)
+    gram = gram.tril() + gram.tril(-1).mT
+    matched = (matched - multiply(gram.movedim(1, -1), mean)).mT
     variance = variance.clamp(min=variance_floor(inputs[2].dtype)).mT
-    gram = channel.permute(0, 3, 2, 1) @ channel.permute(0, 3, 1, 2)
     covariance, log_det = invert_positive(gram + torch.diag_embed(1 / variance))
     solution = (covariance * matched.unsqueeze(-2)).sum(-1)
     explained = (covariance * gram).sum(-1).clamp(min=0)

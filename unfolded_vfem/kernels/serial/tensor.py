@@ -13,27 +13,29 @@ from ..gaussian.tensor import posterior_tensor
 
 
 class TensorCavities:
-    """Takes the inputs of `gaussian.cavity`. Dimensions must be updated in order, each once."""
+    """Takes the inputs of `gaussian.cavity`. Users, of `parts` dimensions each, go in order."""
 
-    def __init__(self, *inputs: Tensor) -> None:
-        self.mean, self.done = inputs[2], 0
+    def __init__(self, *inputs: Tensor, parts: int) -> None:
+        self.mean, self.parts, self.done = inputs[2], parts, 0
         self.variance, covariance, solution, explained, _ = posterior_tensor(*inputs)
         inverse = 1 / self.variance
         self.coupling = -covariance * inverse.unsqueeze(-1) * inverse.unsqueeze(-2)
         self.innovation, self.power = solution * inverse, explained * inverse
         self.share = covariance.diagonal(0, -2, -1) * inverse
 
-    def _state(self, first: int, count: int) -> list[Tensor]:
-        return [x[..., :count].mT for x in (self.innovation, self.power, self.share)]
-
-    def cavity(self, count: int) -> tuple[Tensor, Tensor]:
-        """(shift, precision) [B, count, T] of the next `count` dimensions."""
-        innovation, power, share = self._state(self.done, count)
-        shift = (innovation + self.mean.narrow(1, self.done, count) * power) / share
+    def cavity(self) -> tuple[Tensor, Tensor]:
+        """(shift, precision) [B, parts, T] of the next user."""
+        state = self.innovation, self.power, self.share
+        innovation, power, share = (x[..., : self.parts].mT for x in state)
+        shift = (innovation + self.mean.narrow(1, self.done, self.parts) * power) / share
         return shift.to(self.mean.dtype), (power / share).to(self.mean.dtype)
 
     def update(self, mean: Tensor, variance: Tensor) -> None:
-        """Give the next dimension the prior `mean` and `variance`, [B, T]."""
+        """Give the next user the prior `mean` and `variance`, [B, parts, T]."""
+        for part in range(self.parts):
+            self._update_dimension(mean[:, part], variance[:, part])
+
+    def _update_dimension(self, mean: Tensor, variance: Tensor) -> None:
         fresh = variance.double()
         change = fresh - self.variance[..., 0]
         scale = 1 / (self.share[..., 0] + fresh * self.power[..., 0])

@@ -1,0 +1,1 @@
+"""H'H and H'r of a channel that changes from symbol to symbol."""

@@ -1,0 +1,53 @@
+"""The normal equations of a time-varying channel, without its real form in memory."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..symbolwise import SymbolwiseOp
+from .tensor import varying_twin
+
+_MOST_PRODUCTS = 512  # antennas times users squared; more make a kernel slow to compile
+
+
+def _empty(response: Tensor, *rest: Any) -> Any:
+    (frames, _, times, _), (amplitudes, options) = response.shape, rest[-2:]
+    dims = amplitudes.shape[1] * int(options[0])
+    return [
+        response.new_empty(frames, n, times, 1, dtype=torch.float64) for n in (dims * dims, dims)
+    ]
+
+
+# response [B, N K, T, c] and received [B, N, T, c], with c = 2 if they are complex; one over the
+# noise's deviation [B, 1 or N, 1 or T, 1]; and amplitudes [B, K, 1, 1].
+equations_op = SymbolwiseOp(
+    "normal_equations",
+    ("response", "received", "whitening", "amplitudes"),
+    2,
+    program="normal.cpu:equations",
+    twin=lambda *inputs: varying_twin(*inputs[:-1], parts=int(inputs[-1][0])),
+    empty=_empty,
+)
+
+
+def _by_part(values: Tensor) -> Tensor:
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values[..., None]
+
+
+def varying_equations(
+    response: Tensor,
+    received: Tensor,
+    whitening: Tensor,
+    amplitudes: Tensor,
+    *,
+    parts: int,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    """H'H [B, D, D, T] and H'r [B, D, T], from an observation's tensors."""
+    _, chips, users, _ = response.shape
+    inputs = _by_part(response.flatten(1, 2)), _by_part(received), whitening[..., None]
+    options = f"{parts} {2 if received.is_complex() else 1}"
+    backend = "tensor" if chips * users * users > _MOST_PRODUCTS else backend
+    gram, matched = equations_op(*inputs, amplitudes[..., None, None], options, backend=backend)
+    return gram[..., 0].unflatten(1, (users * parts, -1)), matched[..., 0]

@@ -1,0 +1,37 @@
+"""The normal equations of r = S A x + n as a real model with unit noise, in float64."""
+
+import torch
+from torch import Tensor
+
+from ..gaussian.tensor import multiply
+
+
+def as_real(channel: Tensor, parts: int) -> Tensor:
+    """Real parts above imaginary ones, with a column for each part of a symbol."""
+    if not channel.is_complex():
+        return channel
+    if parts == 1:
+        return torch.cat([channel.real, channel.imag], 1)
+    mirrored = channel.conj().resolve_conj()  # its parts are (re, -im), and times j (im, re)
+    return torch.view_as_real(torch.cat([mirrored, 1j * mirrored], 1)).movedim(-1, 3).flatten(2, 3)
+
+
+def normal_equations(channel: Tensor, received: Tensor) -> tuple[Tensor, Tensor]:
+    """H'H [B, D, D, 1 or T] and H'r [B, D, T], from real H [B, N, D, 1 or T] and r [B, N, T]."""
+    channel = channel.double()
+    matrices = channel.movedim(-1, 1)
+    gram = (matrices.mT @ matrices).movedim(1, -1)
+    return gram, multiply(channel.transpose(1, 2), received.double())
+
+
+def varying_twin(*inputs: Tensor, parts: int) -> tuple[Tensor, Tensor]:
+    """From the tensors that op.py describes."""
+    response, received, whitening, amplitudes = (x.double() for x in inputs)
+    response, received = (
+        torch.complex(*x.unbind(-1)) if x.shape[-1] == 2 else x[..., 0]
+        for x in (response, received)
+    )
+    gains = amplitudes[:, None, :, :, 0] * whitening[:, :, None, :, 0]
+    channel = as_real(response.unflatten(1, (received.shape[1], -1)) * gains, parts)
+    gram, matched = normal_equations(channel, as_real(received * whitening[..., 0], 1))
+    return gram.flatten(1, 2).unsqueeze(-1), matched.unsqueeze(-1)
