@@ -10,7 +10,8 @@ ESTIMATORS = {
     "channel": "estimation.signatures:SignatureEM",
 }
 ESTIMATES = ("none", *ESTIMATORS, *(f"noise+{name}" for name in ESTIMATORS if name != "noise"))
-MODULATIONS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}  # bits a symbol
+_SQUARE = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}  # bits a symbol
+MODULATIONS = {**_SQUARE, **{f"{name}-802.11": m for name, m in _SQUARE.items()}, "8psk": 3}
 TERMINATIONS = ("zero", "none", "tail-biting")
 SCHEDULES = ("flooding", "sequential", "hybrid")
 M_STEPS = ("iteration", "user")

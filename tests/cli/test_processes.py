@@ -140,7 +140,7 @@ def python(code, **env):
 
 
 def test_help_and_import_stay_light():
-    loaded = "print(sorted({'torch', 'lightning', 'matplotlib', 'numba', 'torch._dynamo'} & set(sys.modules)))"
+    loaded = "print(sorted({'torch', 'lightning', 'matplotlib', 'llvmlite', 'torch._dynamo'} & set(sys.modules)))"
     assert (
         python(
             f"import sys; from unfolded_vfem.cli.main import *; build_parser().format_help(); {loaded}"
@@ -150,7 +150,7 @@ def test_help_and_import_stay_light():
     decode = "v.BCJR(v.ConvCode(['111', '101']))(torch.ones(12))"
     assert (
         python(f"import sys, torch, unfolded_vfem as v; {decode}; {loaded}")
-        == "['numba', 'torch']\n"
+        == "['llvmlite', 'torch']\n"
     )
 
 

@@ -25,10 +25,10 @@ def test_any_code_equals_enumeration(data, memory, outputs, length, scale):
     word = st.integers(1, 2 ** (memory + 1) - 1).map(lambda n: f"{n:0{memory + 1}b}")
     column = st.integers(1, 2**outputs - 1).map(lambda n: [n >> i & 1 for i in range(outputs)])
     code = vfem.ConvCode(
-        data.frames_at(st.lists(word, min_size=outputs, max_size=outputs)),
-        data.frames_at(st.sampled_from(["zero", "none", "tail-biting"])),
-        data.frames_at(st.none() | word.map(lambda w: "1" + w[1:])),
-        data.frames_at(st.none() | st.lists(column, min_size=1, max_size=3).map(np.transpose)),
+        data.draw(st.lists(word, min_size=outputs, max_size=outputs)),
+        data.draw(st.sampled_from(["zero", "none", "tail-biting"])),
+        data.draw(st.none() | word.map(lambda w: "1" + w[1:])),
+        data.draw(st.none() | st.lists(column, min_size=1, max_size=3).map(np.transpose)),
     )
     bits = torch.randint(2, (length,))
     assume(shift_register(code, bits.tolist()) is not None)

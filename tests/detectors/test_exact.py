@@ -35,6 +35,7 @@ def test_chunks_change_nothing(kind, monkeypatch):
     seen, prior = random_problem(3, 3, 7, kind=kind, frames=3)
     whole = vfem.ExactAPP()(seen, prior)
     monkeypatch.setattr(exact, "_CHUNK", 24)
+    monkeypatch.setattr(exact, "MOST_BITS", 0)
     for got, want in zip(vfem.ExactAPP()(seen, prior)[:2], whole):
         close(got, want)
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from reference import close, enumerated_free_energy, random_problem, remade
 from scipy.stats import norm, truncnorm
 
-from unfolded_vfem.channel.modulation import Modulation
+from unfolded_vfem.channel.modulation import modulation_of
 from unfolded_vfem.estimation.chain import named_m_step
 from unfolded_vfem.estimation.protocol import soft_symbols
 from unfolded_vfem.names import ESTIMATES
@@ -15,7 +15,7 @@ CASES = [(m, kind) for m in ("bpsk", "qpsk") for kind in ("static", "varying", "
 
 
 def soft(seen, belief, modulation="bpsk"):
-    return soft_symbols(Modulation(modulation), belief, seen.received.dtype)
+    return soft_symbols(modulation_of(modulation), belief, seen.received.dtype)
 
 
 def objective(estimator, seen, current, belief, modulation):

@@ -8,11 +8,16 @@ from reference import close
 from scipy import stats
 
 import unfolded_vfem as vfem
+from unfolded_vfem.kernels.banded import op as banded
 from unfolded_vfem.kernels.elementwise import op as elementwise
 from unfolded_vfem.kernels.gaussian import op as gaussian
+from unfolded_vfem.kernels.mapping import op as mapping
+from unfolded_vfem.kernels.marginals.op import enumerate_op
 from unfolded_vfem.kernels.mean_field import op as mean_field
+from unfolded_vfem.kernels.normal.op import equations_op
+from unfolded_vfem.kernels.normal.tensor import normal_equations
 from unfolded_vfem.kernels.random import op as random
-from unfolded_vfem.kernels.serial import op as gaussian_serial
+from unfolded_vfem.kernels.serial.op import serial_cavities
 from unfolded_vfem.kernels.trellis import op as trellis
 from unfolded_vfem.kernels.trellis import tensor as trellis_tensor
 
@@ -25,22 +30,40 @@ def randn(*shape):
 
 def gaussian_inputs(frames, chips, dims, times, varies):
     variance = torch.rand(frames, dims, times, dtype=torch.float64) + 0.01
+    signals = randn(frames, chips, dims, times if varies else 1), randn(frames, chips, times)
+    return *normal_equations(*signals), randn(frames, dims, times), variance
+
+
+def mean_field_inputs(frames, _, dims, times, varies, modulation="bpsk", demap=False):
+    last, depth = times if varies else 1, {"bpsk": 1, "16qam": 2, "64qam": 3}[modulation]
     return (
-        randn(frames, chips, dims, times if varies else 1),
-        randn(frames, chips, times),
+        randn(frames, dims, dims, last) / dims,
+        randn(frames, dims, last).abs(),
         randn(frames, dims, times),
-        variance,
-    )
-
-
-def mean_field_inputs(frames, _, dims, times, varies):
-    vectors = [randn(frames, dims, times) for _ in range(4)]
-    return (
-        randn(frames, dims, dims, times if varies else 1) / dims,
-        *vectors,
+        *[randn(frames, dims, depth, times).tanh() for _ in range(3)],
         torch.rand(2, 3).double(),
-        dims // 2,
+        *(dims // 2, modulation, demap),
     )
+
+
+def mapping_inputs(count, name, bits, times=2):
+    """The first `count` tensors of the three mapping ops."""
+    parts = 1 if name == "bpsk" else 2
+    points = randn(1, 2**bits, 1, 2) if name == "points" else randn(1, 0, 1, 1)
+    shift, precision, mean, variance = (randn(2, parts, times, 1) for _ in range(4))
+    steps = torch.tensor([0.4, 0.8]).double().view(1, 2, 1, 1)
+    rest = shift, precision.abs() + 0.1, mean, variance.abs() + 0.1, steps
+    return *(2 * randn(2, 1, times, bits), points, *rest)[:count], name
+
+
+def equation_inputs(parts, size, times=2):
+    signals = randn(2, 6, times, size), randn(2, 3, times, size)
+    return *signals, randn(2, 3, 1, 1), randn(2, 2, 1, 1), f"{parts} {size}"
+
+
+def enumeration_inputs(optimal, times=2):
+    shapes = (2, 3, times, 1), (2, 2, times, 1), (2, 8, 1, 1), (1, 8, 1, 2)
+    return *(randn(*shape) for shape in shapes), optimal
 
 
 def trellis_inputs(max_log):
@@ -49,6 +72,7 @@ def trellis_inputs(max_log):
         randn(2, 4),
         vfem.BCJR(vfem.ConvCode(["111", "101"])).table,
         4,
+        2 - max_log,
         max_log,
         "numba",
     )
@@ -56,7 +80,8 @@ def trellis_inputs(max_log):
 
 def tracked(inputs):
     return tuple(
-        x.requires_grad_() if torch.is_tensor(x) and x.is_floating_point() else x for x in inputs
+        x.requires_grad_() if torch.is_tensor(x) and x.is_floating_point() and x.numel() else x
+        for x in inputs
     )
 
 
@@ -65,7 +90,10 @@ def assert_twins(op, twin, inputs):
     leaves = [x for x in inputs if torch.is_tensor(x) and x.requires_grad]
     ours, theirs = ((out,) if torch.is_tensor(out) else out for out in (op(*inputs), twin(*inputs)))
     weights = [torch.randn_like(x) for x in theirs]
-    results = [(*out, *torch.autograd.grad(out, leaves, weights)) for out in (ours, theirs)]
+    results = [
+        (*out, *torch.autograd.grad(out, leaves, weights, materialize_grads=True))
+        for out in (ours, theirs)
+    ]
     for got, want in zip(*results, strict=True):
         close(got, want, 1e-9, 1e-8)
 
@@ -91,6 +119,25 @@ CASES = {
         mean_field.sweeps_tensor,
         lambda: mean_field_inputs(2, 2, 3, 2, False),
     ),
+    "qam-sweeps": (
+        mean_field.sweeps_op,
+        mean_field.sweeps_tensor,
+        lambda: mean_field_inputs(1, 2, 2, 2, True, "64qam"),
+    ),
+    "qam-feedback": (
+        mean_field.sweeps_op,
+        mean_field.sweeps_tensor,
+        lambda: mean_field_inputs(1, 2, 2, 2, True, "16qam", True),
+    ),
+    "moments": (
+        mapping.moments_op.op,
+        mapping.moments_op.twin,
+        lambda: mapping_inputs(2, "16qam circular", 4),
+    ),
+    "demap": (mapping.demap_op.op, mapping.demap_op.twin, lambda: mapping_inputs(4, "points", 2)),
+    "refit": (mapping.refit_op.op, mapping.refit_op.twin, lambda: mapping_inputs(7, "16qam", 4)),
+    "equations": (equations_op.op, equations_op.twin, lambda: equation_inputs(2, 2)),
+    "enumerate": (enumerate_op.op, enumerate_op.twin, lambda: enumeration_inputs("individual")),
     "soft-bits": (
         elementwise.soft_bits_op,
         elementwise.soft_bits_tensor,
@@ -123,11 +170,50 @@ def test_backward_ops_pass_opcheck():
         gaussian.cavity_backward_op, (*gaussian_inputs(2, 2, 3, 2, False), *given, randn(2, 1, 2))
     )
     inputs = mean_field_inputs(2, 2, 3, 2, False)
-    torch.library.opcheck(mean_field.sweeps_backward_op, (*inputs[:5], *given, *inputs[5:]))
+    torch.library.opcheck(mean_field.sweeps_backward_op, (*inputs[:7], *inputs[4:6], *inputs[7:]))
+    inputs = mapping_inputs(4, "16qam", 4)
+    torch.library.opcheck(mapping.demap_op.backward_op, (*inputs[:4], inputs[0].sin(), "16qam"))
 
 
-# Whole tiles, overlapping last tiles, tiles across frames, and one symbol a frame.
-SHAPES = [(1, 1, 1, 1), (2, 3, 4, 64), (3, 5, 9, 70), (5, 4, 2, 7), (37, 7, 18, 1), (3, 2, 6, 21)]
+@pytest.mark.parametrize(
+    ("name", "bits"), [("bpsk", 1), ("qpsk-802.11", 2), ("64qam-802.11", 6), ("points", 3)]
+)
+def test_mapping_kernels_on_whole_tiles(name, bits):
+    for op, count in (mapping.moments_op, 2), (mapping.demap_op, 4), (mapping.refit_op, 7):
+        assert_twins(op.op, op.twin, mapping_inputs(count, name, bits, times=21))
+
+
+def test_the_other_symbolwise_kernels_on_whole_tiles():
+    for parts, size in (1, 1), (1, 2):
+        assert_twins(equations_op.op, equations_op.twin, equation_inputs(parts, size, 21))
+    assert_twins(enumerate_op.op, enumerate_op.twin, enumeration_inputs("joint", 21))
+
+
+@pytest.mark.parametrize("tail", [True, False])
+@pytest.mark.parametrize(
+    ("frames", "users", "taps", "times"), [(9, 1, 5, 40), (2, 3, 2, 4), (1, 7, 3, 5), (2, 2, 1, 3)]
+)
+def test_banded_kernel_equals_its_twin(frames, users, taps, times, tail):
+    samples = randn(frames, 2, times + (taps - 1) * tail)
+    seen = vfem.Observation(samples, taps=randn(frames, 2, users, taps), noise_var=0.3, tail=tail)
+    inputs = *vfem.GaussianSISO().model_of(seen).equations(), randn(frames, users, times)
+    variance = randn(frames, users, times).relu()
+    for got, want in zip(
+        banded.cavity_op(*inputs, variance), banded.cavity_tensor(*inputs, variance)
+    ):
+        close(got, want, 1e-9, 1e-9)
+
+
+# Whole tiles, overlapping last tiles, tiles across frames, one symbol a frame, and unrolled.
+SHAPES = [
+    (1, 1, 1, 1),
+    (2, 3, 4, 64),
+    (3, 5, 9, 70),
+    (5, 4, 2, 7),
+    (37, 7, 18, 1),
+    (3, 2, 6, 21),
+    (20, 3, 3, 100),
+]
 
 
 @pytest.mark.parametrize("varies", [False, True])
@@ -137,22 +223,23 @@ def test_every_tile_layout(shape, varies):
     assert_twins(mean_field.sweeps_op, mean_field.sweeps_tensor, mean_field_inputs(*shape, varies))
 
 
-@pytest.mark.parametrize("kind", [gaussian_serial.TensorCavities, gaussian_serial.NumbaCavities])
+@pytest.mark.parametrize("backend", ["tensor", "numba"])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_rank_one_updates_equal_fresh_solves(kind, shape):
-    channel, received, mean, variance = gaussian_inputs(*shape, False)
+def test_rank_one_updates_equal_fresh_solves(backend, shape):
+    gram, matched, mean, variance = gaussian_inputs(*shape, False)
     variance[..., ::2] = 0  # symbols that were certain may become uncertain
-    serial = kind(channel, received, mean.clone(), variance.clone())
-    for dim in range(shape[2]):
+    options = {"parts": 2 - shape[2] % 2, "backend": backend, "learning": False}
+    serial = serial_cavities(gram, matched, mean.clone(), variance.clone(), **options)
+    for dim in range(0, shape[2], options["parts"]):
+        own = slice(dim, dim + options["parts"])
         for got, want in zip(
-            serial.cavity(1), gaussian.cavity_tensor(channel, received, mean, variance)
+            serial.cavity(), gaussian.cavity_tensor(gram, matched, mean, variance)
         ):
-            close(got[:, 0], want[:, dim], 1e-8, 1e-8)
-        mean[:, dim], variance[:, dim] = (
-            torch.randn_like(mean[:, 0]),
-            torch.randn_like(mean[:, 0]).relu(),
+            close(got, want[:, own], 1e-8, 1e-8)
+        mean[:, own], variance[:, own] = (
+            f(torch.randn_like(mean[:, own])) for f in (torch.neg, torch.relu)
         )
-        serial.update(mean[:, dim], variance[:, dim])
+        serial.update(mean[:, own], variance[:, own])
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 300])

@@ -43,7 +43,7 @@ def compare(device):
     assert torch.autograd.grad(ours.extrinsic.sum(), llr)[0].isfinite().all()
     frames = torch.ones(2, 4, 2, device=device)
     frames[1, 2, 0], table = torch.nan, vfem.BCJR(CASES[0][0]).table.to(device)
-    for output in trellis.trellis_op(frames, frames[:, :0, 0], table, 2, False, "triton"):
+    for output in trellis.trellis_op(frames, frames[:, :0, 0], table, 2, 2, False, "triton"):
         assert output[0].isfinite().all() and output[1].isnan().all()
     assert trellis.triton_works(torch.device(device))
 

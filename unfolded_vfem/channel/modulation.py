@@ -1,100 +1,114 @@
-"""BPSK and Gray square QAM, labelled as in 3GPP TS 38.211.
+"""Constellations by name or by their points, and the modulator."""
 
-Detectors treat a QAM symbol as two real PAM symbols. They hold LLRs by real dimension, as
-[B, D, depth, T] with user k's parts at D = 2k and 2k + 1.
-"""
+import math
+from typing import Any
 
-from collections.abc import Sequence
-
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..kernels.checks import check_bits
-from ..kernels.marginals import extrinsic_llrs
+from ..kernels.library import has_values
+from ..kernels.mapping.tensor import Mapping, Square
+from ..limits import MAX_POINT_BITS
 from ..messages import one_of
 from ..names import MODULATIONS
 
-
-class Modulation:
-    """A PAM level is scale * s_0 (2^(q-1) - s_1 (2^(q-2) - ...)), with s_i = 1 - 2 bit_i."""
-
-    def __init__(self, name: str) -> None:
-        self.name = one_of("modulation", name, MODULATIONS)
-        self.bits = MODULATIONS[name]
-        self.parts = min(2, self.bits)  # real dimensions of a symbol
-        self.depth = self.bits // self.parts  # bits of one of them
-        self.scale = (self.parts * (4**self.depth - 1) / 3) ** -0.5
-
-    def by_dimension(self, llr: Tensor) -> Tensor:
-        """[B, K, T * bits] to [B, D, depth, T]."""
-        split = llr.unflatten(-1, (-1, self.depth, self.parts))
-        return split.permute(0, 1, 4, 3, 2).flatten(1, 2)
-
-    def by_user(self, llr: Tensor) -> Tensor:
-        """[B, D, depth, T] to [B, K, T * bits]."""
-        return llr.unflatten(1, (-1, self.parts)).permute(0, 1, 4, 3, 2).flatten(2)
-
-    def moments(
-        self, means: Sequence[Tensor], variances: Sequence[Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """A level's mean and variance from those of its independent +-1 bits."""
-        mean, variance = means[-1], variances[-1]
-        for bit in range(self.depth - 2, -1, -1):
-            size = (1 << self.depth - 1 - bit) - mean
-            mean, variance = means[bit] * size, variance + variances[bit] * size * size
-        return (mean, variance) if self.bits == 1 else (mean * self.scale, variance * self.scale**2)
-
-    def level(self, signs: Tensor) -> Tensor:
-        """Levels [..., T] from bits of +-1, [..., depth, T]."""
-        return self.moments(signs.unbind(-2), torch.zeros_like(signs).unbind(-2))[0]
-
-    def levels(self, like: Tensor) -> Tensor:
-        """All levels, [2^depth, 1], in the order of their labels."""
-        return self.level(pattern_signs(self.depth, like).unsqueeze(-1))
-
-    def level_metric(self, shift: Tensor, precision: Tensor) -> Tensor:
-        """shift x - precision x^2 / 2 at each level, less a constant: [2^depth, B * D * T]."""
-        shift, precision = shift.flatten(), precision.expand_as(shift).flatten().clamp(min=1e-12)
-        # Measured from near the best level, so that close contests keep their digits at high SNR.
-        edge = ((1 << self.depth) - 1) * self.scale
-        centre = (shift / precision).detach().clamp(-edge, edge)
-        offset = self.levels(shift) - centre
-        return offset * (shift - precision * centre - 0.5 * precision * offset)
-
-    def demap(self, shift: Tensor, precision: Tensor, prior: Tensor) -> Tensor:
-        """Extrinsic LLRs, shaped as `prior`, of the likelihood exp(shift x - precision x^2 / 2)."""
-        if self.depth == 1:
-            return (shift * (2 * self.scale)).unsqueeze(2)
-        llrs = extrinsic_llrs(self.level_metric(shift, precision), bit_planes(prior))
-        return llrs.view(self.depth, *shift.shape).movedim(0, 2)
+Modulation = Mapping
 
 
-def bit_planes(llr: Tensor) -> Tensor:
-    """[B, D, depth, T] as [depth, B * D * T]: torch is slow along short last axes."""
-    return llr.movedim(2, 0).contiguous().flatten(1)
+class PhaseShift(Mapping):
+    """8PSK with Gray labels: the point at the angle i pi / 4 has the label i XOR (i >> 1)."""
+
+    name, bits, depth, parts = "8psk", 3, 3, 2
+
+    def table(self, like: Tensor) -> Tensor:
+        label = torch.arange(8, device=like.device)
+        angle = (label ^ label >> 1 ^ label >> 2).to(like.dtype) * (math.pi / 4)
+        return torch.stack([angle.cos(), angle.sin()], 1)
 
 
-def pattern_signs(bits: int, like: Tensor) -> Tensor:
-    """Every pattern of `bits` bits as +-1, [2^bits, bits], bit 0 leading."""
-    shifts = torch.arange(bits - 1, -1, -1, device=like.device)
-    patterns = torch.arange(1 << bits, device=like.device).unsqueeze(-1) >> shifts & 1
-    return (1 - 2 * patterns).to(like.dtype)
+class Constellation(nn.Module, Mapping):
+    """A user's points, as they are. The bits of the index, first bit highest, are the label."""
+
+    points: Tensor
+
+    def __init__(self, points: Tensor) -> None:
+        super().__init__()
+        count = points.shape[0] if points.dim() == 1 else 0
+        if not 2 <= count <= 1 << MAX_POINT_BITS or count & count - 1:
+            raise ValueError(
+                f"a constellation is a vector of 2^m points, for m from 1 to {MAX_POINT_BITS}; "
+                f"got the shape {list(points.shape)}"
+            )
+        if has_values(points) and not points.isfinite().all():
+            raise ValueError("the constellation contains NaN or infinity")
+        if isinstance(points, nn.Parameter):
+            self.points = points
+        else:
+            self.register_buffer("points", points, persistent=False)
+        self.name, self.parts = "points", 2 if points.is_complex() else 1
+        self.bits = self.depth = int(count).bit_length() - 1
+
+    def table(self, like: Tensor) -> Tensor:
+        points = self.points.resolve_conj()
+        return (torch.view_as_real(points) if self.parts == 2 else points[:, None]).to(like)
 
 
-def modulate(bits: Tensor, modulation: str = "bpsk") -> Tensor:
-    """Bits [..., n] to symbols [..., ceil(n / m)] of unit mean energy; zeros fill the last one.
+def modulation_of(modulation: Any) -> Modulation:
+    """From a name, or from points."""
+    if isinstance(modulation, str):
+        name = one_of("modulation", modulation, MODULATIONS)
+        return PhaseShift() if name == "8psk" else Square(name)
+    if isinstance(modulation, Mapping):
+        return modulation
+    if not isinstance(modulation, Tensor):
+        try:
+            modulation = torch.from_numpy(np.array(modulation) * 1.0)
+        except (TypeError, ValueError):
+            raise TypeError(f"modulation must be a name or points, got {modulation!r}") from None
+    return Constellation(modulation)
 
+
+def mean_energy(scheme: Modulation) -> float:
+    if not isinstance(scheme, Constellation):
+        return 1.0
+    return float(scheme.points.detach().abs().double().square().mean())
+
+
+def symbol_vectors(scheme: Modulation, groups: int, like: Tensor) -> Tensor:
+    """The real dimensions [2^(groups depth), groups span] of every pattern of the groups' bits."""
+    patterns = torch.arange(1 << groups * scheme.depth, device=like.device).unsqueeze(-1)
+    shifts = torch.arange(groups - 1, -1, -1, device=like.device) * scheme.depth
+    labels = patterns >> shifts & (1 << scheme.depth) - 1
+    return scheme.table(like).index_select(0, labels.flatten()).view(labels.shape[0], -1)
+
+
+def modulate(bits: Tensor, modulation: Any = "bpsk") -> Tensor:
+    """Bits [..., n] to symbols [..., ceil(n / m)]; zeros fill the last one.
+
+    `modulation` is a name, for symbols of unit mean energy, or 2^m points, which gradients reach.
     BPSK is real, with bit 0 sent as +1. Float64 bits give double precision.
 
     >>> modulate(torch.tensor([0, 0, 1, 0]), "16qam") * 10**0.5
     tensor([3.+1.j])
+    >>> modulate(torch.tensor([0, 0, 1, 0]), "16qam-802.11") * 10**0.5
+    tensor([-3.+3.j])
     """
     check_bits(bits)
-    scheme = Modulation(modulation)
+    scheme = modulation_of(modulation)
     signs = 1 - 2 * bits.to(torch.float64 if bits.dtype == torch.float64 else torch.float32)
-    if scheme.bits == 1:
+    if scheme.name == "bpsk":
         return signs
     signs = pad(signs, (0, -bits.shape[-1] % scheme.bits), value=1.0)
-    levels = scheme.level(signs.unflatten(-1, (-1, scheme.depth, 2)))
-    return torch.complex(levels[..., 0], levels[..., 1])
+    grouped = scheme.by_dimension(signs.reshape(-1, 1, signs.shape[-1]))
+    if isinstance(scheme, Square):
+        parts = scheme.level(grouped.unbind(2)).unbind(1)
+    else:
+        labels = torch.zeros_like(grouped[:, 0, 0], dtype=torch.int64)
+        for bit in grouped[:, 0].unbind(1):
+            labels = 2 * labels + (bit < 0)
+        parts = scheme.table(signs).index_select(0, labels.flatten()).unbind(1)
+    symbols = torch.complex(*parts) if scheme.parts == 2 else parts[0]
+    return symbols.reshape(*bits.shape[:-1], signs.shape[-1] // scheme.bits)

@@ -1,10 +1,12 @@
 """What all of our detectors share."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from ..channel.model import LinearModel
-from ..channel.modulation import Modulation
+from ..channel.modulation import modulation_of
 from ..channel.observation import Observation
 from ..channel.size import FrameSize
 from ..hooks import runs_only
@@ -23,11 +25,18 @@ class Detector(nn.Module):
     uses_priors = True
     # True if a user's output cannot depend on its own prior, so that hybrid equals flooding.
     ignores_own_prior = False
+    takes_any_points = False  # or only BPSK and square QAM
 
-    def __init__(self, modulation: str = "bpsk", backend: str = "auto") -> None:
+    def __init__(self, modulation: Any = "bpsk", backend: str = "auto") -> None:
         super().__init__()
-        self.scheme, self.modulation = Modulation(modulation), modulation
+        self.scheme: Any = modulation_of(modulation)
         self.backend = one_of("backend", backend, BACKENDS)
+        if not (self.takes_any_points or self.scheme.is_square):
+            raise ValueError(
+                f"{type(self).__name__} needs BPSK or a square QAM; GaussianSISO, EP and ExactAPP "
+                "take any constellation"
+            )
+        self.modulation = self.scheme.name
 
     def forward(
         self, observation: Observation, prior: Tensor | None = None, *, free_energy: bool = True
@@ -69,7 +78,7 @@ class Detector(nn.Module):
                 "GaussianSISO, DiscreteSISO, EP and ExactAPP do"
             )
         with full_precision(observation.received.device):
-            return LinearModel(observation, self.scheme)
+            return LinearModel(observation, self.scheme, self.backend)
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         raise NotImplementedError
@@ -103,12 +112,12 @@ class Detector(nn.Module):
 
 
 def _checked_prior(prior: Tensor | None, model: LinearModel, *, is_ours: bool) -> Tensor:
-    shape = (model.received.shape[0], model.users, model.times * model.modulation.bits)
+    shape = (model.frames, model.users, model.times * model.modulation.bits)
     if prior is None:
-        return model.received.new_zeros(shape)
+        return model.noise_var.new_zeros(shape)
     if is_ours:  # the receiver's state has checked it
         return prior
     prior = checked_llr("prior", prior)
     if not any(tuple(prior.shape) == form for form in (shape, shape[1:], (1, *shape[1:]))):
         raise ValueError(f"prior must have shape {list(shape)}, got {list(prior.shape)}")
-    return prior.to(model.received.dtype).expand(shape)
+    return prior.to(model.noise_var.dtype).expand(shape)

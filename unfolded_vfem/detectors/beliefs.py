@@ -1,27 +1,34 @@
 """Moments and free energies of the two families of beliefs."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ..channel.model import LinearModel
-from ..channel.modulation import Modulation
 from ..kernels.elementwise.op import soft_bits
 from ..kernels.limits import LARGEST_INPUT
+from ..kernels.mapping.op import symbol_moments
 from .protocol import Energy
 
 
-def symbol_moments(scheme: Modulation, llr: Tensor, backend: str = "auto") -> tuple[Tensor, Tensor]:
-    """The mean and variance [B, D, T] of each real dimension, from bit LLRs [B, D, depth, T]."""
-    means, variances = soft_bits(llr.movedim(2, 0), backend)
-    if scheme.depth == 1:  # unlike unbind, squeeze costs nothing in the backward pass
-        return scheme.moments([means.squeeze(0)], [variances.squeeze(0)])
-    return scheme.moments(means.unbind(), variances.unbind())
-
-
 def factorised_energy(model: LinearModel, means: Tensor, prior: Tensor) -> Energy:
-    """For independent bits with `means`, against `prior` LLRs; both [B, D, depth, T]."""
-    moments = model.modulation.moments(means.unbind(2), (1 - means * means).unbind(2))
+    """For independent bits with `means`, against `prior` LLRs; both by dimension."""
+    scheme: Any = model.modulation
+    moments = scheme.moments(means.unbind(2), (1 - means * means).unbind(2))
+    return Energy(model.misfit(*moments), _divergence(means, prior))
+
+
+def posterior_energy(model: LinearModel, posterior: Tensor, prior: Tensor) -> Energy:
+    """The same from LLRs [B, K, T*m], for any constellation."""
+    moments = symbol_moments(model.modulation, posterior, model.backend)
+    return Energy(
+        model.misfit(*moments), _divergence(soft_bits(posterior, model.backend)[0], prior)
+    )
+
+
+def _divergence(means: Tensor, prior: Tensor) -> Tensor:
     prior = prior.clamp(-LARGEST_INPUT, LARGEST_INPUT)
     divergence = torch.zeros_like(means)
     for sign in (1, -1):
@@ -29,7 +36,7 @@ def factorised_energy(model: LinearModel, means: Tensor, prior: Tensor) -> Energ
         divergence = divergence + chance * (
             chance.clamp(min=1e-30).log() - logsigmoid(sign * prior)
         )
-    return Energy(model.misfit(*moments), divergence.sum((1, 2, 3)))
+    return divergence.flatten(1).sum(1)
 
 
 def gaussian_energy(model: LinearModel, mean: Tensor, variance: Tensor, *cavity: Tensor) -> Energy:

@@ -1,30 +1,16 @@
-"""Bit-level mean-field sweeps for any modulation and channel, in plain torch.
+"""Bit-level mean-field sweeps on a channel with memory, in plain torch.
 
-docs/derivations.md derives the update. For +-1 symbols without memory it is kernels/mean_field.
+docs/derivations.md derives the update. Without memory it is kernels/mean_field.
 """
+
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..channel.model import LinearModel
-from ..channel.modulation import Modulation
-
-
-def _moments(scheme: Modulation, means: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """E x and E x^2."""
-    mean, variance = scheme.moments(means, [1 - m * m for m in means])
-    return mean, variance + mean * mean
-
-
-def _bit_field(
-    scheme: Modulation, means: list[Tensor], bit: int, field: Tensor, power: Tensor
-) -> Tensor:
-    """How much the expected misfit falls when `bit` is 0 rather than 1."""
-    one = torch.ones_like(means[bit])
-    zero_mean, zero_square = _moments(scheme, [*means[:bit], one, *means[bit + 1 :]])
-    one_mean, one_square = _moments(scheme, [*means[:bit], -one, *means[bit + 1 :]])
-    return field * (zero_mean - one_mean) - power * (zero_square - one_square) / 2
+from ..kernels.mean_field.tensor import update_bits
 
 
 def sweep_bits(
@@ -35,9 +21,10 @@ def sweep_bits(
     Symbols that lie a whole channel response apart do not overlap, so updating them together is
     still coordinate descent. A sweep takes D * L steps, however long the frame.
     """
-    scheme, powers = model.modulation, model.power()
+    scheme: Any = model.modulation
+    powers = model.power().expand(-1, -1, model.times)
     span = model.channel.shape[-1] if model.has_memory else 1
-    residual = model.residual(_moments(scheme, list(means.unbind(2)))[0])
+    residual = model.residual(scheme.level(means.unbind(2)))
     places = [
         (dim % model.dims, phase)
         for dim in range(first, first + model.dims)
@@ -48,18 +35,20 @@ def sweep_bits(
         for values in (prior, means, extrinsic)
     )
     for step in steps.unbind():
-        keep, gain, damping = step.unbind()
         for (dim, phase), given, bits, llrs in zip(places, priors, beliefs, messages, strict=True):
-            column, power, count = model.channel[:, :, dim], powers[:, dim], bits[0].shape[-1]
+            column, power, count = (
+                model.channel[:, :, dim],
+                powers[:, dim, phase::span],
+                bits[0].shape[-1],
+            )
             column = column.unsqueeze(2 if model.has_memory else 3)  # [B, N, symbols, span]
             windows = residual.narrow(-1, phase, count * span).unflatten(-1, (count, span))
-            before = _moments(scheme, bits)[0]
+            if model.trust is not None:
+                column = column * model.trust.narrow(-1, phase, count * span).reshape(windows.shape)
+            before = scheme.level(bits)
             field = (column * windows).sum((1, 3)) + power * before
-            for bit in range(scheme.depth):
-                llrs[bit] = keep * llrs[bit] + gain * _bit_field(scheme, bits, bit, field, power)
-                target = torch.tanh((given[bit] + llrs[bit]) / 2)
-                bits[bit] = target + damping * (bits[bit] - target)
-            change = (column * (_moments(scheme, bits)[0] - before)[:, None, :, None]).flatten(2)
+            update_bits(scheme, (given, bits, llrs), field, power, step)
+            change = (column * (scheme.level(bits) - before)[:, None, :, None]).flatten(2)
             residual = residual - pad(change, (phase, residual.shape[-1] - phase - count * span))
     return _joined(places, beliefs, model.times), _joined(places, messages, model.times)
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
-from ..kernels.elementwise.op import soft_bits
 from ..kernels.gaussian.tensor import multiply
+from ..kernels.mean_field.op import sweeps as run_sweeps
 from ..messages import one_of
 from .beliefs import factorised_energy
 from .discrete import DiscreteSISO, plain_steps
@@ -25,17 +25,16 @@ def _reorder(values: Tensor, order: Tensor | None, axis: int) -> Tensor:
     return values.gather(axis, order.view(shape).expand(values.shape))
 
 
-def _decorrelate(channel: Tensor, received: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """With H'H = F'F, F lower triangular: F_kk F_kj for j < k, F_kk (F^-T H'r)_k, and F_kk^2."""
-    matrices = channel.double().movedim(-1, 1)
-    gram = matrices.mT @ matrices
+def _decorrelate(gram: Tensor, matched: Tensor, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    """With H'H = F'F, F lower triangular: F_kk F_kj for j < k, F_kk^2, and F_kk (F^-T H'r)_k."""
+    gram = gram.movedim(-1, 1)
     gram = gram + torch.diag_embed((gram.diagonal(0, -2, -1) + 1) * _LOADING)
     factor = torch.linalg.cholesky_ex(gram.flip(-2, -1)).L.flip(-2, -1).mT
     pivots = factor.diagonal(0, -2, -1).unsqueeze(-1)
-    filters = torch.linalg.solve_triangular((factor / pivots).mT, matrices.mT, upper=True)
-    parts = (factor * pivots).tril(-1), filters, pivots.square()
-    coupling, filters, power = (part.movedim(1, -1).to(channel.dtype) for part in parts)
-    return coupling, multiply(filters, received), power.squeeze(2)
+    identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+    filters = torch.linalg.solve_triangular((factor / pivots).mT, identity, upper=True)
+    coupling, power = (factor * pivots).tril(-1).movedim(1, -1), pivots.square().squeeze(-1).mT
+    return tuple(x.to(dtype) for x in (coupling, power, multiply(filters.movedim(1, -1), matched)))
 
 
 class DDFAided(DiscreteSISO):
@@ -87,8 +86,17 @@ class DDFAided(DiscreteSISO):
     ) -> Belief:
         """One DDF pass, and then any `steps` of mean-field descent."""
         bits, order = self.scheme.by_dimension(prior), self._dimension_order(model)
-        triangular = _decorrelate(_reorder(model.channel, order, 2), model.received)
-        ordered = self._cancel(*triangular, _reorder(bits, order, 1))
+        gram, matched = model.equations()
+        gram = _reorder(_reorder(gram, order, 1), order, 2)
+        matched, zeros = _reorder(matched.unsqueeze(2), order, 1).squeeze(2), torch.zeros_like(bits)
+        ordered = run_sweeps(
+            *_decorrelate(gram, matched, prior.dtype),
+            *(_reorder(bits, order, 1), zeros, zeros, plain_steps(1, bits)),
+            first=0,
+            modulation=self.modulation,
+            demap=self.scheme.depth > 1,
+            backend=self.backend,
+        )
         back = None if order is None else order.argsort(-1)
         means, extrinsic = (_reorder(values, back, 1) for values in ordered)
         energies = (factorised_energy(model, means, bits),) if request.energy else ()
@@ -100,7 +108,7 @@ class DDFAided(DiscreteSISO):
     def _dimension_order(self, model: LinearModel) -> Tensor | None:
         if self.order == "index":
             return None
-        parts, device = self.scheme.parts, model.channel.device
+        parts, device = self.scheme.parts, model.noise_var.device
         if isinstance(self.order, str):
             power = model.power().sum(-1)[:, ::parts]
             users = power.argsort(dim=-1, descending=self.order == "strongest-first", stable=True)
@@ -109,24 +117,6 @@ class DDFAided(DiscreteSISO):
         else:  # filled on the device, where a copy from the host would wait
             users = torch.cat([torch.full((1, 1), user, device=device) for user in self.order], 1)
         return (users.unsqueeze(-1) * parts + torch.arange(parts, device=device)).flatten(1)
-
-    def _cancel(
-        self, coupling: Tensor, matched: Tensor, power: Tensor, bits: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        if self.scheme.depth == 1:
-            zeros = torch.zeros_like(bits)
-            return self.sweep_signs(
-                coupling, matched, bits, (zeros, zeros), plain_steps(1, bits), 0
-            )
-        means, extrinsics = [], []
-        for dim in range(bits.shape[1]):
-            own = slice(dim, dim + 1)
-            extrinsics.append(self.scheme.demap(matched[:, own], power[:, own], bits[:, own]))
-            moments = soft_bits(bits[:, own] + extrinsics[-1], self.backend)
-            means.append(moments[0])
-            symbol = self.scheme.moments(moments[0].unbind(2), moments[1].unbind(2))[0]
-            matched = matched - coupling[:, :, dim] * symbol
-        return torch.cat(means, 1), torch.cat(extrinsics, 1)
 
 
 class DDF(DDFAided):

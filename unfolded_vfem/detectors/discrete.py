@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..channel.model import LinearModel
 from ..kernels.elementwise.op import soft_bits
-from ..kernels.mean_field import op as mean_field
+from ..kernels.mean_field.op import sweeps as run_sweeps
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within, one_of
 from .base import Detector
@@ -105,27 +105,13 @@ class DiscreteSISO(Detector):
                 extrinsic = keep * extrinsic + 2 * scale * gain * field.unsqueeze(2)
                 means = torch.lerp(soft_bits(bits + extrinsic, self.backend)[0], means, damping)
             return means, extrinsic
-        if model.has_memory or self.scheme.depth > 1:
+        if model.has_memory:
             return sweep_bits(model, bits, means, extrinsic, steps, first)
-        return self.sweep_signs(*model.coupling(), bits, state, steps, first)
-
-    def sweep_signs(
-        self,
-        coupling: Tensor,
-        matched: Tensor,
-        bits: Tensor,
-        state: tuple[Tensor, Tensor],
-        steps: Tensor,
-        first: int,
-    ) -> tuple[Tensor, Tensor]:
-        """The fused sweeps, for symbols of one bit a dimension."""
-        if self.scheme.parts == 2:
-            coupling, matched = coupling * self.scheme.scale**2, matched * self.scheme.scale
-        flat = [values.squeeze(2) for values in (bits, *state)]
-        means, extrinsic = mean_field.sweeps(
-            coupling, matched, *flat, steps, first, backend=self.backend
+        coupling, matched = model.coupling()
+        tensors = coupling, model.power(), matched, bits, means, extrinsic, steps
+        return run_sweeps(
+            *tensors, first=first, modulation=self.modulation, demap=False, backend=self.backend
         )
-        return means.unsqueeze(2), extrinsic.unsqueeze(2)
 
 
 class TanhSIC(DiscreteSISO):

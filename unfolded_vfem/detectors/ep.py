@@ -1,20 +1,17 @@
 """Expectation propagation."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
-from ..channel.modulation import bit_planes
-from ..kernels.elementwise.op import soft_bits
-from ..kernels.limits import variance_floor
-from ..kernels.marginals import pattern_weights, relative_weights
+from ..kernels.mapping.op import demap, refit_sites, symbol_moments
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within
 from .base import Detector
-from .beliefs import factorised_energy, symbol_moments
+from .beliefs import posterior_energy
 from .protocol import Belief, Request
-
-_WIDEST_SITE = 20.0  # stands in for the negative variances that exact moment matching can ask for
 
 
 class EP(Detector):
@@ -26,16 +23,19 @@ class EP(Detector):
         (1 - damping) * moments of q(x_k) prior(x_k)  +  damping * its present moments.
 
     The last cavity is demapped to the extrinsic LLRs [B, K, T*m]. The free energy [B] is that of
-    `DiscreteSISO` at the posterior bit means; EP does not descend it.
+    `DiscreteSISO` at the posterior bit means; EP does not descend it. In a constellation that
+    is not square, a symbol's two sites share their variance.
 
     Args:
         sweeps: the number of site updates. Each costs one more Gaussian solve.
         damping: in (0, 1).
     """
 
+    takes_any_points = True
+
     def __init__(
         self,
-        modulation: str = "bpsk",
+        modulation: Any = "bpsk",
         backend: str = "auto",
         *,
         sweeps: int = 3,
@@ -50,44 +50,25 @@ class EP(Detector):
     def knobs(self, iteration: int) -> dict[str, int]:
         return dict.fromkeys(("sweep_temperature", "site_damping"), self.sweeps)
 
-    def _tilted(self, shift: Tensor, precision: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-        """The moments of cavity times prior. A PAM `prior` is the log-weights of its levels."""
-        if self.scheme.depth == 1:
-            posterior = prior + self.scheme.demap(shift, precision, prior)
-            return symbol_moments(self.scheme, posterior, self.backend)
-        weights = relative_weights(self.scheme.level_metric(shift, precision) + prior, 0)[0]
-        levels, total = self.scheme.levels(shift), weights.sum(0)
-        mean = (levels.mT @ weights) / total
-        variance = (weights * (levels - mean).square()).sum(0) / total
-        return mean.view(shift.shape), variance.view(shift.shape)
+    def _steps(self, knobs: dict[str, Tensor], like: Tensor) -> Tensor:
+        """A row of (damping, 1 / temperature) for each sweep."""
+        factor = knobs.get("site_damping", like.new_ones(self.sweeps))
+        # It is a factor on the odds, so any value stays inside (0, 1).
+        damping = self.damping * factor / (1 + self.damping * (factor - 1))
+        return torch.stack(
+            [damping, 1 / knobs.get("sweep_temperature", torch.ones_like(factor))], 1
+        )
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
-        bits, knobs, energies = self.scheme.by_dimension(prior), request.knobs, []
-        mean, variance = symbol_moments(self.scheme, bits, self.backend)
-        weights = bits if self.scheme.depth == 1 else pattern_weights(bit_planes(bits))
-        for sweep in range(self.sweeps + 1):
-            shift, precision, _ = model.cavity(mean, variance, self.backend)
-            if sweep == self.sweeps or request.trace:
-                extrinsic = self.scheme.demap(shift, precision, bits)
+        site, energies = symbol_moments(self.scheme, prior, self.backend), []
+        for step in (*self._steps(request.knobs, prior).unbind(), None):
+            shift, precision, _ = model.cavity(*site)
+            if step is None or request.trace:
+                extrinsic = demap(self.scheme, shift, precision, prior, self.backend)
                 if request.energy:
-                    energies.append(factorised_energy(model, soft_bits(bits + extrinsic)[0], bits))
-            if sweep == self.sweeps:
-                break
-            damping: Tensor | float = self.damping
-            if "site_damping" in knobs:  # a factor on the odds, so any value stays inside (0, 1)
-                factor = knobs["site_damping"][sweep]
-                damping = self.damping * factor / (1 + self.damping * (factor - 1))
-            sharp = 1 / knobs["sweep_temperature"][sweep] if "sweep_temperature" in knobs else 1.0
-            target_mean, target_variance = self._tilted(shift * sharp, precision * sharp, weights)
-            held = damping / (1 + variance * precision)
-            mean = (1 - damping) * target_mean + held * (mean + variance * shift)
-            marginal = (1 - damping) * target_variance + held * variance
-            room = (1 - damping) * (
-                1 - target_variance * precision
-            ) + held  # 1 - marginal * precision
-            room = torch.maximum(room, marginal / _WIDEST_SITE).clamp(
-                min=variance_floor(room.dtype)
-            )
-            variance = marginal / room
-            mean = mean + variance * (precision * mean - shift)
-        return Belief(self.scheme.by_user(extrinsic), tuple(energies))
+                    energies.append(posterior_energy(model, prior + extrinsic, prior))
+            if step is not None:
+                site = refit_sites(
+                    self.scheme, prior, (shift, precision, *site), step, self.backend
+                )
+        return Belief(extrinsic, tuple(energies))

@@ -1,14 +1,17 @@
 """Exact a posteriori detection, the bound for small systems."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ..channel.model import LinearModel
-from ..channel.modulation import pattern_signs
+from ..channel.modulation import symbol_vectors
 from ..channel.size import FrameSize
 from ..kernels.limits import LARGEST_INPUT
-from ..kernels.marginals import extrinsic_llrs, pattern_weights
+from ..kernels.marginals.op import MOST_BITS, enumerate_op
+from ..kernels.marginals.tensor import extrinsic_llrs, pattern_weights
 from ..limits import MAX_CANDIDATE_BITS
 from ..messages import one_of
 from .base import Detector
@@ -31,8 +34,9 @@ class ExactAPP(Detector):
     """
 
     ignores_own_prior = True
+    takes_any_points = True
 
-    def __init__(self, modulation: str = "bpsk", *, optimal: str = "individual") -> None:
+    def __init__(self, modulation: Any = "bpsk", *, optimal: str = "individual") -> None:
         super().__init__(modulation)
         self.optimal = one_of("optimal", optimal, ("individual", "joint"))
 
@@ -47,7 +51,7 @@ class ExactAPP(Detector):
         by_dimension, is_joint = self.scheme.by_dimension(prior), self.optimal == "joint"
         bits = by_dimension.flatten(1, 2)
         solve = equalise if model.has_memory else _enumerate
-        extrinsic, terms = solve(model.in_float64(), bits, is_joint, request.energy)
+        extrinsic, terms = solve(model, bits, is_joint, request.energy)
         energies = []
         if terms is not None:
             # The patterns were weighted with each bit's likelier value at one.
@@ -63,19 +67,36 @@ def _enumerate(
     model: LinearModel, bits: Tensor, is_joint: bool, energy: bool
 ) -> tuple[Tensor, Tensor | None]:
     """Extrinsics shaped as `bits` [B, n, T], and (expected misfit, -log total weight) [B, 2]."""
-    frames, count, times = bits.shape
+    count = bits.shape[1]
     if count > MAX_CANDIDATE_BITS:
         raise ValueError(
             f"ExactAPP would enumerate 2^{count} vectors for {model.users} users of "
             f"{model.modulation.name}; the limit is 2^{MAX_CANDIDATE_BITS}. Use EP or GaussianSISO"
         )
-    signs = pattern_signs(count, model.channel).view(-1, model.dims, model.modulation.depth, 1)
-    candidates = model.modulation.level(signs).squeeze(-1)
-    coupling, matched = model.coupling()
-    gram = (coupling.movedim(-1, 1) + torch.diag_embed(model.power().mT)).expand(frames, -1, -1, -1)
+    gram, matched = model.equations()
+    candidates = symbol_vectors(model.modulation, count // model.modulation.depth, matched)
+    gram, extrinsic = gram.movedim(-1, 1), None
+    if count <= MOST_BITS:
+        pairs = (candidates.unsqueeze(1) * candidates.unsqueeze(2)).flatten(1) / 2
+        rows = bits, matched, pairs @ gram.flatten(2).mT
+        inputs = *(x.unsqueeze(-1) for x in rows), candidates[None, :, None]
+        optimal = "joint" if is_joint else "individual"
+        extrinsic = enumerate_op(*inputs, optimal, backend=model.backend)[0].squeeze(-1)
+        if not energy:
+            return extrinsic, None
+    found, terms = _in_chunks(gram, matched, candidates, bits, is_joint=is_joint, energy=energy)
+    if terms is not None:
+        terms = terms + model.received.double().square().sum((1, 2)).unsqueeze(-1) / 2
+    return found if extrinsic is None else extrinsic, terms
+
+
+def _in_chunks(
+    gram: Tensor, matched: Tensor, candidates: Tensor, bits: Tensor, *, is_joint: bool, energy: bool
+) -> tuple[Tensor, Tensor | None]:
+    (frames, count, times), dims = bits.shape, candidates.shape[1]
     chunk = _CHUNK if bits.is_cpu else 256 * _CHUNK
-    width = max(1, chunk // ((model.dims if gram.shape[1] > 1 else 1) << count))
-    height = max(1, width // max(times, model.dims))
+    width = max(1, chunk // ((dims if gram.shape[1] > 1 else 1) << count))
+    height = max(1, width // max(times, dims))
     rows, sums = [], []
     for first in range(0, frames, height):
         pieces, terms, chosen = [], [], slice(first, first + height)
@@ -98,6 +119,4 @@ def _enumerate(
         rows.append(torch.cat(pieces, -1))
         if energy:
             sums.append(torch.stack(terms).sum(0))
-    if not energy:
-        return torch.cat(rows), None
-    return torch.cat(rows), torch.cat(sums) + model.received.square().sum((1, 2)).unsqueeze(-1) / 2
+    return torch.cat(rows), torch.cat(sums) if energy else None

@@ -3,9 +3,10 @@
 from torch import Tensor
 
 from ..channel.model import LinearModel
+from ..kernels.mapping.op import demap, symbol_moments
 from ..kernels.serial.op import serial_cavities
 from .base import Detector
-from .beliefs import gaussian_energy, symbol_moments
+from .beliefs import gaussian_energy
 from .protocol import Belief, Request, UserPass
 
 
@@ -21,8 +22,9 @@ class GaussianSISO(Detector):
     [B]. With taps it is the exact block MMSE equaliser, in time linear in the frame length.
 
     Args:
-        modulation: "bpsk", "qpsk", "16qam", "64qam" or "256qam".
-        backend: "tensor", "numba", or "auto" for Numba on a CPU.
+        modulation: "bpsk", "qpsk", "16qam", "64qam" or "256qam", with the labels of 3GPP or with
+            "-802.11" appended; "8psk"; or a tensor of 2^m points.
+        backend: "tensor", "numba" for the compiled CPU kernels, or "auto" for those on a CPU.
 
     >>> import torch, unfolded_vfem as vfem
     >>> seen = vfem.Observation(torch.tensor([[0.5, -1.0]]), torch.ones(1, 1), noise_var=0.5)
@@ -31,19 +33,15 @@ class GaussianSISO(Detector):
     """
 
     ignores_own_prior = True
+    takes_any_points = True
 
-    def prior_moments(self, bits: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = symbol_moments(self.scheme, bits, self.backend)
-        if self.scheme.parts == 2:  # a circular Gaussian: both parts share their mean variance
-            pairs = variance.unflatten(1, (-1, 2))
-            variance = ((pairs[:, :, :1] + pairs[:, :, 1:]) / 2).expand(pairs.shape).flatten(1, 2)
-        return mean, variance
+    def prior_moments(self, prior: Tensor) -> tuple[Tensor, Tensor]:
+        return symbol_moments(self.scheme, prior, self.backend, circular=True)
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
-        bits = self.scheme.by_dimension(prior)
-        mean, variance = self.prior_moments(bits)
-        cavity = model.cavity(mean, variance, self.backend)
-        extrinsic = self.scheme.by_user(self.scheme.demap(cavity[0], cavity[1], bits))
+        mean, variance = self.prior_moments(prior)
+        cavity = model.cavity(mean, variance)
+        extrinsic = demap(self.scheme, cavity[0], cavity[1], prior, self.backend)
         energies = (gaussian_energy(model, mean, variance, *cavity),) if request.energy else ()
         return Belief(extrinsic, energies)
 
@@ -58,18 +56,17 @@ class _RankOnePass:
         self, detector: GaussianSISO, model: LinearModel, prior: Tensor, request: Request
     ) -> None:
         self.detector, self.prior = detector, prior
-        moments = self.detector.prior_moments(model.modulation.by_dimension(prior))
-        inputs = model.channel, model.received, *moments
+        inputs = *model.equations(), *detector.prior_moments(prior)
         self.cavities = serial_cavities(
-            *inputs, backend=detector.backend, learning=request.learning
+            *inputs,
+            parts=detector.scheme.parts,
+            backend=detector.backend,
+            learning=request.learning,
         )
 
     def detect(self, user: int) -> Tensor:
-        scheme = self.detector.scheme
-        bits = scheme.by_dimension(self.prior.narrow(1, user, 1))
-        return scheme.by_user(scheme.demap(*self.cavities.cavity(scheme.parts), bits))
+        prior = self.prior.narrow(1, user, 1)
+        return demap(self.detector.scheme, *self.cavities.cavity(), prior, self.detector.backend)
 
     def update(self, user: int, prior: Tensor) -> None:
-        mean, variance = self.detector.prior_moments(self.detector.scheme.by_dimension(prior))
-        for part in range(self.detector.scheme.parts):
-            self.cavities.update(mean[:, part], variance[:, part])
+        self.cavities.update(*self.detector.prior_moments(prior))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..channel.model import LinearModel
 from ..kernels.gaussian.tensor import invert_positive, multiply
+from ..kernels.mapping.op import demap
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within, one_of
 from .base import Detector
@@ -28,8 +29,7 @@ class _Linear(Detector):
         return float(self.scheme.parts) if self.target == "mmse" else 0.0
 
     def llrs(self, shift: Tensor, precision: Tensor, prior: Tensor) -> Tensor:
-        uniform = torch.zeros_like(self.scheme.by_dimension(prior))
-        return self.scheme.by_user(self.scheme.demap(shift, precision.expand_as(shift), uniform))
+        return demap(self.scheme, shift, precision, torch.zeros_like(prior), self.backend)
 
     def energy(self, model: LinearModel, mean: Tensor, log_det: Tensor | None = None) -> Energy:
         """Of N(mean, Sigma), with the best diagonal Sigma unless log det inv(Sigma) is given."""
@@ -70,10 +70,9 @@ class Decorrelator(_Linear):
     target = "decorrelator"
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
-        exact, dtype = model.in_float64(), prior.dtype
-        coupling, matched = exact.coupling()
-        loaded = (exact.power() * (1 + 1e-12) + 1e-12).mT
-        covariance, log_det = invert_positive(coupling.movedim(-1, 1) + torch.diag_embed(loaded))
+        (gram, matched), dtype = model.equations(), prior.dtype
+        loading = torch.diag_embed((gram.diagonal(0, 1, 2) + 1) * 1e-12)
+        covariance, log_det = invert_positive(gram.movedim(-1, 1) + loading)
         mean = multiply(covariance.movedim(1, -1), matched).to(dtype)
         precision = (1 / covariance.diagonal(0, -2, -1)).mT.to(dtype)
         energies = (self.energy(model, mean, log_det[:, None].to(dtype)),) if request.energy else ()
@@ -91,7 +90,7 @@ class MMSE(_Linear):
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         zero = prior.new_zeros(prior.shape[0], model.dims, model.times)
         variance = zero + 1 / self.prior_precision
-        shift, precision, _ = cavity = model.cavity(zero, variance, self.backend)
+        shift, precision, _ = cavity = model.cavity(zero, variance)
         energies = (gaussian_energy(model, zero, variance, *cavity),) if request.energy else ()
         mean = shift / (precision + self.prior_precision)
         return Belief(self.llrs(shift, precision, prior), energies, estimate=mean)

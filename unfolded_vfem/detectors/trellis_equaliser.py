@@ -5,28 +5,28 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..channel.model import LinearModel
-from ..channel.modulation import pattern_signs
-from ..kernels.marginals import extrinsic_llrs, pattern_weights
+from ..channel.modulation import symbol_vectors
+from ..kernels.marginals.tensor import extrinsic_llrs, pattern_weights
 from ..kernels.trellis.tensor import log_sum
 from ..limits import MAX_ELEMENTS, MAX_EQUALISER_BITS
+from . import parity_equaliser
 
 
 def _branch_metrics(model: LinearModel, count: int) -> Tensor:
     """-|r_t - signal|^2 / 2, [T + L - 1, B, branches]. A branch lists its symbols oldest first."""
-    taps, times = model.channel.shape[-1], model.times
-    signs = pattern_signs(count * taps, model.channel).view(
-        -1, taps, model.dims, model.modulation.depth, 1
-    )
-    symbols = model.modulation.level(signs).squeeze(-1).flip(1)
-    echoes = torch.einsum("bndl,cld->lbnc", model.channel, symbols)
+    channel, received, times = model.channel.double(), model.received.double(), model.times
+    taps, scheme = channel.shape[-1], model.modulation
+    symbols = symbol_vectors(scheme, count * taps // scheme.depth, channel)
+    echoes = torch.einsum("bndl,cld->lbnc", channel, symbols.view(-1, taps, model.dims).flip(1))
+    trust = torch.ones_like(received) if model.trust is None else model.trust.double()
     # At the frame's edges the taps that reach outside it see silence.
     edges = sorted({*range(taps), *range(times, times + taps)})
     pieces = []
     for start, stop in zip(edges, edges[1:], strict=False):  # noqa: RUF007
         signal = echoes[max(0, start - times + 1) : start + 1].sum(0)
-        received = model.received[..., start:stop]
-        powers = received.square().sum(1).unsqueeze(-1) + signal.square().sum(1, keepdim=True)
-        pieces.append((received.mT @ signal - powers / 2).transpose(0, 1))
+        samples, weights = received[..., start:stop], trust[..., start:stop]
+        powers = samples.square().sum(1).unsqueeze(-1) + weights.square().mT @ signal.square()
+        pieces.append(((samples * weights).mT @ signal - powers / 2).transpose(0, 1))
     return torch.cat(pieces)
 
 
@@ -41,6 +41,8 @@ def equalise(
             f"the limits are 2^{MAX_EQUALISER_BITS} a symbol and {MAX_ELEMENTS} in all. "
             "Use EP or GaussianSISO"
         )
+    if parity_equaliser.fits(model):
+        return parity_equaliser.equalise(model, bits, is_joint=is_joint, energy=energy)
     inputs, states = 1 << count, 1 << count * (taps - 1)
     metrics = _branch_metrics(model, count).view(-1, frames, states, inputs)
     # Symbols outside the frame are pinned to pattern zero, so that each path counts once.

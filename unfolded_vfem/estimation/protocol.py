@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..channel.modulation import Modulation
 from ..channel.observation import Observation
-from ..detectors.beliefs import symbol_moments
+from ..kernels.mapping.op import symbol_moments
 from ..kernels.precision import full_precision
 
 ESTIMABLE = frozenset({"noise", "amplitudes", "channel"})
@@ -25,7 +25,7 @@ class SoftSymbols(NamedTuple):
 
 
 def soft_symbols(scheme: Modulation, posterior: Tensor, dtype: torch.dtype) -> SoftSymbols:
-    mean, variance = symbol_moments(scheme, scheme.by_dimension(posterior))
+    mean, variance = symbol_moments(scheme, posterior)
     if scheme.parts == 2:
         mean = torch.complex(mean[:, 0::2], mean[:, 1::2])
         variance = variance[:, 0::2] + variance[:, 1::2]

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..channel.modulation import Modulation, modulate
+from ..channel.modulation import modulate, modulation_of
 from ..coding.interleaver import Interleaver
 from ..kernels.random.op import FrameRandom
 
@@ -43,7 +43,7 @@ class Transmitter:
     ) -> None:
         self.code, self.modulation, self.users, self.info_bits = code, modulation, users, info_bits
         self.order, self.shuffles = order, shuffles
-        self.bits_a_symbol = Modulation(modulation).bits
+        self.bits_a_symbol = modulation_of(modulation).bits
         self.coded_bits = coded_length(code, info_bits)
         self.symbols = -(-self.coded_bits // self.bits_a_symbol)
         if order is not None and order.shape not in [(n, self.coded_bits) for n in (1, users)]:

@@ -14,6 +14,7 @@ from ..detectors.protocol import RUNNING, Call, Request
 
 class Detection(NamedTuple):
     extrinsic: Tensor  # [B, K, T*m]
+    model: LinearModel
     means: Tensor | None  # where the detector's next sweeps go on
     # If asked for, each [sweeps, B]: E_Q[-log p(r | b)] in the true model, and KL(Q || prior).
     energy: Tensor | None = None
@@ -21,15 +22,28 @@ class Detection(NamedTuple):
 
 
 class Detecting:
-    """A detector on one observation, whose noise variance it sees multiplied by `temperature`."""
+    """A detector on one observation, whose noise variance it sees multiplied by `temperature`.
+
+    An earlier `model` is used again if nothing has changed.
+    """
 
     def __init__(
-        self, detector: Detector, observation: Observation, temperature: Tensor | None
+        self,
+        detector: Detector,
+        observation: Observation,
+        temperature: Tensor | None,
+        model: LinearModel | None = None,
     ) -> None:
         self.detector, self.observation, self.temperature = detector, observation, temperature
         if temperature is not None and observation.noise_var is not None:
             observation = observation.replace(noise_var=observation.noise_var * temperature)
-        self.model: LinearModel = detector.model_of(observation)
+        if (
+            model is None
+            or model.observation is not observation
+            or model.modulation is not detector.scheme
+        ):
+            model = detector.model_of(observation)
+        self.model: LinearModel = model
 
     def _call(self, prior: Tensor, request: Request) -> tuple[Any, Call]:
         call, outer = Call(self.detector, self.model, request), getattr(RUNNING, "call", None)
@@ -48,7 +62,7 @@ class Detecting:
             is_tensor = isinstance(extrinsic, Tensor)
             got = list(extrinsic.shape) if is_tensor else type(extrinsic).__name__
             raise ValueError(f"{name} must return extrinsic LLRs {list(prior.shape)}, got {got}")
-        found = Detection(extrinsic.to(prior.dtype), call.means)
+        found = Detection(extrinsic.to(prior.dtype), self.model, call.means)
         if not request.energy:
             return found
         total = getattr(output, "free_energy", None)

@@ -39,7 +39,9 @@ class Exchange(NamedTuple):
     request: Request
 
     def detecting(self, observation: Observation) -> Detecting:
-        return Detecting(self.detector, observation, self.request.knobs.get("temperature"))
+        return Detecting(
+            self.detector, observation, self.request.knobs.get("temperature"), self.state.model
+        )
 
     def _tune(self, side: str, new: Tensor, old: Tensor) -> Tensor:
         knobs = self.request.knobs

@@ -89,6 +89,7 @@ class Layer(nn.Module):
             decoded=messages.decoded,
             info=messages.info,
             terms=terms,
+            model=detection.model if detection and self.estimator is None else None,
             detector_memory=means,
             decoder_memory=messages.decoder_memory,
         )

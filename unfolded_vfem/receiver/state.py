@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..channel.model import LinearModel
 from ..channel.observation import Observation, map_tensors
 from ..kernels.checks import check_tensor
 from ..kernels.elementwise.op import permute
@@ -73,6 +74,7 @@ class ReceiverState:
     terms: FreeEnergy | None = None
     detector_memory: Tensor | None = None  # the bit means where mean-field sweeps go on
     decoder_memory: Tensor | None = None  # [B, K, ...], of a decoder that keeps its messages
+    model: LinearModel | None = None  # of the last detection
     wants_energy: bool = True
     wants_sweeps: bool = False
 
@@ -116,7 +118,7 @@ class ReceiverState:
         if order is not None and order.dim() == 3:  # a shorter one serves all frames
             chosen["framing"] = self.framing._replace(order=order[frames])
         seen = {name: getattr(self, name).select(frames) for name in ("observation", "given")}
-        return replace(self, terms=None, **chosen, **seen)
+        return replace(self, terms=None, model=None, **chosen, **seen)
 
 
 _FIELDS = tuple(field.name for field in fields(ReceiverState))

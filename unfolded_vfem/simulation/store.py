@@ -121,7 +121,7 @@ class Store(MemoryStore):
 
     def add(self, key: str, about: dict[str, Any], first: int, counts: Counts) -> None:
         if key not in self._described:
-            versions = {name: version(name) for name in ("torch", "numba", "numpy")}
+            versions = {name: version(name) for name in ("torch", "llvmlite", "numpy")}
             versions["unfolded-vfem"] = __version__
             self._append({"format": FORMAT, "key": key, "versions": versions, **about})
             self._described.add(key)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .trellis.tensor import bit_weights
+from ..trellis.tensor import bit_weights
 
 
 def relative_weights(metric: Tensor, dim: int) -> tuple[Tensor, Tensor]:

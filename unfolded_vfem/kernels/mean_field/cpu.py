@@ -1,187 +1,206 @@
-"""Fused mean-field sweeps and their analytic backward pass, with symbols in the vector lanes.
+"""Fused mean-field sweeps and their backward pass, with symbols in the vector lanes.
 
 tensor.py has the equations and shapes.
 """
 
-from functools import partial
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
+from ..mapping.cpu import level_metrics, square_levels
+from ..mapping.tensor import Square
+from ..marginals.cpu import extrinsic_llrs
 from ..simd.functions import soft_bit
-from ..simd.jit import Array, Vector, helper, in_threads, inline, kernel
-from ..simd.lanes import (
-    FLUSH_DENORMALS,
-    WIDTH,
-    fma,
-    prototype,
-    swap_float_mode,
-    vectors,
-    width,
-    zero_of,
-)
-from ..simd.tiles import (
-    all_places,
-    as_rows,
-    drain_tile,
-    in_one_frame,
-    pointer,
-    read_gradient,
-    read_tile,
-    row_of,
-    same_as_next,
-    write_tile,
-)
+from ..simd.gradient import pull_back
+from ..simd.jit import Fixed, Kernel
+from ..simd.lanes import Lanes, fma
+from ..simd.memory import Vectors, allocated, scratch
+from ..simd.tiles import Grid, Span, Tile, as_rows
+from ..simd.trace import Cell, Index, Int, choose, loop, steps
+from .tensor import bit_field
 
-MATCHED, PRIOR, MEAN, EXTRINSIC = range(4)
-_LANES = 2 * WIDTH  # each update waits for the last one's tanh, so give the CPU two at once
+_TILES = 4  # each update waits for the last one's tanh, so give the CPU several at once
 
 
-@inline
-def _field(row: Array, state: Array, dim: int) -> Vector:
-    """matched - row . mean, in four sums so that they overlap."""
-    mean, dims = row_of(state, MEAN), state.shape[1]
-    a = -state[MATCHED, dim]
-    b = c = d = a - a
-    for j in range(0, dims - 3, 4):
-        a, b = fma(mean[j], row[j], a), fma(mean[j + 1], row[j + 1], b)
-        c, d = fma(mean[j + 2], row[j + 2], c), fma(mean[j + 3], row[j + 3], d)
-    for j in range(dims & ~3, dims):
-        a = fma(mean[j], row[j], a)
-    return -((a + b) + (c + d))
+class Task(NamedTuple):
+    coupling: Any
+    power: Any
+    matched: Any
+    prior: Any
+    mean: Any
+    extrinsic: Any
+    steps: Any
+    sweeps: Any
+    dims: Any
+    first: Any
+    modulation: str
+    demap: bool
+
+    def turns(self, *, backwards: bool = False) -> Iterator[tuple[Int, Int]]:
+        """(sweep, dimension)."""
+        for sweep in loop(self.sweeps - 1, -1, -1) if backwards else loop(0, self.sweeps):
+            for turn in loop(self.dims - 1, -1, -1) if backwards else loop(0, self.dims):
+                dim = turn + self.first
+                yield sweep, choose(dim < self.dims, dim, dim - self.dims)
 
 
-@helper
-def _sweep(coupling: Array, state: Array, steps: Array, first: int, tape: Array) -> None:
-    """`coupling` holds vectors, or scalars that all lanes share. `tape` may have no rows."""
-    dims = state.shape[1]
-    for sweep in range(len(steps)):
-        keep, gain, damping = steps[sweep, 0], steps[sweep, 1], steps[sweep, 2]
-        for turn in range(first, first + dims):
-            dim = turn - dims if turn >= dims else turn
-            field = _field(pointer(coupling, dim * dims), state, dim)
-            old_mean, old_extrinsic = state[MEAN, dim], state[EXTRINSIC, dim]
-            extrinsic = fma(field, 2 * gain, old_extrinsic * keep)
-            target, variance = soft_bit(state[PRIOR, dim] + extrinsic)
-            state[EXTRINSIC, dim] = extrinsic
-            state[MEAN, dim] = fma(old_mean - target, damping, target)
-            if len(tape):
-                tape[sweep, dim, 0], tape[sweep, dim, 1] = old_mean, old_extrinsic
-                tape[sweep, dim, 2], tape[sweep, dim, 3] = field, target
-                tape[sweep, dim, 4] = variance
+def _updated(task: Task, values: Sequence[Lanes]) -> list[Lanes]:
+    """One dimension's new means and extrinsics, from what `_Beliefs.inputs` lists."""
+    scheme, (field, power, keep, gain, damping, *bits) = Square(task.modulation), values
+    priors, means, llrs = (bits[i * scheme.depth : (i + 1) * scheme.depth] for i in range(3))
+    if task.demap:
+        levels = square_levels(scheme)
+        llrs = extrinsic_llrs(level_metrics(levels, max(levels), field, power), priors)
+        return [*(soft_bit(a + b)[0] for a, b in zip(priors, llrs, strict=True)), *llrs]
+    for bit in range(scheme.depth):
+        llrs[bit] = fma(bit_field(scheme, means, bit, field, power), gain, llrs[bit] * keep)
+        target = soft_bit(priors[bit] + llrs[bit])[0]
+        means[bit] = fma(means[bit] - target, damping, target)
+    return [*means, *llrs]
 
 
-@kernel
-def _forward(
-    lanes: Any,
-    inputs: Any,
-    outputs: Any,
-    steps: Array,
-    first: int,
-    places: Array,
-    start: int,
-    stop: int,
-) -> None:
-    zero, dims = zero_of(lanes), inputs[1].shape[1]
-    coupling, state = vectors((dims * dims,), zero), vectors((4, dims), zero)
-    no_tape = vectors((0, dims, 5), zero)
-    mode = swap_float_mode(FLUSH_DENORMALS)
-    for at in range(start, stop, width(zero)):
-        for row in range(4):
-            read_tile(row_of(state, row), inputs[1 + row], places, at)
-        if inputs[0].shape[2] == 1 and in_one_frame(places, at, width(zero)):
-            _sweep(pointer(inputs[0], places[0, at] * dims * dims), state, steps, first, no_tape)
-        else:
-            read_tile(coupling, inputs[0], places, at)
-            _sweep(pointer(coupling, 0), state, steps, first, no_tape)
-        write_tile(row_of(state, MEAN), outputs[0], places, at)
-        write_tile(row_of(state, EXTRINSIC), outputs[1], places, at)
-    swap_float_mode(mode)
+class _Beliefs:
+    """One tile's `state`: for each dimension its bit means, then its extrinsics."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.scheme, self.kind = task, Square(task.modulation), task.prior.data.kind
+        self.depth, self.size = self.scheme.depth, 2 * self.scheme.depth
+        self.state = scratch(task.dims * self.size, self.kind)
+        self.symbols = scratch(task.dims, self.kind)
+
+    def of(self, values: Vectors, dim: Index) -> list[Lanes]:
+        return [values[dim * self.size + item] for item in range(self.size)]
+
+    def set(self, dim: Index, values: Sequence[Lanes]) -> None:
+        for item, value in enumerate(values):
+            self.state[dim * self.size + item] = value
+        self.symbols[dim] = self.scheme.level(values[: self.depth])
+
+    def rows(self, dim: Index) -> list[Index]:
+        return [dim * self.depth + bit for bit in range(self.depth)]
+
+    def read(self, tile: Tile, operands: Sequence[Any], dim: Index) -> list[Lanes]:
+        return [tile.read(operand, row) for operand in operands for row in self.rows(dim)]
+
+    def write(self, tile: Tile, operands: Sequence[Any], values: Vectors) -> None:
+        for dim in loop(0, self.task.dims):
+            places = [(operand, row) for operand in operands for row in self.rows(dim)]
+            for place, value in zip(places, self.of(values, dim), strict=True):
+                tile.write(*place, value)
+
+    def begin(self, tile: Tile) -> None:
+        for dim in loop(0, self.task.dims):
+            self.set(dim, self.read(tile, (self.task.mean, self.task.extrinsic), dim))
+
+    def field(self, tile: Tile, dim: Int) -> Lanes:
+        """In four sums, so that they overlap."""
+        task, dims = self.task, self.task.dims
+        sums = [Cell(self.kind(0)) for _ in range(4)]
+        each, whole = steps(unrolled=isinstance(dims, int)), dims // 4 * 4
+        for start, stop, count in (0, whole, 4), (whole, dims, 1):
+            for j in each(start, stop, count):
+                for i, partial in enumerate(sums[:count]):
+                    entry = tile.read(task.coupling, dim * dims + j + i)
+                    partial.value = fma(self.symbols[j + i], entry, partial.value)
+        a, b, c, d = (partial.value for partial in sums)
+        return tile.read(task.matched, dim) - ((a + b) + (c + d))
+
+    def inputs(self, tile: Tile, sweep: Int, dim: Int, field: Lanes) -> list[Lanes]:
+        step = [self.kind(self.task.steps[3 * sweep + item]) for item in range(3)]
+        prior = self.read(tile, [self.task.prior], dim)
+        return [field, tile.read(self.task.power, dim), *step, *prior, *self.of(self.state, dim)]
 
 
-@kernel
-def _backward(
-    lanes: Any,
-    inputs: Any,
-    outputs: Any,
-    steps: Array,
-    first: int,
-    places: Array,
-    start: int,
-    stop: int,
-) -> None:
-    zero, dims = zero_of(lanes), inputs[1].shape[1]
-    coupling, coupling_grad = vectors((dims * dims,), zero), vectors((dims * dims,), zero)
-    state, grad = vectors((4, dims), zero), vectors((4, dims), zero)
-    tape, steps_grad = vectors((len(steps), dims, 5), zero), vectors((steps.size,), zero)
-    mean, mean_grad = row_of(state, MEAN), grad[MEAN]
-    for sums in (coupling_grad, steps_grad):
-        for i in range(len(sums)):
-            sums[i] = zero
-    mode, new = swap_float_mode(FLUSH_DENORMALS), start < stop
-    for at in range(start, stop, width(zero)):
-        if new:
-            read_tile(coupling, inputs[0], places, at)
-        new = not same_as_next(inputs[0], places, at, width(zero), stop)
-        for row in range(4):
-            read_tile(row_of(state, row), inputs[1 + row], places, at)
-        _sweep(pointer(coupling, 0), state, steps, first, tape)
-        read_gradient(mean_grad, inputs[5], places, at)
-        read_gradient(grad[EXTRINSIC], inputs[6], places, at)
-        for dim in range(dims):
-            grad[MATCHED, dim] = grad[PRIOR, dim] = zero
-        for sweep in range(len(steps) - 1, -1, -1):
-            keep, gain, damping = steps[sweep, 0], steps[sweep, 1], steps[sweep, 2]
-            for turn in range(first + dims - 1, first - 1, -1):
-                dim = turn - dims if turn >= dims else turn
-                saved, given = tape[sweep, dim], mean_grad[dim]
-                posterior = given * saved[4] * (0.5 - 0.5 * damping)
-                extrinsic = grad[EXTRINSIC, dim] + posterior
-                field = extrinsic * (2 * gain)
-                steps_grad[3 * sweep] += extrinsic * saved[1]
-                steps_grad[3 * sweep + 1] += 2.0 * extrinsic * saved[2]
-                steps_grad[3 * sweep + 2] += given * (saved[0] - saved[3])
-                grad[PRIOR, dim] += posterior
-                grad[MATCHED, dim] += field
-                grad[EXTRINSIC, dim], mean_grad[dim] = extrinsic * keep, given * damping
-                mean[dim], field = saved[0], -field
-                row, row_grad = pointer(coupling, dim * dims), pointer(coupling_grad, dim * dims)
-                for j in range(dims):
-                    mean_grad[j] = fma(field, row[j], mean_grad[j])
-                    row_grad[j] = fma(field, mean[j], row_grad[j])
-        for index in range(4):
-            write_tile(grad[index], outputs[1 + index], places, at)
-        if new:
-            drain_tile(coupling_grad, outputs[0], places, at)
-            drain_tile(steps_grad, outputs[5], places, at)
-    swap_float_mode(mode)
+@Kernel
+def _forward(span: Span, outputs: Any, task: Task, size: int) -> None:
+    beliefs = [_Beliefs(task) for _ in range(size)]
+    allocated()
+    for tiles in span.bundles(size):
+        pairs = list(zip(beliefs, tiles, strict=True))
+        for own, tile in pairs:
+            own.begin(tile)
+        for sweep, dim in task.turns():
+            fields = [own.field(tile, dim) for own, tile in pairs]
+            for (own, tile), field in zip(pairs, fields, strict=True):
+                own.set(dim, _updated(task, own.inputs(tile, sweep, dim, field)))
+        for own, tile in pairs:
+            own.write(tile, outputs, own.state)
 
 
-def _run(
-    entry: Any, inputs: list[Tensor], outputs: list[Tensor], steps: Tensor, first: int
-) -> None:
-    frames, dims, times = inputs[1].shape
-    places, step = all_places(frames, times, _LANES, entry is _forward)
-    arrays = tuple(map(as_rows, inputs)), tuple(map(as_rows, outputs))
-    coefficients = steps.detach().contiguous().numpy()
-    run = partial(
-        entry, prototype(coefficients.dtype, _LANES), *arrays, coefficients, first, places
-    )
-    in_threads(run, places.shape[1], step, places.shape[1] * len(steps) * dims * (dims + 30))
+@Kernel
+def _backward(span: Span, outputs: Any, task: Task, given: Any) -> None:
+    own, dims = _Beliefs(task), task.dims
+    size, depth = own.size, own.depth
+    tape = scratch(task.sweeps * dims * (size + 1), own.kind)
+    # The gradients of the coupling, power, matched, prior and steps; then of the state and symbols.
+    counts = dims * dims, dims, dims, dims * depth, 3 * task.sweeps, dims * size, dims
+    sums = [scratch(count, own.kind) for count in counts]
+    coupling, power, matched, prior, step_sums, state, symbols = sums
+    allocated()
+    for tile in span.tiles():
+        own.begin(tile)
+        for sweep, dim in task.turns():
+            field, saved = own.field(tile, dim), tape + (sweep * dims + dim) * (size + 1)
+            for item, value in enumerate([*own.of(own.state, dim), field]):
+                saved[item] = value
+            own.set(dim, _updated(task, own.inputs(tile, sweep, dim, field)))
+        for values, count in zip(sums, counts, strict=True):
+            values.fill(loop(0, count), 0)
+        for dim in loop(0, dims):
+            for item, value in enumerate(own.read(tile, given, dim)):
+                state[dim * size + item] = value
+        for sweep, dim in task.turns(backwards=True):
+            saved = tape + (sweep * dims + dim) * (size + 1)
+            own.set(dim, own.of(saved, 0))
+            inputs = own.inputs(tile, sweep, dim, saved[size])
+            results = _updated(task, inputs)
+            results.append(own.scheme.level(results[:depth]))
+            field, *found = pull_back(results, [*own.of(state, dim), symbols[dim]], inputs)
+            targets = [power + dim, *(step_sums + (3 * sweep + item) for item in range(3))]
+            for target, value in zip(
+                [*targets, *(prior + r for r in own.rows(dim))], found, strict=False
+            ):
+                target[0] += value
+            for item, value in enumerate(found[-size:]):
+                state[dim * size + item] = value
+            matched[dim], symbols[dim] = matched[dim] + field, 0
+            for j in loop(0, dims):
+                symbols[j] = fma(-field, tile.read(task.coupling, dim * dims + j), symbols[j])
+                coupling[dim * dims + j] = fma(-field, own.symbols[j], coupling[dim * dims + j])
+        for dim in loop(0, dims):
+            means = own.of(own.state, dim)[:depth]
+            for bit, value in enumerate(
+                pull_back([own.scheme.level(means)], [symbols[dim]], means)
+            ):
+                state[dim * size + bit] += value
+        for operand, values, count in zip([*outputs[:4], outputs[6]], sums, counts, strict=False):
+            for row in loop(0, count):
+                tile.write(operand, row, values[row])
+        own.write(tile, outputs[4:6], state)
+
+
+def _task(tensors: Sequence[Tensor], options: Sequence[Any]) -> tuple[Grid, Task, int]:
+    (frames, dims, times), sweeps = tensors[2].shape, len(tensors[6])
+    grid = Grid(frames, times)
+    operands = [grid.input(as_rows(tensor)) for tensor in tensors[:6]]
+    size = Fixed(dims) if dims <= 8 and grid.is_large else dims
+    task = Task._make([*operands, tensors[6].contiguous(), sweeps, size, *options])
+    return grid, task, sweeps * dims * (dims + 30)
 
 
 def forward(*args: Any) -> tuple[Tensor, Tensor]:
-    *inputs, steps, first = args
-    mean, extrinsic = (inputs[1].new_empty(inputs[1].shape) for _ in range(2))
-    _run(_forward, inputs, [mean, extrinsic], steps, first)
+    grid, task, cost = _task(args[:7], args[7:])
+    mean, extrinsic = (args[3].new_empty(args[3].shape) for _ in range(2))
+    size = Fixed(_TILES if grid.is_large else 1)
+    grid.run(_forward, [as_rows(mean), as_rows(extrinsic)], task, size, cost=cost)
     return mean, extrinsic
 
 
 def backward(*args: Any) -> tuple[Tensor, ...]:
-    *inputs, steps, first = args
-    outputs = [x.new_empty(x.shape) for x in inputs[:5]]
-    outputs[0].zero_()
-    outputs.append(torch.zeros(len(inputs[0]), *steps.shape, 1, dtype=steps.dtype))
-    _run(_backward, inputs, outputs, steps, first)
-    return *outputs[:5], outputs[5].sum((0, 3))
+    grid, task, cost = _task(args[:7], args[9:])
+    results = [x.new_empty(x.shape) for x in args[:7]]
+    outputs = [*map(as_rows, results[:6]), results[6].view(1, -1, 1, 1)]
+    given = [grid.input(as_rows(gradient), is_gradient=True) for gradient in args[7:9]]
+    grid.run(_backward, outputs, task, given, cost=3 * cost)
+    return tuple(results)

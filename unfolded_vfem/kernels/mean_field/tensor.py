@@ -1,30 +1,75 @@
-"""Serial mean-field sweeps over +-1 symbols.
+"""Serial sweeps over the real dimensions of a square constellation.
 
 Each sweep visits k = first, ..., D - 1, 0, ..., first - 1, with its row (keep, gain, damping) of
-`steps` [sweeps, 3]:
+`steps` [sweeps, 3]. With field_k = matched_k - sum_j coupling_kj E x_j, each bit of k in turn gets
 
-    extrinsic_k = keep extrinsic_k + 2 gain (matched_k - sum_j coupling_kj mean_j)
-    mean_k      = damping mean_k + (1 - damping) tanh((prior_k + extrinsic_k) / 2)
+    extrinsic = keep extrinsic + gain (the fall in expected misfit when the bit is 0 rather than 1)
+    mean      = damping mean + (1 - damping) tanh((prior + extrinsic) / 2)
 
-`coupling` is [B, D, D, T] or [B, D, D, 1] and the rest [B, D, T]. A strictly lower triangular
-coupling makes one sweep a decision-feedback pass.
+which for BPSK is 2 field_k. `demap` takes the exact LLRs of the field instead: with a strictly lower
+triangular coupling, one such sweep is a decision-feedback pass.
+
+`coupling` is [B, D, D, 1 or T], `power` [B, D, 1 or T], `matched` [B, D, T], and the rest
+[B, D, depth, T].
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..mapping.tensor import Mapping, Square
+
+
+def level_moments(scheme: Square, means: Sequence[Any]) -> tuple[Any, Any]:
+    """E x and E x^2, from bit means of any number type."""
+    mean, variance = scheme.moments(means, [1 - m * m for m in means])
+    return mean, variance + mean * mean
+
+
+def bit_field(scheme: Square, means: Sequence[Any], bit: int, field: Any, power: Any) -> Any:
+    """How much the expected misfit falls when `bit` is 0 rather than 1."""
+    if scheme.depth == 1:
+        return field * (2 * scheme.scale)
+    zero, one = (level_moments(scheme, [*means[:bit], s, *means[bit + 1 :]]) for s in (1, -1))
+    return field * (zero[0] - one[0]) - power * (zero[1] - one[1]) * 0.5
+
+
+def update_bits(scheme: Square, bits: Any, field: Tensor, power: Tensor, step: Tensor) -> None:
+    """`bits` is lists of one dimension's priors, means and extrinsics; the last two change."""
+    (priors, means, llrs), (keep, gain, damping) = bits, step.unbind()
+    for bit in range(scheme.depth):
+        llrs[bit] = keep * llrs[bit] + gain * bit_field(scheme, means, bit, field, power)
+        target = torch.tanh((priors[bit] + llrs[bit]) / 2)
+        means[bit] = target + damping * (means[bit] - target)
+
+
+class _Dimension(Mapping):
+    """One part of a square constellation."""
+
+    def __init__(self, scheme: Square) -> None:
+        self.table, self.parts = scheme.table, 1  # type: ignore[method-assign]
+        self.bits = self.depth = scheme.depth
+
 
 def sweeps_tensor(*args: Any) -> tuple[Tensor, Tensor]:
-    coupling, matched, prior, mean, extrinsic, steps, first = args
-    dims = mean.shape[1]
-    means, extrinsics = list(mean.unbind(1)), list(extrinsic.unbind(1))
+    coupling, power, matched, prior, mean, extrinsic, steps, first, name, demap = args
+    scheme, dims = Square(name), mean.shape[1]
+    means, llrs = ([list(row.unbind(1)) for row in x.unbind(1)] for x in (mean, extrinsic))
+    symbols = [scheme.level(bits) for bits in means]
     for step in steps.unbind():
-        keep, gain, damping = step.unbind()
         for dim in [*range(first, dims), *range(first)]:
-            field = matched[:, dim] - (coupling[:, dim] * torch.stack(means, 1)).sum(1)
-            extrinsics[dim] = keep * extrinsics[dim] + 2 * gain * field
-            target = torch.tanh((prior[:, dim] + extrinsics[dim]) / 2)
-            means[dim] = target + damping * (means[dim] - target)
-    return torch.stack(means, 1), torch.stack(extrinsics, 1)
+            field = matched[:, dim] - (coupling[:, dim] * torch.stack(symbols, 1)).sum(1)
+            if demap:
+                own, one = prior[:, dim : dim + 1], _Dimension(scheme)
+                cavity = field[:, None], power[:, dim : dim + 1].expand_as(field[:, None])
+                found = one.by_dimension(one.demap(*cavity, one.by_user(own)))
+                llrs[dim] = list(found[:, 0].unbind(1))
+                means[dim] = list(torch.tanh((own + found)[:, 0] / 2).unbind(1))
+            else:
+                bits = prior[:, dim].unbind(1), means[dim], llrs[dim]
+                update_bits(scheme, bits, field, power[:, dim], step)
+            symbols[dim] = scheme.level(means[dim])
+    mean, extrinsic = (torch.stack([torch.stack(r, 1) for r in x], 1) for x in (means, llrs))
+    return mean, extrinsic

@@ -1,0 +1,1 @@
+"""Between bits and symbols: moments, demapping, and the site update of EP."""

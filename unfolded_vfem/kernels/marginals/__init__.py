@@ -1,0 +1,1 @@
+"""Bit LLRs from the weights of all bit patterns."""

@@ -1,0 +1,49 @@
+"""tensor.py on vectors, and the exact detector of a few bits."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+from ..limits import LARGEST_INPUT
+from ..simd.functions import log_sum
+from ..simd.lanes import Lanes, clamp, fma, maximum, minimum
+
+
+def pattern_weights(prior: Sequence[Lanes]) -> list[Lanes]:
+    """Log-weights of the patterns of these bits, bit 0 leading."""
+    patterns: list[Lanes] = []
+    for given in prior:
+        llr = clamp(given, -LARGEST_INPUT, LARGEST_INPUT)
+        shift = minimum(llr, 0).with_rules()
+        pair = [shift, shift - llr]
+        patterns = [old + new for old in patterns for new in pair] if patterns else pair
+    return patterns
+
+
+def extrinsic_llrs(
+    metric: Sequence[Lanes], prior: Sequence[Lanes], *, max_log: bool = False
+) -> list[Lanes]:
+    if len(prior) == 1:
+        return [metric[0] - metric[1]]
+    high, low = prior[: len(prior) // 2], prior[len(prior) // 2 :]
+    width, llrs = 1 << len(low), []
+    rows = [metric[start : start + width] for start in range(0, len(metric), width)]
+    columns = [metric[start::width] for start in range(width)]
+    for own, others, lines in (high, low, rows), (low, high, columns):
+        weights = pattern_weights(others)
+        terms = [[a + b for a, b in zip(line, weights, strict=True)] for line in lines]
+        merged = [reduce(maximum, line) if max_log else log_sum(line) for line in terms]
+        llrs += extrinsic_llrs(merged, own, max_log=max_log)
+    return llrs
+
+
+def detect(optimal: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
+    prior, matched, quadratic, candidates = inputs
+    metrics = []
+    for index, square in enumerate(quadratic):
+        metric = -square
+        for dim, signal in enumerate(matched):
+            metric = fma(signal, candidates[index * len(matched) + dim], metric)
+        metrics.append(metric)
+    peak = reduce(maximum, metrics).with_rules()
+    relative = [prior[0].kind(metric - peak) for metric in metrics]
+    return [extrinsic_llrs(relative, prior, max_log=optimal == "joint")]
