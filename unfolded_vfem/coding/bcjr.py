@@ -1,9 +1,14 @@
 """The BCJR decoder."""
 
+import math
+from typing import Any
+
+import torch
 from torch import Tensor, nn
 
 from ..channel.size import FrameSize
-from ..kernels.checks import checked_llr
+from ..kernels.checks import checked_llr, warn_of_hard_bits
+from ..kernels.library import needs_gradient, use_kernel
 from ..kernels.trellis import op as trellis
 from ..kernels.trellis.table import tail_biting_table
 from ..limits import MAX_ELEMENTS
@@ -28,6 +33,8 @@ class BCJR(nn.Module):
         algorithm: "exact", or "max-log" to keep each sum's largest term.
         backend: "tensor", "numba", "triton", or "auto" for the kernel of the input's device.
             Second derivatives, forward mode and `torch.func` always use the tensor trellis.
+        wrap_around: decode a tail-biting frame as a stream that repeats it, which is approximate
+            and far cheaper. By default only frames too large for the exact trellis are.
 
     >>> import torch
     >>> code = ConvCode(["111", "101"])
@@ -37,46 +44,89 @@ class BCJR(nn.Module):
     """
 
     table: Tensor
+    single_table: Tensor
 
-    def __init__(self, code: ConvCode, algorithm: str = "exact", backend: str = "auto") -> None:
+    def __init__(
+        self,
+        code: ConvCode,
+        algorithm: str = "exact",
+        backend: str = "auto",
+        *,
+        wrap_around: bool | None = None,
+    ) -> None:
         super().__init__()
         if not isinstance(code, ConvCode):
             raise TypeError(f"BCJR decodes a ConvCode, got {type(code).__name__}")
-        self.code = code
+        is_circular = code.termination == "tail-biting"
+        if wrap_around and not is_circular:
+            raise ValueError(f"wrap_around is for tail-biting codes, not for {code.termination!r}")
+        self.code, self.wrap_around = code, wrap_around
         self.algorithm = one_of("algorithm", algorithm, ALGORITHMS)
         self.backend = one_of("backend", backend, trellis.BACKENDS)
-        table = code.trellis()
-        table = tail_biting_table(table) if code.termination == "tail-biting" else table
-        self.register_buffer("table", table, persistent=False)
+        single = code.trellis()
+        exact = tail_biting_table(single) if is_circular and not wrap_around else single
+        self.register_buffer("table", exact, persistent=False)
+        self.register_buffer("single_table", single, persistent=False)
+        # Enough steps for the metrics to forget where they began; high rates forget slowly.
+        rate = code.rate(1000 * code.period)
+        self.margin = math.ceil(8 * code.memory / (1 - min(rate, 0.9)))
 
-    def forward(self, llr: Tensor, prior: Tensor | None = None) -> DecoderOutput:
-        """Decode `llr` [..., n], given optional `prior` LLRs [..., k] on the information bits."""
-        llr = checked_llr("llr", llr)
+    def _wraps(self, info_bits: int) -> bool:
+        if self.wrap_around is not None or self.code.termination != "tail-biting":
+            return bool(self.wrap_around)
+        return info_bits * self.table.shape[1] > MAX_ELEMENTS
+
+    def forward(
+        self, llr: Tensor, prior: Tensor | None = None, *, extrinsic: bool = True
+    ) -> DecoderOutput:
+        """Decode `llr` [..., n], given optional `prior` LLRs [..., k] on the information bits.
+
+        `extrinsic=False` saves about half the time, and leaves that output empty: [..., 0].
+        """
+        # The CPU kernel looks for NaN as it reads.
+        llr = checked_llr("llr", llr, look_for_nan=self.backend == "tensor")
+        warn_of_hard_bits("llr", llr)
         leading, info_bits = llr.shape[:-1], self.code.info_length(llr.shape[-1])
-        if info_bits * self.table.shape[1] > MAX_ELEMENTS:
+        frames, prior = (
+            self.code.by_step(llr.reshape(-1, llr.shape[-1])),
+            prior_rows(prior, llr, info_bits),
+        )
+        wanted = frames.shape[2] if extrinsic else 0
+        if self._wraps(info_bits):
+            steps = (
+                torch.arange(-self.margin, info_bits + self.margin, device=llr.device) % info_bits
+            )
+            frames, prior = (x.index_select(1, steps) if x.shape[1] else x for x in (frames, prior))
+            both = self._decode(frames, prior, self.single_table, steps.shape[0], wanted)
+            info, coded = (x.narrow(1, self.margin, info_bits).contiguous() for x in both)
+        else:
+            info, coded = self._decode(frames, prior, self.table, info_bits, wanted)
+        coded = (
+            self.code.select_sent(coded.flatten(1)).reshape(llr.shape)
+            if extrinsic
+            else llr[..., :0]
+        )
+        return DecoderOutput(info.view(*leading, info_bits), coded)
+
+    def _decode(
+        self, frames: Tensor, prior: Tensor, table: Tensor, info_bits: int, wanted: int
+    ) -> tuple[Tensor, Tensor]:
+        keeps_all = not use_kernel(self.backend, frames) or needs_gradient(frames, prior)
+        if (keeps_all or self.wrap_around is False) and info_bits * table.shape[1] > MAX_ELEMENTS:
             raise ValueError(
-                f"{info_bits} bits on {self.table.shape[1]} trellis states exceed the limit of "
+                f"{info_bits} bits on {table.shape[1]} trellis states exceed the limit of "
                 f"{MAX_ELEMENTS} metrics a frame"
             )
-        frames = self.code.by_step(llr.reshape(-1, llr.shape[-1]))
-        prior = prior_rows(prior, llr, info_bits)
-        table, max_log = self.table.to(llr.device), self.algorithm == "max-log"
-        info, extrinsic = trellis.decode(
-            frames,
-            prior,
-            table,
-            info_bits,
-            wanted=frames.shape[2],
-            max_log=max_log,
-            backend=self.backend,
+        options: Any = {"max_log": self.algorithm == "max-log", "backend": self.backend}
+        return trellis.decode(
+            frames, prior, table.to(frames.device), info_bits, wanted=wanted, **options
         )
-        extrinsic = self.code.select_sent(extrinsic.flatten(1))
-        return DecoderOutput(info.view(*leading, info_bits), extrinsic.reshape(llr.shape))
 
     def working_values(self, size: FrameSize) -> float:
         """The numbers that decoding one frame holds at once. The CPU kernel's are a fixed tile."""
-        states = self.table.shape[1]
-        metrics = states * size.users * size.info_bits
+        wraps = self._wraps(size.info_bits)
+        states = (self.single_table if wraps else self.table).shape[1]
+        metrics = states * size.users * (size.info_bits + 2 * self.margin * wraps)
         if trellis.runs_on_tensors(self.backend, states, size.device):
             return 6 * (len(self.code.generators) + 3) * metrics
         return 0 if size.device.type == "cpu" else metrics

@@ -13,8 +13,8 @@ from ..kernels.checks import check_bits
 from ..kernels.trellis.table import shift_register_table
 from ..limits import MAX_OUTPUTS, MAX_STATES
 from ..messages import one_of
-from ..names import TERMINATIONS
-from ..octal import octal_to_binary
+from ..names import NAMED_CODES, TERMINATIONS
+from ..spellings import by_generator, octal_to_binary
 from . import gf2
 
 _SPELLINGS = (
@@ -41,6 +41,7 @@ def _numbers(generators: Any, feedback: Any, digits: str) -> list[str]:
 def _puncture_pattern(puncture: Any, outputs: int) -> tuple[tuple[int, ...], ...]:
     rows = puncture.tolist() if hasattr(puncture, "tolist") else puncture
     try:
+        rows = by_generator(rows, outputs)
         pattern = tuple(tuple({0: 0, 1: 1}[kept] for kept in row) for row in rows)
     except (TypeError, KeyError):
         pattern = ()
@@ -51,6 +52,15 @@ def _puncture_pattern(puncture: Any, outputs: int) -> tuple[tuple[int, ...], ...
     return pattern
 
 
+def _inversions(inverted: Any, outputs: int) -> tuple[int, ...] | None:
+    marks = tuple(inverted) if isinstance(inverted, Sequence) else ()
+    if len(marks) != outputs or any(mark not in (0, 1) for mark in marks):
+        raise ValueError(
+            f"inverted must have a 0 or 1 for each of {outputs} generators, got {inverted!r}"
+        )
+    return tuple(map(int, marks)) if any(marks) else None
+
+
 class ConvCode:
     """A rate 1/n convolutional code, c_j(D) = u(D) g_j(D) / f(D), with interlaced outputs.
 
@@ -58,9 +68,12 @@ class ConvCode:
         generators: binary strings of one length. As in MATLAB, the leftmost digit taps the current
             input.
         termination: "zero" appends the tail that ends in state zero, "none" just stops, and
-            "tail-biting" starts in the state it ends in.
+            "tail-biting" starts in the state it ends in. "stream" is a piece of a running encoder's
+            output, of which neither end state is known; `encode` starts it in state zero.
         feedback: f(D) of a recursive code. A generator equal to it gives the systematic bit.
-        puncture: [n, period] of 0 and 1. The bits marked 0 are not sent, in the tail too.
+        puncture: [n, period] of 0 and 1. The bits marked 0 are not sent, in the tail too. MATLAB's
+            flat pattern, which lists it column by column, works as well.
+        inverted: a 0 or 1 for each generator. The outputs marked 1 are sent inverted.
 
     >>> ConvCode.from_octal(["23", "35"]).encode(torch.tensor([1]))
     tensor([1, 1, 0, 1, 0, 1, 1, 0, 1, 1])
@@ -72,6 +85,8 @@ class ConvCode:
         termination: str = "zero",
         feedback: str | None = None,
         puncture: Any = None,
+        *,
+        inverted: Sequence[int] | None = None,
     ) -> None:
         texts = _numbers(generators, feedback, "01")
         if len({len(text) for text in texts}) > 1:
@@ -86,14 +101,15 @@ class ConvCode:
         self.generators, self.feedback = tuple(generators), feedback
         self.termination = one_of("termination", termination, TERMINATIONS)
         self.puncture = None if puncture is None else _puncture_pattern(puncture, len(generators))
+        self.inverted = None if inverted is None else _inversions(inverted, len(generators))
         self._taps = [int(text[::-1], 2) for text in generators]
         self._feedback_taps = int((feedback or "1")[::-1], 2)
         self._feedback_periods = gf2.periods(self._feedback_taps)
         self._tail = self.memory if termination == "zero" else 0
         columns = list(zip(*(self.puncture or [(1,)] * len(generators)), strict=True))
-        self._period = len(columns)
+        self.period = len(columns)
         self._kept = [i for i, kept in enumerate(sum(columns, ())) if kept]
-        self._sent = [sum(map(sum, columns[:step])) for step in range(self._period)]
+        self._sent = [sum(map(sum, columns[:step])) for step in range(self.period)]
         common = reduce(gf2.gcd, self._taps)
         if gf2.remainder(self._feedback_taps, common // (common & -common)):
             message = f"the code {list(generators)} is catastrophic: its generators share a factor"
@@ -106,20 +122,34 @@ class ConvCode:
         termination: str = "zero",
         feedback: str | None = None,
         puncture: Any = None,
+        *,
+        inverted: Sequence[int] | None = None,
     ) -> "ConvCode":
         """The code of octal strings, right-aligned to the longest as in MATLAB's poly2trellis."""
         _numbers(generators, feedback, "01234567")
         binary, binary_feedback = octal_to_binary(generators, feedback)
-        return cls(binary, termination, binary_feedback, puncture)
+        return cls(binary, termination, binary_feedback, puncture, inverted=inverted)
+
+    @classmethod
+    def named(cls, name: str, termination: str | None = None) -> "ConvCode":
+        """A standard's code: "ccsds", "ccsds-3/4", "802.11-1/2", "lte", "gsm" and their kin.
+
+        LTE's is tail-biting and the others end in state zero, unless `termination` says otherwise.
+        """
+        entry = dict(NAMED_CODES[one_of("code", name, NAMED_CODES)])
+        return cls.from_octal(
+            entry.pop("octal"), **entry | ({"termination": termination} if termination else {})
+        )
 
     def __repr__(self) -> str:
         options = f"{self.termination!r}, feedback={self.feedback!r}, puncture={self.puncture}"
+        options += f", inverted={self.inverted}" if self.inverted else ""
         return f"ConvCode({list(self.generators)}, {options})"
 
     def coded_length(self, info_bits: int) -> int:
         """The number of bits sent for `info_bits`, after termination and puncturing."""
         steps = info_bits + self._tail  # no divmod here or below: it fails on symbolic sizes
-        return steps // self._period * len(self._kept) + self._sent[steps % self._period]
+        return steps // self.period * len(self._kept) + self._sent[steps % self.period]
 
     def rate(self, info_bits: int) -> float:
         """The true rate, which counts the tail and the puncturing."""
@@ -127,13 +157,15 @@ class ConvCode:
 
     def trellis(self) -> Tensor:
         """Its table. That of a tail-biting code leaves both ends open."""
-        return shift_register_table(
+        table = shift_register_table(
             self.memory,
             self._feedback_taps,
             self._taps,
             starts_in_zero=self.termination in ("zero", "none"),
             ends_in_zero=self.termination == "zero",
         )
+        table[[1, 3]] ^= sum(mark << bit for bit, mark in enumerate(self.inverted or (), 1))
+        return table
 
     def encode(self, bits: Tensor) -> Tensor:
         """Bits [..., k] of 0 and 1 to the codeword [..., n], in the same dtype."""
@@ -144,12 +176,17 @@ class ConvCode:
         else:
             register = pad(gf2.divide(message, self._feedback_taps), (memory, self._tail))
         streams = [gf2.multiply(register, taps) for taps in self._taps]
+        if self.inverted:
+            streams = [stream ^ mark for stream, mark in zip(streams, self.inverted, strict=True)]
         coded = torch.stack(streams, -1)[..., memory:, :].flatten(-2)
         return self.select_sent(coded).to(bits.dtype)
 
     def _circular_register(self, message: Tensor) -> Tensor:
         """The register's input, led by the start state, which equals the end state."""
         memory = self.memory
+        if self.feedback is None:
+            last = torch.arange(-memory, 0, device=message.device) % message.shape[-1]
+            return torch.cat([message.index_select(-1, last), message], -1)
         self._check_tail_biting(message.shape[-1])
         driven = gf2.divide(pad(message, (memory, 0)), self._feedback_taps)
         # What each start state adds to the register; exactly one of them closes the circle.
@@ -172,7 +209,7 @@ class ConvCode:
         """The information bits of a codeword of this length."""
         periods, rest = coded_bits // len(self._kept), coded_bits % len(self._kept)
         phase = len([sent for sent in self._sent if sent <= rest]) - 1
-        info_bits = max(1, periods * self._period + phase - self._tail)
+        info_bits = max(1, periods * self.period + phase - self._tail)
         if self.coded_length(info_bits) != coded_bits:
             near = f"{self.coded_length(info_bits)} or {self.coded_length(info_bits + 1)}"
             raise ValueError(f"no codeword of {self} has {coded_bits} bits; expected e.g. {near}")
@@ -185,7 +222,7 @@ class ConvCode:
             return coded
         outputs = len(self._taps)
         span, sent = (
-            outputs * self._period,
+            outputs * self.period,
             self.coded_length(coded.shape[-1] // outputs - self._tail),
         )
         places = pad(coded, (0, -coded.shape[-1] % span)).unflatten(-1, (-1, span)).unbind(-1)
@@ -197,7 +234,7 @@ class ConvCode:
         if self.puncture is not None:
             kept = len(self._kept)
             sent = pad(llr, (0, -llr.shape[-1] % kept)).unflatten(-1, (-1, kept)).unbind(-1)
-            places = [torch.zeros_like(sent[0])] * (outputs * self._period)
+            places = [torch.zeros_like(sent[0])] * (outputs * self.period)
             for place, values in zip(self._kept, sent, strict=True):
                 places[place] = values
             llr = torch.stack(places, -1).flatten(-2)[..., : steps * outputs]

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..kernels.checks import check_tensor
 from ..kernels.elementwise.op import permute
 from ..kernels.library import has_values
 from ..limits import MAX_ELEMENTS, MAX_USERS
@@ -79,8 +80,10 @@ class Interleaver(nn.Module):
 
     def forward(self, values: Tensor) -> Tensor:
         """From the code's order to the channel's, along the last axis."""
+        check_tensor("values", values)
         return permute(values, self.order_for(tuple(values.shape), values.device), False)
 
     def inverse(self, values: Tensor) -> Tensor:
         """From the channel's order back to the code's."""
+        check_tensor("values", values)
         return permute(values, self.order_for(tuple(values.shape), values.device), True)

@@ -33,7 +33,8 @@ class SymbolwiseOp:
         gradients = [f"Tensor gradient_{index}" for index in range(outputs)]
 
         def schema(name: str, arguments: list[str], results: int) -> str:
-            return f"{name}({', '.join(arguments)}, str options) -> ({', '.join(['Tensor'] * results)})"
+            returned = ", ".join(["Tensor"] * results)
+            return f"{name}({', '.join(arguments)}, str options) -> ({returned})"
 
         self.op = define_op(
             schema(name, tensors, outputs), lambda *x: _bare(empty(*x)), CPU=self._forward

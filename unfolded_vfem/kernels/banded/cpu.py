@@ -1,7 +1,8 @@
 """The banded cavity, with frames in the vector lanes.
 
 It factorises A = J + 1/w = U' inv(D) U from the first symbol on. Going back, Takahashi's recursion
-turns each row of U into the same band of inv(A). The outputs are formed as in ../gaussian/solver.py.
+turns each row of U into the same band of inv(A). The outputs are formed as in
+../gaussian/solver.py.
 """
 
 from functools import partial

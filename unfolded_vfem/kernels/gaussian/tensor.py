@@ -2,7 +2,8 @@
 
 Given x_j ~ N(mean_j, variance_j) for j != k, p(r | x_k) ~ exp(shift_k x_k - precision_k x_k^2 / 2).
 `gram` = H'H is [B, D, D, 1 or T], of which the lower triangle is read, and `matched` = H'r is
-[B, D, T], both in float64. The rest are [B, D, T]. The third output is log det(I + W H'H), [B, 1, T].
+[B, D, T], both in float64. The rest are [B, D, T]. The third output is log det(I + W H'H), [B, 1,
+T].
 """
 
 import torch

@@ -1,8 +1,8 @@
 """Constellations in plain torch.
 
 A symbol has `parts` real dimensions, user k's at D = parts * k and after. Its bits fall into groups
-of `depth` that each choose some of them: a square QAM has two groups of one dimension, and any other
-constellation one group for both. `by_dimension` arranges LLRs by group, as [B, G, depth, T].
+of `depth` that each choose some of them: a square QAM has two groups of one dimension, and any
+other constellation one group for both. `by_dimension` arranges LLRs by group, as [B, G, depth, T].
 """
 
 from collections.abc import Sequence
@@ -122,7 +122,8 @@ class Square(Mapping):
     """BPSK and Gray square QAM of unit energy.
 
     A level is scale * s_0 (2^(q-1) - s_1 (2^(q-2) - ...)). In 3GPP TS 38.211 s_i = 1 - 2 bit_i, and
-    the bits of the two parts take turns. In IEEE 802.11 s_i = 2 bit_i - 1, and the real part's lead.
+    the bits of the two parts take turns. In IEEE 802.11 s_i = 2 bit_i - 1, and the real part's
+    lead.
     """
 
     is_square = True

@@ -6,8 +6,8 @@ Each sweep visits k = first, ..., D - 1, 0, ..., first - 1, with its row (keep, 
     extrinsic = keep extrinsic + gain (the fall in expected misfit when the bit is 0 rather than 1)
     mean      = damping mean + (1 - damping) tanh((prior + extrinsic) / 2)
 
-which for BPSK is 2 field_k. `demap` takes the exact LLRs of the field instead: with a strictly lower
-triangular coupling, one such sweep is a decision-feedback pass.
+which for BPSK is 2 field_k. `demap` takes the exact LLRs of the field instead: with a strictly
+lower triangular coupling, one such sweep is a decision-feedback pass.
 
 `coupling` is [B, D, D, 1 or T], `power` [B, D, 1 or T], `matched` [B, D, T], and the rest
 [B, D, depth, T].

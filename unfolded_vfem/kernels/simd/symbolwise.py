@@ -1,7 +1,7 @@
 """Runs a function of one symbol's numbers over a batch, and its gradient.
 
-The function gets, for each input, a list of its vectors by row and then by group, and returns such a
-list for each output. It must not use `loop` or `when`, so that `pull_back` can differentiate it.
+The function gets, for each input, a list of its vectors by row and then by group, and returns such
+a list for each output. It must not use `loop` or `when`, so that `pull_back` can differentiate it.
 """
 
 from collections.abc import Callable, Sequence

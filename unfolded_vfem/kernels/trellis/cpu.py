@@ -1,7 +1,7 @@
 """The BCJR kernel.
 
-A frame is cut into segments whose forward metrics fit the cache. A first pass keeps only the metrics
-where segments meet, and the backward pass computes the rest again.
+A frame is cut into segments whose forward metrics fit the cache. A first pass keeps only the
+metrics where segments meet, and the backward pass computes the rest again.
 """
 
 from typing import Any, NamedTuple

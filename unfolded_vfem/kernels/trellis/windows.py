@@ -1,7 +1,7 @@
 """A long frame as overlapping windows, which fill the lanes and bound the working memory.
 
-A window knows nothing of its ends' states, and has a margin in which to forget that. Where two meet,
-their metrics must agree. The recursions never widen a difference, so the LLRs then agree too.
+A window knows nothing of its ends' states, and has a margin in which to forget that. Where two
+meet, their metrics must agree. The recursions never widen a difference, so the LLRs then agree too.
 """
 
 from collections.abc import Callable
