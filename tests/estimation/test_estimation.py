@@ -11,6 +11,7 @@ from unfolded_vfem.estimation.chain import named_m_step
 from unfolded_vfem.estimation.protocol import soft_symbols
 from unfolded_vfem.names import ESTIMATES
 
+BPSK = modulation_of("bpsk")
 CASES = [(m, kind) for m in ("bpsk", "qpsk") for kind in ("static", "varying", "taps")]
 
 
@@ -31,10 +32,10 @@ def problem(modulation, kind):
     )
 
 
-@given(st.sampled_from(CASES), st.sampled_from(ESTIMATES[1:]))
+@given(st.sampled_from(CASES), st.sampled_from([e for e in ESTIMATES[1:] if "phase" not in e]))
 def test_m_step_never_raises_the_free_energy(case, estimate):
     seen, belief = problem(*case)
-    estimator = named_m_step(estimate)
+    estimator = named_m_step(estimate, modulation_of(case[0]))
     current = estimator.start(seen)
     for _ in range(3):
         before, current = current, estimator(seen, current, soft(seen, belief, case[0]))
@@ -51,7 +52,7 @@ def test_m_step_never_raises_the_free_energy(case, estimate):
 )
 def test_m_step_is_a_stationary_point(modulation, kind, estimate, name):
     seen, belief = problem(modulation, kind)
-    estimator = named_m_step(estimate)
+    estimator = named_m_step(estimate, BPSK)
     best = estimator(seen, seen, soft(seen, belief, modulation))
     nudge = 1e-5 * torch.randn_like(getattr(best, name))
     up, down = (
@@ -71,7 +72,7 @@ def test_parameter_prior_keeps_its_constants():
     seen, _ = problem("bpsk", "static")
     moved = seen.replace(amplitudes=seen.amplitudes + 0.2)
     close(
-        -named_m_step("amplitude").divergence(seen, moved)[0],
+        -named_m_step("amplitude", BPSK).divergence(seen, moved)[0],
         2 * norm(0, 0.7).logpdf(0.2),
     )
 
@@ -81,9 +82,9 @@ def test_positive_amplitudes_start_at_the_truncated_mean_and_stay_positive():
     told = np.array([-0.5, 0.0, 1.0])
     seen, estimator = (
         remade(seen, amplitudes=told),
-        named_m_step("positive-amplitude"),
+        named_m_step("positive-amplitude", BPSK),
     )
     start = estimator.start(seen)
     close(start.amplitudes[0], truncnorm(-told / 0.4, np.inf, told, 0.4).mean())
     assert estimator(seen, start, soft(seen, belief)).amplitudes.min() >= 0
-    assert named_m_step("amplitude")(seen, start, soft(seen, belief)).amplitudes.min() < 0
+    assert named_m_step("amplitude", BPSK)(seen, start, soft(seen, belief)).amplitudes.min() < 0

@@ -144,7 +144,8 @@ class LinearModel:
 
     def _band(self) -> Tensor:
         channel, taps = self.channel.double(), self.channel.shape[-1]
-        # shifted[..., lag, l] is the tap l - lag: what a symbol `lag` later puts on the same sample.
+        # shifted[..., lag, l] is the tap l - lag: what a symbol `lag` later puts on the same
+        # sample.
         shifted = torch.stack([pad(channel, (lag, -lag)) for lag in range(taps)], 2).flatten(2, 3)
         if self.trust is None:
             return torch.einsum("bndl,bnel->bde", channel, shifted).unsqueeze(1)

@@ -12,7 +12,7 @@ from ..kernels.checks import check_bits
 from ..kernels.library import has_values
 from ..kernels.mapping.tensor import Mapping, Square
 from ..limits import MAX_POINT_BITS
-from ..messages import one_of
+from ..messages import one_of, usual_name
 from ..names import MODULATIONS
 
 Modulation = Mapping
@@ -59,7 +59,7 @@ class Constellation(nn.Module, Mapping):
 def modulation_of(modulation: Any) -> Modulation:
     """From a name, or from points."""
     if isinstance(modulation, str):
-        name = one_of("modulation", modulation, MODULATIONS)
+        name = one_of("modulation", usual_name(modulation), MODULATIONS)
         return PhaseShift() if name == "8psk" else Square(name)
     if isinstance(modulation, Mapping):
         return modulation

@@ -11,6 +11,7 @@ from ..kernels.library import has_values
 from ..kernels.precision import widened
 from ..limits import MAX_CHIPS, MAX_TAPS, MAX_USERS
 from ..messages import one_of
+from .doubts import warn_of_second_readings
 from .noise import checked_sample_noise, split_covariance, whitening_matrix
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -107,6 +108,10 @@ class Observation:
         self.amplitude_error: Any = self._read("amplitude_error", amplitude_error)
         self.channel_error: Any = self._read("channel_error", channel_error)
         self.belief: Any = None
+        if has_values(received) and self.received.shape[0] == 1:
+            warn_of_second_readings(
+                self.received, signatures, self.noise_var, self.response.shape[0]
+            )
         self._broadcast()
         if has_values(received):
             self._check_values()
@@ -148,7 +153,9 @@ class Observation:
         response = response.unsqueeze(0) if response.dim() == 3 else response
         fits = response.dim() == 4 and response.shape[1] == chips and 0 not in response.shape
         last = response.shape[-1] if fits else 0
-        if not (fits and (last <= times if self.has_memory else last in (1, times))):
+        if not (
+            fits and (last <= times or not self.tail if self.has_memory else last in (1, times))
+        ):
             forms = f"[B, {chips}, K] or [B, {chips}, K, {times}]"
             forms = f"[B, {chips}, K, L <= {times}]" if self.has_memory else forms
             raise ValueError(

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..channel.model import delayed
 from ..channel.observation import Observation
 from ..kernels.gaussian.tensor import invert_positive
-from .moments import column_power, gaussian_surprise
+from .moments import column_power, gaussian_surprise, is_even, power
 from .protocol import MStep, SoftSymbols
 
 
@@ -23,11 +23,18 @@ class AmplitudeEM(MStep):
         return given
 
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
-        gram, matched = _amplitude_statistics(given, symbols.mean)
-        gram = gram + torch.diag_embed((column_power(given) * symbols.variance).sum(-1))
+        if is_even(current):
+            noise_var, (gram, matched) = (
+                current.noise_var,
+                _amplitude_statistics(given, symbols.mean),
+            )
+            spread = (column_power(given) * symbols.variance).sum(-1)
+        else:
+            noise_var, (gram, matched, spread) = 1.0, _whitened_statistics(current, symbols)
+        gram = gram + torch.diag_embed(spread)
         parts = 2 if given.received.is_complex() else 1
         # The system is divided by l, which may be infinite.
-        weight = parts * given.amplitude_error.square() / current.noise_var
+        weight = parts * given.amplitude_error.square() / noise_var
         weight = weight.double().view(-1, 1, 1)
         prior, gram = given.amplitudes.double().unsqueeze(-1), gram.double()
         # Loading by the rounding of the statistics keeps a singular system positive definite.
@@ -86,3 +93,20 @@ def _amplitude_statistics(given: Observation, mean: Tensor) -> tuple[Tensor, Ten
     matched = (columns.conj() * (received @ symbols.mH)).real.sum(1)
     by_tap = (frames, users, last)
     return gram.view(*by_tap, users, last).sum((2, 4)), matched.view(by_tap).sum(2)
+
+
+def _whitened_statistics(current: Observation, symbols: SoftSymbols) -> tuple[Tensor, ...]:
+    """The same over the noise of each sample, and what the symbols' variances add, [B, K]."""
+    (response, received), weights = current.decorrelated(), current.sample_noise().reciprocal()
+
+    def by_user(channel: Tensor, values: Tensor) -> Tensor:
+        if not current.has_memory:
+            return channel * values.unsqueeze(1)
+        shifted = delayed(values, channel.shape[-1]).unflatten(1, channel.shape[2:])
+        return torch.einsum("bnkl,bklt->bnkt", channel, shifted[..., : received.shape[-1]])
+
+    signals = by_user(response, symbols.mean)
+    weighted = signals.conj() * weights.unsqueeze(2)
+    gram = torch.einsum("bnjt,bnkt->bjk", weighted, signals).real
+    spread = by_user(power(response), symbols.variance) * weights.unsqueeze(2)
+    return gram, (weighted * received.unsqueeze(2)).real.sum((1, 3)), spread.sum((1, 3))

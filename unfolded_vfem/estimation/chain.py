@@ -1,9 +1,11 @@
 """Our M steps by name, and several in a row."""
 
 from collections.abc import Iterable
+from inspect import signature
 
 from torch import Tensor, nn
 
+from ..channel.modulation import Modulation
 from ..channel.observation import Observation
 from ..messages import one_of
 from ..names import ESTIMATES, ESTIMATORS, load
@@ -24,6 +26,9 @@ class Chain(MStep):
             given = step.start(given)
         return given
 
+    def alternatives(self, current: Observation) -> list[Observation]:
+        return self.members[0].alternatives(current)
+
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
         for step in self.members:
             current = step(given, current, symbols)
@@ -34,8 +39,10 @@ class Chain(MStep):
         return sum(others, first)
 
 
-def named_m_step(name: str) -> Chain | None:
+def named_m_step(name: str, scheme: Modulation) -> Chain | None:
     """The M step of "noise+amplitude" and the like. The noise is updated last."""
     if one_of("estimate", name, ESTIMATES) == "none":
         return None
-    return Chain(name, [load(ESTIMATORS[part])() for part in reversed(name.split("+"))])
+    kinds = [load(ESTIMATORS[part]) for part in ([name] if name in ESTIMATORS else name.split("+"))]
+    steps = [kind(scheme) if "scheme" in signature(kind).parameters else kind() for kind in kinds]
+    return Chain(name, reversed(steps))

@@ -4,6 +4,7 @@ import math
 
 from torch import Tensor
 
+from ..channel.model import transmit
 from ..channel.observation import Observation
 
 
@@ -15,6 +16,27 @@ def column_power(observation: Observation) -> Tensor:
     """|s_k|^2 over chips and taps, [B, K, 1 or T]."""
     total = power(observation.response).sum(1)
     return total.sum(-1, keepdim=True) if observation.has_memory else total
+
+
+def is_even(observation: Observation) -> bool:
+    """Whether the whole response is received, with the same white noise on every sample."""
+    is_white = observation.noise_correlation is None and observation.noise_var.dim() == 1
+    return is_white and (observation.tail or not observation.has_memory)
+
+
+def expected_signal(observation: Observation, mean: Tensor) -> Tensor:
+    """S A mean, shaped as the received samples."""
+    scaled = observation.response * observation.amplitudes[:, None, :, None]
+    return transmit(scaled, mean, observation.has_memory)[..., : observation.received.shape[-1]]
+
+
+def signal_variance(observation: Observation, variance: Tensor) -> Tensor:
+    """What the symbols' variances [B, K, T] add to a frame's energy, [B]."""
+    spread = variance * observation.amplitudes.square().unsqueeze(-1)
+    if observation.tail or not observation.has_memory:
+        return (spread * column_power(observation)).sum((1, 2))
+    whole = transmit(power(observation.response), spread, True)
+    return whole[..., : observation.received.shape[-1]].sum((1, 2))
 
 
 def gaussian_surprise(offset: Tensor, error: Tensor) -> Tensor:

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..channel.model import transmit
 from ..channel.observation import Observation
-from .moments import column_power, power
+from .moments import column_power, expected_signal, power, signal_variance
 from .protocol import MStep, SoftSymbols
 
 
@@ -29,15 +28,14 @@ class NoiseEM(MStep):
         signal = (given.amplitudes.square() * column_power(given).mean(-1)).sum(1)
         signal = signal * given.times / (given.received.shape[1] * given.received.shape[2])
         start = torch.maximum(total - signal, total / 10)
-        return given.replace(noise_var=start.clamp(min=least_noise(total + signal)))
+        start = start.clamp(min=least_noise(total + signal))
+        return given.replace(noise_var=start, noise_correlation=None)
 
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
-        scaled = current.response * current.amplitudes[:, None, :, None]
-        residual = given.received - transmit(scaled, symbols.mean, given.has_memory)
-        error = power(residual).sum((1, 2))
-        strength = current.amplitudes.square().unsqueeze(-1) * column_power(current)
+        error = power(given.received - expected_signal(current, symbols.mean)).sum((1, 2))
         if not self.plain_residual:
-            error = error + (strength * symbols.variance).sum((1, 2))
+            error = error + signal_variance(current, symbols.variance)
+        strength = current.amplitudes.square().unsqueeze(-1) * column_power(current)
         _, chips, samples = given.received.shape
         floor = least_noise(strength.mean(-1).sum(1) / chips)
         return current.replace(noise_var=torch.maximum(error / (chips * samples), floor))

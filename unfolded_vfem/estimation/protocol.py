@@ -45,6 +45,10 @@ class MStep(nn.Module):
         """The estimates that the first detection uses."""
         return given
 
+    def alternatives(self, current: Observation) -> list[Observation]:
+        """Starts that only the code can tell apart. The receiver tries each, frame by frame."""
+        return [current]
+
     def forward(
         self, given: Observation, current: Observation, symbols: SoftSymbols
     ) -> Observation:

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from ..channel.model import delayed
 from ..channel.observation import Observation
-from ..kernels.gaussian.tensor import multiply
 from .moments import gaussian_surprise
 from .protocol import MStep, SoftSymbols
 
@@ -23,7 +22,9 @@ class SignatureEM(MStep):
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
         amplitudes = given.amplitudes.unsqueeze(-1)
         mean, variance = symbols.mean * amplitudes, symbols.variance * amplitudes.square()
-        weight = (given.channel_error.square() / current.noise_var).view(-1, 1, 1)
+        if current.noise_correlation is not None:
+            raise ValueError("estimate='channel' needs a noise_var; ChannelEM takes a noise_cov")
+        weight = given.channel_error.square().view(-1, 1, 1) / current.sample_noise()
         varies = given.response.shape[-1] > 1 and not given.has_memory
         solve = _each_symbol if varies else _whole_frame
         return current.replace(response=solve(given, mean, variance, weight))
@@ -34,21 +35,24 @@ class SignatureEM(MStep):
 
 
 def _each_symbol(given: Observation, mean: Tensor, variance: Tensor, weight: Tensor) -> Tensor:
-    """One symbol vector for each matrix makes a rank-one solve."""
-    shrink = 1 / (1 + weight * variance)
-    shrunk, direction = given.response * shrink.unsqueeze(1), weight * shrink * mean.conj()
-    gain = direction / (1 + (direction * mean).real.sum(1, keepdim=True))
-    residual = given.received - multiply(shrunk, mean)
-    return shrunk + residual.unsqueeze(2) * gain.unsqueeze(1)
+    """One symbol vector for each matrix makes a rank-one solve. `weight` is [B, 1 or N, 1 or T]."""
+    weight, mean = weight.unsqueeze(2), mean.unsqueeze(1)
+    shrink = 1 / (1 + weight * variance.unsqueeze(1))
+    shrunk, direction = given.response * shrink, weight * shrink * mean.conj()
+    gain = direction / (1 + (direction * mean).real.sum(2, keepdim=True))
+    return shrunk + (given.received - (shrunk * mean).sum(2)).unsqueeze(2) * gain
 
 
 def _whole_frame(given: Observation, mean: Tensor, variance: Tensor, weight: Tensor) -> Tensor:
-    response, taps = given.response, given.response.shape[-1]
+    """A system for each antenna, or one for all if they have the same `weight`."""
+    response, taps, samples = given.response, given.response.shape[-1], given.received.shape[-1]
     wide = torch.complex128 if response.is_complex() else torch.float64
-    symbols, prior = delayed(mean, taps).to(wide), response.flatten(2).to(wide)
-    spread = variance.sum(-1, keepdim=True).expand(-1, -1, taps).flatten(1)
-    second = weight * (symbols @ symbols.mH + torch.diag_embed(spread))
+    symbols, spread = (delayed(x, taps)[:, None, :, :samples] for x in (mean.to(wide), variance))
+    weighted, groups = symbols.mH * weight.unsqueeze(-1), (weight.shape[1], -1)
+    prior, received = (
+        x.to(wide).unflatten(1, groups) for x in (response.flatten(2), given.received)
+    )
+    second = symbols @ weighted + torch.diag_embed((spread * weight.unsqueeze(2)).sum(-1))
     system = second + torch.eye(second.shape[-1], dtype=wide, device=second.device)
-    right = weight * (given.received.to(wide) @ symbols.mH) - prior @ second
-    change = torch.linalg.solve_ex(system, right, left=False).result
+    change = torch.linalg.solve_ex(system, received @ weighted - prior @ second, left=False).result
     return (prior + change).reshape(response.shape)

@@ -44,7 +44,7 @@ class Link:
         self.code, self.coded_bits = transmitter.code, transmitter.coded_bits
         self.symbols, self.ebn0_db = transmitter.symbols, ebn0_db
         self.amplitude_error, self.channel_error = amplitude_error, channel_error
-        is_complex = channel.is_complex or transmitter.bits_a_symbol > 1
+        is_complex = channel.is_complex or transmitter.is_complex
         self.dtype = precision.to_complex() if is_complex else precision
         if (span := max(powers_db) - min(powers_db)) > 200:
             raise ValueError(f"the users' powers span {span:g} dB; the limit is 200")
@@ -83,7 +83,7 @@ class Link:
     def noise_var(self, ebn0_db: Any) -> Any:
         """E|n|^2 = N0 for complex samples and N0 / 2 for real ones. Padding counts no energy."""
         sender = self.transmitter
-        info_a_symbol = sender.info_bits / self.coded_bits * sender.bits_a_symbol
+        info_a_symbol = sender.info_bits / self.coded_bits * sender.bits_a_symbol / sender.energy
         return 10 ** (-ebn0_db / 10) / info_a_symbol / (1 if self.dtype.is_complex else 2)
 
     def draw(

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..channel.modulation import modulate, modulation_of
+from ..channel.modulation import mean_energy, modulate, modulation_of
 from ..coding.interleaver import Interleaver
 from ..kernels.random.op import FrameRandom
 
@@ -34,7 +34,7 @@ class Transmitter:
     def __init__(
         self,
         code: Any,
-        modulation: str,
+        modulation: Any,
         *,
         users: int,
         info_bits: int,
@@ -43,7 +43,9 @@ class Transmitter:
     ) -> None:
         self.code, self.modulation, self.users, self.info_bits = code, modulation, users, info_bits
         self.order, self.shuffles = order, shuffles
-        self.bits_a_symbol = modulation_of(modulation).bits
+        scheme = modulation_of(modulation)
+        self.bits_a_symbol, self.is_complex = scheme.bits, scheme.parts == 2
+        self.energy = mean_energy(scheme)
         self.coded_bits = coded_length(code, info_bits)
         self.symbols = -(-self.coded_bits // self.bits_a_symbol)
         if order is not None and order.shape not in [(n, self.coded_bits) for n in (1, users)]:

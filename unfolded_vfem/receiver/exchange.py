@@ -71,8 +71,9 @@ class Exchange(NamedTuple):
         symbols = soft_symbols(self.detector.scheme, posterior, old.received.dtype)
         new = checked_estimate(self.estimator, self.estimator(self.state.given, old, symbols))
         if "noise_damping" in knobs:
-            ratio = (old.noise_var / new.noise_var) ** knobs["noise_damping"]
-            new = new.replace(noise_var=new.noise_var * ratio)
+            is_alike = old.noise_var.dim() == new.noise_var.dim()
+            before, after = (x.noise_var if is_alike else x.sample_noise() for x in (old, new))
+            new = new.replace(noise_var=after * (before / after) ** knobs["noise_damping"])
         for estimate, name in ("channel", "response"), ("amplitudes", "amplitudes"):
             if "channel_damping" in knobs and estimate in estimates_of(self.estimator):
                 fresh = getattr(new, name)

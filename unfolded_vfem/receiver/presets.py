@@ -13,7 +13,7 @@ from .turbo import TurboReceiver
 
 
 def preset(
-    name: str, decoder: nn.Module, iterations: int = 5, *, modulation: str = "bpsk", **options: Any
+    name: str, decoder: nn.Module, iterations: int = 5, *, modulation: Any = "bpsk", **options: Any
 ) -> TurboReceiver:
     """A named receiver. `options` go to `TurboReceiver`.
 

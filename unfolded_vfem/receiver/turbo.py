@@ -19,6 +19,7 @@ from ..kernels.checks import check_tensor
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within, one_of
 from ..names import M_STEPS, SCHEDULES
+from .ambiguity import with_best_start
 from .decoding import decode
 from .early_exit import with_early_exit
 from .exchange import CERTAIN, checked_estimate
@@ -38,7 +39,8 @@ class TurboReceiver(nn.Module):
         interleaver: between each user's code and the channel; none by default.
         coded_bits: the codeword's length, if padding fills the last symbol and no interleaver says.
         estimate: what variational EM estimates: "none", "noise", "amplitude", "positive-amplitude",
-            "channel", or "noise+" one of the last three. Or an M step: any module
+            "channel", or "noise+" one of the last three; "gain" or "gain+phase" for a recording of
+            unknown scale. Or an M step: any module
             `(given, current, symbols)` that returns an `Observation` with new estimates.
         m_step: run it after each "iteration", or after each "user" (not with flooding).
         learn: "all", or some of "temperature", "damping", "scale", "feedback" and "gates". They
@@ -68,13 +70,15 @@ class TurboReceiver(nn.Module):
             if not isinstance(module, nn.Module):
                 raise TypeError(f"the {name} must be an nn.Module instance, got {module!r}")
         one_of("schedule", schedule, SCHEDULES)
-        estimator = estimate if isinstance(estimate, nn.Module) else named_m_step(estimate)
+        wrapped = detector if isinstance(detector, Detector) else ForeignDetector(detector)
+        estimator = (
+            estimate if isinstance(estimate, nn.Module) else named_m_step(estimate, wrapped.scheme)
+        )
         is_per_user = one_of("m_step", m_step, M_STEPS) == "user"
         if is_per_user and (schedule == "flooding" or estimator is None):
             raise ValueError(
                 "m_step='user' needs the sequential or hybrid schedule, and an estimate"
             )
-        wrapped = detector if isinstance(detector, Detector) else ForeignDetector(detector)
         self.interleaver, self.coded_bits, self.early_exit = interleaver, coded_bits, early_exit
         self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
         self.share = share
@@ -144,9 +148,9 @@ class TurboReceiver(nn.Module):
         state = ReceiverState(
             current, observation, zeros, zeros, zeros, framing, wants_energy=free_energy
         )
-        if info_prior is None and coded_prior is None:
-            return state
-        return self._with_priors(state, info_prior, coded_prior)
+        if info_prior is not None or coded_prior is not None:
+            state = self._with_priors(state, info_prior, coded_prior)
+        return with_best_start(first, state) if hasattr(first.estimator, "alternatives") else state
 
     def _framing(self, observation: Observation, interleaver: Interleaver | None) -> Framing:
         interleaver = self.interleaver if interleaver is None else interleaver
@@ -159,7 +163,9 @@ class TurboReceiver(nn.Module):
             coded_bits = sent if interleaver is None else interleaver.permutation.shape[-1]
         if not 0 <= sent - coded_bits < per_symbol:
             needed = -(-coded_bits // per_symbol)
-            raise ValueError(f"{coded_bits} coded bits fill {needed} symbols, got {times}")
+            cut = observation.has_memory and needed == observation.received.shape[-1]
+            hint = "; if the tail of the taps is cut off, say tail=False (--no-tail)" * cut
+            raise ValueError(f"{coded_bits} coded bits fill {needed} symbols, got {times}{hint}")
         if interleaver is None:
             return Framing(None, coded_bits)
         shape = (*observation.amplitudes.shape, coded_bits)
