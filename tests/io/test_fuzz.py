@@ -10,6 +10,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+import sigmf
 from reference import FIXTURES
 from scipy.io import savemat
 
@@ -70,7 +71,30 @@ def compressed_mat(folder):
     return (folder / "z.mat").read_bytes()
 
 
+def made_samples(folder):
+    np.save(folder / "a.npy", np.ones((12, 2), "i2"))
+    savemat(folder / "s.mat", {"s": {"note": np.array(["a", 1], object), "received": np.ones(12)}})
+    np.ones(24, "i2").tofile(folder / "x.sigmf-data")
+    recording = sigmf.SigMFFile(
+        data_file=folder / "x.sigmf-data", global_info={"core:datatype": "ci16_le"}
+    )
+    recording.add_capture(0)
+    recording.archive(folder / "a.sigmf")
+    return {
+        "table": b"title\na;b\n0,5;-1e-3\n1+2i;2\n",
+        "compressed": compressed_mat(folder),
+        "x.sigmf-meta": recording.dumps().encode(),
+        "x.ci16": bytes(range(48)),
+        "x.csv": b"I,Q\n" + b"0.5,-1.5\n" * 6,
+    } | {name: (folder / name).read_bytes() for name in ("a.npy", "s.mat", "a.sigmf")}
+
+
+def read_samples(path):
+    read_capture(path, {}, {}).samples.read(slice(None), slice(None), "float32")
+
+
 READERS = {
+    **dict.fromkeys(("a.npy", "s.mat", "a.sigmf", "x.sigmf-meta", "x.ci16", "x.csv"), read_samples),
     "experiment-1.yaml": lambda path: read_experiment(path, {}, "quick"),
     "run-1/results.csv": read_results,
     "run-1/counts.jsonl": read_store,
@@ -84,7 +108,7 @@ READERS = {
 
 @pytest.mark.parametrize("name", READERS)
 def test_mutants(name, tmp_path):
-    made = {"table": b"title\na;b\n0,5;-1e-3\n1+2i;2\n", "compressed": compressed_mat(tmp_path)}
+    made = made_samples(tmp_path)
     sample, path = made.get(name) or (FIXTURES / name).read_bytes(), tmp_path / name.split("/")[-1]
     path.write_bytes(sample)
     READERS[name](path)

@@ -1,9 +1,11 @@
 """Named arrays in .npz and MATLAB files. Sizes are checked first, and no pickle is loaded."""
 
 import math
+import re
 import warnings
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +15,11 @@ from scipy import io as matlab
 
 from ..files import written_whole
 from ..limits import MAX_ELEMENTS
-from .mat5 import check_structure
+from .mat5 import check_structure, field_as_file
 
 Choose = Callable[[list[str]], list[str]]  # from the names in the file to those to read
+_NOT_PLAIN = "a cell, struct array, object or sparse matrix; save a full numeric array"
+_PLAIN_CLASS = re.compile(r"|double|single|logical|char|u?int(8|16|32|64)")
 
 
 class _Refused(ValueError):
@@ -58,22 +62,37 @@ def _read_mat5(path: Path, choose: Choose) -> dict[str, Any]:
         listed = check_structure(file)
         names = choose(list(listed))
         for name in names:
-            shape, is_plain = listed[name]
-            if not is_plain:
-                raise _Refused(
-                    f"{name} is a cell, struct, object or sparse matrix; save a full numeric array"
-                )
-            _check_size(name, shape)
-        loaded = matlab.loadmat(file, variable_names=names)
+            if not listed[name].is_plain:
+                raise _Refused(f"{name} is {_NOT_PLAIN}")
+            _check_size(name, listed[name].shape)
+        loaded = matlab.loadmat(file, variable_names=[name for name in names if "." not in name])
+        for name in (name for name in names if "." in name):
+            loaded[name] = matlab.loadmat(field_as_file(file, listed[name]))["x"]
     return {name: np.asarray(loaded[name]) for name in names}
+
+
+def _hdf5_items(group: Any, prefix: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """Variables and the fields of structs. None stands for a link to elsewhere."""
+    for name in (name for name in group if not name.startswith("#")):
+        item = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
+        is_struct = isinstance(item, h5py.Group) and _matlab_class(item) in ("struct", "")
+        if is_struct and depth < 4:
+            yield from _hdf5_items(item, f"{prefix}{name}.", depth + 1)
+        else:
+            yield prefix + name, item
+
+
+def _matlab_class(item: Any) -> str:
+    name = item.attrs.get("MATLAB_class", "")
+    return name.decode("latin-1") if isinstance(name, bytes) else str(name)
 
 
 def _read_hdf5(path: Path, choose: Choose) -> dict[str, Any]:
     arrays = {}
     with h5py.File(path, "r") as file:
-        for name in choose([name for name in file if not name.startswith("#")]):
-            is_here = isinstance(file.get(name, getlink=True), h5py.HardLink)
-            item = file[name] if is_here else None
+        items = dict(islice(_hdf5_items(file), 10_000))
+        for name in choose(list(items)):
+            item = items[name]
             if (
                 not isinstance(item, h5py.Dataset)
                 or item.dtype.hasobject
@@ -81,11 +100,13 @@ def _read_hdf5(path: Path, choose: Choose) -> dict[str, Any]:
                 or item.is_virtual
             ):
                 raise _Refused(f"{name} is no full numeric array stored in this file")
+            if not _PLAIN_CLASS.fullmatch(kind := _matlab_class(item)):
+                raise _Refused(f"{name} is a MATLAB {kind[:40]}; save a full numeric array")
             _check_size(name, item.shape, item.dtype.itemsize)
             values = np.asarray(item[()]).T  # MATLAB stores its axes in reverse
             if item.attrs.get("MATLAB_empty"):
                 values = np.empty(0)
-            elif item.attrs.get("MATLAB_class") == b"char":
+            elif kind == "char":
                 values = np.array("".join(map(chr, values.ravel())))
             elif values.dtype.names == ("real", "imag"):
                 values = values["real"] + 1j * values["imag"]
@@ -105,7 +126,8 @@ def read_arrays(path: Path, choose: Choose) -> dict[str, Any]:
         reader = _read_mat5
     else:
         raise ValueError(
-            f"{path} is no .npz file and no MATLAB file of v5 to v7.3, or it is cut short"
+            f"{path} is no .npz file and no MATLAB file of v5 to v7.3, or it is cut short. "
+            "For raw samples, give their type, such as --format ri8 or --format cf32_le"
         )
 
     def chosen(names: list[str]) -> list[str]:

@@ -3,6 +3,7 @@
 B counts frames, N chips, K users and L taps. T is time, whose length differs between variables.
 """
 
+import warnings
 from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
@@ -24,18 +25,42 @@ AXES = {
 Shape = tuple[int, ...]
 
 
-def _as_told(name: str, array: Any, told: str) -> Any:
-    full = AXES[name][0]
+def as_told(name: str, array: Any, told: str, *, kept: int = 0) -> Any:
+    """With the axes `told` in our order. The last `kept` axes are not among them, and stay."""
+    full, (shape, last) = (
+        AXES[name][0],
+        (array.shape[: array.ndim - kept], array.shape[array.ndim - kept :]),
+    )
     if len(set(told)) < len(told) or set(told) - set(full):
         raise ValueError(f"--axes {name}={told}: use each of the letters {full} at most once")
-    shape = array.shape if array.ndim <= len(told) else tuple(n for n in array.shape if n > 1)
-    if len(shape) > len(told):
+    sizes = shape if len(shape) <= len(told) else tuple(n for n in shape if n > 1)
+    if len(sizes) > len(told):
         raise ValueError(
-            f"--axes {name}={told} names {len(told)} axes, but its shape is {list(array.shape)}"
+            f"--axes {name}={told} names {len(told)} axes, but its shape is {list(shape)}"
         )
     order = told + "".join(axis for axis in full if axis not in told)
-    padded = array.reshape(shape + (1,) * (len(full) - len(shape)))  # MATLAB drops trailing ones
-    return padded.transpose([order.index(axis) for axis in full])
+    padded = array.reshape(
+        sizes + (1,) * (len(full) - len(sizes)) + last
+    )  # MATLAB drops trailing ones
+    return padded.transpose([*map(order.index, full), *range(len(full), padded.ndim)])
+
+
+def _with_gains_told(arrays: Mapping[str, Any], told: Mapping[str, str]) -> Mapping[str, str]:
+    """Signatures shaped as the samples are one user's gains, not a user for each time."""
+    if "signatures" not in arrays or "signatures" in told:
+        return told
+    ours, theirs = ([n for n in arrays[name].shape if n > 1] for name in ("signatures", "received"))
+    if ours != theirs or not ours or ours[-1] in np.shape(arrays.get("amplitudes")):
+        return told
+    if len(ours) == 1:
+        return {"received": "T", "signatures": "T", **told}
+    if ours[-1] > 2 * ours[-2]:
+        warnings.warn(
+            f"signatures {ours} are read as {ours[-1]} users. For one user with a gain for each "
+            "sample, pass --axes received=BT signatures=BT, with N for B if those are antennas",
+            stacklevel=2,
+        )
+    return told
 
 
 def _readings(name: str, shape: Shape) -> dict[Shape, bool]:
@@ -63,8 +88,9 @@ def _fits(name: str, shape: Shape, sizes: Mapping[str, int]) -> bool:
 
 def arranged(arrays: Mapping[str, Any], told: Mapping[str, str]) -> dict[str, Any]:
     """Every array with all its axes. A documented form wins; two other readings are an error."""
+    told = _with_gains_told(arrays, told)
     given = {
-        name: _as_told(name, a, told[name].upper()) if name in told else a
+        name: as_told(name, a, told[name].upper()) if name in told else a
         for name, a in arrays.items()
     }
     readings = {

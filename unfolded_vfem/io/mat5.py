@@ -4,15 +4,28 @@ SciPy's compiled reader trusts them: a damaged type crashes the process, and a d
 allocated in full.
 """
 
+import io
 import math
 import struct
 import zlib
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 _MATRIX, _COMPRESSED = 14, 15
 _ITEM_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8, 16: 1, 17: 2, 18: 4}
-_CHAR, _NUMERIC, _OPAQUE = 4, range(6, 16), 17
-_PIECE = 1 << 20
+_STRUCT, _CHAR, _NUMERIC, _OPAQUE = 2, 4, range(6, 16), 17
+_PIECE, _DEEPEST, _MOST_FIELDS = 1 << 20, 8, 1 << 12
+
+
+class Entry(NamedTuple):
+    shape: tuple[int, ...]
+    is_plain: bool  # a full array of numbers or text
+    # Of a struct's field: its variable's (offset, size, whether compressed), and its own bytes
+    # there.
+    variable: tuple[int, int, bool] = (0, 0, False)
+    span: tuple[int, int] = (0, 0)
+
+
+Listing = dict[str, Entry]
 
 
 class _Element:
@@ -20,6 +33,8 @@ class _Element:
 
     def __init__(self, file: BinaryIO, order: str, size: int, is_compressed: bool) -> None:
         self.file, self.order, self.left = file, order, size
+        self.place = file.tell(), size, is_compressed
+        self.position = 0  # among the inflated bytes
         self.inflater = zlib.decompressobj() if is_compressed else None
 
     def _stored(self, most: int) -> bytes:
@@ -28,7 +43,7 @@ class _Element:
         return data
 
     def read(self, count: int, keep: bool = True) -> bytes:
-        kept = b""
+        kept, self.position = bytearray(), self.position + count
         while count:
             if self.inflater is None:
                 data = piece = self._stored(min(count, _PIECE))
@@ -37,8 +52,9 @@ class _Element:
                 piece = self.inflater.decompress(data, min(count, _PIECE))
             if not data and not piece:
                 raise EOFError("a variable ends early")
-            count, kept = count - len(piece), kept + piece * keep
-        return kept
+            count -= len(piece)
+            kept += piece * keep
+        return bytes(kept)
 
     def field(self, most: int, keep: bool = True) -> bytes:
         """The next tagged field, of at most `most` items."""
@@ -51,11 +67,42 @@ class _Element:
         return tag[4 : 4 + size] if is_short else self.read(size + -size % 8, keep)[:size]
 
 
-def check_structure(file: BinaryIO) -> dict[str, tuple[tuple[int, ...], bool]]:
-    """Each variable's shape, and whether it is a full array of numbers or text."""
+def _list_matrix(element: _Element, listed: Listing, field: str | None, depth: int = 0) -> None:
+    """A variable, or the `field` of a struct. A single struct is listed by its fields."""
+    order, first = element.order, element.position
+    flags = struct.unpack(order + "II", element.field(2))[0]
+    kind = flags & 0xFF
+    sizes = b"" if kind == _OPAQUE else element.field(32)
+    shape = struct.unpack(f"{order}{len(sizes) // 4}I", sizes)
+    own_name = element.field(1024).decode("latin-1")
+    name, is_plain = field or own_name, kind in (_CHAR, *_NUMERIC)
+    if name in listed and name:
+        raise ValueError(f"{name} stands twice")
+    if is_plain and len(shape) < 2:
+        raise ValueError(f"{name} has no shape")
+    for _ in range(is_plain * (2 if flags & 0x800 else 1)):  # real and imaginary parts
+        element.field(math.prod(shape) * (4 if kind == _CHAR else 1), keep=False)
+    if kind != _STRUCT or shape != (1, 1) or depth == _DEEPEST:
+        listed[name] = Entry(shape, is_plain, element.place, (first, element.position))
+        return
+    (width,) = struct.unpack(order + "I", element.field(1))
+    names = element.field(64 * _MOST_FIELDS)
+    for start in range(0, len(names), width):
+        inner = name + "." + names[start : start + width].split(b"\0")[0].decode("latin-1")
+        tag, size = struct.unpack(order + "II", element.read(8))
+        end = element.position + size
+        if size:
+            _list_matrix(element, listed, inner, depth + 1)
+        if tag != _MATRIX or element.position > end:
+            raise ValueError(f"{inner} has a wrong type or length")
+        element.read(end - element.position, keep=False)
+
+
+def check_structure(file: BinaryIO) -> Listing:
+    """Each variable's or field's shape, and whether it is a full array of numbers or text."""
     end = file.seek(0, 2)
     file.seek(126)
-    order, position, listed = "<" if file.read(2) == b"IM" else ">", 128, {}
+    order, position, listed = "<" if file.read(2) == b"IM" else ">", 128, Listing()
     while position < end:
         file.seek(position)
         kind, size = struct.unpack(order + "II", file.read(8))
@@ -64,16 +111,20 @@ def check_structure(file: BinaryIO) -> dict[str, tuple[tuple[int, ...], bool]]:
             raise EOFError("a variable ends early")
         element = _Element(file, order, size, kind == _COMPRESSED)
         element.read(8 * (kind == _COMPRESSED))
-        flags = struct.unpack(order + "II", element.field(2))[0]
-        sizes = b"" if flags & 0xFF == _OPAQUE else element.field(32)
-        shape = struct.unpack(f"{order}{len(sizes) // 4}I", sizes)
-        name = element.field(1024).decode("latin-1")
-        is_plain = flags & 0xFF in (_CHAR, *_NUMERIC)
-        if name in listed and name:
-            raise ValueError(f"{name} stands twice")
-        if is_plain and len(shape) < 2:
-            raise ValueError(f"{name} has no shape")
-        for _ in range(is_plain * (2 if flags & 0x800 else 1)):  # real and imaginary parts
-            element.field(math.prod(shape) * (4 if flags & 0xFF == _CHAR else 1), keep=False)
-        listed[name] = shape, is_plain
+        _list_matrix(element, listed, None)
     return listed
+
+
+def field_as_file(file: BinaryIO, entry: Entry) -> BinaryIO:
+    """A file of one field alone, so that SciPy never sees the unchecked ones beside it."""
+    file.seek(0)
+    header = file.read(128)
+    order, (offset, size, is_compressed) = "<" if header[126:] == b"IM" else ">", entry.variable
+    file.seek(offset)
+    element, (first, stop) = _Element(file, order, size, is_compressed), entry.span
+    element.read(first, keep=False)
+    start = element.read(16 + 8 + -(-4 * len(entry.shape) // 8) * 8)  # its flags and shape
+    element.field(1024)
+    name = struct.pack(order + "II", 1, 1) + b"x".ljust(8, b"\0")
+    body = start + name + element.read(stop - element.position)
+    return io.BytesIO(header + struct.pack(order + "II", _MATRIX, len(body)) + body)

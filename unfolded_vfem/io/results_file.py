@@ -35,14 +35,21 @@ def write_results(path: Path, rows: Sequence[Row]) -> None:
 
 
 def set_aside(path: Path, keys: set[str]) -> Path | None:
-    """Rename a results file that has points other than `keys`, or is no results file at all."""
+    """Rename a results file that has points other than `keys`, or is no results file at all.
+
+    Its plots go with it.
+    """
     try:
         if not path.exists() or {row.key for row in read_results(path)} <= keys:
             return None
     except ValueError:
         pass
-    kept = next(p for n in count(1) if not (p := path.with_name(f"{path.stem}.{n}.csv")).exists())
-    path.rename(kept)
+    suffixes = (".csv", ".png", ".pdf")
+    names = (path.with_name(f"{path.stem}.{n}.csv") for n in count(1))
+    kept = next(name for name in names if not any(name.with_suffix(s).exists() for s in suffixes))
+    for suffix in suffixes:
+        if path.with_suffix(suffix).exists():
+            path.with_suffix(suffix).rename(kept.with_suffix(suffix))
     return kept
 
 

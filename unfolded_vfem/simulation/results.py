@@ -39,6 +39,9 @@ class Row(NamedTuple):
     key: str = ""
     format: int = 1
 
+    def trials(self, metric: str) -> int:
+        return self.bits if metric == "ber" else self.frames
+
     def rate(self, metric: str) -> Interval:
         return Interval(*(getattr(self, metric + end) for end in ("", "_low", "_high")))
 

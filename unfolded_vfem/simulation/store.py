@@ -18,6 +18,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from .. import __version__
+from ..files import make_folder
 from ..hashing import as_json
 from .counts import INTEGER_ROWS, ROWS, Counts
 
@@ -59,7 +60,7 @@ class Store(MemoryStore):
         self._lock = FileLock(folder / ".lock", blocking=False)
 
     def __enter__(self) -> "Store":
-        self.path.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(self.path.parent)
         try:
             self._lock.acquire()
         except Timeout:

@@ -1,76 +1,99 @@
-"""Decoding a capture, as `vfem decode` does it."""
+"""Decoding a capture or a recording, as `vfem decode` does it."""
 
 import copy
-import math
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-from ..files import refuse_existing
-from ..io.arrays import check_output_name, write_arrays
-from ..io.capture import FORMAT, Capture, read_capture
-from ..limits import MAX_ELEMENTS
+from ..io.axes import AXES
+from ..io.capture import Capture, read_capture
+from ..io.decoded import check_destination, destination
+from ..io.framing import cut_frames
 from ..link.transmitter import coded_length
+from ..messages import count_within, one_of
+from ..names import ESTIMATES
 from ..receiver.turbo import TurboReceiver
-from ..settings.build import code_of
+from ..settings.build import build_decoder, code_of
 from ..settings.checkpoints import refuse_code, trained_receiver
-from ..settings.experiment_file import read_one_point
+from ..settings.experiment_file import OnePoint, read_one_point
+from ..settings.parse import named
 from ..settings.schema import Settings
-from .devices import checked_device
+from .decoding import Decoding
+from .devices import checked_device, using_threads
 
-_CHUNK_VALUES = 1 << 18
 Name = str | os.PathLike[str]
 
 
-def _complete(capture: Capture, settings: Settings, given: dict[str, Any]) -> Settings:
-    """Put what the flags say of the capture into its arrays, and the reverse."""
-    arrays = capture.arrays
+def _told_arrays(capture: Capture, point: OnePoint) -> dict[str, Any]:
+    """What the settings add to the capture, with all axes."""
+    settings, more = point.settings, dict[str, Any]()
+    if capture.channel_name is None:
+        if settings.taps is not None:
+            more["taps"] = np.array(settings.taps).reshape(1, 1, 1, -1)
+        elif settings.signatures is not None:
+            more["signatures"] = np.array(settings.signatures)[None, ..., None]
+        elif (chips := capture.samples.shape[1]) == 1:
+            more["signatures"] = np.ones((1, 1, 1, 1))
+        else:
+            raise ValueError(
+                f"the samples have {chips} antennas and no channel; pass --signatures, or "
+                "--names signatures=NAME"
+            )
     for name in ("amplitude_error", "channel_error"):
-        if name in given:
-            arrays[name] = np.array([getattr(settings, name)])
-        elif name not in arrays and name[:-6] in settings.estimate:
+        if name in point.given:
+            more[name] = np.array([getattr(settings, name)])
+        elif (
+            name not in capture.arrays
+            and name[:-6] in settings.estimate.split("+")[-1]
+            and settings.estimate in ESTIMATES
+        ):
             flag = "--" + name.replace("_", "-")
             raise ValueError(f"estimating the {name[:-6]} needs {flag}, or {name} in the capture")
     if not isinstance(settings.interleaver, str):
-        arrays["interleaver"] = np.array([settings.interleaver])
-    elif settings.interleaver == "none":
-        arrays.pop("interleaver", None)
-    if "noise_var" not in arrays and "noise" not in settings.estimate:
-        settings = replace(settings, estimate=f"noise+{settings.estimate}".removesuffix("+none"))
-    if "bits" in arrays and "info_bits" not in given:
+        more["interleaver"] = np.array([settings.interleaver])
+    return more
+
+
+def _adapted(capture: Capture, point: OnePoint, *, has_channel: bool) -> Settings:
+    """The settings, with what the capture says of them."""
+    settings, arrays = point.settings, capture.arrays
+    if settings.estimate == "none" and not has_channel and "estimate" not in point.given:
+        settings = replace(settings, estimate="gain")
+    with_noise = f"noise+{settings.estimate}".removesuffix("+none")
+    if "noise_var" not in arrays and with_noise in ESTIMATES:
+        settings = replace(settings, estimate=with_noise)
+    if "bits" in arrays and "info_bits" not in point.given:
         settings = replace(settings, info_bits=arrays["bits"].shape[-1])
-    if "dtype" not in given and arrays["received"].real.dtype.itemsize >= 8:
+    if "dtype" not in point.given and capture.samples.is_double:
         settings = replace(settings, dtype="float64")
     return settings
 
 
-@torch.inference_mode()
-def _decode(
-    receiver: TurboReceiver, capture: Capture, dtype: str, device: str, chunk: int
-) -> dict[str, Any]:
-    results: dict[str, Any] = {}
-    for first in range(0, capture.frames, chunk):
-        frames = slice(first, first + chunk)
-        output = receiver(*capture.chunk(frames, dtype, device))._asdict()
-        output["llr"] = output.pop("info")
-        del output["coded"]
-        for name, tensor in output.items():
-            if tensor is not None:
-                array = tensor.cpu().numpy()
-                shape = (len(array), capture.frames, *array.shape[2:])
-                if math.prod(shape) > MAX_ELEMENTS:
-                    raise ValueError(
-                        f"{name} would be {list(shape)}; the limit is {MAX_ELEMENTS} elements"
-                    )
-                if name not in results:
-                    results[name] = np.empty(shape, array.dtype)
-                results[name][:, frames] = array
-    return results | {"bits": (results["llr"] < 0).view(np.uint8), "vfem_format": FORMAT}
+def _codeword_length(capture: Capture, point: OnePoint, decoder: Any, info_bits: int) -> int | None:
+    """If the settings, the capture or the code itself fix it."""
+    code = code_of(decoder)
+    info_bits = getattr(code, "info_bits", info_bits)
+    is_known = "info_bits" in point.given | capture.settings or hasattr(code, "info_bits")
+    return coded_length(code, info_bits) if is_known or "bits" in capture.arrays else None
+
+
+def _frame_size(
+    capture: Capture, point: OnePoint, more: Mapping[str, Any], *, tail: bool
+) -> int | None:
+    """The samples of one codeword, if its length is known before the frames are cut."""
+    decoder = build_decoder(point.settings, point.parts)
+    length = _codeword_length(capture._replace(arrays={}), point, decoder, point.settings.info_bits)
+    if length is None and not isinstance(point.settings.interleaver, str):
+        length = len(point.settings.interleaver[0])
+    if length is None or capture.samples.shape[0] > 1:
+        return None
+    extra = more["taps"].shape[-1] - 1 if "taps" in more and tail else 0
+    return -(-length // point.settings.bits_a_symbol) + extra
 
 
 def decode_capture(
@@ -78,36 +101,68 @@ def decode_capture(
     *,
     out: Name | None = None,
     overwrite: bool = False,
+    lsb_first: bool = False,
     receiver: TurboReceiver | None = None,
     experiment: Name | None = None,
     names: Mapping[str, str] | None = None,
     axes: Mapping[str, str] | None = None,
+    format: str | None = None,
+    iq: bool = False,
+    offset: int = 0,
+    length: int | None = None,
+    frame_size: int | None = None,
+    tail: bool = True,
     device: str = "cpu",
+    threads: int | None = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Decode a capture file."""
-    if out is not None:
-        check_output_name(Path(out))
-        if not overwrite:
-            refuse_existing(Path(out))
-    device, path = checked_device(device), Path(capture)
-    read = read_capture(path, names or {}, axes or {})
+    """Decode a file of symbol-rate samples. The arguments are the flags of `vfem decode`.
+
+    A file without a channel is one user of unknown gain and noise. Whatever contradicts the model
+    is given as a warning.
+
+    Returns:
+        `snr_db`, `estimated_ber`, a `description`, and by iteration `mean_free_energy`,
+        `mean_noise_var` and, if the file has the bits, `ber`. Without `out` also the arrays that
+        docs/file-formats.md lists, such as `bits` and their posterior `llr`, [J, B, K, k].
+    """
+    path, target = Path(capture), None if out is None else Path(out)
+    if target is not None:
+        check_destination(target, overwrite=overwrite)
+    for name, value in {"offset": offset, "length": length, "frame_size": frame_size}.items():
+        count_within(name, 1 if value is None else value, name != "offset", 1 << 62)
+    names, axes = (
+        {one_of("variable", k, AXES): v for k, v in (x or {}).items()} for x in (names, axes)
+    )
+    is_cut, is_told = (
+        bool(offset or length or frame_size),
+        {"signatures", "taps"} & named(settings).keys(),
+    )
+    options: Any = {"sample_format": format, "iq": iq, "is_channel_told": bool(is_told)}
+    read = read_capture(path, names, axes, is_one_frame=is_cut, **options)
+    has_channel = read.channel_name is not None
+    if has_channel and is_told:
+        raise ValueError(f"{path} has its own channel, so leave out --{min(is_told)}")
     point = read_one_point(experiment, settings, base=read.settings, model=receiver)
-    refuse_code(read.settings, point.given, path)
-    chosen, arrays = _complete(read, point.settings, point.given), read.arrays
-    receiver = trained_receiver(chosen) if receiver is None else copy.deepcopy(receiver)
-    receiver.eval().to(device)
-    if "bits" in arrays or "info_bits" in point.given | read.settings or chosen.code == "ldpc-5g":
-        receiver.coded_bits = coded_length(code_of(receiver.layers[0].decoder), chosen.info_bits)
-    channel = arrays["taps" if "taps" in arrays else "signatures"]
-    per_frame = arrays["received"].shape[-1] * max(channel.shape[1:3]) + channel[0].size
-    chunk = point.stop.batch or max(1, _CHUNK_VALUES // per_frame)
-    results = _decode(receiver, read, chosen.dtype, device, chunk)
-    if "bits" in arrays:
-        if arrays["bits"].shape != results["bits"].shape[1:]:
-            expected, got = list(results["bits"].shape[1:]), list(arrays["bits"].shape)
-            raise ValueError(f"bits must have shape {expected}, got {got}")
-        results["ber"] = np.array([np.mean(bits != arrays["bits"]) for bits in results["bits"]])
-    if out is not None:
-        write_arrays(Path(out), results, overwrite)
-    return results
+    if receiver is None:
+        refuse_code(read.settings, point.given, path)
+    more, samples = _told_arrays(read, point), read.samples
+    if is_cut or not has_channel:
+        size = frame_size or _frame_size(read, point, more, tail=tail)
+        samples = cut_frames(samples, offset, length, size)
+    read = read.arrange(samples, more)
+    if point.settings.interleaver == "none":
+        read.arrays.pop("interleaver", None)
+    chosen = _adapted(read, point, has_channel=has_channel)
+    own = trained_receiver(chosen) if receiver is None else copy.deepcopy(receiver)
+    coded_bits = _codeword_length(read, point, own.layers[0].decoder, chosen.info_bits)
+    own.coded_bits = coded_bits or own.coded_bits
+    decoding = Decoding(read, own, dtype=chosen.dtype, device=checked_device(device), tail=tail)
+    with (
+        using_threads(threads),
+        destination(target, overwrite=overwrite, lsb_first=lsb_first) as results,
+    ):
+        decoding.run(results, point.stop.batch)
+    for doubt in decoding.doubts():
+        warnings.warn(doubt, stacklevel=2)
+    return results.arrays | {"description": decoding.description()}

@@ -1,9 +1,13 @@
-"""The device that a task runs on."""
+"""The device and the threads that a task runs on."""
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
+
+from ..messages import count_within
 
 
 def checked_device(device: str | torch.device) -> str:
@@ -18,3 +22,14 @@ def checked_device(device: str | torch.device) -> str:
     if index >= count:
         raise ValueError(f"--device {name}: this torch ({torch.__version__}) sees {count} GPUs")
     return f"cuda:{index}"
+
+
+@contextmanager
+def using_threads(count: int | None) -> Iterator[None]:
+    """None leaves torch's number as it is."""
+    previous = torch.get_num_threads()
+    torch.set_num_threads(previous if count is None else count_within("threads", count, 1, 1024))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(previous)

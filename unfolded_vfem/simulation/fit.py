@@ -1,0 +1,107 @@
+"""Whether decoded frames bear out the model that they were decoded with. It needs no sent bits."""
+
+import math
+from collections import defaultdict
+
+import torch
+from torch import Tensor
+
+from ..channel.modulation import Modulation
+from ..estimation.moments import expected_signal, power, signal_variance
+from ..estimation.protocol import soft_symbols
+from ..receiver.state import ReceiverState
+
+_CAUSES = (
+    "check the code (generators and their order, --inverted, --puncture, --termination), the "
+    "labels (--modulation 16qam-802.11), the interleaver, where frames start (--offset), and the "
+    "phase (--estimate gain+phase)"
+)
+
+
+class Fit:
+    """Sums over the frames that it is shown. Each frame counts alike, whatever its scale."""
+
+    def __init__(self, scheme: Modulation, *, knows_noise: bool) -> None:
+        self.scheme, self.knows_noise = scheme, knows_noise
+        self.sums: dict[str, float] = defaultdict(float)
+
+    def _add(self, **values: Tensor | float) -> None:
+        for name, value in values.items():
+            self.sums[name] += float(torch.as_tensor(value).double().nan_to_num().sum())
+
+    def add(self, state: ReceiverState) -> None:
+        seen = state.observation
+        symbols = soft_symbols(self.scheme, state.posterior, seen.received.dtype)
+        signal, count = expected_signal(seen, symbols.mean), seen.received[0].numel()
+        residual, spread = seen.received - signal, signal_variance(seen, symbols.variance) / count
+        level = power(seen.received).mean((1, 2)).clamp(min=torch.finfo(spread.dtype).tiny)
+        explained = power(signal).mean((1, 2)) + spread
+        noise = seen.sample_noise().mean((1, 2))
+        self._add(
+            frames=len(level),
+            samples=len(level) * count,
+            signal=explained / level,
+            residual=(power(residual).mean((1, 2)) + spread) / level,
+            noise=noise / level,
+            offset=power(residual.mean(2)).mean(1) / level,
+            mean=power(seen.received.mean(2)).mean(1) / level,
+            times=len(level) * seen.received.shape[2],
+        )
+        if seen.has_memory and seen.tail and (length := seen.response.shape[-1] - 1):
+            self._add(tail=power(residual[..., -length:]).mean((1, 2)) / noise)
+        # If both sides' LLRs mean what they say, E t = E t^2 for the product t of their soft bits.
+        product = (state.message / 2).tanh() * (state.decoded / 2).tanh()
+        assert state.info is not None
+        self._add(agreement=product, confidence=product.square())
+        self._add(bits=state.info.numel(), errors=torch.sigmoid(-state.info.abs()))
+
+    def _mean(self, name: str) -> float:
+        return self.sums[name] / self.sums["frames"]
+
+    def snr_db(self) -> float:
+        """The signal's power over the residual's, for each sample."""
+        return 10 * math.log10(max(self.sums["signal"], 1e-30) / max(self.sums["residual"], 1e-30))
+
+    def estimated_ber(self) -> float:
+        return self.sums["errors"] / self.sums["bits"]
+
+    def doubts(self, *, knows_gain: bool) -> list[str]:
+        """What contradicts the model, each with its likely cause."""
+        found, signal = [], self._mean("signal")
+        chance = 12 / self._mean("times")  # far above what noise leaves of a frame's mean
+        in_residual = knows_gain and self._mean("offset") > max(
+            0.05, chance * self._mean("residual")
+        )
+        # A message of zeros has a mean too. Only a known gain and sure bits tell the two apart.
+        is_unsure = not knows_gain or self.estimated_ber() > 0.01
+        if in_residual or (is_unsure and self._mean("mean") > max(0.3, chance)):
+            offset = self._mean("offset" if in_residual else "mean")
+            found.append(
+                f"a constant offset holds {min(1, offset):.0%} of the samples' power. Subtract it; "
+                "for offset bytes use --format ru8 or cu8, and turn hard bits into 1 - 2 * bits"
+            )
+        expected = signal + (self._mean("noise") if self.knows_noise else 0)
+        slack = 2 + 8 / math.sqrt(self.sums["samples"])
+        is_weak, is_strong = (
+            expected > slack,
+            expected < 1 / (slack if self.knows_noise else 5 * slack),
+        )
+        if knows_gain and (is_weak or is_strong):
+            found.append(
+                f"the samples' power is {1 / max(expected, 1e-30):.3g} times that of the stated "
+                f"{'channel and noise' if self.knows_noise else 'signal'}. If the gain is unknown, "
+                "pass --estimate gain"
+            )
+        if self._mean("tail") > 1 + 12 / math.sqrt(self.sums["frames"]):
+            found.append(
+                "the last samples do not fit the tail of the taps. If it is cut off, pass --no-tail"
+            )
+        contradicts = (
+            self.sums["confidence"] > 5 and self.sums["agreement"] < self.sums["confidence"] / 2
+        )
+        if contradicts or self.estimated_ber() > 0.3:
+            cause = (
+                "the samples contradict the code" if contradicts else "the signal may be too weak"
+            )
+            found.append(f"the result may be no better than chance: {cause}; {_CAUSES}")
+        return found

@@ -1,0 +1,145 @@
+"""Runs a receiver over a capture, piece by piece."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..estimation.protocol import estimates_of
+from ..io.capture import FORMAT, Capture
+from ..io.decoded import Collected
+from ..io.framing import Piece, frame_pieces, is_running_stream, stream_pieces
+from ..receiver.state import ReceiverState
+from ..receiver.turbo import TurboReceiver
+from ..simulation.fit import Fit
+
+_OVERLAP = 256  # bits by which a stream's piece is matched to the one before
+
+
+class Decoding:
+    def __init__(
+        self, capture: Capture, receiver: TurboReceiver, *, dtype: str, device: str, tail: bool
+    ) -> None:
+        self.capture, self.receiver = capture, receiver.eval().to(device)
+        self.dtype, self.device, self.tail = dtype, device, tail
+        layer = receiver.layers[0]
+        self.code, self.scheme = (
+            getattr(layer.decoder, "code", layer.decoder),
+            layer.detector.scheme,
+        )
+        self.channel = capture.arrays[capture.channel_name or ""]
+        self.tail_length = (
+            self.channel.shape[-1] - 1 if capture.channel_name == "taps" and tail else 0
+        )
+        self.estimates = estimates_of(layer.estimator)
+        self.knows_gain = not getattr(layer.estimator, "name", "").startswith("gain")
+        self.fit = Fit(self.scheme, knows_noise="noise" not in self.estimates)
+        self.totals: dict[str, Any] = defaultdict(float)
+        self.last_state: Any = None
+        self.last_bits: Any = None
+        for each in receiver.layers:
+            each.register_forward_hook(self._note_state)
+
+    def _note_state(self, layer: Any, _: Any, state: ReceiverState) -> None:
+        """The last that has all frames; an early exit drops some."""
+        if layer.index == 0 or len(state.prior) == len(self.last_state.prior):
+            self.last_state = state
+
+    def _pieces(self, batch: int | None) -> list[Piece]:
+        if (
+            self.receiver.coded_bits and self.receiver.coded_bits < 1 << 18
+        ) or not is_running_stream(self.capture, self.code):
+            return frame_pieces(self.capture, batch)
+        symbols = self.capture.samples.shape[2] - self.tail_length
+        self.tail = False  # no piece but the last has it, and a stream can do without
+        return list(stream_pieces(self.code, symbols, self.scheme.bits))
+
+    def _decode(self, piece: Piece) -> dict[str, Any]:
+        seen, order = self.capture.chunk(
+            piece.frames, self.dtype, self.device, piece.times, tail=self.tail
+        )
+        self.receiver.coded_bits = piece.coded_bits or self.receiver.coded_bits
+        try:
+            output = self.receiver(seen, order)._asdict()
+        except ValueError as error:
+            if not self.tail_length or "tail" in str(error):
+                raise
+            raise ValueError(f"{error}. {self._reading_of_taps()}") from None
+        self.fit.add(self.last_state)
+        del output["coded"]
+        arrays = {name: x.cpu().numpy() for name, x in output.items() if x is not None}
+        llr = arrays.pop("info")
+        if piece.coded_bits:
+            llr = self._with_last_sign(llr, piece)
+        return arrays | {
+            "llr": llr[..., piece.kept],
+            "bits": (llr[..., piece.kept] < 0).view(np.uint8),
+        }
+
+    def _with_last_sign(self, llr: Any, piece: Piece) -> Any:
+        """With an unknown phase each piece may come out inverted. Keep to the first one's sign."""
+        start, stop = piece.kept.start, piece.kept.stop
+        if start and "channel" in self.estimates and not self.knows_gain:
+            is_inverted = (
+                np.mean((llr[-1, ..., start - _OVERLAP : start] < 0) != self.last_bits) > 0.8
+            )
+            llr = -llr if is_inverted else llr
+        self.last_bits = llr[-1, ..., max(0, stop - _OVERLAP) : stop] < 0
+        return llr
+
+    def _count_errors(self, piece: Piece, bits: Any, shape: tuple[int, ...]) -> None:
+        sent = self.capture.arrays["bits"]
+        if sent.shape != shape[1:]:
+            raise ValueError(f"bits must have shape {list(shape[1:])}, got {list(sent.shape)}")
+        self.totals["ber"] += (bits != sent[piece.frames, :, piece.bits]).sum((1, 2, 3)) / sent.size
+
+    @torch.inference_mode()
+    def run(self, results: Collected, batch: int | None) -> None:
+        pieces = self._pieces(batch)
+        is_stream, frames = pieces[0].coded_bits is not None, self.capture.samples.shape[0]
+        count = len(pieces) if is_stream else frames  # a stream has estimates for each piece
+        for piece in pieces:
+            for name, array in self._decode(piece).items():
+                shape = (len(array), count, *array.shape[2:])
+                if is_stream and name in ("llr", "bits"):
+                    shape = (len(array), 1, 1, pieces[-1].bits.stop)
+                if name == "bits" and "bits" in self.capture.arrays:
+                    self._count_errors(piece, array, shape)
+                if name in ("free_energy", "noise_var"):
+                    means = array.reshape(*array.shape[:2], -1).mean(2, dtype=float)
+                    self.totals[f"mean_{name}"] += means.sum(1) / count
+                results.add(name, array, shape)
+        summary = {"snr_db": self.fit.snr_db(), "estimated_ber": self.fit.estimated_ber()}
+        results.finish(self.totals | summary | {"vfem_format": FORMAT})
+
+    def doubts(self) -> list[str]:
+        doubts = self.fit.doubts(knows_gain=self.knows_gain)
+        if "ber" in self.totals and (ber := self.totals["ber"][-1]) > 0.4:
+            cause = "they are inverted" if ber > 0.9 else "the result is no better than chance"
+            doubts.append(f"{ber:.0%} of the bits differ from the capture's: {cause}")
+        return doubts
+
+    def _reading_of_taps(self) -> str:
+        samples = self.capture.samples.shape[2]
+        return (
+            f"With {self.tail_length + 1} taps, {samples} samples are read as "
+            f"{samples - self.tail_length} symbols and their tail; if that is cut off, "
+            "pass --no-tail"
+        )
+
+    def description(self) -> str:
+        """How the file was read."""
+        frames, _, times = self.capture.samples.shape
+        order = (
+            "with" if "interleaver" in self.capture.arrays or self.receiver.interleaver else "no"
+        )
+        kind = "complex" if self.capture.samples.is_complex else "real"
+        lines = [
+            f"{frames} frames of {times} {kind} samples, {self.channel.shape[2]} users, "
+            f"{self.scheme.name}, {order} interleaver, {self.code}"
+        ]
+        lines += [self._reading_of_taps()] if self.tail_length else []
+        if self.capture.unused:
+            lines.append(f"Not used: {', '.join(self.capture.unused[:20])}")
+        return "\n".join(lines)
