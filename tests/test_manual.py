@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+from pathlib import Path
 
 import pytest
 from reference import FIXTURES, ROOT
@@ -38,7 +39,18 @@ def test_every_setting_is_documented():
     assert [name for name in FIELDS if f"`{name}`" not in text] == []
 
 
-def test_a_model_learns_through_our_detector_and_decoder(capsys):
-    runpy.run_path(str(ROOT / "examples" / "own_model.py"), run_name="__main__")
+@pytest.mark.parametrize("example", ["own_model.py", "learned_constellation.py"])
+def test_an_example_learns_through_our_detector_and_decoder(example, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / example), run_name="__main__")
     first, *_, last = map(float, re.findall(r"BER (\S+)", capsys.readouterr().out))
     assert last < first / 2
+
+
+def test_the_recording_of_the_manual_decodes_to_its_text(vfem_command):
+    text = (ROOT / "docs" / "recordings.md").read_text()
+    exec(re.findall(r"```python\n(.*?)```", text, re.S)[0], {})
+    printed = vfem_command(re.findall(r"^vfem (decode pass.*)", text, re.M)[0])
+    assert "warning" not in printed and Path("pass.bin").read_bytes().startswith(
+        b"Hello from orbit"
+    )

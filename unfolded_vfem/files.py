@@ -14,7 +14,9 @@ def written_whole(path: Path, overwrite: bool = True) -> Iterator[Path]:
     """Yields a scratch path that becomes `path` only if the block succeeds."""
     if not overwrite:
         refuse_existing(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; name a file")
+    make_folder(path.parent)
     scratch = path.with_name(f".{secrets.token_hex(4)}.{path.name}")
     try:
         yield scratch
@@ -23,6 +25,13 @@ def written_whole(path: Path, overwrite: bool = True) -> Iterator[Path]:
         os.replace(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def make_folder(path: Path) -> None:
+    for part in (path, *path.parents):
+        if part.exists() and not part.is_dir():
+            raise NotADirectoryError(f"{part} is a file, where a folder is needed")
+    path.mkdir(parents=True, exist_ok=True)
 
 
 def refuse_existing(path: Path) -> None:

@@ -1,17 +1,51 @@
 """Checks of names and counts whose errors say what would have been accepted."""
 
+import re
 from collections.abc import Collection
 from difflib import get_close_matches
 from numbers import Integral
 from typing import Any
 
+_SAME = {"4qam": "qpsk", "4psk": "qpsk", "2psk": "bpsk", "2pam": "bpsk", "802.11": "802.11-1/2"}
+_DECODER = (
+    "Viterbi's decisions are those of the decoder option algorithm=max-log for a code, and of the "
+    "detector exact with optimal=joint for a channel with taps"
+)
+_PLAIN = "a channel with noise alone is one user, `--users 1`"
+_SNR = "the noise is set by Eb/N0 in dB: `ebn0_db`, or --ebn0"
+_HINTS = {
+    **dict.fromkeys(("viterbi", "mlse"), _DECODER),
+    **dict.fromkeys(("awgn", "gaussian-noise"), _PLAIN),
+    **dict.fromkeys(("snr", "snr-db", "ebno", "ebno-db", "esn0", "esno", "ebn0-db"), _SNR),
+    **dict.fromkeys(("bcjr", "convolutional"), "convolutional codes are `conv`"),
+    **dict.fromkeys(("ml", "map", "app"), "that detector is `exact`"),
+    **dict.fromkeys(("zf", "zero-forcing"), "that detector is `decorrelator`"),
+    **dict.fromkeys(("lmmse", "mmse-pic"), "that detector is `mmse`, or with priors `gaussian`"),
+    **dict.fromkeys(("per", "wer"), "the rates are `ber`, `fer` and `bler`"),
+}
+
+
+def usual_name(name: str) -> str:
+    """Ours for another spelling of a constellation, such as QAM-16 or 4qam."""
+    turned = re.sub(r"^(qam|psk|pam)-?(\d+)", r"\2\1", name.lower())
+    turned = re.sub(r"^(\d+)-(qam|psk|pam)", r"\1\2", turned)
+    return _SAME.get(turned, name if turned == name.lower() else turned)
+
+
+def hint(name: Any, valid: Collection[str]) -> str:
+    """ "; ..." on what may have been meant, or nothing where any guess would mislead."""
+    typed = str(name).lower()
+    if known := _HINTS.get(typed.lstrip("-").replace("_", "-")):
+        return f"; {known}"
+    nearest = get_close_matches(usual_name(typed), list(valid), n=1, cutoff=0.65)
+    return f"; the nearest is {nearest[0]!r}" if nearest else ""
+
 
 def unknown(what: str, name: Any, valid: Collection[str]) -> ValueError:
-    nearest = get_close_matches(str(name).lower(), list(valid), n=1, cutoff=0.0)
-    if len(valid) > 12:
-        return ValueError(f"unknown {what} {name!r}; the nearest is {nearest[0]!r}")
-    hint = f"; the nearest is {nearest[0]!r}" if nearest else ""
-    return ValueError(f"unknown {what} {name!r}{hint} (choose from {', '.join(valid)})")
+    advice = hint(name, valid)
+    is_listed = len(valid) <= (12 if advice else 40)
+    choices = f" (choose from {', '.join(valid)})" if is_listed else ""
+    return ValueError(f"unknown {what} {name!r}{advice}{choices}")
 
 
 def one_of(what: str, name: Any, valid: Collection[str]) -> str:

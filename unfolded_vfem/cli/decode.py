@@ -23,12 +23,21 @@ def run(options: argparse.Namespace) -> None:
         experiment=options.experiment,
         names=_pairs("--names", options.names),
         axes=_pairs("--axes", options.axes),
+        format=options.format,
+        iq=options.iq,
+        offset=options.offset or 0,
+        length=options.length,
+        frame_size=options.frame_size,
+        tail=not options.no_tail,
+        lsb_first=options.lsb_first,
         device=options.device,
+        threads=options.threads,
         **given_settings(options),
     )
+    print(results["description"])
     print("iteration  free energy  noise variance" + "  BER" * ("ber" in results))
-    for index, (energy, noise) in enumerate(
-        zip(results["free_energy"], results["noise_var"], strict=True)
-    ):
+    means = zip(results["mean_free_energy"], results["mean_noise_var"], strict=True)
+    for index, (energy, noise) in enumerate(means):
         ber = f"  {results['ber'][index]:.3e}" if "ber" in results else ""
-        print(f"{index + 1:9}  {energy.mean():11.1f}  {noise.mean():14.4g}{ber}")
+        print(f"{index + 1:9}  {energy:11.1f}  {noise:14.4g}{ber}")
+    print(f"Estimated SNR {results['snr_db']:.1f} dB, estimated BER {results['estimated_ber']:.1e}")

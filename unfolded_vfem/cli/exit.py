@@ -6,7 +6,7 @@ from ..files import refuse_existing
 from ..settings.experiment_file import read_one_point
 from ..simulation.exit_chart import measure_exit
 from ..simulation.simulator import Simulator
-from ..tasks.devices import checked_device
+from ..tasks.devices import checked_device, using_threads
 from ..viz.plots import plot_exit
 from ..viz.style import literal, new_figure, save
 from .flags import given_settings
@@ -17,7 +17,8 @@ def run(options: argparse.Namespace) -> None:
         refuse_existing(options.out)
     settings, stop, *_ = read_one_point(options.experiment, given_settings(options))
     simulator = Simulator(settings, checked_device(options.device))
-    chart = measure_exit(simulator, stop.frames or simulator.default_batch())
+    with using_threads(options.threads):
+        chart = measure_exit(simulator, stop.frames or simulator.default_batch())
     figure, (axes,) = new_figure()
     title = f"{settings.detector}, {settings.channel} channel, Eb/N0 = {settings.ebn0_db:g} dB"
     plot_exit(chart, axes).set_title(literal(title), fontsize=10)

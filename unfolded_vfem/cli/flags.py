@@ -2,16 +2,24 @@
 
 import argparse
 import re
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..messages import hint
 from ..settings import values
 from ..settings.schema import CODE_SETTINGS, FIELDS
 
 _TITLES = {"link": "link", "receiver": "receiver", "run": "run", "stop": "stop rule"}
-_CAPTURE_SETTINGS = (*CODE_SETTINGS, "interleaver", "amplitude_error", "channel_error", "dtype")
+_CAPTURE_SETTINGS = (
+    *CODE_SETTINGS,
+    "interleaver",
+    "amplitude_error",
+    "channel_error",
+    "dtype",
+    "signatures",
+    "taps",
+)
 
 
 def _typed(reader: values.Reader) -> Any:
@@ -68,6 +76,21 @@ def _add_output(parser: argparse.ArgumentParser, text: str, **options: Any) -> N
     parser.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
 
 
+def _add_recording(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("recording")
+    group.add_argument(
+        "--format", metavar="TYPE", help="of raw samples: cf32_le, ci16_le, ri8, cu8, ..."
+    )
+    for flag, least, text in (
+        ("--offset", 0, "samples to skip"),
+        ("--length", 1, "samples to read; all by default"),
+        ("--frame-size", 1, "samples of a frame; by default those of --info-bits, or all"),
+    ):
+        group.add_argument(flag, type=_typed(values.whole(least, 1 << 62)), metavar="N", help=text)
+    group.add_argument("--iq", action="store_true", help="an axis of length two holds I and Q")
+    group.add_argument("--no-tail", action="store_true", help="the tail of the taps is cut off")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "vfem", description="Turbo receivers from variational free-energy minimisation."
@@ -110,9 +133,6 @@ def build_parser() -> argparse.ArgumentParser:
         "--print", action="store_true", help="print the experiment's file, or list the shipped ones"
     )
     ber.add_argument("--tensorboard", action="store_true", help="also write DIR/tensorboard")
-    ber.add_argument(
-        "--threads", type=_typed(values.whole(1, 1024)), metavar="N", help="of each process"
-    )
     _add_targets(ber)
     _add_settings(ber, _of_groups("link", "receiver", "run", "stop"))
 
@@ -142,9 +162,15 @@ def build_parser() -> argparse.ArgumentParser:
     _add_settings(exit_chart, [*_of_groups("link", "receiver"), "seed", "dtype", "frames"])
     _add_settings(simulate, [*_of_groups("link"), "checkpoint", "seed", "dtype", "frames"])
 
-    decode = command("decode", "run a receiver on a capture")
-    decode.add_argument("capture", type=Path, help=".npz or .mat")
-    _add_output(decode, ".npz or .mat", required=True)
+    decode = command("decode", "run a receiver on a capture or a recording")
+    decode.add_argument(
+        "capture", type=Path, help=".npz, .mat, .npy, SigMF, a table, or raw samples"
+    )
+    _add_output(
+        decode, ".npz or .mat; or .bin for the last iteration's bits, packed", required=True
+    )
+    decode.add_argument("--lsb-first", action="store_true", help="the order of packed bits")
+    _add_recording(decode)
     decode.add_argument("--experiment", help="take the settings from its first point")
     decode.add_argument(
         "--names", nargs="+", default=[], metavar="OURS=YOURS", help="e.g. received=y signatures=H"
@@ -155,11 +181,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add_settings(decode, [*_CAPTURE_SETTINGS, *_of_groups("receiver"), "batch"])
     for computing in (ber, exit_chart, decode):
         computing.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
+        threads = _typed(values.whole(1, 1024))
+        computing.add_argument("--threads", type=threads, metavar="N", help="of each process")
     return parser
 
 
 def refuse_unknown(parser: argparse.ArgumentParser, command: str, words: list[str]) -> None:
     own = parser.get_default("commands")[command]
-    nearest = get_close_matches(words[0], re.findall(r"--[\w-]+", own.format_usage()), n=1)
-    hint = f"; the nearest is {nearest[0]}" if nearest else ""
-    own.exit(2, f"vfem: error: unknown argument {words[0]}{hint}\n")
+    advice = hint(words[0].partition("=")[0], re.findall(r"--[\w-]+", own.format_usage()))
+    own.exit(2, f"vfem: error: unknown argument {words[0].strip()}{advice.replace(chr(39), '')}\n")

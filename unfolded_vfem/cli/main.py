@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -23,11 +24,17 @@ def _describe(error: BaseException) -> str:
     return str(error) or type(error).__name__
 
 
+def _with_negative_values(arguments: Sequence[str] | None) -> list[str]:
+    """argparse takes -6:1:-2 for a flag, unless it holds a space."""
+    words = sys.argv[1:] if arguments is None else arguments
+    return [" " + word if re.match(r"-\.?\d", word) else word for word in words]
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label must not fail an ASCII log
         sys.stdout.reconfigure(errors="replace")
     parser = build_parser()
-    options, rest = parser.parse_known_args(arguments)
+    options, rest = parser.parse_known_args(_with_negative_values(arguments))
     if rest and options.command != "train":
         refuse_unknown(parser, options.command, rest)
     options.rest = rest

@@ -11,8 +11,10 @@ from ..simulation.results import Row, grouped, last_iteration, required_ebn0
 from ..simulation.statistics import Interval, gain
 
 
-def _rate(rate: Interval) -> str:
-    return f"{rate.value:.2e}" if rate.value else f"<{rate.high:.1e}"
+def _rate(row: Row, metric: str) -> str:
+    """No error is said as such: its upper bound may lie above the last point's estimate."""
+    value = row.rate(metric).value
+    return f"{value:.2e}" if value else f"0 in {row.trials(metric):,}"
 
 
 def _decibels(interval: Interval | None, sign: str = "") -> str:
@@ -46,7 +48,7 @@ def print_summary(rows: Sequence[Row], options: argparse.Namespace) -> None:
         first = next(iter(needed.values()))
         for name, curve in curves.items():
             final, own = (
-                {row.x: _rate(row.rate(metric)) for row in last_iteration(curve)},
+                {row.x: _rate(row, metric) for row in last_iteration(curve)},
                 needed[name],
             )
             table.add_row(name, *[final.get(x, "") for x in places])

@@ -1,32 +1,50 @@
 """`vfem train`."""
 
 import argparse
+import re
 import secrets
+from itertools import takewhile
 from pathlib import Path
 
+from ..tasks.devices import using_threads
 from ..tasks.train import recipe_paths, train_receiver
 from ..training.recipe import read_recipes
 from .memory import tune_memory
 
 
+def _usual_spellings(words: list[str]) -> list[str]:
+    """A recipe without --config, and a range of Eb/N0 without brackets."""
+    words = [word.strip() for word in words]
+    if words and not words[0].startswith("-"):
+        words.insert(0, "--config")
+    if "--model.ebn0_db" in words:
+        at = words.index("--model.ebn0_db")
+        numbers = list(takewhile(re.compile(r"[-+]?[0-9.]+").fullmatch, words[at + 1 :]))
+        if numbers:
+            ends = numbers * 2 if len(numbers) == 1 else numbers
+            words[at : at + 1 + len(numbers)] = [f"--model.ebn0_db=[{', '.join(ends)}]"]
+    return words
+
+
 def run(options: argparse.Namespace) -> None:
     own = argparse.ArgumentParser("vfem train", add_help=False, allow_abbrev=False)
     own.add_argument("--config", "-c", action="append", default=[])
-    known, flags = own.parse_known_args(options.rest)
+    known, flags = own.parse_known_args(_usual_spellings(options.rest))
     paths, name = recipe_paths(known.config)
     config = read_recipes(paths, flags, name)
     seed = config["seed_everything"]
     tune_memory()
-    trained = train_receiver(
-        out=config["out"],
-        name=name,
-        resume=config["ckpt_path"] or config["resume"],
-        overwrite=config["overwrite"],
-        device=config["device"],
-        seed=secrets.randbits(32) if seed is False else int(seed is not True and seed),
-        trainer=config["trainer"],
-        **config["model"],
-    )
+    with using_threads(config["threads"]):
+        trained = train_receiver(
+            out=config["out"],
+            name=name,
+            resume=config["ckpt_path"] or config["resume"],
+            overwrite=config["overwrite"],
+            device=config["device"],
+            seed=secrets.randbits(32) if seed is False else int(seed is not True and seed),
+            trainer=config["trainer"],
+            **config["model"],
+        )
     if trained.weights is not None:
         for key, value in trained.metrics.items():
             print(f"{key}: {value:.4g}")

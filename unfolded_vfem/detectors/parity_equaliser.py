@@ -1,8 +1,8 @@
 """The exact equaliser of BPSK and QPSK, on the kernel of the convolutional codes.
 
-With x_i = c s_i, the log-likelihood is a constant plus c sum_i y_i s_i - c^2 sum_(i > j) J_ij s_i s_j,
-for y = H'r and J = H'H (Ungerboeck's form). s_i s_(i - l) is the output of the generator 1 + D^l, so
-this is the decoding of a code whose LLRs are y and the band of J.
+With x_i = c s_i, the log-likelihood is a constant plus c sum_i y_i s_i - c^2 sum_(i > j) J_ij s_i
+s_j, for y = H'r and J = H'H (Ungerboeck's form). s_i s_(i - l) is the output of the generator 1 +
+D^l, so this is the decoding of a code whose LLRs are y and the band of J.
 """
 
 from typing import Any

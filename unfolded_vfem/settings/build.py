@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from ..channel.modulation import modulation_of
 from ..hashing import as_json
 from ..link.link import Link
 from ..link.transmitter import Transmitter
-from ..messages import unknown
+from ..messages import unknown, usual_name
 from ..names import ESTIMATES, PRESETS, load
 from ..receiver.presets import preset
 from ..receiver.turbo import TurboReceiver
@@ -63,14 +64,25 @@ def code_of(decoder: nn.Module) -> Any:
     return decoder.code
 
 
+def constellation_of(settings: Settings) -> Any:
+    """Its name, or its points."""
+    if settings.points is None:
+        return settings.modulation
+    points = torch.tensor(settings.points, dtype=torch.complex128)
+    return points if points.imag.any() else points.real.clone()
+
+
 def build_detector(settings: Settings, parts: Parts = NO_PARTS) -> nn.Module:
     name, detector = settings.detector, parts.detector
     if detector is None:
         kind = load(DETECTORS[name]) if name in DETECTORS else import_class(name)
         sweeps = {"sweeps": settings.sweeps} if settings.sweeps else {}
         options = dict(settings.detector_options) | sweeps
-        detector = construct(kind, options, {"modulation": settings.modulation})
-    if getattr(detector, "modulation", "bpsk") != settings.modulation:
+        detector = construct(kind, options, {"modulation": constellation_of(settings)})
+    own = getattr(detector, "modulation", "bpsk")
+    if (
+        modulation_of(own).name if not isinstance(own, str) else usual_name(own)
+    ) != settings.modulation:
         raise ValueError(f"detector {name} does not work with {settings.modulation}")
     return detector
 
@@ -95,7 +107,9 @@ def build_receiver(settings: Settings, parts: Parts = NO_PARTS) -> TurboReceiver
     if name not in PRESETS:
         detector = build_detector(settings, parts)
         return TurboReceiver(detector, decoder, settings.iterations, settings.schedule, **options)
-    receiver = preset(name, decoder, settings.iterations, modulation=settings.modulation, **options)
+    receiver = preset(
+        name, decoder, settings.iterations, modulation=constellation_of(settings), **options
+    )
     other_schedule = settings.schedule not in ("flooding", receiver.layers[0].schedule)
     if settings.sweeps or settings.detector_options or other_schedule:
         raise ValueError(f"{name} fixes the schedule and the detector's options")
@@ -113,7 +127,7 @@ def link_of(settings: Settings, parts: Parts = NO_PARTS) -> Link:
     is_listed = not isinstance(settings.interleaver, str)
     transmitter = Transmitter(
         code_of(build_decoder(settings, parts)),
-        settings.modulation,
+        constellation_of(settings),
         users=settings.users,
         info_bits=settings.info_bits,
         order=torch.tensor(settings.interleaver).int() if is_listed else None,

@@ -61,6 +61,8 @@ def _detector(layer: Layer) -> tuple[Given, nn.Module | None]:
     held = layer.detector
     detector = held.module if isinstance(held, ForeignDetector) else held
     given: Given = {"modulation": held.modulation}
+    if held.modulation == "points":
+        given["points"] = tuple(x if x.imag else x.real for x in held.scheme.points.tolist())
     if any(isinstance(part, NoiseEM) and part.plain_residual for part in layer.modules()):
         return given | {"detector": "alexander-grant-reed"}, None
     name, options = _name_in(DETECTORS, detector), _arguments(detector, without=("modulation",))

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 from torch import nn
 
-from ..names import MODULATIONS
 from .build import NO_PARTS, Parts
 from .schema import Settings, Stop
 
@@ -58,7 +57,7 @@ def _single_user(settings: Settings) -> Settings:
     else:
         alone = replace(alone, channel="correlated", correlation=Settings.correlation, chips=None)
         alone = replace(alone, signatures=None, taps=None)
-    gains_by_iterating = MODULATIONS[settings.modulation] > 2 or settings.paths > 1
+    gains_by_iterating = settings.bits_a_symbol > 2 or settings.points or settings.paths > 1
     return alone if gains_by_iterating else replace(alone, iterations=1)
 
 

@@ -3,7 +3,8 @@
 import math
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import chain, product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,11 +43,16 @@ def _parse_curve(raw: Mapping[str, Any], folder: Path) -> Given:
     return parse({key: value for key, value in raw.items() if key not in look}, folder) | look
 
 
-def _default_label(settings: Settings) -> str:
-    if settings.checkpoint:
-        return Path(settings.checkpoint).name.removesuffix(".safetensors")
-    estimate = [] if settings.estimate == "none" else [settings.estimate.rpartition(":")[2]]
-    return ", ".join([settings.detector.rpartition(":")[2], settings.schedule, *estimate])
+def _default_label(points: Sequence[Settings]) -> str:
+    """From what all points of a curve have in common."""
+    names = [
+        [Path(each.checkpoint).name.removesuffix(".safetensors"), "", ""]
+        if each.checkpoint
+        else [each.detector, each.schedule, "" if each.estimate == "none" else each.estimate]
+        for each in points
+    ]
+    shared = [column[0] for column in zip(*names, strict=True) if len(set(column)) == 1]
+    return ", ".join(name.rpartition(":")[2] for name in shared if name) or "receiver"
 
 
 class OnePoint(NamedTuple):
@@ -130,11 +136,11 @@ class Plan:
             given = self._given(curve, others if step is None else {swept: step, **others})
             label, panel, every = (given.get(key, "") for key in _CURVE_KEYS)
             settings, stop, _, parts = self.one_point(given)
-            label = points[0].curve if points else (label or _default_label(settings)) + suffix
             style = "iterations" if read.switch(every or False) else "last"
             x = settings.ebn0_db if step is None or swept == "ebn0_db" else step.x
             points.append(Point(panel, label, style, x, settings, stop, parts, self.model))
-        return list(dict.fromkeys(points))
+        name = (points[0].curve or _default_label([point.settings for point in points])) + suffix
+        return list(dict.fromkeys(replace(point, curve=name) for point in points))
 
     def experiment(self, name: str) -> Experiment:
         swept, *others = self.sweep or ["ebn0_db"]
@@ -183,4 +189,7 @@ def read_one_point(
     """The first curve's first point."""
     path = experiment_path(experiment)
     raw, folder = ({}, Path()) if path is None else (read_yaml(path), path.parent)
-    return Plan(raw, folder, flags, model=model).first_point(base)
+    plan = Plan(raw, folder, flags, model=model)
+    for key in plan.sweep.keys() & named(flags, _FILE_KEYS).keys():
+        raise ValueError(f"this takes one value of {key}, not several; only error rates are swept")
+    return plan.first_point(base)

@@ -5,6 +5,7 @@ Everything after this works on a `Given`, and sees no text.
 
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -56,9 +57,9 @@ def _from_folder(key: str, value: Any, folder: Path) -> Any:
         return value
     name = value.strip().replace("\\", "/")
     is_file = len(name) < 200 and (folder / name).is_file()
-    if key in ("signatures", "taps", "interleaver"):
+    if key in ("signatures", "taps", "points", "interleaver"):
         if (is_file or Path(name).suffix[1:].isalpha()) and name.lower() not in ("random", "none"):
-            is_vector, are_whole = key == "taps", key == "interleaver"
+            is_vector, are_whole = key in ("taps", "points"), key == "interleaver"
             return read_table(folder / name, is_vector=is_vector, are_whole=are_whole)
     elif (key == "checkpoint" and is_file) or (key in CLASS_KEYS and ".py:" in name):
         return str(folder / name)
@@ -79,11 +80,24 @@ def _scenario(value: Any) -> str:
     return name
 
 
+def warn_of_decimal_comma(key: str, value: Any) -> None:
+    """Where a list may stand, a lone "10,15" has two readings."""
+    alone = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
+    if isinstance(alone, str) and (pair := re.fullmatch(r"\s*([-+]?\d+),([1-9]\d*|0)\s*", alone)):
+        warnings.warn(
+            f"{key}: {alone.strip()} is read as the one number {pair[1]}.{pair[2]}; for two "
+            f"values write {pair[1]} {pair[2]}, or in a file [{pair[1]}, {pair[2]}]",
+            stacklevel=2,
+        )
+
+
 def parse_value(key: str, value: Any, folder: Path | None) -> Any:
     """Without a `folder`, as for what a data file stores, no other file is read."""
     value = value if folder is None else _from_folder(key, value, folder)
     if _is_unset(key, value) and "." not in key:
         return None
+    if key == "powers_db":
+        warn_of_decimal_comma(key, value)
     if key == "scenario":
         return _scenario(value)
     try:

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from ..octal import octal_to_binary
+from ..names import NAMED_CODES
+from ..spellings import by_generator, octal_to_binary
 from . import values as read
 from .parse import Given
 from .schema import FIELDS, SCENARIOS, Settings, Stop
@@ -18,14 +19,26 @@ _CHANNEL_OF = {
 }
 
 
+def _with_named_code(layer: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A standard's name stands for its settings, of which the termination may be overruled."""
+    if (name := layer.get("code")) not in NAMED_CODES:
+        return layer
+    for key in {"generators", "octal", "feedback"} & layer.keys():
+        raise ValueError(f"the code {name} has its own generators; leave out `{key}`")
+    return {"feedback": None, **NAMED_CODES[name], **layer, "code": "conv"}
+
+
 def merged(*layers: Mapping[str, Any]) -> Given:
     """Later layers win, also over the other spelling of the generators."""
     result: dict[str, Any] = {}
-    for layer in layers:
+    for layer in map(_with_named_code, layers):
         if "octal" in layer and "generators" in layer:
             raise ValueError("give either `generators` or `octal`")
         for one, other in ("octal", "generators"), ("generators", "octal"):
             if one in layer:
+                result.pop(other, None)
+        for one, other in ("modulation", "points"), ("points", "modulation"):
+            if layer.get(one) not in (None, "points"):
                 result.pop(other, None)
         if "frame_errors" in layer or "max_bits" in layer:
             result.pop("frames", None)
@@ -82,6 +95,13 @@ def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
         base |= SCENARIOS[scenario]
     typed = _with_whole_options(merged(base, given))
     _with_binary_generators(typed)
+    if "puncture" in typed:
+        outputs = len(typed.get("generators", Settings.generators))
+        typed["puncture"] = by_generator(typed["puncture"], outputs)
+    if "points" in typed and typed.setdefault("modulation", "points") != "points":
+        raise ValueError("give either `modulation` or `points`")
+    if typed.get("modulation") == "points" and "points" not in typed:
+        raise ValueError("modulation 'points' needs the setting `points`")
     _infer_channel(typed)
     stop = Stop(**{f.name: typed.pop(f.name) for f in fields(Stop) if f.name in typed})
     return Settings(**typed), stop

@@ -21,6 +21,8 @@ CODE_SETTINGS = (
     "puncture",
     "info_bits",
     "coded_bits",
+    "points",
+    "inverted",
 )
 SCENARIOS: dict[str, dict[str, Any]] = {
     "I": {},
@@ -59,12 +61,16 @@ class Settings:
     powers_db: Any = _link(None, read.several(read.real(-200, 200)), "each user's power")
     amplitude_error: float = _link(0.0, read.real(0, 100), "deviation of the amplitude estimates")
     channel_error: float = _link(0.0, read.real(0, 100), "deviation of the channel estimates")
-    modulation: str = _link("bpsk", read.choice(list(names.MODULATIONS)), "symbols")
-    code: str = _link("conv", read.choice(list(CODES), or_import_path=True), "module:Class, or")
+    modulation: str = _link("bpsk", read.choice((*names.MODULATIONS, "points")), "symbols")
+    points: Any = _link(None, read.vector, "your own 2^m points by label, or their file")
+    code: str = _link(
+        "conv", read.choice((*CODES, *names.NAMED_CODES), or_import_path=True), "module:Class, or"
+    )
     generators: Any = _link(("10011", "11101"), read.several(read.binary), "in binary")
     feedback: str | None = _link(None, read.octal, "of a recursive code, written as the generators")
     termination: str = _link("zero", read.choice(names.TERMINATIONS), "of the trellis")
     puncture: Any = _link(None, read.pattern, "a row of 0 and 1 for each generator")
+    inverted: Any = _link(None, read.several(read.whole(0, 1)), "a 0 or 1 for each generator")
     info_bits: int = _link(128, read.whole(1, limits.MAX_FRAME_BITS), "of each user in a frame")
     coded_bits: int | None = _link(
         None, read.whole(1, 8 * limits.MAX_FRAME_BITS), "of an LDPC code"
@@ -99,6 +105,12 @@ class Settings:
     )
     seed: int = _setting(1, read.whole(0, 2**63 - 1), "run", "of all random frames")
     dtype: str = _setting("float32", read.choice(("float32", "float64")), "run", "precision")
+
+    @property
+    def bits_a_symbol(self) -> int:
+        return (
+            len(self.points).bit_length() - 1 if self.points else names.MODULATIONS[self.modulation]
+        )
 
     def changed(self, *groups: str) -> dict[str, Any]:
         """The settings of these groups (or all) that differ from their defaults."""

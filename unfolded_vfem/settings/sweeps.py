@@ -2,13 +2,14 @@
 
 import math
 import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..limits import MAX_POINTS
 from . import values as read
-from .parse import parse_value
+from .parse import parse_value, warn_of_decimal_comma
 
 
 class Step(NamedTuple):
@@ -25,6 +26,10 @@ def _range(key: str, text: str) -> list[str]:
             f"{key}: expected start:step:stop of up to {MAX_POINTS} values, got {text}"
         )
     count = int((stop - start) / size + 1e-9) + 1
+    if step and count == 1 and stop != start:
+        order = f"{start:g}:{stop:g}:{size:g}"
+        message = f"{key}: {text} is the one value {start:g}, because the order is start:step:stop"
+        warnings.warn(f"{message}; did you mean {order}?", stacklevel=2)
     return [f"{round(start + i * size, 10):.12g}" for i in range(count)]
 
 
@@ -40,7 +45,11 @@ def _shown(value: Any) -> float | str:
 def sweep_steps(key: str, value: Any, folder: Path) -> list[Step]:
     """From a list, in which MATLAB's start:step:stop may stand."""
     items: list[Any] = []
+    warn_of_decimal_comma(key, value)
+    if isinstance(value, list | tuple) and len(value) == 1 and isinstance(value[0], str):
+        value = value[0] if re.fullmatch(r"[-+0-9., ]+", value[0]) else value
     for item in read.items(value.tolist() if hasattr(value, "tolist") else value):
+        item = item.strip() if isinstance(item, str) else item
         is_range = isinstance(item, str) and re.fullmatch(r"[-+0-9.,e]+(:[-+0-9.,e]+)+", item)
         items += _range(key, item) if is_range else [item]
         if len(items) > MAX_POINTS:

@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+import warnings
 from pathlib import Path
 
 from .text import read_text
@@ -11,6 +12,7 @@ from .values import number
 _COMMA_DECIMAL = re.compile(r"[+-]?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?")
 _SPACED_COMPLEX = re.compile(r"(?<=[0-9]) ([+-]) (?=[0-9.,]+(?:[eE][+-]?[0-9]+)?[ij])")  # 1 + 2i
 _MISSING = re.compile(r"(?i)#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|N/A)|\bn/a\b|^(na|null|none)$")
+_UNNAMED_COLUMNS = re.compile(r'(""|)([,;\t])"?0"?(\2"?\d+"?)*')  # as pandas heads a bare matrix
 Table = list[list[float | complex]]
 
 
@@ -83,8 +85,8 @@ def _is_spoilt(line: str, following: str, is_below_text: bool) -> bool:
     return bool(is_mixed or ends_in_number or _MISSING.search(line))
 
 
-def _data_lines(path: Path) -> list[tuple[int, str]]:
-    """(number, text) of the lines below any title and header, without comments."""
+def _data_lines(path: Path) -> tuple[str, list[tuple[int, str]]]:
+    """The header, and (number, text) of the lines below it, without comments."""
     text = unicodedata.normalize("NFKC", read_text(path, only_numbers_matter=True))
     lines = []
     for line_number, line in enumerate(_SPACED_COMPLEX.sub(r"\1", text).split("\n"), 1):
@@ -94,20 +96,47 @@ def _data_lines(path: Path) -> list[tuple[int, str]]:
             line = line[:-1]  # the end of a row in MATLAB
         if line.strip(' \t;,|"'):
             lines.append((line_number, line))
+    if not lines:
+        raise ValueError(f"{path} is empty")
     start = next((i for i, (_, line) in enumerate(lines) if _is_numeric(line)), None)
     if start is None:
         raise ValueError(f"{path} has no row of only numbers; remove any column of labels")
-    if start and _is_spoilt(lines[start - 1][1], lines[start][1], start > 1):
+    if _UNNAMED_COLUMNS.fullmatch(lines[start][1]) and re.match(r"\d", lines[-1][1]):
+        start += 1
+    elif start and _is_spoilt(lines[start - 1][1], lines[start][1], start > 1):
         start -= 1
-    return lines[start:]
+    return lines[start - 1][1] if start else "", lines[start:]
+
+
+def _without_row_numbers(rows: Table, names: list[str], path: Path) -> Table:
+    """pandas and R write them first, under an empty name or none."""
+    first = [row[0] for row in rows]
+    if (
+        len(rows[0]) < 2
+        or not names
+        or not any(first == [*range(i, i + len(rows))] for i in (0, 1))
+    ):
+        return rows
+    is_blank = len(names) == len(rows[0]) and re.fullmatch(r"(?i)|index|unnamed: 0", names[0])
+    if is_blank or (len(names) == len(rows[0]) - 1 > 1):
+        return [row[1:] for row in rows]
+    if len(rows) > 2:
+        message = (
+            f"{path}: the column {names[0]!r} is read as data; if it numbers the rows, remove it"
+        )
+        warnings.warn(message, stacklevel=2)
+    return rows
 
 
 def read_table(path: Path, *, is_vector: bool = False, are_whole: bool = False) -> Table:
     """The rows of numbers below any title and header. Blank rows and columns are dropped."""
-    numbers, lines = zip(*_data_lines(path), strict=True)
+    header, numbered = _data_lines(path)
+    numbers, lines = zip(*numbered, strict=True)
     rows: Table = []
     try:
-        delimiter = _delimiter(list(lines), is_vector, are_whole)
+        has_index = re.match(r'("")?,', header)
+        delimiter = "," if has_index else _delimiter(list(lines), is_vector, are_whole)
+        names = split_line(header, delimiter) if header else []
         cells = [split_line(line, delimiter) for line in lines]
         used = sorted({i for row in cells for i, cell in enumerate(row) if cell})
         for row in cells:
@@ -117,6 +146,7 @@ def read_table(path: Path, *, is_vector: bool = False, are_whole: bool = False) 
             rows.append(filled)
     except ValueError as error:
         raise ValueError(f"{path}, line {numbers[len(rows)]}: {error}") from None
+    rows = _without_row_numbers(rows, names, path) if used[0] == 0 else rows
     is_counting = any(rows[0] == list(range(i, i + len(used))) for i in (0, 1))
     if is_counting and len(used) > 2 and len(rows) > 1 and not are_whole:
         raise ValueError(

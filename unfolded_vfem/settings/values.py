@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
-from ..messages import unknown
+from ..messages import unknown, usual_name
 
 Reader = Callable[[Any], Any]
 
@@ -95,7 +95,7 @@ def is_import_path(name: str) -> bool:
 def choice(choices: Sequence[str], *, or_import_path: bool = False) -> Reader:
     def read(value: Any) -> str:
         for name in choices:
-            if _squashed(name) == _squashed(text(value)):
+            if _squashed(name) == _squashed(usual_name(text(value))):
                 return name
         if or_import_path and is_import_path(text(value)):
             return text(value)
@@ -109,7 +109,10 @@ def items(value: Any) -> list[Any]:
     """A list from a list, one value, or text such as "3 4", "3; 4" or "3, 4"."""
     if isinstance(value, list | tuple):
         return list(value)
-    return [part for part in re.split(r",\s+|[;\s]+", text(value)) if part]
+    parts = [part for part in re.split(r",\s+|[;\s]+", text(value)) if part]
+    # No number has two commas, or a comma and a point, or a sign after its comma.
+    is_list = len(parts) == 1 and re.search(r",.*[,.]|\..*,|,[-+a-zA-Z]", parts[0])
+    return parts[0].split(",") if is_list and not re.search("[=:]", parts[0]) else parts
 
 
 def several(reader: Reader) -> Reader:
@@ -137,7 +140,11 @@ def octal(value: Any) -> str:
 
 
 def _rows(value: Any, reader: Reader) -> tuple[tuple[Any, ...], ...]:
-    """Nested lists, or MATLAB's "1 0; 0 1"."""
+    """Nested lists, also as text, or MATLAB's "1 0; 0 1"."""
+    if isinstance(value, str) and re.match(r"\s*\[\s*\[", value):
+        value = [
+            row.split(",") if "," in row else row for row in re.findall(r"\[([^][]*)\]", value)
+        ]
     rows = value.strip("[] ").split(";") if isinstance(value, str) else items(value)
     table = tuple(tuple(map(reader, items(row))) for row in rows)
     lengths = sorted({len(row) for row in table})
@@ -151,7 +158,19 @@ def matrix(value: Any) -> tuple[tuple[Any, ...], ...]:
 
 
 def pattern(value: Any) -> tuple[tuple[int, ...], ...]:
+    """Rows of 0 and 1. No comma here is a decimal one, and the digits may stand together."""
+    if isinstance(value, list | tuple) and any(
+        ";" in str(item) or "[" in str(item) for item in value if isinstance(item, str)
+    ):
+        value = " ".join(map(str, value))  # a shell has split it
+    if isinstance(value, list | tuple) and len(value) == 1 and isinstance(value[0], str):
+        value = value[0]
+    if isinstance(value, str) and not re.match(r"\s*\[\s*\[", value):
+        value = re.sub(r"(?<=[01]),?(?=[01])", " ", value)
     return _rows(value, whole(0, 1))
+
+
+pattern.is_list = True  # type: ignore[attr-defined]
 
 
 def _vectors(table: tuple[tuple[Any, ...], ...]) -> tuple[tuple[Any, ...], ...]:
@@ -163,6 +182,10 @@ def taps(value: Any) -> tuple[Any, ...]:
     for name, named in NAMED_TAPS.items():
         if isinstance(value, str) and _squashed(value) == _squashed(name):
             return named
+    return vector(value)
+
+
+def vector(value: Any) -> tuple[Any, ...]:
     rows = _vectors(matrix(value))
     if len(rows) != 1:
         raise ValueError(f"expected one row or column, got {len(rows)} rows of {len(rows[0])}")

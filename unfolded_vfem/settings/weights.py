@@ -25,6 +25,7 @@ def weights_of(module: nn.Module) -> dict[str, Tensor]:
     return {
         name: t.detach().cpu().contiguous()
         for name, t in sorted(unique.values(), key=lambda x: x[0])
+        if not name.endswith("detector.scheme.points")  # learned points are among the settings
     }
 
 

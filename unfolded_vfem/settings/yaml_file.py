@@ -1,5 +1,7 @@
 """YAML whose scalars stay the text that was typed. Tags construct nothing."""
 
+import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +76,14 @@ class _Builder:
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """Nested dicts, lists and strings."""
-    text = read_text(path, MAX_YAML_BYTES).expandtabs(4)
+    typed = read_text(path, MAX_YAML_BYTES)
+    text, tab = typed.expandtabs(4), re.search(r"(?m)^ *\t[ \t]*[^\s#]", typed)
+    advice = ""
+    if tab:
+        number = typed.count("\n", 0, tab.start()) + 1
+        advice = f"line {number} is indented with a tab, which counts as four spaces; use spaces"
+    if tab and re.search(r"(?m)^ +[^\s#]", typed):
+        warnings.warn(f"{path} mixes tabs and spaces: {advice}", stacklevel=2)
     try:
         _check_depth(text)
         root = yaml.compose(text, yaml.BaseLoader)
@@ -83,6 +92,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
         return _Builder().build(root)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else "?"
-        raise ValueError(f"{path}, line {line}: not valid YAML: {error.problem}") from None
+        cause = f"{error.problem}; {advice}" if advice else error.problem
+        raise ValueError(f"{path}, line {line}: not valid YAML: {cause}") from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:
         raise ValueError(f"{path}: {str(error).splitlines()[0]}") from None

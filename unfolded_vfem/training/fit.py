@@ -14,7 +14,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from ..files import refuse_existing
+from ..files import make_folder, refuse_existing
 from ..viz.tensorboard import clear_run
 
 _NOISE = ("Checkpoint directory", "You're resuming", ".*LeafSpec", ".*have no `val_dataloader`")
@@ -91,6 +91,7 @@ def build_trainer(options: Mapping[str, Any], out: Path | None) -> Trainer:
 
 def start_afresh(weights: Path, *, overwrite: bool) -> None:
     out = weights.parent
+    make_folder(out)
     if not overwrite:
         refuse_existing(weights)
         if (out / "last.ckpt").exists():

@@ -3,8 +3,9 @@
 import argparse
 import inspect
 import json
+import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..messages import one_of
 from ..settings.build import link_of
 from ..settings.checkpoints import resolve_with_checkpoint, trained_receiver
 from ..settings.parse import parse
+from ..settings.schema import Stop
 from ..settings.values import guess
 from ..settings.yaml_file import read_yaml
 from .fit import trainer_defaults
@@ -46,7 +48,10 @@ class RecipeTraining(ReceiverTraining):
         learning_rate: float = 0.02,
         validation_frames: int = 256,
     ) -> None:
-        resolved = resolve_with_checkpoint(parse(settings))[0]
+        given = parse(settings)
+        resolved = resolve_with_checkpoint(given)[0]
+        for key in sorted(given.keys() & {"counted_users", *(f.name for f in fields(Stop))}):
+            warnings.warn(f"model.settings.{key} has no effect on training", stacklevel=2)
         resolved = replace(resolved, learn=resolved.learn or ("all",))
         super().__init__(
             trained_receiver(resolved),
@@ -60,6 +65,10 @@ class RecipeTraining(ReceiverTraining):
         )
         self.settings = resolved
         self.stream = as_json([resolved.changed(), self.ebn0_db, self.batch])
+        if given.get("ebn0_db") is not None:
+            self.ebn0_db = resolved.ebn0_db, resolved.ebn0_db
+            message = f"every frame has the Eb/N0 of model.settings, {resolved.ebn0_db:g} dB"
+            warnings.warn(f"{message}; for a range, give only model.ebn0_db", stacklevel=2)
 
 
 def _typed(value: Any) -> Any:
@@ -93,7 +102,9 @@ def _as_json(path: Path) -> str:
 
 def _parser(name: str) -> LightningArgumentParser:
     parser = LightningArgumentParser(
-        prog="vfem train", description="Learn a receiver's parameters.", exit_on_error=False
+        prog="vfem train",
+        description="Learn a receiver's parameters. The first argument may name a recipe.",
+        exit_on_error=False,
     )
     parser.add_argument("-c", "--config", action="config", help="A recipe: a name or a file.")
     parser.add_argument("--out", type=str, default=f"runs/{name}", help="Folder of the run.")
@@ -101,6 +112,7 @@ def _parser(name: str) -> LightningArgumentParser:
     parser.add_argument("--ckpt_path", type=str | None, help="Go on from this checkpoint.")
     parser.add_argument("--overwrite", action="store_true", help="Replace the run in OUT.")
     parser.add_argument("--device", type=str | None, help="cpu or cuda.")
+    parser.add_argument("--threads", type=int | None, help="By default, torch's number.")
     parser.add_argument("--seed_everything", type=bool | int, default=0, help="Of new weights.")
     parser.add_class_arguments(RecipeTraining, "model", instantiate=False, sub_configs=True)
     parser.add_class_arguments(

@@ -1,6 +1,7 @@
 """Plots of saved results."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -149,7 +150,11 @@ def plot_results(rows: Any, axes: Axes | None = None, kind: str = "ber", at: Any
     if not (rows := list(rows)):
         raise ValueError("there are no results to plot")
     if len(swept := grouped(rows, "swept")) > 1:
-        raise ValueError(f"results that sweep {' and '.join(swept)} cannot share axes")
+        name, rows = max(swept.items(), key=lambda pair: len(pair[1]))
+        left = ", ".join(sorted(swept.keys() - {name}))
+        warnings.warn(
+            f"only the results that sweep {name} are drawn, not those of {left}", stacklevel=2
+        )
     if axes is None:
         from matplotlib import pyplot  # it chooses a back end, which the commands never need
 
