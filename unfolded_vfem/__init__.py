@@ -16,7 +16,7 @@ _PUBLIC = {
     "coding.bcjr": ["BCJR"],
     "coding.convolutional": ["ConvCode"],
     "coding.interleaver": ["Interleaver"],
-    "coding.ldpc": ["LDPC5G"],
+    "coding.ldpc.fixed_5g": ["LDPC5G"],
     "coding.protocol": ["DecoderOutput", "Uncoded"],
     "detectors.ddf": ["DDF", "DDFAided"],
     "detectors.discrete": ["DiscreteSISO", "TanhSIC"],

@@ -5,7 +5,7 @@ from .channel.observation import Observation as Observation
 from .coding.bcjr import BCJR as BCJR
 from .coding.convolutional import ConvCode as ConvCode
 from .coding.interleaver import Interleaver as Interleaver
-from .coding.ldpc import LDPC5G as LDPC5G
+from .coding.ldpc.fixed_5g import LDPC5G as LDPC5G
 from .coding.protocol import DecoderOutput as DecoderOutput
 from .coding.protocol import Uncoded as Uncoded
 from .detectors.ddf import DDF as DDF

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from ..files import written_whole
-from ..settings.text import read_text
 from ..simulation.results import Row
 from ..simulation.statistics import frame_error_rate
+from ..text import read_text
 
 _REQUIRED = [name for name in Row._fields if name not in Row._field_defaults]
 _TEXT = ("curve", "experiment", "panel", "style", "swept", "key")

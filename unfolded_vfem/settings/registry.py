@@ -39,5 +39,5 @@ class Codec(NamedTuple):
 CODES = {
     "conv": Codec("coding.bcjr:BCJR", "coding.convolutional:ConvCode"),
     "none": Codec("coding.protocol:Uncoded"),
-    "ldpc-5g": Codec("coding.ldpc:LDPC5G"),
+    "ldpc-5g": Codec("coding.ldpc.fixed_5g:LDPC5G"),
 }

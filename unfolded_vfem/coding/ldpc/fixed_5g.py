@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..kernels.checks import check_bits, checked_llr
-from ..limits import MAX_ITERATIONS
-from ..messages import count_within
-from .protocol import DecoderOutput
+from ...kernels.checks import check_bits, checked_llr
+from ...limits import MAX_ITERATIONS
+from ...messages import count_within
+from ..protocol import DecoderOutput
 
 # Sionna clips its posteriors. Clipping the input well below that leaves room for the extrinsic.
 _INPUT_LIMIT, _POSTERIOR_LIMIT = 20.0, 60.0

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from ..limits import MAX_TEXT_BYTES
+from .limits import MAX_TEXT_BYTES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
