@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .lanes import Lanes, shuffle
+from .lanes import WIDTH, Lanes, shuffle
 from .memory import Pointer, Vectors
 from .trace import Index, as_int, least, loop, when
 
@@ -44,18 +44,25 @@ class Bundle:
 
     def _move(self, tile: Vectors, lines: Lines, first: Index, count: Index, inward: bool) -> None:
         width, count = self.width, least(as_int(count), lines.length - first)
-        with when(count >= width):
+        with when(count >= WIDTH):
             starts = [self._start(lines, lane, first) for lane in range(width)]
-            for block in loop(0, count, width):
-                at = least(block, count - width)  # the last square steps back to be full
-                if inward:
+            for block in loop(0, count, WIDTH):
+                at = least(block, count - WIDTH)  # the last block steps back to be full
+                if width < WIDTH and inward:
+                    tile.scalars.store_interlaced(at * width, [start.load(at) for start in starts])
+                elif width < WIDTH:
+                    for start, row in zip(
+                        starts, tile.scalars.load_interlaced(at * width, width), strict=True
+                    ):
+                        start.store(at, row)
+                elif inward:
                     for i, vector in enumerate(_transposed([s.load(at, width) for s in starts])):
                         tile[at + i] = vector
                 else:
                     square = _transposed([tile[at + i] for i in range(width)])
                     for start, vector in zip(starts, square, strict=True):
                         start.store(at, vector)
-        with when(count < width):
+        with when(count < WIDTH):
             for lane in loop(0, width):
                 start = self._start(lines, lane, first)
                 for at in loop(0, count):

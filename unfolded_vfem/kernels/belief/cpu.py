@@ -1,0 +1,184 @@
+"""The belief-propagation kernel. tensor.py has the equations."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..simd.functions import times_sign
+from ..simd.jit import Kernel, in_threads
+from ..simd.lanes import WIDTH, Kind, Lanes, fma, maximum, select, shuffle
+from ..simd.lines import Bundle, lines_of
+from ..simd.memory import Pointer, allocated, scratch
+from ..simd.trace import I64, Cell, Int, loop, repeat
+from .layout import Check, Graph, Layout, Nodes, graph_of
+from .rules import MinSum, SumProduct
+from .tensor import Options, message_limit
+
+_LONG_CHECK = 24
+
+
+class Job(NamedTuple):
+    graph: Graph
+    channel: Any
+    memory: Any  # None for none
+    knobs: Any
+    chosen: Any
+    iterations: Any
+    limit: Any
+    min_sum: bool
+    layered: bool
+    early_stop: bool
+    normalises: bool
+
+
+class Decoder:
+    """The state of a bundle of frames."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.kind = job, job.channel.data.kind
+        self.layout = layout = Layout(job.graph, self.kind)
+        self.channel, self.messages = (
+            scratch(layout.node_vectors, self.kind),
+            scratch(layout.edge_vectors, self.kind),
+        )
+        self.total = Nodes(layout)
+        self.next = self.total if job.layered else Nodes(layout)
+        self.inputs = scratch(job.graph.degree, self.kind)
+        self.places = Pointer(scratch(job.graph.degree, Kind(True, 1)).address, I64)
+        rule: Any = MinSum if job.min_sum else partial(SumProduct, normalises=job.normalises)
+        self.rule = rule(self.kind, job.graph.degree, job.limit)
+        self.scale, self.offset, self.damping = (self.kind(job.knobs[i]) for i in range(3))
+
+    def begin(self, at: Int) -> None:
+        layout = self.layout
+        self.bundle, self.active = (
+            Bundle(self.job.chosen + at, self.job.graph.frames),
+            Cell(self.kind(1)),
+        )
+        layout.move(self.bundle, self.channel, self.job.channel, inward=True)
+        self.total.fill(self.channel)
+        if self.job.memory is None:
+            self.messages.fill(loop(0, layout.edge_vectors), 0)
+            return
+        layout.move(self.bundle, self.messages, self.job.memory, inward=True)
+        for row in layout.rows():
+            for check in layout.checks(row):
+                for edge in check.rising():
+                    self.total.add(
+                        layout.node(check, edge), self.messages[layout.message(check, edge)]
+                    )
+            self.total.mend(row)
+
+    def shrunk(self, size: Lanes, sign: Lanes) -> Lanes:
+        return times_sign(maximum(size - self.offset, 0), sign)
+
+    def _update(self, check: Check, record: Callable[[Int, Lanes, Lanes], None] | None) -> None:
+        layout, rule, is_active = self.layout, self.rule, self.active.value > 0
+        rule.begin()
+        for edge in check.rising():
+            self.places[edge] = place = layout.node(check, edge)
+            self.inputs[edge] = t = (
+                self.total.scalars.load(place) - self.messages[layout.message(check, edge)]
+            )
+            rule.take(edge, t)
+        for edge in check.falling():
+            place, index, t = self.places[edge], layout.message(check, edge), self.inputs[edge]
+            old, new = self.messages[index], self.shrunk(*rule.give(edge, t)) * self.scale
+            if record is not None:
+                record(index, t, old)
+            new = fma(old - new, self.damping, new)
+            self.messages[index] = new = select(is_active, new, old) if self.job.early_stop else new
+            if not self.job.layered:
+                self.next.add(place, new)
+            elif self.job.early_stop:
+                self.total.scalars.store(
+                    place, select(is_active, t + new, self.total.scalars.load(place))
+                )
+            else:
+                self.total.scalars.store(place, t + new)
+
+    def iterate(self, record: Callable[[Int, Lanes, Lanes], None] | None = None) -> None:
+        """`record(message's index, its check's input, the old message)` sees every edge."""
+        if not self.job.layered:
+            self.next.fill(self.channel)
+        for row in self.layout.rows():
+            for check in self.layout.checks(row):
+                self._update(check, record)
+            self.next.mend(row)
+        if not self.job.layered:
+            self.total.copy(self.next)
+        if self.job.early_stop:
+            self.active.value = self._unsatisfied()
+
+    def _unsatisfied(self) -> Lanes:
+        """One in all the lanes of a frame that fails a check."""
+        failed = Cell(self.kind(0))
+        for row in self.layout.rows():
+            for check in self.layout.checks(row):
+                is_odd = Cell(self.kind(1) < 0)
+                for edge in check.rising():
+                    is_odd.value ^= self.total.scalars.load(self.layout.node(check, edge)) < 0
+                failed.value = select(is_odd.value, 1, failed.value)
+        lanes, distance = failed.value, self.job.graph.frames
+        while distance < WIDTH:
+            partners = shuffle(lanes.value, lanes.value, [lane ^ distance for lane in range(WIDTH)])
+            lanes, distance = maximum(lanes, lanes.like(partners)), 2 * distance
+        return lanes
+
+    def run(self, before_each: Callable[[Int], Any] = lambda _: None) -> Int:
+        """Returns the iterations run. `before_each(iteration)` gives `iterate` its argument."""
+        done = Cell(0)
+        for _ in repeat(lambda: (done.value < self.job.iterations) & (self.active.value > 0).any()):
+            self.iterate(before_each(done.value))
+            done.value += 1
+        return done.value
+
+
+@Kernel
+def _decode(job: Job, total: Any, messages: Any, start: Int, stop: Int) -> None:
+    decoder = Decoder(job)
+    allocated()
+    for at in loop(start, stop, job.graph.frames):
+        decoder.begin(at)
+        decoder.run()
+        for own, plain in decoder.total.places():
+            decoder.channel[plain] = decoder.total.values[own]
+        decoder.layout.move(decoder.bundle, decoder.channel, total, inward=False)
+        if messages is not None:
+            decoder.layout.move(decoder.bundle, decoder.messages, messages, inward=False)
+
+
+def launch(kernel: Kernel, tensors: Any, options: Options, *arguments: Any) -> None:
+    channel, memory, knobs, edges = tensors
+    graph, frames = graph_of(edges, channel.shape[1], options), len(channel)
+    if memory.shape[1] not in (0, graph.edges * options.lifting):
+        raise ValueError(
+            f"the memory must hold {graph.edges * options.lifting} messages, got {memory.shape[1]}"
+        )
+    padded = -(-frames // graph.frames) * graph.frames
+    job = Job(
+        graph=graph,
+        channel=lines_of(channel),
+        memory=lines_of(memory) if memory.shape[1] else None,
+        knobs=knobs.contiguous(),
+        chosen=torch.arange(padded, device="cpu").clamp(max=frames - 1),
+        iterations=options.iterations,
+        limit=message_limit(channel.dtype, min_sum=options.min_sum),
+        min_sum=options.min_sum,
+        layered=options.layered,
+        early_stop=options.early_stop,
+        normalises=graph.degree > _LONG_CHECK and not options.min_sum,
+    )
+    work = 10 * frames * graph.edges * options.lifting * options.iterations
+    in_threads(partial(kernel, job, *arguments), padded, graph.frames, work)
+
+
+def forward(*arguments: Any) -> tuple[Tensor, Tensor]:
+    options, channel = Options._make(arguments[4:]), arguments[0]
+    kept = arguments[3].shape[1] * options.lifting * options.keeps_messages
+    total, messages = channel.new_empty(channel.shape), channel.new_empty(len(channel), kept)
+    launch(_decode, arguments[:4], options, lines_of(total), lines_of(messages) if kept else None)
+    return total, messages

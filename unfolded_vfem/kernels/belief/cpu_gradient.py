@@ -1,0 +1,136 @@
+"""The analytic backward pass of belief propagation.
+
+It decodes a bundle of frames again, keeping each check's inputs, and then takes the iterations
+back. So only one bundle's history is held at a time.
+"""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from ...limits import MAX_ELEMENTS
+from ..simd.functions import times_sign
+from ..simd.jit import Kernel
+from ..simd.lanes import WIDTH, Lanes, fma, select
+from ..simd.lines import lines_of
+from ..simd.memory import Vectors, allocated, scratch
+from ..simd.trace import Cell, Int, loop
+from .cpu import Decoder, Job, launch
+from .layout import Check, Nodes
+from .tensor import Options
+
+
+class _Reverser:
+    """Holds gradients where the decoder holds values: in its `total`, `next` and `messages`."""
+
+    def __init__(self, decoder: Decoder) -> None:
+        self.decoder, self.layout, self.job = decoder, decoder.layout, decoder.job
+        self.history = 2 * self.layout.edge_vectors + 1  # of one iteration: t, old, and `active`
+        self.tape = scratch(self.job.iterations * self.history, decoder.kind)
+
+    def recorder(self, iteration: Int) -> Any:
+        tape = self.tape + iteration * self.history
+        tape[self.history - 1] = self.decoder.active.value
+
+        def record(index: Int, t: Lanes, old: Lanes) -> None:
+            tape[2 * index], tape[2 * index + 1] = t, old
+
+        return record
+
+    def _take_back(self, check: Check, tape: Vectors) -> None:
+        decoder, layout, rule = self.decoder, self.layout, self.decoder.rule
+        inputs, messages, is_active = decoder.inputs, decoder.messages, tape[self.history - 1] > 0
+        rule.begin()
+        for edge in check.rising():
+            inputs[edge] = tape[2 * layout.message(check, edge)]
+            rule.take(edge, inputs[edge])
+        rule.begin_pulling(inputs, check.rising())
+        for edge in check.falling():
+            index, (size, sign) = layout.message(check, edge), rule.give(edge, inputs[edge])
+            given = messages[index] + decoder.next.scalars.load(layout.node(check, edge))
+            live, shrunk = select(is_active, given, 0), decoder.shrunk(size, sign)
+            to_new = live * (1 - decoder.damping)
+            to_raw = select(size < decoder.offset, 0, to_new * decoder.scale)
+            to_offset = select(size > 0, times_sign(-to_raw, sign), 0)
+            to_damping = live * fma(-shrunk, decoder.scale, tape[2 * index + 1])
+            for total, share in zip(
+                self.knobs, (to_new * shrunk, to_offset, to_damping), strict=True
+            ):
+                total.value += share
+            messages[index] = select(is_active, given * decoder.damping, given)
+            rule.pull(edge, inputs[edge], select(size < self.job.limit, to_raw, 0))
+        for edge in check.rising():
+            place, index = layout.node(check, edge), layout.message(check, edge)
+            to_input = rule.gradient(edge, inputs[edge])
+            if self.job.layered:
+                to_input += decoder.total.scalars.load(place)
+                decoder.total.scalars.store(place, to_input)
+            else:
+                decoder.total.add(place, to_input)
+            messages[index] -= to_input
+
+    def _add_to_channel(self, nodes: Nodes) -> None:
+        for own, plain in nodes.places():
+            self.decoder.channel[plain] += nodes.values[own]
+
+    def run(self, iterations: Int, given: Any) -> None:
+        decoder, layout = self.decoder, self.layout
+        self.knobs = [Cell(decoder.kind(0)) for _ in range(3)]
+        layout.move(decoder.bundle, decoder.channel, given[0], inward=True)
+        decoder.total.fill(decoder.channel)
+        decoder.channel.fill(loop(0, layout.node_vectors), 0)
+        decoder.messages.fill(loop(0, layout.edge_vectors), 0)
+        layout.move(decoder.bundle, decoder.messages, given[1], inward=True)
+        for iteration in loop(iterations - 1, -1, -1):
+            if not self.job.layered:
+                self._add_to_channel(decoder.total)
+                decoder.next.copy(decoder.total)
+                decoder.total.fill(None)
+            for row in layout.rows(backwards=True):
+                for check in layout.checks(row):
+                    self._take_back(check, self.tape + iteration * self.history)
+                decoder.total.mend(row)
+        self._add_to_channel(decoder.total)
+        for row in layout.rows() if self.job.memory is not None else ():
+            for check in layout.checks(row):
+                for edge in check.rising():
+                    decoder.messages[layout.message(check, edge)] += decoder.total.scalars.load(
+                        layout.node(check, edge)
+                    )
+
+
+@Kernel
+def _differentiate(job: Job, given: Any, results: Any, start: Int, stop: Int) -> None:
+    decoder = Decoder(job)
+    reverser, knobs = _Reverser(decoder), scratch(3, decoder.kind)
+    allocated()
+    for at in loop(start, stop, job.graph.frames):
+        decoder.begin(at)
+        reverser.run(decoder.run(reverser.recorder), given)
+        for index, total in enumerate(reverser.knobs):
+            knobs[index] = total.value
+        for values, lines in zip((decoder.channel, decoder.messages, knobs), results, strict=True):
+            decoder.layout.move(decoder.bundle, values, lines, inward=False)
+
+
+def backward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    (channel, memory, _, edges), options = arguments[:4], Options._make(arguments[6:])
+    lanes = math.gcd(options.lifting, WIDTH)  # of one frame
+    history = 2 * edges.shape[1] * options.lifting * WIDTH // lanes * options.iterations
+    if history > MAX_ELEMENTS:
+        raise ValueError(
+            f"the gradient would keep {history} values; the limit is {MAX_ELEMENTS}. "
+            "Use fewer iterations"
+        )
+    results = [channel.new_empty(x.shape) for x in (channel, memory)] + [
+        channel.new_empty(len(channel), 3, lanes)
+    ]
+    launch(
+        _differentiate,
+        arguments[:4],
+        options,
+        [*map(lines_of, arguments[4:6])],
+        [*map(lines_of, results)],
+    )
+    return results[0], results[1], results[2].sum((0, 2))

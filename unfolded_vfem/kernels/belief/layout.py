@@ -1,0 +1,141 @@
+"""How a few frames' nodes and messages lie in the vectors.
+
+The Z nodes of a block are interlaced with those of G frames, where G is the least that makes Z G a
+multiple of the vector's width. A cyclic shift is then one offset. So a large lifting fills the
+lanes with one frame, and a matrix without structure with sixteen.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..simd.jit import Fixed
+from ..simd.lanes import WIDTH, Kind, Lanes, select
+from ..simd.lines import Bundle, Lines
+from ..simd.memory import Pointer, Vectors, scratch
+from ..simd.trace import Index, Int, choose, loop
+from .tensor import Options
+
+
+class Graph(NamedTuple):
+    places: Any  # [E, 2], in scalars: where each edge's block of nodes starts, and its shift
+    row_starts: Any  # among the edges
+    rows: Any
+    edges: Any
+    columns: Any
+    degree: Any  # the largest
+    span: Any  # Z G, the scalars of a block
+    frames: int  # G
+    is_lifted: bool
+
+
+def graph_of(edges: Tensor, nodes: int, options: Options) -> Graph:
+    counts, degrees = np.array(options.groups).reshape(-1, 2).T
+    starts = np.concatenate([[0], np.repeat(degrees, counts).cumsum()])
+    frames, is_lifted = WIDTH // math.gcd(options.lifting, WIDTH), options.lifting > 1
+    span, columns = options.lifting * frames, nodes // options.lifting
+    places = edges.numpy().T * [span + WIDTH * is_lifted, frames]
+    if (
+        starts[-1] != len(places)
+        or places.min() < 0
+        or (edges.numpy().max(1) >= [columns, options.lifting]).any()
+    ):
+        raise ValueError("the edges do not fit the groups or the nodes")
+    tables = (torch.from_numpy(np.ascontiguousarray(x, np.int64)) for x in (places, starts))
+    sizes = len(starts) - 1, len(places), columns, int(degrees.max()), span
+    return Graph._make([*tables, *sizes, Fixed(frames), is_lifted])
+
+
+class Check(NamedTuple):
+    """One vector of the checks of a block row."""
+
+    first: Int  # edge
+    degree: Int
+    at: Int  # among the block's scalars
+
+    def rising(self) -> Iterator[Int]:
+        return loop(0, self.degree)
+
+    def falling(self) -> Iterator[Int]:
+        return loop(self.degree - 1, -1, -1)
+
+
+class Layout:
+    def __init__(self, graph: Graph, kind: Kind) -> None:
+        self.graph, self.kind = graph, kind
+        self.vectors = graph.span // WIDTH  # of a block
+        self.node_vectors, self.edge_vectors = (
+            graph.columns * self.vectors,
+            graph.edges * self.vectors,
+        )
+
+    def rows(self, *, backwards: bool = False) -> Iterator[Check]:
+        graph = self.graph
+        for row in loop(graph.rows - 1, -1, -1) if backwards else loop(0, graph.rows):
+            yield Check(
+                graph.row_starts[row], graph.row_starts[row + 1] - graph.row_starts[row], graph.span
+            )
+
+    def checks(self, row: Check) -> Iterator[Check]:
+        for at in loop(0, self.graph.span, WIDTH):
+            yield row._replace(at=at)
+
+    def node(self, check: Check, edge: Index) -> Int:
+        """Where the edge's nodes are, among the scalars of `Nodes`."""
+        places = self.graph.places + 2 * (check.first + edge)
+        if not self.graph.is_lifted:
+            return places[0]
+        offset = places[1] + check.at
+        return places[0] + choose(offset < self.graph.span, offset, offset - self.graph.span)
+
+    def message(self, check: Check, edge: Index) -> Int:
+        return (check.first + edge) * self.vectors + check.at // WIDTH
+
+    def move(self, bundle: Bundle, values: Vectors, lines: Lines, *, inward: bool) -> None:
+        interlaced = Vectors(values.address, Kind(self.kind.is_double, self.graph.frames))
+        (bundle.read if inward else bundle.write)(interlaced, lines, 0, lines.length)
+
+
+class Nodes:
+    """A value for each node. Each block ends with its first vector again, for loads that wrap."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.graph = layout, layout.graph
+        self.stride = layout.vectors + int(self.graph.is_lifted)
+        self.values = scratch(self.graph.columns * self.stride, layout.kind)
+        self.scalars: Pointer = self.values.scalars
+
+    def places(self) -> Iterator[tuple[Int, Int]]:
+        """Each vector's index here, and in an array without the repeated ones."""
+        for column in loop(0, self.graph.columns):
+            for index in loop(0, self.layout.vectors):
+                yield column * self.stride + index, column * self.layout.vectors + index
+
+    def fill(self, source: Vectors | None) -> None:
+        for own, plain in self.places():
+            self.values[own] = 0 if source is None else source[plain]
+        for column in loop(0, self.graph.columns) if self.graph.is_lifted else ():
+            self.values[column * self.stride + self.layout.vectors] = self.values[
+                column * self.stride
+            ]
+
+    def copy(self, other: "Nodes") -> None:
+        for index in loop(0, self.graph.columns * self.stride):
+            self.values[index] = other.values[index]
+
+    def add(self, place: Int, value: Lanes) -> None:
+        self.scalars.store(place, self.scalars.load(place) + value)
+
+    def mend(self, row: Check) -> None:
+        """After a row's stores, of which one for each edge ran over the end of its block."""
+        for edge in row.rising() if self.graph.is_lifted else ():
+            places = self.graph.places + 2 * (row.first + edge)
+            front, back = places[0], places[0] + self.graph.span
+            ran_over = self.layout.kind.lane_numbers() < places[1] % WIDTH
+            merged = select(ran_over, self.scalars.load(back), self.scalars.load(front))
+            self.scalars.store(front, merged)
+            self.scalars.store(back, merged)

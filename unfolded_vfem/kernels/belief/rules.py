@@ -1,0 +1,145 @@
+"""The check rules, on vectors.
+
+A rule `take`s a check's inputs in rising order and `give`s its outputs in falling order. For the
+gradient, `pull` follows each `give`, and then `gradient` goes in rising order again.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..simd.functions import exp, log_ratio, times_sign
+from ..simd.lanes import Kind, Lanes, fma, maximum, minimum, select
+from ..simd.memory import Vectors, scratch
+from ..simd.trace import Cell, Int
+
+Pair = Sequence[Lanes]
+
+
+class MinSum:
+    def __init__(self, kind: Kind, degree: Int, limit: Any) -> None:
+        self.kind, self.limit = kind, limit
+
+    def begin(self) -> None:
+        self.least, self.second = Cell(self.kind(self.limit)), Cell(self.kind(self.limit))
+        self.sign = Cell(self.kind(1))
+        self.to_least, self.to_second = Cell(self.kind(0)), Cell(self.kind(0))
+
+    def take(self, edge: Int, t: Lanes) -> None:
+        self.second.value = minimum(self.second.value, maximum(self.least.value, abs(t)))
+        self.least.value = minimum(self.least.value, abs(t))
+        self.sign.value = times_sign(self.sign.value, t)
+
+    def give(self, edge: Int, t: Lanes) -> tuple[Lanes, Lanes]:
+        """The output's size, and a vector with its sign."""
+        size = select(abs(t).equals(self.least.value), self.second.value, self.least.value)
+        return size, times_sign(self.sign.value, t)
+
+    def begin_pulling(self, inputs: Vectors, edges: Any) -> None:
+        """Among equal inputs, the first is the least and the next the second."""
+        self.places = Cell(self.kind(-1)), Cell(self.kind(-1))
+        for edge in edges:
+            size, (first, second) = abs(inputs[edge]), self.places
+            is_first = size.equals(self.least.value) & (first.value < 0)
+            is_second = size.equals(self.second.value) & (second.value < 0) & ~is_first
+            first.value = select(is_first, self.kind(edge), first.value)
+            second.value = select(is_second, self.kind(edge), second.value)
+
+    def pull(self, edge: Int, t: Lanes, gradient: Lanes) -> None:
+        by_size, is_least = (
+            times_sign(gradient, self.give(edge, t)[1]),
+            self.places[0].value.equals(edge),
+        )
+        self.to_least.value += select(is_least, 0, by_size)
+        self.to_second.value += select(is_least, by_size, 0)
+
+    def gradient(self, edge: Int, t: Lanes) -> Lanes:
+        first, second = (place.value.equals(edge) for place in self.places)
+        return times_sign(
+            select(first, self.to_least.value, select(second, self.to_second.value, 0)), t
+        )
+
+
+def _combined(a: Pair, b: Pair) -> Pair:
+    """The weights of the XOR of two bits."""
+    return fma(a[0], b[0], a[1] * b[1]), fma(a[0], b[1], a[1] * b[0])
+
+
+class _Pairs:
+    def __init__(self, count: Any, kind: Kind) -> None:
+        self.values = scratch(2 * count, kind)
+
+    def __getitem__(self, index: Any) -> Pair:
+        return self.values[2 * index], self.values[2 * index + 1]
+
+    def __setitem__(self, index: Any, pair: Sequence[Any]) -> None:
+        self.values[2 * index], self.values[2 * index + 1] = pair
+
+
+class _Running:
+    def __init__(self, kind: Kind, *first: float) -> None:
+        self.cells = [Cell(kind(value)) for value in first]
+
+    def get(self) -> Pair:
+        return [cell.value for cell in self.cells]
+
+    def absorb(self, weights: Pair, added: Pair | None = None) -> None:
+        for index, value in enumerate(_combined(self.get(), weights)):
+            self.cells[index].value = value if added is None else value + added[index]
+
+
+class SumProduct:
+    """Products of the weights before and after each edge, with no subtraction that loses digits.
+
+    A bit's likelier value weighs one. With `normalises` its two weights add up to one instead,
+    which costs a division and keeps a long check from overflowing.
+    """
+
+    def __init__(self, kind: Kind, degree: Int, limit: Any, *, normalises: bool) -> None:
+        self.kind, self.limit, self.normalises = kind, limit, normalises
+        self.weights, self.before, self.after, self.pulled = (
+            _Pairs(degree, kind) for _ in range(4)
+        )
+        self.partial, self.is_pulling = scratch(degree, kind), False
+
+    def begin(self) -> None:
+        self.rising, self.falling = _Running(self.kind, 1, 0), _Running(self.kind, 1, 0)
+        self.is_pulling = False
+
+    def take(self, edge: Int, t: Lanes) -> None:
+        odds, likelier = exp(-abs(t)), self.kind(1)
+        if self.normalises:
+            likelier = 1 / (1 + odds)
+            odds = odds * likelier
+        weights = select(t < 0, odds, likelier), select(t < 0, likelier, odds)
+        self.weights[edge], self.before[edge] = weights, self.rising.get()
+        self.rising.absorb(weights)
+
+    def give(self, edge: Int, t: Lanes) -> tuple[Lanes, Lanes]:
+        if self.is_pulling:
+            self.after[edge] = self.falling.get()
+        self.others = _combined(self.before[edge], self.falling.get())
+        self.falling.absorb(self.weights[edge])
+        llr = log_ratio(*self.others)
+        return minimum(abs(llr), self.limit), llr
+
+    def begin_pulling(self, inputs: Vectors, edges: Any) -> None:
+        self.is_pulling = True
+        self.from_later, self.from_earlier = _Running(self.kind, 0, 0), _Running(self.kind, 0, 0)
+
+    def _share(self, edge: Int, adjoint: Pair, rest: Pair) -> Lanes:
+        by_weight, weights = _combined(adjoint, rest), self.weights[edge]
+        return (by_weight[0] * weights[0] - by_weight[1] * weights[1]) * 0.5
+
+    def pull(self, edge: Int, t: Lanes, gradient: Lanes) -> None:
+        floor = 1e-300 if self.kind.is_double else 1e-35
+        zero, one = (maximum(weight, floor) for weight in self.others)
+        self.pulled[edge] = pulled = gradient / zero, -gradient / one
+        self.partial[edge] = self._share(edge, self.from_later.get(), self.before[edge])
+        self.from_later.absorb(self.weights[edge], _combined(pulled, self.after[edge]))
+
+    def gradient(self, edge: Int, t: Lanes) -> Lanes:
+        share = self._share(edge, self.from_earlier.get(), self.after[edge])
+        self.from_earlier.absorb(
+            self.weights[edge], _combined(self.pulled[edge], self.before[edge])
+        )
+        return self.partial[edge] + share

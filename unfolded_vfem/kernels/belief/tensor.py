@@ -1,0 +1,105 @@
+"""Belief propagation in plain torch, for any device and as the kernel's reference.
+
+The matrix is made of Z by Z blocks, with Z = 1 for one without structure. `edges` [2, E] has the
+column and the cyclic shift of each nonzero block, row after row. `groups` lists (rows, degree) for
+runs of block rows that are updated together. `channel` is [B, V], the checks' messages are [B, E
+Z], or [B, 0] for none, and `knobs` is (scale, offset, damping). Each iteration sets
+
+    t = total - message,    new = scale sign(r) max(|r| - offset, 0),    r = rule(the others' t),
+    message = new + damping (message - new),
+
+and `total` is the channel plus a node's messages: at once if layered, else after all checks.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..limits import llr_limit
+
+
+class Options(NamedTuple):
+    groups: Sequence[int]
+    lifting: int
+    iterations: int
+    min_sum: bool
+    layered: bool
+    early_stop: bool
+    keeps_messages: bool
+
+
+def message_limit(dtype: torch.dtype, *, min_sum: bool) -> float:
+    """Where a rule saturates. The odds that sum-product multiplies must stay in range."""
+    return llr_limit(dtype) if min_sum else 600.0 if dtype == torch.float64 else 60.0
+
+
+def _min_sum(t: Tensor) -> Tensor:
+    """Along axis 2."""
+    signs = 1 - 2 * (t < 0).to(t.dtype)
+    sizes = t * signs
+    least, place = sizes.min(2, keepdim=True)
+    is_least = torch.arange(t.shape[2], device=t.device).view(-1, 1) == place
+    second = sizes.masked_fill(is_least, torch.inf).min(2, keepdim=True).values
+    return signs * signs.prod(2, keepdim=True) * second.where(is_least, least).clamp(max=1e30)
+
+
+def _combined(a: Sequence[Tensor], b: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """The chances that the XOR of two bits is 0 and 1."""
+    return a[0] * b[0] + a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+def _sum_product(t: Tensor) -> Tensor:
+    chances = list(zip(torch.sigmoid(t).unbind(2), torch.sigmoid(-t).unbind(2), strict=True))
+    even = torch.ones_like(t[:, :, 0]), torch.zeros_like(t[:, :, 0])
+    before, after = [even], [even]
+    for early, late in zip(chances[:-1], chances[:0:-1], strict=True):
+        before.append(_combined(before[-1], early))
+        after.append(_combined(after[-1], late))
+    others = zip(*map(_combined, before, reversed(after)), strict=True)
+    floor = 1e-300 if t.dtype == torch.float64 else 1e-35
+    zero, one = (torch.stack(side, 2).clamp(min=floor).log() for side in others)
+    return zero - one
+
+
+def _new_messages(t: Tensor, old: Tensor, knobs: Tensor, *, min_sum: bool) -> Tensor:
+    (scale, offset, damping), limit = knobs.unbind(), message_limit(t.dtype, min_sum=min_sum)
+    raw = (_min_sum if min_sum else _sum_product)(t)
+    raw = raw.where(raw.abs() < limit, limit * raw.detach().sign())
+    new = scale * (raw - offset * raw.detach().sign()).masked_fill(raw.abs() < offset, 0)
+    return new + damping * (old - new)
+
+
+def decode(
+    channel: Tensor, memory: Tensor, knobs: Tensor, edges: Tensor, *settings: object
+) -> tuple[Tensor, Tensor]:
+    """Each node's total [B, V], and the messages, or [B, 0] if they are not kept."""
+    options = Options._make(settings)
+    frames, lifting = channel.shape[0], options.lifting
+    turned = (edges[1].unsqueeze(1) + torch.arange(lifting, device=edges.device)) % lifting
+    every_node = (edges[0].unsqueeze(1) * lifting + turned).flatten()
+    pairs = zip(options.groups[::2], options.groups[1::2], strict=True)
+    shapes = [(frames, rows, degree, lifting) for rows, degree in pairs]
+    sizes = [rows * degree * lifting for _, rows, degree, _ in shapes]
+    layers = list(zip(every_node.split(sizes), shapes, strict=True))
+    messages = memory if memory.shape[1] else channel.new_zeros(frames, every_node.shape[0])
+    total = channel.index_add(1, every_node, messages)
+    is_active = torch.ones_like(channel[:, :1], dtype=torch.bool)
+    for _ in range(options.iterations):
+        running, fresh = total, []
+        for (nodes, shape), old in zip(layers, messages.split(sizes, 1), strict=True):
+            t = running.index_select(1, nodes) - old
+            new = _new_messages(t.view(shape), old.reshape(shape), knobs, min_sum=options.min_sum)
+            fresh.append(new.flatten(1))
+            if options.layered:
+                running = running.scatter(1, nodes.expand(frames, -1), t + fresh[-1])
+        messages = torch.cat(fresh, 1).where(is_active, messages)
+        running = running if options.layered else channel.index_add(1, every_node, messages)
+        total = running.where(is_active, total)
+        if options.early_stop:
+            ones = [
+                (total < 0).index_select(1, nodes).view(shape).sum(2) for nodes, shape in layers
+            ]
+            is_active = (torch.cat(ones, 1) % 2 == 1).flatten(1).any(1, keepdim=True)
+    return total, messages if options.keeps_messages else channel.new_empty(frames, 0)

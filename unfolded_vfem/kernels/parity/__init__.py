@@ -1,0 +1,1 @@
+"""Parity bits from a program of exclusive ors."""
