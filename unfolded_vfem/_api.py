@@ -5,9 +5,13 @@ from .channel.observation import Observation as Observation
 from .coding.bcjr import BCJR as BCJR
 from .coding.convolutional import ConvCode as ConvCode
 from .coding.interleaver import Interleaver as Interleaver
+from .coding.ldpc.code import LDPCCode as LDPCCode
+from .coding.ldpc.decoder import BeliefPropagation as BeliefPropagation
 from .coding.ldpc.fixed_5g import LDPC5G as LDPC5G
 from .coding.protocol import DecoderOutput as DecoderOutput
 from .coding.protocol import Uncoded as Uncoded
+from .coding.turbo import TurboCode as TurboCode
+from .coding.turbo import TurboDecoder as TurboDecoder
 from .detectors.ddf import DDF as DDF
 from .detectors.ddf import DDFAided as DDFAided
 from .detectors.discrete import DiscreteSISO as DiscreteSISO

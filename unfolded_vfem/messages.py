@@ -21,6 +21,7 @@ _HINTS = {
     **dict.fromkeys(("ml", "map", "app"), "that detector is `exact`"),
     **dict.fromkeys(("zf", "zero-forcing"), "that detector is `decorrelator`"),
     **dict.fromkeys(("lmmse", "mmse-pic"), "that detector is `mmse`, or with priors `gaussian`"),
+    **dict.fromkeys(("nr", "5g", "ldpc-5g-nr"), "the code of 5G NR is `ldpc-nr`"),
     **dict.fromkeys(("per", "wer"), "the rates are `ber`, `fer` and `bler`"),
 }
 

@@ -92,21 +92,27 @@ class BCJR(nn.Module):
             prior_rows(prior, llr, info_bits),
         )
         wanted = frames.shape[2] if extrinsic else 0
-        if self._wraps(info_bits):
-            steps = (
-                torch.arange(-self.margin, info_bits + self.margin, device=llr.device) % info_bits
-            )
-            frames, prior = (x.index_select(1, steps) if x.shape[1] else x for x in (frames, prior))
-            both = self._decode(frames, prior, self.single_table, steps.shape[0], wanted)
-            info, coded = (x.narrow(1, self.margin, info_bits).contiguous() for x in both)
-        else:
-            info, coded = self._decode(frames, prior, self.table, info_bits, wanted)
+        info, coded = self.decode_steps(frames, prior, info_bits, wanted)
         coded = (
             self.code.select_sent(coded.flatten(1)).reshape(llr.shape)
             if extrinsic
             else llr[..., :0]
         )
         return DecoderOutput(info.view(*leading, info_bits), coded)
+
+    def decode_steps(
+        self, frames: Tensor, prior: Tensor, info_bits: int, wanted: int
+    ) -> tuple[Tensor, Tensor]:
+        """From [C, steps, outputs]: the posteriors, and the first `wanted` outputs' extrinsics."""
+        if not self._wraps(info_bits):
+            return self._decode(frames, prior, self.table, info_bits, wanted)
+        steps = (
+            torch.arange(-self.margin, info_bits + self.margin, device=frames.device) % info_bits
+        )
+        frames, prior = (x.index_select(1, steps) if x.shape[1] else x for x in (frames, prior))
+        both = self._decode(frames, prior, self.single_table, steps.shape[0], wanted)
+        info, coded = (x.narrow(1, self.margin, info_bits).contiguous() for x in both)
+        return info, coded
 
     def _decode(
         self, frames: Tensor, prior: Tensor, table: Tensor, info_bits: int, wanted: int

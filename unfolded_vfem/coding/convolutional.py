@@ -38,7 +38,7 @@ def _numbers(generators: Any, feedback: Any, digits: str) -> list[str]:
     return texts
 
 
-def _puncture_pattern(puncture: Any, outputs: int) -> tuple[tuple[int, ...], ...]:
+def puncture_pattern(puncture: Any, outputs: int) -> tuple[tuple[int, ...], ...]:
     rows = puncture.tolist() if hasattr(puncture, "tolist") else puncture
     try:
         rows = by_generator(rows, outputs)
@@ -100,7 +100,7 @@ class ConvCode:
             )
         self.generators, self.feedback = tuple(generators), feedback
         self.termination = one_of("termination", termination, TERMINATIONS)
-        self.puncture = None if puncture is None else _puncture_pattern(puncture, len(generators))
+        self.puncture = None if puncture is None else puncture_pattern(puncture, len(generators))
         self.inverted = None if inverted is None else _inversions(inverted, len(generators))
         self._taps = [int(text[::-1], 2) for text in generators]
         self._feedback_taps = int((feedback or "1")[::-1], 2)

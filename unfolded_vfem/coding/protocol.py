@@ -50,6 +50,28 @@ def prior_rows(prior: Tensor | None, llr: Tensor, info_bits: int) -> Tensor:
     return broadcast_llr("prior", prior, shape, llr.dtype).reshape(-1, info_bits)
 
 
+class FixedLength(nn.Module):
+    """A code of one length."""
+
+    info_bits: int
+    coded_bits: int
+
+    def coded_length(self, info_bits: int) -> int:
+        if info_bits != self.info_bits:
+            raise ValueError(f"this code takes {self.info_bits} information bits, got {info_bits}")
+        return self.coded_bits
+
+    def info_length(self, coded_bits: int) -> int:
+        if coded_bits != self.coded_bits:
+            raise ValueError(
+                f"a codeword of this code has {self.coded_bits} bits, got {coded_bits}"
+            )
+        return self.info_bits
+
+    def extra_repr(self) -> str:
+        return f"info_bits={self.info_bits}, coded_bits={self.coded_bits}"
+
+
 class Uncoded(nn.Module):
     """No code: the posterior is the input plus any prior, and the extrinsic is that prior."""
 

@@ -1,49 +1,84 @@
-"""An adapter for Sionna's 5G LDPC codec."""
+"""A 5G codec whose results are those of Sionna's default decoder."""
 
-from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from ...kernels.checks import check_bits, checked_llr
+from ...kernels.checks import checked_llr
 from ...limits import MAX_ITERATIONS
 from ...messages import count_within
-from ..protocol import DecoderOutput
+from ..protocol import DecoderOutput, prior_rows
+from .code import LDPCCode
 
-# Sionna clips its posteriors. Clipping the input well below that leaves room for the extrinsic.
+# Posteriors are clipped. Clipping the input well below that leaves room for the extrinsic.
 _INPUT_LIMIT, _POSTERIOR_LIMIT = 20.0, 60.0
+_PHI_RANGE = {torch.float32: (8.5e-8, 16.635532), torch.float64: (1e-12, 28.324079)}
 
 
-@cache
-def _blocks(info_bits: int, coded_bits: int, dtype: torch.dtype, device: str) -> tuple[Any, ...]:
-    """Sionna's encoder, its decoder of coded bits, and its decoder of information bits."""
-    try:
-        with torch.random.fork_rng(devices=[]):  # importing Sionna reseeds torch
-            from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-    except ImportError as error:
-        raise ImportError('the 5G LDPC code needs Sionna: pip install ".[ldpc]"') from error
-    place = {"precision": "double" if dtype == torch.float64 else "single", "device": device}
-    soft = {"hard_out": False, "llr_max": _POSTERIOR_LIMIT, **place}
-    with torch.inference_mode(False):
-        encoder = LDPC5GEncoder(info_bits, coded_bits, **place)
-        coded = LDPC5GDecoder(encoder, return_infobits=False, return_state=True, **soft)
-        return encoder, coded, LDPC5GDecoder(encoder, **soft)
+def _phi(size: Tensor) -> Tensor:
+    """-log tanh(size / 2), which is its own inverse."""
+    odds = size.clamp(*_PHI_RANGE[size.dtype]).exp()
+    return (odds + 1).log() - (odds - 1).log()
+
+
+def _slots(owners: Any, order: Any) -> tuple[Tensor, Tensor]:
+    """A padded table of each owner's edges, taken in `order`, and each edge's place in it."""
+    counts = np.bincount(owners)
+    ranks = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
+    table, places = np.full((len(counts), counts.max()), len(order)), np.empty_like(order)
+    table[owners[order], ranks] = order
+    places[order] = owners[order] * counts.max() + ranks
+    return torch.tensor(table), torch.tensor(places)
 
 
 class LDPC5G(nn.Module):
-    """Sionna's 5G NR LDPC code with belief propagation, as a soft decoder. Needs the `ldpc` extra.
+    """The 5G NR code without its bit interleaver, decoded by flooding sum-product in plain torch.
 
-    It takes and returns LLRs as log P(0)/P(1), the opposite of Sionna's sign: `info` [..., k] is
-    the posterior, and `extrinsic` [..., n] the posterior less the input. Inputs are clipped to
-    +-20, and each call starts afresh.
+    `info` [..., k] is the posterior, and `extrinsic` [..., n] the posterior less the input. Inputs
+    are clipped to +-20 and posteriors to +-60, and each call starts afresh. Near those limits the
+    results are set by rounding, which this class keeps as Sionna has it. `BeliefPropagation` on
+    `LDPCCode.nr` is exact there, and far faster.
     """
+
+    check_edges: Tensor
+    node_edges: Tensor
+    edge_slots: Tensor
+    edge_nodes: Tensor
 
     def __init__(self, info_bits: int, coded_bits: int, iterations: int = 20) -> None:
         super().__init__()
-        self.info_bits, self.coded_bits = info_bits, coded_bits
         self.iterations = count_within("iterations", iterations, 2, MAX_ITERATIONS)
-        _blocks(info_bits, coded_bits, torch.float32, "cpu")
+        self.block = LDPCCode.nr(int(info_bits), int(coded_bits))
+        self.info_bits, self.coded_bits = self.block.info_bits, self.block.coded_bits
+        if (
+            self.block.sent_columns.unique().numel() < self.coded_bits
+            or self.info_bits > 0.95 * self.coded_bits
+        ):
+            raise ValueError(
+                f"LDPC5G cannot have the rate {info_bits}/{coded_bits}; LDPCCode.nr can"
+            )
+        # The graph ends with the last bit that is sent, or with the four core rows.
+        blocks, core = self.block.blocks, self.info_bits + len(self.block.filler_columns)
+        self.nodes = max(int(self.block.sent_columns.max()) + 1, core + 4 * blocks.lifting)
+        checks = blocks.checks()[: self.nodes - core]
+        rows = np.repeat(np.arange(len(checks)), [len(check) for check in checks])
+        columns = np.concatenate([sorted(check) for check in checks])
+        by_node = np.argsort(columns.astype(np.int32))  # its order among equals fixes the rounding
+        rows, columns = rows[by_node], columns[by_node]
+        check_edges, edge_slots = _slots(rows, np.argsort(rows.astype(np.int32)))
+        tables = (
+            check_edges,
+            edge_slots,
+            _slots(columns, np.arange(len(columns)))[0],
+            torch.tensor(columns),
+        )
+        for name, table in zip(
+            ("check_edges", "edge_slots", "node_edges", "edge_nodes"), tables, strict=True
+        ):
+            self.register_buffer(name, table, persistent=False)
 
     @property
     def code(self) -> "LDPC5G":
@@ -51,23 +86,39 @@ class LDPC5G(nn.Module):
 
     def encode(self, bits: Tensor) -> Tensor:
         """Bits [..., k] to the codeword [..., n], in the same dtype."""
-        check_bits(bits)
-        if bits.shape[-1] != self.info_bits:
-            raise ValueError(f"expected {self.info_bits} bits, got {bits.shape[-1]}")
-        encoder = _blocks(self.info_bits, self.coded_bits, torch.float32, str(bits.device))[0]
-        coded = encoder(bits.reshape(-1, self.info_bits).float())
-        return coded.to(bits.dtype).view(*bits.shape[:-1], -1)
+        return self.block.encode(bits)
 
-    def forward(self, llr: Tensor) -> DecoderOutput:
+    def _spread(self, values: Tensor, table: Tensor, filler: float) -> Tensor:
+        picked = pad(values, (0, 1), value=filler).index_select(
+            1, table.flatten().to(values.device)
+        )
+        return picked.unflatten(1, table.shape)
+
+    def _check_messages(self, to_checks: Tensor) -> Tensor:
+        signs = self._spread(1 - 2 * (to_checks < 0).to(to_checks.dtype), self.check_edges, 1)
+        terms = self._spread(_phi(to_checks.abs()), self.check_edges, 0)
+        by_check = signs * signs.prod(2, keepdim=True), terms.sum(2, keepdim=True) - terms
+        sign, others = (
+            x.flatten(1).index_select(1, self.edge_slots.to(x.device)) for x in by_check
+        )
+        return sign * _phi(others)
+
+    def forward(self, llr: Tensor, prior: Tensor | None = None) -> DecoderOutput:
         llr = checked_llr("llr", llr)
         if llr.shape[-1] != self.coded_bits:
             raise ValueError(f"expected {self.coded_bits} LLRs, got {llr.shape[-1]}")
-        _, coded, info = _blocks(self.info_bits, self.coded_bits, llr.dtype, str(llr.device))
-        logits = -llr.clamp(-_INPUT_LIMIT, _INPUT_LIMIT).reshape(-1, self.coded_bits)
-        # A Sionna decoder returns one kind of bits, so the two share all but the last iteration.
-        _, state = coded(logits, num_iter=self.iterations - 1)
-        posterior, _ = coded(logits, num_iter=1, msg_v2c=state)
-        message = -info(logits, num_iter=1, msg_v2c=state)
-        return DecoderOutput(
-            message.view(*llr.shape[:-1], -1), (logits - posterior).view(llr.shape)
+        given = llr.clamp(-_INPUT_LIMIT, _INPUT_LIMIT).reshape(-1, self.coded_bits)
+        sent, fillers, nodes = (
+            x.to(llr.device)
+            for x in (self.block.sent_columns, self.block.filler_columns, self.edge_nodes)
         )
+        prior = prior_rows(prior, llr, self.info_bits).clamp(-_POSTERIOR_LIMIT, _POSTERIOR_LIMIT)
+        channel = pad(prior, (0, self.nodes - prior.shape[1])).index_add(1, sent, given)
+        total = channel = channel.index_fill(1, fillers, _POSTERIOR_LIMIT)
+        messages = given.new_zeros(given.shape[0], nodes.shape[0])
+        for _ in range(self.iterations):
+            messages = self._check_messages(total.index_select(1, nodes) - messages)
+            total = self._spread(messages, self.node_edges, 0).sum(2) + channel
+        total = total.clamp(-_POSTERIOR_LIMIT, _POSTERIOR_LIMIT)
+        info = total[:, : self.info_bits].reshape(*llr.shape[:-1], self.info_bits)
+        return DecoderOutput(info, (total.index_select(1, sent) - given).view(llr.shape))

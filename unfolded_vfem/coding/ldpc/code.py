@@ -1,0 +1,108 @@
+"""LDPC codes."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...kernels.checks import check_bits
+from ...kernels.parity.op import parity_op
+from ..protocol import FixedLength
+from .encoder import plan_encoder
+from .files import read_matrix
+from .matrix import BlockMatrix, checked, from_array
+from .nr import nr_block
+
+
+class LDPCCode(FixedLength):
+    """The words c with H c = 0 modulo 2, for any `matrix` H [checks, n]; rows may be redundant.
+
+    H is a tensor, dense or sparse, a SciPy matrix or an array. The encoder is systematic. The
+    message fills the columns `info_columns`: the first k, if the others are independent.
+
+    Attributes:
+        info_bits, coded_bits: k, and the n bits that are sent.
+
+    >>> LDPCCode([[1, 1, 0, 1, 0], [0, 1, 1, 0, 1]]).encode(torch.tensor([1, 0, 1]))
+    tensor([1, 0, 1, 1, 1])
+    """
+
+    info_columns: Tensor
+    sent_columns: Tensor
+    filler_columns: Tensor
+    starts: Tensor
+    sources: Tensor
+    outputs: Tensor
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__()
+        if isinstance(matrix, str | os.PathLike):
+            raise TypeError("LDPCCode takes a matrix; for a file use LDPCCode.from_file(path)")
+        self.blocks = checked(matrix if isinstance(matrix, BlockMatrix) else from_array(matrix))
+        self.nodes = self.blocks.columns * self.blocks.lifting
+        self.nr_arguments: dict[str, int] | None = None
+        columns = np.arange(self.nodes)
+        self._choose(columns[~np.isin(columns // self.blocks.lifting, self.blocks.unsent)], None)
+
+    def _choose(self, sent: Any, info_bits: int | None) -> None:
+        """Send these columns. The message's beyond `info_bits` are fillers, known as zeros."""
+        plan = plan_encoder(self.blocks)
+        self.info_bits, self.coded_bits = info_bits or len(plan.message), len(sent)
+        self.levels = plan.levels
+        tables = {
+            "info_columns": plan.message[: self.info_bits],
+            "filler_columns": plan.message[self.info_bits :],
+            "sent_columns": sent,
+            "starts": plan.starts,
+            "sources": plan.sources,
+            "outputs": plan.columns[sent],
+        }
+        for name, table in tables.items():
+            self.register_buffer(name, torch.tensor(table, dtype=torch.int64), persistent=False)
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> "LDPCCode":
+        """From an .alist file, or a .qc file of shifts whose last line may mark what is sent."""
+        return cls(read_matrix(Path(path)))
+
+    @classmethod
+    def nr(
+        cls,
+        info_bits: int,
+        coded_bits: int,
+        bits_per_symbol: int | None = None,
+        *,
+        redundancy_version: int = 0,
+        base_graph: int | None = None,
+    ) -> "LDPCCode":
+        """One code block of 5G NR (3GPP TS 38.212), rate-matched to `coded_bits` of any number.
+
+        Args:
+            info_bits: up to 8448, with any CRC among them.
+            bits_per_symbol: for the bit interleaver; none by default.
+            base_graph: 1 or 2; by default as the standard chooses from the length and the rate.
+        """
+        order = 1 if bits_per_symbol is None else bits_per_symbol
+        block = nr_block(info_bits, coded_bits, order, redundancy_version, base_graph)
+        code = cls(block.matrix)
+        code._choose(block.sent, info_bits)
+        code.nr_arguments = {
+            "bits_per_symbol": order,
+            "redundancy_version": redundancy_version,
+            "base_graph": block.base_graph,
+        }
+        return code
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """Bits [..., k] of 0 and 1 to the codeword [..., n], in the same dtype."""
+        check_bits(bits)
+        length = self.coded_length(bits.shape[-1])
+        message = pad(bits.reshape(-1, self.info_bits).bool(), (0, self.filler_columns.shape[0]))
+        program = [table.to(bits.device) for table in (self.starts, self.sources, self.outputs)]
+        return (
+            parity_op(message, *program, self.levels).to(bits.dtype).view(*bits.shape[:-1], length)
+        )

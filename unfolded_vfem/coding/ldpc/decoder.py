@@ -1,0 +1,187 @@
+"""Belief propagation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ...channel.size import FrameSize
+from ...kernels.belief import op as belief
+from ...kernels.checks import checked_llr, warn_of_hard_bits
+from ...kernels.limits import llr_limit
+from ...limits import MAX_ITERATIONS
+from ...messages import count_within, one_of
+from ..protocol import DecoderOutput, prior_rows
+from .code import LDPCCode
+
+
+def _groups(rows: Sequence[Sequence[int]], lifting: int, *, layered: bool) -> list[int]:
+    """(rows, degree) of the runs of rows that may be updated at once."""
+    groups: list[int] = []
+    touched: set[int] = set()
+    for row in rows:
+        columns = {entry // lifting for entry in row}
+        if not groups or groups[-1] != len(row) or (layered and touched & columns):
+            groups += [0, len(row)]
+            touched.clear()
+        groups[-2] += 1
+        touched |= columns
+    return groups
+
+
+class BeliefPropagation(nn.Module):
+    """Differentiable decoding of an `LDPCCode`. A check tells each of its bits
+
+        r = 2 atanh(prod tanh(t / 2))  or  prod sign(t) min |t|,    over its other bits' messages t,
+        new = scale sign(r) max(|r| - offset, 0),    message = (1 - damping) new + damping old.
+
+    `info` [..., k] is the posterior, and `extrinsic` [..., n] the posterior less the input. Inputs
+    may be infinite; outputs saturate at +-300 in float32 and +-1e6 in float64.
+
+    Args:
+        rule: "sum-product" or "min-sum". The second does best with a `scale` near 0.8, or an
+            `offset` near 0.5.
+        schedule: "layered" uses each check's messages at once, and needs about half the iterations
+            of "flooding".
+        carry: in a receiver, the share of the messages that a pass takes over from the last.
+        early_stop: stop on a frame when its decisions meet every check.
+        backend: "tensor", "numba" for the compiled CPU kernel, or "auto" for that on a CPU.
+
+    >>> code = LDPCCode([[1, 1, 1]])
+    >>> BeliefPropagation(code, 1, "min-sum")(torch.tensor([2.0, -3.0, 1.0])).extrinsic
+    tensor([-1.,  1., -2.])
+    """
+
+    edges: Tensor
+
+    def __init__(
+        self,
+        code: LDPCCode,
+        iterations: int = 20,
+        rule: str = "sum-product",
+        schedule: str = "layered",
+        *,
+        scale: float = 1.0,
+        offset: float = 0.0,
+        damping: float = 0.0,
+        carry: float = 1.0,
+        early_stop: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        if not isinstance(code, LDPCCode):
+            raise TypeError(f"BeliefPropagation decodes an LDPCCode, got {type(code).__name__}")
+        if not (
+            0 < scale < torch.inf
+            and 0 <= offset < torch.inf
+            and 0 <= damping < 1
+            and 0 <= carry <= 1
+        ):
+            raise ValueError(
+                "scale must be positive, offset 0 or more, damping in [0, 1), and carry in [0, 1]"
+            )
+        self.code, self.iterations = code, count_within("iterations", iterations, 1, MAX_ITERATIONS)
+        self.rule = one_of("rule", rule, ("sum-product", "min-sum"))
+        self.schedule = one_of("schedule", schedule, ("layered", "flooding"))
+        self.scale, self.offset, self.damping, self.carry = scale, offset, damping, carry
+        self.early_stop, self.backend = (
+            early_stop,
+            one_of("backend", backend, ("auto", "tensor", "numba")),
+        )
+        self.lifting, layered = code.blocks.lifting, schedule == "layered"
+        rows = code.blocks.rows if layered else sorted(code.blocks.rows, key=len)
+        self.groups = _groups(rows, self.lifting, layered=layered)
+        entries = torch.tensor([entry for row in rows for entry in row])
+        self.register_buffer(
+            "edges",
+            torch.stack([entries // self.lifting, entries % self.lifting]),
+            persistent=False,
+        )
+
+    def empty_memory(self, llr: Tensor) -> Tensor:
+        """What `forward` takes as `memory` before the first pass."""
+        return llr.new_empty(*llr.shape[:-1], 0)
+
+    def knobs(self, iteration: int) -> list[str]:
+        """The values that a receiver's layer can learn, and then passes to `forward`."""
+        return [
+            "check_scale",
+            "check_offset",
+            "check_damping",
+            *["carry"] * (iteration > 0 and self.carry > 0),
+        ]
+
+    def forward(
+        self,
+        llr: Tensor,
+        prior: Tensor | None = None,
+        *,
+        memory: Tensor | None = None,
+        check_scale: Any = 1.0,
+        check_offset: Any = 0.0,
+        check_damping: Any = 0.0,
+        carry: Any = 1.0,
+    ) -> Any:
+        """Decode `llr` [..., n], given optional `prior` LLRs [..., k], to a `DecoderOutput`.
+
+        Given `memory`, it goes on from those messages, and returns (output, new memory). The other
+        arguments may be tensors to train: `check_scale` and `carry` multiply the module's own
+        values, `check_offset` adds to its offset, and `check_damping` damps further.
+        """
+        llr, code = checked_llr("llr", llr), self.code
+        warn_of_hard_bits("llr", llr)
+        leading, limit = llr.shape[:-1], llr_limit(llr.dtype)
+        prior = prior_rows(prior, llr, code.info_length(llr.shape[-1]))
+        certain = 100 * limit  # more than all of a bit's checks can say
+        sent, info = code.sent_columns.to(llr.device), code.info_columns.to(llr.device)
+        given = llr.reshape(-1, llr.shape[-1]).clamp(-certain, certain)
+        channel = given.new_zeros(given.shape[0], code.nodes).index_fill(
+            1, code.filler_columns.to(llr.device), certain
+        )
+        channel = channel.scatter_add(1, sent.expand_as(given), given)
+        if prior.shape[1]:
+            channel = channel.scatter_add(1, info.expand_as(prior), prior.clamp(-certain, certain))
+        earlier = (
+            given[:, :0]
+            if memory is None
+            else memory.flatten(0, -2)
+            if memory.dim() > 1
+            else memory[None]
+        )
+        if isinstance(carry, Tensor) or carry * self.carry != 1:
+            earlier = earlier * (carry * self.carry)
+        options = belief.Options(
+            groups=self.groups,
+            lifting=self.lifting,
+            iterations=self.iterations,
+            min_sum=self.rule == "min-sum",
+            layered=self.schedule == "layered",
+            early_stop=self.early_stop,
+            keeps_messages=memory is not None,
+        )
+        knobs = self._knobs(given.new_zeros(()), check_scale, check_offset, check_damping)
+        tensors = channel, earlier.to(llr.dtype), knobs, self.edges.to(llr.device)
+        total, messages = belief.decode(*tensors, options=options, backend=self.backend)
+        posterior = total.gather(1, info.expand(total.shape[0], -1)).clamp(-limit, limit)
+        extrinsic = (total.gather(1, sent.expand_as(given)) - given).clamp(-limit, limit)
+        output = DecoderOutput(posterior.view(*leading, code.info_bits), extrinsic.view(llr.shape))
+        return output if memory is None else (output, messages.view(*leading, messages.shape[1]))
+
+    def _knobs(self, zero: Tensor, scale: Any, offset: Any, damping: Any) -> Tensor:
+        shifted = zero + self.offset + offset
+        return torch.stack(
+            [
+                zero + self.scale * scale,
+                shifted.where(shifted >= 0, -shifted),  # unlike abs, it has a slope at zero
+                zero + self.damping + (1 - self.damping) * damping,
+            ]
+        ).to(zero.dtype)
+
+    def working_values(self, size: FrameSize) -> float:
+        """Old and new messages, and for the tensor code its temporaries."""
+        copies = 3 if size.device.type == "cpu" and self.backend != "tensor" else 10
+        return size.users * (copies * self.edges.shape[1] * self.lifting + 6 * self.code.nodes)
+
+    def extra_repr(self) -> str:
+        return f"{self.iterations}, {self.rule!r}, {self.schedule!r}"

@@ -1,0 +1,80 @@
+"""The LDPC code of 5G NR: 3GPP TS 38.212, 5.2.2, 5.3.2 and 5.4.2, for one code block."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...limits import MAX_CODE_BITS
+from ...messages import count_within
+from .matrix import BlockMatrix
+
+_SETS = (2, 3, 5, 7, 9, 11, 13, 15)  # a lifting size is one of these times a power of two
+LIFTINGS = dict(
+    sorted((a << j, index) for index, a in enumerate(_SETS) for j in range(8) if a << j <= 384)
+)
+_CORE_ROWS = 4  # each later row has a parity column of its own
+
+
+class _Graph(NamedTuple):
+    columns: int
+    message_columns: int
+    starts: tuple[int, ...]  # of the redundancy versions in the circular buffer, in blocks
+
+
+_GRAPHS = {1: _Graph(68, 22, (0, 17, 33, 56)), 2: _Graph(52, 10, (0, 13, 25, 43))}
+
+
+class Block(NamedTuple):
+    matrix: BlockMatrix  # without the rows whose own parity bits are never sent
+    sent: Any  # the column of each coded bit
+    base_graph: int
+
+
+@cache
+def _shifts() -> Any:
+    return np.loadtxt(Path(__file__).with_name("nr_base_graphs.txt"), int)
+
+
+def _lifting(info_bits: int, base_graph: int) -> int:
+    used = (
+        22 if base_graph == 1 else 6 + 2 * (info_bits > 192) + (info_bits > 560) + (info_bits > 640)
+    )
+    return next(size for size in LIFTINGS if used * size >= info_bits)
+
+
+def _base_graph(info_bits: int, rate: float) -> int:
+    is_small = info_bits <= 292 or (info_bits <= 3824 and rate <= 0.67)
+    return 2 if is_small or (rate <= 0.25 and info_bits <= 3840) else 1
+
+
+def nr_block(
+    info_bits: int,
+    coded_bits: int,
+    bits_per_symbol: int,
+    redundancy_version: int,
+    base_graph: int | None,
+) -> Block:
+    count_within("coded_bits", coded_bits, 1, MAX_CODE_BITS)
+    count_within("info_bits of one NR code block", info_bits, 1, 3840 if base_graph == 2 else 8448)
+    count_within("redundancy_version", redundancy_version, 0, 3)
+    if coded_bits % count_within("bits_per_symbol", bits_per_symbol, 1, 16):
+        raise ValueError(
+            f"{coded_bits} coded bits do not fill whole symbols of {bits_per_symbol} bits"
+        )
+    number = _base_graph(info_bits, info_bits / coded_bits) if base_graph is None else base_graph
+    graph, size = _GRAPHS[count_within("base_graph", number, 1, 2)], _lifting(info_bits, number)
+    buffer = np.roll(
+        np.arange(2 * size, graph.columns * size), -graph.starts[redundancy_version] * size
+    )
+    is_filler = (buffer >= info_bits) & (buffer < graph.message_columns * size)
+    sent = np.resize(buffer[~is_filler], coded_bits).reshape(bits_per_symbol, -1).T.ravel()
+    kept = np.union1d(np.arange(graph.message_columns + _CORE_ROWS), sent // size)
+    table = _shifts()[_shifts()[:, 0] == number]
+    entries = kept.searchsorted(table[:, 2]) * size + table[:, 3 + LIFTINGS[size]] % size
+    rows = [
+        entries[table[:, 1] == row] for row in kept[graph.message_columns :] - graph.message_columns
+    ]
+    matrix = BlockMatrix(size, len(kept), tuple(tuple(row.tolist()) for row in rows))
+    return Block(matrix, kept.searchsorted(sent // size) * size + sent % size, number)
