@@ -1,6 +1,7 @@
 """The names that both the Python API and the command line accept. This module needs no torch."""
 
 from importlib import import_module
+from operator import attrgetter
 from typing import Any
 
 ESTIMATORS = {
@@ -23,7 +24,7 @@ PRESETS = ("wang-poor", "alexander-grant-reed", "kobayashi-boutros-caire")
 def load(place: str) -> Any:
     """What a table of names calls "package.module:name", within this package."""
     module, name = place.split(":")
-    return getattr(import_module(f"{__package__}.{module}"), name)
+    return attrgetter(name)(import_module(f"{__package__}.{module}"))
 
 
 def _code(octal: str, puncture: str = "", **rest: Any) -> dict[str, Any]:

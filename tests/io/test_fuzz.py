@@ -84,6 +84,8 @@ def made_samples(folder):
         "table": b"title\na;b\n0,5;-1e-3\n1+2i;2\n",
         "compressed": compressed_mat(folder),
         "x.sigmf-meta": recording.dumps().encode(),
+        "h.alist": b"3 1\n1 3\n1 1 1\n3\n1\n1\n1\n1 2 3\n",
+        "h.qc": b"3 2 4\n1 0 -1\n3 2 0\n0 1 1\n",
         "x.ci16": bytes(range(48)),
         "x.csv": b"I,Q\n" + b"0.5,-1.5\n" * 6,
     } | {name: (folder / name).read_bytes() for name in ("a.npy", "s.mat", "a.sigmf")}
@@ -95,6 +97,7 @@ def read_samples(path):
 
 READERS = {
     **dict.fromkeys(("a.npy", "s.mat", "a.sigmf", "x.sigmf-meta", "x.ci16", "x.csv"), read_samples),
+    **dict.fromkeys(("h.alist", "h.qc"), vfem.LDPCCode.from_file),
     "experiment-1.yaml": lambda path: read_experiment(path, {}, "quick"),
     "run-1/results.csv": read_results,
     "run-1/counts.jsonl": read_store,

@@ -40,7 +40,7 @@ def _add_settings(parser: argparse.ArgumentParser, names: list[str]) -> None:
     groups["link"].add_argument(
         "--octal", dest="=octal", nargs="+", metavar="G", help="generators in octal"
     )
-    for name in names:
+    for name in (name for name in names if name != "parity_checks"):
         about = FIELDS[name].metadata
         is_list = hasattr(about["read"], "is_list") or name == "ebn0_db" or name.endswith("options")
         shape: dict[str, Any] = {"nargs": "+"} if is_list else {}

@@ -23,7 +23,12 @@ from .variables import choose_variables, unused_variables
 
 FORMAT = 1
 SIGNALS = ("received", "signatures", "taps")
-_LATER_SETTINGS = ("points", "inverted")  # stored only where they are used
+_LATER_SETTINGS = (
+    "points",
+    "inverted",
+    "parity_checks",
+    "code_options",
+)  # stored only where they are used
 
 
 class Capture(NamedTuple):

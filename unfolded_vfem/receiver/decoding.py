@@ -26,7 +26,9 @@ def _shrinkage(llr: Tensor) -> Tensor | None:
     return None if llr.is_cpu and has_values(llr) and scale.max() == 1 else scale
 
 
-def decode(decoder: nn.Module, state: ReceiverState, message: Tensor, users: slice) -> Decoding:
+def decode(
+    decoder: nn.Module, state: ReceiverState, message: Tensor, users: slice, **knobs: Tensor
+) -> Decoding:
     """Decode these users from the detector's `message` about them, [B, users, T*m]."""
     llr = state.framing.to_code(message, users)
     scale = _shrinkage(llr)
@@ -40,9 +42,9 @@ def decode(decoder: nn.Module, state: ReceiverState, message: Tensor, users: sli
     if hasattr(decoder, "empty_memory"):
         memory = state.decoder_memory
         memory = decoder.empty_memory(llr) if memory is None else memory[:, users]  # type: ignore[operator]
-        output, memory = decoder(*inputs, memory=memory)
+        output, memory = decoder(*inputs, memory=memory, **knobs)
     else:
-        output = decoder(*inputs)
+        output = decoder(*inputs, **knobs)
     info, extrinsic = output.info.to(llr.dtype), output.extrinsic.to(llr.dtype)
     if extrinsic.shape != llr.shape:
         shapes = f"{list(llr.shape)}, got {list(extrinsic.shape)}"

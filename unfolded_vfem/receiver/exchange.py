@@ -10,6 +10,7 @@ from ..detectors.protocol import Request
 from ..estimation.protocol import estimates_of, soft_symbols
 from .decoding import decode
 from .detection import Detecting
+from .parameters import values_for
 from .state import ReceiverState
 
 CERTAIN = 1e12  # stands in for infinite LLRs where they are scaled and subtracted
@@ -55,7 +56,8 @@ class Exchange(NamedTuple):
         """Decode these users, from the detector's extrinsic LLRs about them."""
         state, knobs = self.state, self.request.knobs
         message = self._tune("detector", extrinsic, state.message[:, users])
-        decoding = decode(self.decoder, state, message, users)
+        own = values_for(self.decoder, self.request.iteration, knobs)
+        decoding = decode(self.decoder, state, message, users, **own)
         prior = decoding.extrinsic
         if "decoder_scale" in knobs or "decoder_damping" in knobs:
             prior = prior.clamp(-CERTAIN, CERTAIN)  # a user's decoder may return infinities

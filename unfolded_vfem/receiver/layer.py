@@ -11,7 +11,7 @@ from ..estimation.protocol import estimates_of
 from ..kernels.elementwise.op import soft_bits
 from .detection import Detection
 from .exchange import Exchange
-from .parameters import knob_value
+from .parameters import knob_value, knobs_of
 from .schedules import Outcome, hybrid, sequential
 from .state import FreeEnergy, ReceiverState
 
@@ -104,7 +104,7 @@ class Layer(nn.Module):
     def useful_knobs(self, *, is_last: bool) -> dict[str, tuple[int, ...]]:
         """The shapes of the knobs that can change the receiver's last LLRs."""
         is_iterative = self.detector.uses_priors or self.estimator is not None
-        if not (is_iterative or is_last):
+        if not (is_iterative or is_last or hasattr(self.decoder, "empty_memory")):
             return {}
         names = ["temperature", "detector_scale"]
         names += ["detector_damping"] * (is_iterative and self.index > 0)
@@ -114,6 +114,7 @@ class Layer(nn.Module):
             estimates = estimates_of(self.estimator)
             names += ["noise_damping"] * ("noise" in estimates)
             names += ["channel_damping"] * bool(estimates & {"amplitudes", "channel"})
+        names += knobs_of(self.decoder, self.index)
         vectors = self.detector.knobs(self.index)
         return dict.fromkeys(names, ()) | {name: (length,) for name, length in vectors.items()}
 

@@ -26,6 +26,11 @@ def _fraction(raw: Tensor) -> Tensor:
     return torch.where(phase <= 1, phase, 2 - phase)
 
 
+def _rest(raw: Tensor) -> Tensor:
+    """Within 0 and 1, starting at 1."""
+    return 1 - _fraction(raw)
+
+
 # name: (the group that `learn` selects it by, its map from the stored number)
 KNOBS: dict[str, tuple[str, Callable[[Tensor], Tensor]]] = {
     "temperature": ("temperature", _factor),
@@ -41,6 +46,10 @@ KNOBS: dict[str, tuple[str, Callable[[Tensor], Tensor]]] = {
     "feedback": ("feedback", _fraction),
     "gate_in": ("gates", _fraction),
     "gate_out": ("gates", _fraction),
+    "check_scale": ("decoder", _factor),
+    "check_offset": ("decoder", torch.tanh),
+    "check_damping": ("decoder", _fraction),
+    "carry": ("decoder", _rest),
 }
 _GATES = ("gate_in", "gate_out")  # they work as a pair
 CHOICES = (
@@ -59,3 +68,13 @@ def chosen_knobs(learn: str | Iterable[str]) -> set[str]:
 
 def knob_value(name: str, raw: Tensor) -> Tensor:
     return KNOBS[name][1](raw)
+
+
+def knobs_of(part: object, iteration: int) -> list[str]:
+    """The values that a decoder or an M step takes by keyword, if it has a method `knobs`."""
+    ask = getattr(part, "knobs", None)
+    return [one_of("knob", name, KNOBS) for name in ask(iteration)] if callable(ask) else []
+
+
+def values_for(part: object, iteration: int | None, knobs: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name: knobs[name] for name in knobs_of(part, iteration or 0) if name in knobs}

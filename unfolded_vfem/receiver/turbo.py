@@ -43,8 +43,8 @@ class TurboReceiver(nn.Module):
             unknown scale. Or an M step: any module
             `(given, current, symbols)` that returns an `Observation` with new estimates.
         m_step: run it after each "iteration", or after each "user" (not with flooding).
-        learn: "all", or some of "temperature", "damping", "scale", "feedback" and "gates". They
-            start at values that change nothing.
+        learn: "all", or some of "temperature", "damping", "scale", "feedback", "gates" and
+            "decoder". They start at values that change nothing.
         share: let all layers use the same learned values.
         early_exit: stop working on a frame once an iteration changes none of its decisions. Its
             results are repeated from there on. This waits for the device once an iteration.

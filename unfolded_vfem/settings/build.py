@@ -53,7 +53,10 @@ def build_decoder(settings: Settings, parts: Parts = NO_PARTS) -> Any:
     codec = CODES[settings.code]
     offered = {name: getattr(settings, name) for name in CODE_SETTINGS} | sizes
     if codec.code is not None:
-        offered["code"] = construct(load(codec.code), offered=offered)
+        offered["bits_per_symbol"] = settings.bits_a_symbol
+        offered["code"] = construct(load(codec.code), settings.code_options, offered)
+    elif settings.code_options:
+        raise ValueError(f"code {settings.code} takes no code_options")
     return construct(load(codec.decoder), settings.decoder_options, offered)
 
 

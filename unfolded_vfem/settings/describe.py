@@ -12,6 +12,7 @@ from ..estimation.noise import NoiseEM
 from ..names import load
 from ..receiver.layer import Layer
 from ..receiver.turbo import TurboReceiver
+from . import codes
 from .build import Parts
 from .parse import Given
 from .registry import CODES, DETECTORS
@@ -73,6 +74,8 @@ def _detector(layer: Layer) -> tuple[Given, nn.Module | None]:
 def _decoder(decoder: nn.Module) -> tuple[Given, nn.Module | None]:
     name = _name_in({name: codec.decoder for name, codec in CODES.items()}, decoder)
     arguments = _arguments(decoder)
+    if name is not None and (fixed := codes.settings_of(decoder.code)) is not None:
+        return fixed | {"decoder_options": _options(arguments)}, None
     if name is not None and CODES[name].code is not None:
         arguments |= _arguments(decoder.code)
     own = CODE_SETTINGS if name else ("info_bits", "coded_bits")

@@ -8,8 +8,10 @@ import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from ..coding.ldpc.encoder import plan_encoder
+from ..coding.ldpc.files import read_matrix
 from ..messages import unknown
 from . import values as read
 from .schema import FIELDS, SCENARIOS
@@ -51,6 +53,21 @@ def named(raw: Any, also: tuple[str, ...] = ()) -> dict[str, Any]:
     return result
 
 
+class MatrixFile(NamedTuple):
+    """What `code: FILE` is read as. `merged` spreads it over the settings of these names."""
+
+    parity_checks: tuple[Any, ...]
+    info_bits: int
+
+
+def _matrix_file(path: Path) -> MatrixFile:
+    matrix = read_matrix(path)
+    try:
+        return MatrixFile(tuple(matrix), len(plan_encoder(matrix).message))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
 def _from_folder(key: str, value: Any, folder: Path) -> Any:
     """The table that a value names, or its path as seen from `folder`."""
     if not isinstance(value, str):
@@ -61,6 +78,8 @@ def _from_folder(key: str, value: Any, folder: Path) -> Any:
         if (is_file or Path(name).suffix[1:].isalpha()) and name.lower() not in ("random", "none"):
             is_vector, are_whole = key in ("taps", "points"), key == "interleaver"
             return read_table(folder / name, is_vector=is_vector, are_whole=are_whole)
+    elif key == "code" and (name.lower().endswith((".alist", ".qc")) or (is_file and "." in name)):
+        return _matrix_file(folder / name)
     elif (key == "checkpoint" and is_file) or (key in CLASS_KEYS and ".py:" in name):
         return str(folder / name)
     return value
@@ -96,6 +115,8 @@ def parse_value(key: str, value: Any, folder: Path | None) -> Any:
     value = value if folder is None else _from_folder(key, value, folder)
     if _is_unset(key, value) and "." not in key:
         return None
+    if isinstance(value, MatrixFile):
+        return value
     if key == "powers_db":
         warn_of_decimal_comma(key, value)
     if key == "scenario":

@@ -40,4 +40,8 @@ CODES = {
     "conv": Codec("coding.bcjr:BCJR", "coding.convolutional:ConvCode"),
     "none": Codec("coding.protocol:Uncoded"),
     "ldpc-5g": Codec("coding.ldpc.fixed_5g:LDPC5G"),
+    "ldpc": Codec("coding.ldpc.decoder:BeliefPropagation", "settings.codes:from_matrix"),
+    "ldpc-nr": Codec("coding.ldpc.decoder:BeliefPropagation", "settings.codes:nr"),
+    "turbo": Codec("coding.turbo:TurboDecoder", "settings.codes:turbo"),
+    "turbo-lte": Codec("coding.turbo:TurboDecoder", "coding.turbo:TurboCode.lte"),
 }

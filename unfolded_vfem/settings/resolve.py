@@ -7,7 +7,7 @@ from typing import Any
 from ..names import NAMED_CODES
 from ..spellings import by_generator, octal_to_binary
 from . import values as read
-from .parse import Given
+from .parse import Given, MatrixFile
 from .schema import FIELDS, SCENARIOS, Settings, Stop
 
 # The settings that mean something on some channels only.
@@ -21,7 +21,9 @@ _CHANNEL_OF = {
 
 def _with_named_code(layer: Mapping[str, Any]) -> Mapping[str, Any]:
     """A standard's name stands for its settings, of which the termination may be overruled."""
-    if (name := layer.get("code")) not in NAMED_CODES:
+    if isinstance(name := layer.get("code"), MatrixFile):
+        return {**name._asdict(), **layer, "code": "ldpc"}
+    if name not in NAMED_CODES:
         return layer
     for key in {"generators", "octal", "feedback"} & layer.keys():
         raise ValueError(f"the code {name} has its own generators; leave out `{key}`")
@@ -97,7 +99,10 @@ def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
     _with_binary_generators(typed)
     if "puncture" in typed:
         outputs = len(typed.get("generators", Settings.generators))
+        outputs = {"turbo": 2 * outputs - 1, "turbo-lte": 3}.get(typed.get("code", ""), outputs)
         typed["puncture"] = by_generator(typed["puncture"], outputs)
+    if typed.get("code") != "ldpc":
+        typed.pop("parity_checks", None)
     if "points" in typed and typed.setdefault("modulation", "points") != "points":
         raise ValueError("give either `modulation` or `points`")
     if typed.get("modulation") == "points" and "points" not in typed:

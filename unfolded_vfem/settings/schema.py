@@ -23,6 +23,8 @@ CODE_SETTINGS = (
     "coded_bits",
     "points",
     "inverted",
+    "parity_checks",
+    "code_options",
 )
 SCENARIOS: dict[str, dict[str, Any]] = {
     "I": {},
@@ -64,13 +66,17 @@ class Settings:
     modulation: str = _link("bpsk", read.choice((*names.MODULATIONS, "points")), "symbols")
     points: Any = _link(None, read.vector, "your own 2^m points by label, or their file")
     code: str = _link(
-        "conv", read.choice((*CODES, *names.NAMED_CODES), or_import_path=True), "module:Class, or"
+        "conv",
+        read.choice((*CODES, *names.NAMED_CODES), or_import_path=True),
+        "an .alist or .qc file, module:Class, or",
     )
     generators: Any = _link(("10011", "11101"), read.several(read.binary), "in binary")
     feedback: str | None = _link(None, read.octal, "of a recursive code, written as the generators")
     termination: str = _link("zero", read.choice(names.TERMINATIONS), "of the trellis")
     puncture: Any = _link(None, read.pattern, "a row of 0 and 1 for each generator")
     inverted: Any = _link(None, read.several(read.whole(0, 1)), "a 0 or 1 for each generator")
+    code_options: Any = _link((), read.options, "more arguments of the code: redundancy_version=2")
+    parity_checks: Any = _link(None, read.block_matrix, "what `code: FILE` stands for")
     info_bits: int = _link(128, read.whole(1, limits.MAX_FRAME_BITS), "of each user in a frame")
     coded_bits: int | None = _link(
         None, read.whole(1, 8 * limits.MAX_FRAME_BITS), "of an LDPC code"

@@ -207,6 +207,18 @@ def interleaver(value: Any) -> Any:
     return tuple(tuple(place - first for place in row) for row in rows)
 
 
+def block_matrix(value: Any) -> tuple[Any, ...]:
+    """A parity-check matrix as it is stored: (lifting, columns, rows, unsent columns)."""
+
+    def numbers(row: Any) -> tuple[int, ...]:
+        if not isinstance(row, list | tuple) or any(type(item) is not int for item in row):
+            raise ValueError("this is set by `code: FILE`, not by hand")
+        return tuple(row)
+
+    lifting, columns, rows, unsent = value if len(items(value)) == 4 else [None] * 4
+    return *numbers([lifting, columns]), tuple(map(numbers, items(rows))), numbers(unsent)
+
+
 def guess(value: Any) -> Any:
     """The type of a value that no setting describes."""
     if isinstance(value, list | tuple):

@@ -17,6 +17,7 @@ from ..messages import one_of
 from ..settings.build import link_of
 from ..settings.checkpoints import resolve_with_checkpoint, trained_receiver
 from ..settings.parse import parse
+from ..settings.resolve import merged
 from ..settings.schema import Stop
 from ..settings.values import guess
 from ..settings.yaml_file import read_yaml
@@ -87,7 +88,7 @@ def _as_json(path: Path) -> str:
     """The recipe as JSON, read like an experiment file, so that `023` stays a generator."""
     raw = _lower_keys(read_yaml(path), path.name)
     model = _lower_keys(raw.pop("model", {}), "model")
-    settings = parse(model.pop("settings", {}), path.parent)
+    settings = merged(parse(model.pop("settings", {}), path.parent))
     for key in raw:
         one_of("key", key, ("model", "trainer", "out", "seed_everything"))
     for key in model:
