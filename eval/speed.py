@@ -15,7 +15,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's, for komm
 os.environ.setdefault("TQDM_DISABLE", "1")  # komm's progress bars
 
 import torch
-from benchmarks import decoders, detectors, simulations
+from benchmarks import codes, decoders, detectors, simulations
 from benchmarks.measure import Race, median_seconds, peak_megabytes, threads
 
 from unfolded_vfem.tasks.devices import checked_device
@@ -23,6 +23,8 @@ from unfolded_vfem.tasks.devices import checked_device
 GROUPS = {
     "bcjr": decoders.races,
     "long-frame": decoders.long_frame_races,
+    "ldpc": codes.ldpc_races,
+    "turbo": codes.turbo_races,
     "detectors": detectors.races,
     "simulation": simulations.races,
     "growth": simulations.growth_races,

@@ -15,9 +15,7 @@ from .measure import Race, Work, require_close
 CODES = {4: ["7", "5"], 8: ["15", "17"], 16: ["23", "35"], 64: ["171", "133"]}
 
 
-def noisy_codewords(
-    code: vfem.ConvCode, frames: int, bits: int, mean: float, device: str
-) -> Tensor:
+def noisy_codewords(code: Any, frames: int, bits: int, mean: float, device: str) -> Tensor:
     """The LLRs of an AWGN channel, whose size is `mean` on average."""
     generator = torch.Generator().manual_seed(0)
     signs = 1.0 - 2.0 * code.encode(torch.randint(2, (frames, bits), generator=generator))
@@ -53,7 +51,9 @@ def _peers(code: vfem.ConvCode, bits: int, algorithm: str, device: str, precisio
     return peers
 
 
-def _race(name: str, states: int, llr: Tensor, algorithm: str, target: str) -> Race:
+def _race(
+    name: str, states: int, llr: Tensor, algorithm: str, target: str, *, extrinsic: bool = True
+) -> Race:
     code, device = vfem.ConvCode.from_octal(CODES[states]), str(llr.device)
     decoder = vfem.BCJR(code, algorithm).to(device)
     info = decoder(llr).info
@@ -62,7 +62,7 @@ def _race(name: str, states: int, llr: Tensor, algorithm: str, target: str) -> R
     for peer, decode in peers("double").items():
         require_close(f"{name}, {peer}", info[:64], decode(llr[:64].double()))
     baselines: dict[str, Work] = {peer: partial(f, llr) for peer, f in peers("single").items()}
-    return Race(name, lambda: decoder(llr), baselines, target, info.numel())
+    return Race(name, lambda: decoder(llr, extrinsic=extrinsic), baselines, target, info.numel())
 
 
 def _gradient_race(device: str) -> Race:
@@ -85,22 +85,34 @@ def _gradient_race(device: str) -> Race:
     require_close("gradient, tensor trellis", ours(), gradient(lambda x: taped(x).info)())
     for peer, work in peers.items():
         require_close(f"gradient, {peer}", ours(), work())
-    return Race("BCJR forward and backward, 16 states, batch 256", ours, peers, "30", 256 * 128)
+    return Race("BCJR forward and backward, 16 states, batch 256", ours, peers, "80", 256 * 128)
+
+
+def _wrap_around_race(device: str) -> Race:
+    code = vfem.ConvCode.from_octal(["133", "171", "165"], "tail-biting")
+    llr = noisy_codewords(code, 1024, 40, 2, device)
+    around, exact = (vfem.BCJR(code, wrap_around=flag).to(device) for flag in (True, False))
+    baseline: dict[str, Work] = {"our exact decoder": lambda: exact(llr)}
+    return Race(
+        "LTE tail-biting, 40 bits, by wrap-around", lambda: around(llr), baseline, "", 40960
+    )
 
 
 def races(device: str) -> Iterator[Race]:
     cases = [
-        (16, 3, "exact", "30"),
+        (16, 3, "exact", "120"),
         (16, 100, "exact", "30"),
         (4, 3, "exact", "20"),
         (64, 3, "exact", "20"),
-        (8, 3, "max-log", "50"),
+        (8, 3, "max-log", "200"),
     ]
     for states, mean, algorithm, target in cases:
         llr = noisy_codewords(vfem.ConvCode.from_octal(CODES[states]), 2048, 128, mean, device)
         name = f"{algorithm} BCJR, {states} states" + ", LLRs near 100" * (mean == 100)
         yield _race(name, states, llr, algorithm, target)
+    yield _race("that, information bits only", 8, llr, "max-log", "400", extrinsic=False)
     yield _gradient_race(device)
+    yield _wrap_around_race(device)
 
 
 def long_frame_races(device: str) -> Iterator[Race]:
@@ -116,3 +128,8 @@ def long_frame_races(device: str) -> Iterator[Race]:
     llr, decoder = noisy_codewords(code, 1, 10**6, 3, device), vfem.BCJR(code).to(device)
     require_close("float32 against float64", decoder(llr).info, decoder(llr.double()).info, 1e-3)
     yield Race(race.name, lambda: decoder(llr), race.baselines, "1", 10**6, 100)
+    code = vfem.ConvCode.from_octal(CODES[64])
+    long, decoder = noisy_codewords(code, 1, 2**18, 3, device), vfem.BCJR(code).to(device)
+    short = noisy_codewords(code, 2048, 128, 3, device)
+    batch: dict[str, Work] = {"2048 frames of 128 bits": lambda: decoder(short)}
+    yield Race("one 64-state frame of 262144 bits", lambda: decoder(long), batch, "0.6", 2**18)
