@@ -24,26 +24,31 @@ _LLVM_TYPES = {int: I64, float: ir.DoubleType()}
 # Denormal numbers cost x86 a hundred cycles each, and large LLRs make many.
 _FLUSH_DENORMALS = 0x9FC0
 _LOCK = threading.Lock()
+_SEQUENCES = (tuple, list)
+
+# glibc returns each large block to the system, and faults it in again, until it has freed a larger.
+torch.empty(30 << 20, dtype=torch.uint8, device="cpu")
 
 
 class Fixed(int):
     """An argument that the kernel is specialised to."""
 
 
-def _describe(argument: Any, values: list[Any], types: list[Any]) -> Any:
-    """What is fixed of an argument. What is not goes into `values`."""
-    kind = type(argument)
-    if isinstance(argument, Tensor):
-        values.append(argument.data_ptr())
-        types.append(None)
-        return argument.dtype
-    if kind is int or kind is float:
-        values.append(argument)
-        types.append(kind)
-        return kind
-    if isinstance(argument, tuple | list):
-        return tuple([_describe(item, values, types) for item in argument])
-    return argument
+def _describe(arguments: Any, values: list[Any]) -> tuple[Any, ...]:
+    """What is fixed of some arguments. What is not goes into `values`. It runs at every call."""
+    fixed = []
+    for argument in arguments:
+        kind = type(argument)
+        if kind is int or kind is float:
+            values.append(argument)
+            argument = kind
+        elif issubclass(kind, _SEQUENCES):
+            argument = _describe(argument, values)
+        elif issubclass(kind, Tensor):
+            values.append(ctypes.c_void_p(argument.data_ptr()))
+            argument = argument.dtype
+        fixed.append(argument)
+    return tuple(fixed)
 
 
 def _symbolic(argument: Any, parameters: Iterator[Any]) -> Any:
@@ -83,6 +88,7 @@ class Kernel:
         module = ir.Module()
         signature = ir.FunctionType(I64, [BYTES, *[_LLVM_TYPES.get(t, BYTES) for t in types]])
         function = ir.Function(module, signature, "kernel")
+        function.attributes.alignstack = 64  # or spilled vectors straddle cache lines
         top, work = function.append_basic_block(), function.append_basic_block()
         Emitter.entry, Emitter.code = ir.IRBuilder(top), ir.IRBuilder(work)
         Emitter.arena = Arena(function.args[0])
@@ -96,19 +102,20 @@ class Kernel:
         Emitter.entry.branch(work)
         return str(module)
 
+    def _compile(self, key: Any, arguments: tuple[Any, ...], types: list[Any]) -> Any:
+        with _LOCK:
+            if key not in self.compiled:
+                name = f"{self.body.__module__}.{self.body.__name__}{key}"
+                address = address_of(name, lambda: self._write(arguments, types))
+                c_types = [_C_TYPES.get(kind, ctypes.c_void_p) for kind in (None, *types)]
+                self.compiled[key] = ctypes.CFUNCTYPE(ctypes.c_int64, *c_types)(address)
+            return self.compiled[key]
+
     def __call__(self, *arguments: Any) -> None:
         values: list[Any] = []
-        types: list[Any] = []
-        key = _describe(arguments, values, types)
-        if key not in self.compiled:
-            with _LOCK:
-                if key not in self.compiled:
-                    name = f"{self.body.__module__}.{self.body.__name__}{key}"
-                    address = address_of(name, lambda: self._write(arguments, types))
-                    c_types = [_C_TYPES.get(kind, ctypes.c_void_p) for kind in (None, *types)]
-                    self.compiled[key] = ctypes.CFUNCTYPE(ctypes.c_int64, *c_types)(address)
-        function = self.compiled[key]  # ctypes lets other threads run meanwhile
-        if size := function(None, *values):
+        key = _describe(arguments, values)
+        function = self.compiled.get(key) or self._compile(key, arguments, [*map(type, values)])
+        if size := function(None, *values):  # ctypes lets other threads run meanwhile
             arena = torch.empty(size, dtype=torch.uint8, device="cpu")
             function(arena.data_ptr(), *values)
 
@@ -127,6 +134,9 @@ def in_threads(run: Callable[[int, int], Any], count: int, step: int, work: int)
     """
     steps = -(-count // step)
     threads = max(1, min(torch.get_num_threads(), steps, work // 1_000_000))
+    if threads == 1 and count:
+        run(0, count)
+        return
     cuts = [min(count, steps * i // threads * step) for i in range(threads + 1)]
     others = [_pool(os.getpid()).submit(run, *cuts[i : i + 2]) for i in range(1, threads)]
     if count:

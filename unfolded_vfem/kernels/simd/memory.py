@@ -6,7 +6,7 @@ from typing import Any
 from llvmlite import ir
 
 from .lanes import Kind, Lanes, Scalar, shuffle
-from .trace import I64, Emitter, Index, Int, Symbol, as_int, index_value, when
+from .trace import I32, I64, Emitter, Index, Int, Mask, Symbol, as_int, call, index_value, when
 
 BYTES = ir.IntType(8).as_pointer()
 
@@ -41,6 +41,13 @@ class Pointer(Symbol):
         else:
             stored = code.extract_element(Kind(self.kind.is_double, 1)(item).value, I64(0))
         code.store(stored, (self + offset).value)
+
+    def prefetch(self, offset: Index, count: int) -> None:
+        """Ask for these elements to be cached. They may lie outside the tensor."""
+        size = getattr(self.element, "width", 64 if self.kind.is_double else 32)
+        for item in range(0, count, 512 // size):
+            address = Emitter.code.bitcast((self + offset + item).value, BYTES)
+            call("llvm.prefetch.p0", ir.VoidType(), address, I32(0), I32(3), I32(1))
 
     def _vector(self, offset: Index, count: int) -> Any:
         target = ir.VectorType(self.element, count).as_pointer()
@@ -87,6 +94,10 @@ class Vectors:
 
     def __setitem__(self, index: Index, value: Any) -> None:
         Emitter.code.store(self.kind(value).value, (self + index).address, align=4)
+
+    def choose(self, condition: Mask, other: "Vectors") -> "Vectors":
+        """This array if the condition holds, or else the other."""
+        return Vectors(Emitter.code.select(condition.value, self.address, other.address), self.kind)
 
     @property
     def scalars(self) -> Pointer:

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from .jit import Fixed, in_threads
 from .lanes import SINGLE, WIDTH, Lanes, select
-from .trace import Cell, Index, Int, least, loop, when
+from .trace import Cell, Index, Int, choose, least, loop, when
+
+_AHEAD = 3 * WIDTH  # symbols
 
 
 class Operand(NamedTuple):
@@ -104,7 +106,7 @@ class Span(NamedTuple):
         frame, time = Cell(self.start // count), Cell(self.start % count * WIDTH)
         for index in loop(self.start, self.stop):
             first = least(time.value, self.times - WIDTH)
-            yield Tile(index, frame.value, first, time.value - first)
+            yield Tile(index, frame.value, first, time.value - first, self.times)
             time.value += WIDTH
             with when(time.value >= self.times):
                 frame.value, time.value = frame.value + 1, 0
@@ -117,7 +119,10 @@ class Span(NamedTuple):
             times = [number % count * WIDTH for number in numbers]
             starts = [least(time, self.times - WIDTH) for time in times]
             places = zip(numbers, times, starts, strict=True)
-            yield [Tile(number, number // count, at, time - at) for number, time, at in places]
+            yield [
+                Tile(number, number // count, at, time - at, self.times)
+                for number, time, at in places
+            ]
 
 
 class Tile(NamedTuple):
@@ -125,10 +130,18 @@ class Tile(NamedTuple):
     frame: Int
     time: Int
     repeated: Int  # the leading lanes that the tile before also had
+    times: Int  # of a frame
 
     def _row(self, operand: Operand, row: Index) -> Any:
         start = operand.data + (self.frame * operand.frame_stride + row * operand.row_stride)
-        return start + self.time * operand.group if operand.varies else start
+        if not operand.varies:
+            return start
+        # Rows are too short, and too many, for the CPU to see by itself what comes next.
+        is_near_end = self.time + _AHEAD >= self.times
+        wrap = choose(is_near_end, operand.frame_stride - self.times * operand.group, 0)
+        start = start + self.time * operand.group
+        start.prefetch(_AHEAD * operand.group + wrap, WIDTH * operand.group)
+        return start
 
     def group(self, operand: Operand, row: Index) -> list[Lanes]:
         start = self._row(operand, row)

@@ -20,10 +20,12 @@ _IRRELEVANT = -600.0  # a state this unlikely cannot move an LLR that is not sat
 
 
 def are_worthwhile(frames: int, steps: int, table: Tensor) -> bool:
+    fills_lanes = frames >= WIDTH * 3 // 4 and steps <= WIDTH * _LONGEST
+    if steps < WIDTH * _SHORTEST or fills_lanes:
+        return False
     # Copies of a trellis for each start state never forget which they are.
     is_tail_biting = int(table[4, :, 0].sum()) ** 2 == table.shape[1] > 1
-    fills_lanes = frames >= WIDTH * 3 // 4 and steps <= WIDTH * _LONGEST
-    return steps >= WIDTH * _SHORTEST and not fills_lanes and not is_tail_biting
+    return not is_tail_biting
 
 
 def _cut(steps: int, margin: int) -> tuple[int, int]:
