@@ -65,7 +65,7 @@ def test_unbatched_forms_broadcast():
         ({"signatures": torch.ones(3, 3, dtype=torch.complex64)}, "must be complex too"),
         ({"amplitudes": torch.ones(2)}, r"\[B, 3\], got \[2\]"),
         ({"noise_var": -1.0}, "positive, got -1"),
-        ({"noise_var": torch.ones(2, 3)}, r"\[B\], got \[2, 3\]"),
+        ({"noise_var": torch.ones(2, 3)}, r"\[B\], or .*; got \[2, 3\]"),
         ({"received": torch.full((2, 3, 4), torch.nan)}, "received contains NaN"),
         ({"received": torch.ones(2, 3, 4).int()}, "float32"),
         ({"taps": torch.ones(3, 3, 2)}, "either signatures or taps"),

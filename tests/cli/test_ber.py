@@ -44,7 +44,7 @@ def test_single_curve_writes_the_documented_files(vfem_command):
         and rows[-1]["ber"] == "0"
         and float(rows[-1]["ber_high"]) > 0
     )
-    assert f"<{float(rows[-1]['ber_high']):.1e}" in printed
+    assert f"0 in {int(rows[-1]['bits']):,}" in printed
     assert (
         Path("o/results.png").read_bytes()[1:4] == b"PNG"
         and Path("o/results.pdf").read_bytes()[:4] == b"%PDF"

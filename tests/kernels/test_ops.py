@@ -225,7 +225,7 @@ def test_every_tile_layout(shape, varies):
 
 @pytest.mark.parametrize("backend", ["tensor", "numba"])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_rank_one_updates_equal_fresh_solves(backend, shape):
+def test_serial_cavities_equal_fresh_solves(backend, shape):
     gram, matched, mean, variance = gaussian_inputs(*shape, False)
     variance[..., ::2] = 0  # symbols that were certain may become uncertain
     options = {"parts": 2 - shape[2] % 2, "backend": backend, "learning": False}
@@ -261,3 +261,20 @@ def test_random_draws_have_their_distributions():
     close(columns.T.corrcoef(), torch.eye(26), 0.03)
     orders = Counter(map(tuple, source.permutations(2, 4).tolist()))
     assert len(orders) == 24 and stats.chisquare(list(orders.values())).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("modulation", ["bpsk", "16qam-802.11"])
+@pytest.mark.parametrize("shape", [(3, 5, 10, 70), (5, 4, 2, 7), (20, 3, 4, 100)])
+def test_fused_detection_equals_its_steps(modulation, shape):
+    frames, chips, users, times = shape
+    channel = torch.randn(frames, chips, users, times, dtype=torch.complex128)
+    seen = vfem.Observation(channel.sum(2), channel, noise_var=0.5)
+    for kind in vfem.GaussianSISO, vfem.EP:
+        fused, plain = kind(modulation), kind(modulation, "tensor")
+        prior = 3 * torch.randn(frames, users, times * fused.scheme.bits).double()
+        with torch.profiler.profile() as profile:
+            got = fused(seen, prior, free_energy=False).extrinsic
+        assert "vfem::gaussian_detect" in {event.name for event in profile.events()}
+        close(got, plain(seen, prior).extrinsic, 1e-8, 1e-8)
+    inputs = *fused.model_of(seen).equations(), prior, torch.full((1, 2), 0.5).double(), modulation
+    torch.library.opcheck(gaussian.detect_op, inputs)

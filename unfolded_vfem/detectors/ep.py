@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
+from ..kernels.gaussian.op import detect_fused
 from ..kernels.mapping.op import demap, refit_sites, symbol_moments
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within
@@ -60,8 +61,16 @@ class EP(Detector):
         )
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
-        site, energies = symbol_moments(self.scheme, prior, self.backend), []
-        for step in (*self._steps(request.knobs, prior).unbind(), None):
+        steps, energies = self._steps(request.knobs, prior), []
+        if not (model.has_memory or request.trace):
+            fused = detect_fused(
+                self.scheme, *model.equations(), prior, steps, backend=self.backend
+            )
+            if fused is not None:
+                last = [posterior_energy(model, prior + fused, prior)] if request.energy else []
+                return Belief(fused, tuple(last))
+        site = symbol_moments(self.scheme, prior, self.backend)
+        for step in (*steps.unbind(), None):
             shift, precision, _ = model.cavity(*site)
             if step is None or request.trace:
                 extrinsic = demap(self.scheme, shift, precision, prior, self.backend)

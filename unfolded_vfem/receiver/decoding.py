@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from ..kernels.library import has_values
@@ -21,9 +22,12 @@ def _shrinkage(llr: Tensor) -> Tensor | None:
     A saturated prior could no longer outweigh the channel, and mean-field detectors would fail at
     high SNR. For LLRs this large, decoding commutes with scaling to within a per cent.
     """
-    room = llr_limit(llr.dtype) / 2 * llr.shape[-1]
-    scale = (llr.detach().abs().sum(-1, keepdim=True) / room).clamp(1, 1e6)
-    return None if llr.is_cpu and has_values(llr) and scale.max() == 1 else scale
+    room, llr = llr_limit(llr.dtype) / 2, llr.detach()
+    may_look = llr.is_cpu and has_values(llr)
+    if may_look and all(abs(end.item()) <= room for end in torch.aminmax(llr)):
+        return None
+    scale = (llr.abs().sum(-1, keepdim=True) / (room * llr.shape[-1])).clamp(1, 1e6)
+    return None if may_look and scale.max() == 1 else scale
 
 
 def decode(

@@ -1,56 +1,79 @@
-"""The Gaussian kernel. It repeats ill-conditioned float32 solves in float64."""
+"""The Gaussian kernels. They repeat ill-conditioned float32 solves in float64."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
+from ..limits import variance_floor
+from ..mapping import cpu as mapping
+from ..mapping.tensor import Square
 from ..simd.functions import log_ratio
 from ..simd.jit import Kernel
-from ..simd.lanes import DOUBLE, fma, maximum, select
-from ..simd.memory import allocated
+from ..simd.lanes import DOUBLE, Kind, Lanes, fma, maximum, select
+from ..simd.memory import allocated, scratch
 from ..simd.tiles import Grid, Span, Tile, as_rows
-from ..simd.trace import Cell, when
-from .solver import Problem, Solver
+from ..simd.trace import Cell, Index, loop, when
+from .solver import Problem, Solver, size_of
 
 _FLOAT32_INFLATION = 30.0  # rounding magnified more than this could cost an LLR its 1e-3
 
 
-def _write(solver: Solver, tile: Tile, outputs: Any, lanes: Any = None) -> Any:
-    """Write all lanes, or only these. Returns those whose rounding is magnified too much."""
+class _Cavities:
+    """One tile's `shift`, `precision` and, if wanted, `log_det`."""
 
-    def put(operand: Any, row: Any, value: Any) -> None:
-        tile.write(
-            operand, row, value if lanes is None else select(lanes, value, tile.read(operand, row))
-        )
+    def __init__(self, problem: Problem, kind: Kind, *, with_log_det: bool) -> None:
+        self.solver, self.with_log_det = Solver(problem, kind), with_log_det
+        # Seldom used, so it is not worth unrolling.
+        looped = problem._replace(dims=Cell(problem.dims).value)
+        self.exact = None if kind == DOUBLE else Solver(looped, DOUBLE)
+        self.shift, self.precision = scratch(problem.dims, kind), scratch(problem.dims, kind)
+        self.log_det = scratch(1, kind)
 
-    inflation, log_det = Cell(solver.kind(0)), Cell(solver.kind(0))
-    for i in solver.each(0, solver.dims):
-        put(outputs[0], i, solver.shift(i))
-        put(outputs[1], i, solver.precision[i])
-        inflation.value = maximum(inflation.value, solver.diagonal[i] * solver.gram(tile, i, i))
-    pairs = solver.dims // 2 * 2
-    for start, stop, count in (0, pairs, 2), (pairs, solver.dims, 1):  # one logarithm for two
-        for i in solver.each(start, stop, count):
-            first, *others = (
-                fma(solver.gains[i + r], solver.variance[i + r], 1) for r in range(count)
-            )
-            log_det.value += log_ratio(first * others[0] if others else first, 1)
-    put(outputs[2], 0, log_det.value)
-    return ~(inflation.value < _FLOAT32_INFLATION)
+    def _keep(self, solver: Solver, tile: Tile, lanes: Any = None) -> Any:
+        """Keep all lanes, or only these. Returns those whose rounding is magnified too much."""
+
+        def put(values: Any, row: Index, value: Lanes) -> None:
+            values[row] = value if lanes is None else select(lanes, value, values[row])
+
+        inflation, log_det = Cell(solver.kind(0)), Cell(solver.kind(0))
+        for i in solver.each(0, solver.dims):
+            put(self.shift, i, solver.shift(i))
+            put(self.precision, i, solver.precision[i])
+            # A sure symbol has a tiny diagonal, yet its precision may be a small rest of its power.
+            power = solver.kind(solver.gram(tile, i, i))
+            lost = 0.1 * fma(solver.precision[i], -_FLOAT32_INFLATION, power)
+            inflation.value = maximum(inflation.value, maximum(lost, solver.diagonal[i] * power))
+        if self.with_log_det:
+            pairs = solver.dims // 2 * 2
+            for start, stop, count in (0, pairs, 2), (pairs, solver.dims, 1):  # a log for two
+                for i in solver.each(start, stop, count):
+                    first, *others = (
+                        fma(solver.gains[i + r], solver.variance[i + r], 1) for r in range(count)
+                    )
+                    log_det.value += log_ratio(first * others[0] if others else first, 1)
+            put(self.log_det, 0, log_det.value)
+        return ~(inflation.value < _FLOAT32_INFLATION)
+
+    def find(self, tile: Tile, prior: Callable[[Index], Any] | None = None) -> None:
+        self.solver.solve(tile, prior)
+        doubtful = self._keep(self.solver, tile)
+        if self.exact is not None:
+            with when(doubtful.any()):
+                self.exact.solve(tile, prior)
+                self._keep(self.exact, tile, doubtful)
 
 
 @Kernel
 def _cavity(span: Span, outputs: Any, problem: Problem) -> None:
-    kind = problem.mean.data.kind
-    solver, exact = Solver(problem, kind), None if kind == DOUBLE else Solver(problem, DOUBLE)
+    found = _Cavities(problem, problem.mean.data.kind, with_log_det=True)
     allocated()
     for tile in span.tiles():
-        solver.solve(tile)
-        doubtful = _write(solver, tile, outputs)
-        if exact is not None:
-            with when(doubtful.any()):
-                exact.solve(tile)
-                _write(exact, tile, outputs, doubtful)
+        found.find(tile)
+        for i in loop(0, problem.dims):
+            tile.write(outputs[0], i, found.shift[i])
+            tile.write(outputs[1], i, found.precision[i])
+        tile.write(outputs[2], 0, found.log_det[0])
 
 
 def cavity(*inputs: Tensor) -> tuple[Tensor, ...]:
@@ -60,3 +83,47 @@ def cavity(*inputs: Tensor) -> tuple[Tensor, ...]:
     problem = Problem.of(grid, inputs)
     grid.run(_cavity, [*map(as_rows, outputs)], problem, cost=dims * (dims * dims + 50))
     return tuple(outputs)
+
+
+@Kernel
+def _detect(
+    span: Span, outputs: Any, problem: Problem, prior: Any, sweeps: Any, options: str
+) -> None:
+    (steps, count), name, kind = sweeps, options.split()[0], prior.data.kind
+    parts, found = Square(name).parts, _Cavities(problem, kind, with_log_det=False)
+    sites = scratch(problem.dims, kind), scratch(problem.dims, kind)
+    allocated()
+
+    def each_user(tile: Tile, step: Any, text: str, inputs: Any, *rest: Any) -> Any:
+        for user in loop(0, problem.dims // parts):
+            rows = [[values[user * parts + part] for part in range(parts)] for values in inputs]
+            yield user, step(text, tile.group(prior, user), [], *rows, *rest)
+
+    def set_sites(results: Any) -> None:
+        for user, moments in results:
+            for values, own in zip(sites, moments, strict=True):
+                for part, value in enumerate(own):
+                    values[user * parts + part] = value
+
+    cavities = found.shift, found.precision
+    for tile in span.tiles():
+        set_sites(each_user(tile, mapping.moments, options, ()))
+        for sweep in loop(0, count + 1):
+            found.find(tile, lambda i: [values[i] for values in sites])
+            with when(sweep < count):
+                step = [kind(steps[2 * sweep + item]) for item in range(2)]
+                set_sites(each_user(tile, mapping.refit, name, (*cavities, *sites), step))
+        for user, (llrs,) in each_user(tile, mapping.demap, name, cavities):
+            tile.write(outputs[0], user, *llrs)
+
+
+def detect(gram: Tensor, matched: Tensor, prior: Tensor, steps: Tensor, options: str) -> Tensor:
+    (frames, dims, times), extrinsic = matched.shape, prior.new_empty(prior.shape)
+    grid = Grid(frames, times)
+    equations = (grid.input(as_rows(tensor)) for tensor in (gram, matched))
+    floor = variance_floor(prior.dtype)
+    problem = Problem._make([*equations, None, None, size_of(grid, dims), floor])
+    llr, out = (tensor.unflatten(-1, (times, -1)) for tensor in (prior, extrinsic))
+    sweeps, cost = (steps.contiguous(), len(steps)), (len(steps) + 1) * dims * (dims * dims + 100)
+    grid.run(_detect, [out], problem, grid.input(llr), sweeps, options, cost=cost)
+    return extrinsic

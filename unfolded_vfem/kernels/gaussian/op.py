@@ -4,7 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..library import define_gradient, define_op, lazy, use_kernel
+from ..library import define_gradient, define_op, lazy, needs_gradient, use_kernel
+from ..mapping.tensor import Mapping
 from .tensor import cavity_tensor
 
 
@@ -33,3 +34,24 @@ define_gradient(
 def cavity(*inputs: Tensor, backend: str) -> tuple[Tensor, Tensor, Tensor]:
     """(shift, precision, log det) from (gram, matched, mean, variance)."""
     return cavity_op(*inputs) if use_kernel(backend, inputs[1]) else cavity_tensor(*inputs)
+
+
+# The cavity between the ops of mapping/, a tile at a time. Those ops in a row are its twin.
+detect_op = define_op(
+    "gaussian_detect(Tensor gram, Tensor matched, Tensor prior, Tensor steps, str options)"
+    " -> Tensor",
+    lambda gram, matched, prior, *_: prior.new_empty(prior.shape),
+    CPU=lazy("gaussian.cpu:detect"),
+)
+
+
+def detect_fused(
+    mapping: Mapping, *inputs: Tensor, circular: bool = False, backend: str
+) -> Tensor | None:
+    """Extrinsic LLRs from (gram, matched, prior LLRs, EP's steps [sweeps, 2]).
+
+    None where the kernel does not apply; it has no gradient.
+    """
+    if not (mapping.is_square and use_kernel(backend, inputs[1])) or needs_gradient(*inputs):
+        return None
+    return detect_op(*inputs, mapping.name + " circular" * circular)
