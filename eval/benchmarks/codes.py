@@ -78,7 +78,8 @@ def _turbo_race(algorithm: str, device: str) -> Race:
         name = {"exact": "map", "max-log": "maxlog"}[algorithm]
         options = {"algorithm": name, "hard_out": False, "device": device}
         once = vfem.TurboDecoder(code, 1, algorithm).to(device)(llr[:2]).info
-        require_close(name, once, _negated(TurboDecoder(encoder, num_iter=1, **options), llr[:2]))
+        precise = TurboDecoder(encoder, num_iter=1, precision="double", **options)
+        require_close(name, once, _negated(precise, llr[:2].double()))  # its float32 drifts
         peers[f"Sionna {name}"] = partial(
             _negated, TurboDecoder(encoder, num_iter=6, **options), llr
         )

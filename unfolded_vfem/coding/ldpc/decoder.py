@@ -136,10 +136,10 @@ class BeliefPropagation(nn.Module):
         certain = 100 * limit  # more than all of a bit's checks can say
         sent, info = code.sent_columns.to(llr.device), code.info_columns.to(llr.device)
         given = llr.reshape(-1, llr.shape[-1]).clamp(-certain, certain)
-        channel = given.new_zeros(given.shape[0], code.nodes).index_fill(
-            1, code.filler_columns.to(llr.device), certain
+        channel = given.new_zeros(code.nodes).index_fill(
+            0, code.filler_columns.to(llr.device), certain
         )
-        channel = channel.scatter_add(1, sent.expand_as(given), given)
+        channel = channel.expand(given.shape[0], -1).scatter_add(1, sent.expand_as(given), given)
         if prior.shape[1]:
             channel = channel.scatter_add(1, info.expand_as(prior), prior.clamp(-certain, certain))
         earlier = (

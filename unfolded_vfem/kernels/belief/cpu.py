@@ -9,15 +9,16 @@ from torch import Tensor
 
 from ..simd.functions import times_sign
 from ..simd.jit import Kernel, in_threads
-from ..simd.lanes import WIDTH, Kind, Lanes, fma, maximum, select, shuffle
+from ..simd.lanes import WIDTH, Lanes, fma, maximum, select, shuffle
 from ..simd.lines import Bundle, lines_of
-from ..simd.memory import Pointer, allocated, scratch
-from ..simd.trace import I64, Cell, Int, loop, repeat
+from ..simd.memory import allocated, scratch
+from ..simd.trace import Cell, Int, loop, repeat
 from .layout import Check, Graph, Layout, Nodes, graph_of
 from .rules import MinSum, SumProduct
 from .tensor import Options, message_limit
 
 _LONG_CHECK = 24
+_UNROLLED_WORK = 5_000_000  # a smaller job should not wait for a kernel of its own
 
 
 class Job(NamedTuple):
@@ -32,6 +33,7 @@ class Job(NamedTuple):
     layered: bool
     early_stop: bool
     normalises: bool
+    is_damped: bool
 
 
 class Decoder:
@@ -46,10 +48,9 @@ class Decoder:
         )
         self.total = Nodes(layout)
         self.next = self.total if job.layered else Nodes(layout)
-        self.inputs = scratch(job.graph.degree, self.kind)
-        self.places = Pointer(scratch(job.graph.degree, Kind(True, 1)).address, I64)
+        self.inputs = layout.by_edge()
         rule: Any = MinSum if job.min_sum else partial(SumProduct, normalises=job.normalises)
-        self.rule = rule(self.kind, job.graph.degree, job.limit)
+        self.rule = rule(layout, job.limit)
         self.scale, self.offset, self.damping = (self.kind(job.knobs[i]) for i in range(3))
 
     def begin(self, at: Int) -> None:
@@ -79,17 +80,21 @@ class Decoder:
         layout, rule, is_active = self.layout, self.rule, self.active.value > 0
         rule.begin()
         for edge in check.rising():
-            self.places[edge] = place = layout.node(check, edge)
+            place = layout.node(check, edge)
             self.inputs[edge] = t = (
                 self.total.scalars.load(place) - self.messages[layout.message(check, edge)]
             )
             rule.take(edge, t)
         for edge in check.falling():
-            place, index, t = self.places[edge], layout.message(check, edge), self.inputs[edge]
+            place, index, t = (
+                layout.node(check, edge),
+                layout.message(check, edge),
+                self.inputs[edge],
+            )
             old, new = self.messages[index], self.shrunk(*rule.give(edge, t)) * self.scale
             if record is not None:
                 record(index, t, old)
-            new = fma(old - new, self.damping, new)
+            new = fma(old - new, self.damping, new) if self.job.is_damped else new
             self.messages[index] = new = select(is_active, new, old) if self.job.early_stop else new
             if not self.job.layered:
                 self.next.add(place, new)
@@ -105,7 +110,7 @@ class Decoder:
         if not self.job.layered:
             self.next.fill(self.channel)
         for row in self.layout.rows():
-            for check in self.layout.checks(row):
+            for check in self.layout.hot_checks(row):
                 self._update(check, record)
             self.next.mend(row)
         if not self.job.layered:
@@ -153,7 +158,9 @@ def _decode(job: Job, total: Any, messages: Any, start: Int, stop: Int) -> None:
 
 def launch(kernel: Kernel, tensors: Any, options: Options, *arguments: Any) -> None:
     channel, memory, knobs, edges = tensors
-    graph, frames = graph_of(edges, channel.shape[1], options), len(channel)
+    frames = len(channel)
+    work = 10 * frames * edges.shape[1] * options.lifting * options.iterations
+    graph = graph_of(edges, channel.shape[1], options, is_large=work >= _UNROLLED_WORK)
     if memory.shape[1] not in (0, graph.edges * options.lifting):
         raise ValueError(
             f"the memory must hold {graph.edges * options.lifting} messages, got {memory.shape[1]}"
@@ -171,8 +178,8 @@ def launch(kernel: Kernel, tensors: Any, options: Options, *arguments: Any) -> N
         layered=options.layered,
         early_stop=options.early_stop,
         normalises=graph.degree > _LONG_CHECK and not options.min_sum,
+        is_damped=bool(knobs[2] != 0),
     )
-    work = 10 * frames * graph.edges * options.lifting * options.iterations
     in_threads(partial(kernel, job, *arguments), padded, graph.frames, work)
 
 

@@ -88,7 +88,7 @@ class _Reverser:
                 decoder.next.copy(decoder.total)
                 decoder.total.fill(None)
             for row in layout.rows(backwards=True):
-                for check in layout.checks(row):
+                for check in layout.hot_checks(row):
                     self._take_back(check, self.tape + iteration * self.history)
                 decoder.total.mend(row)
         self._add_to_channel(decoder.total)

@@ -6,7 +6,7 @@ lanes with one frame, and a matrix without structure with sixteen.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +16,11 @@ from torch import Tensor
 from ..simd.jit import Fixed
 from ..simd.lanes import WIDTH, Kind, Lanes, select
 from ..simd.lines import Bundle, Lines
-from ..simd.memory import Pointer, Vectors, scratch
-from ..simd.trace import Index, Int, choose, loop
+from ..simd.memory import Pointer, Vectors, array, scratch
+from ..simd.trace import Index, Int, choose, loop, steps, when
 from .tensor import Options
+
+_UNROLLED_EDGES = 100  # more take seconds to compile
 
 
 class Graph(NamedTuple):
@@ -31,9 +33,10 @@ class Graph(NamedTuple):
     span: Any  # Z G, the scalars of a block
     frames: int  # G
     is_lifted: bool
+    unrolled: Any  # the degrees that have code of their own: all or none
 
 
-def graph_of(edges: Tensor, nodes: int, options: Options) -> Graph:
+def graph_of(edges: Tensor, nodes: int, options: Options, *, is_large: bool) -> Graph:
     counts, degrees = np.array(options.groups).reshape(-1, 2).T
     starts = np.concatenate([[0], np.repeat(degrees, counts).cumsum()])
     frames, is_lifted = WIDTH // math.gcd(options.lifting, WIDTH), options.lifting > 1
@@ -47,21 +50,24 @@ def graph_of(edges: Tensor, nodes: int, options: Options) -> Graph:
         raise ValueError("the edges do not fit the groups or the nodes")
     tables = (torch.from_numpy(np.ascontiguousarray(x, np.int64)) for x in (places, starts))
     sizes = len(starts) - 1, len(places), columns, int(degrees.max()), span
-    return Graph._make([*tables, *sizes, Fixed(frames), is_lifted])
+    distinct = sorted(set(options.groups[1::2]))
+    unrolled = [*map(Fixed, distinct)] if is_large and sum(distinct) <= _UNROLLED_EDGES else []
+    return Graph._make([*tables, *sizes, Fixed(frames), is_lifted, unrolled])
 
 
 class Check(NamedTuple):
     """One vector of the checks of a block row."""
 
     first: Int  # edge
-    degree: Int
+    degree: Index  # an int where it is unrolled
     at: Int  # among the block's scalars
+    nodes: Sequence[Int] = ()  # of each edge, if it is
 
-    def rising(self) -> Iterator[Int]:
-        return loop(0, self.degree)
+    def rising(self) -> Iterable[Index]:
+        return steps(unrolled=isinstance(self.degree, int))(0, self.degree)
 
-    def falling(self) -> Iterator[Int]:
-        return loop(self.degree - 1, -1, -1)
+    def falling(self) -> Iterable[Index]:
+        return steps(unrolled=isinstance(self.degree, int))(self.degree - 1, -1, -1)
 
 
 class Layout:
@@ -84,8 +90,25 @@ class Layout:
         for at in loop(0, self.graph.span, WIDTH):
             yield row._replace(at=at)
 
+    def hot_checks(self, row: Check) -> Iterator[Check]:
+        """As `checks`, and written out for each of the unrolled degrees."""
+        if not self.graph.unrolled:
+            yield from self.checks(row)
+        for degree in self.graph.unrolled:
+            with when(row.degree.equals(degree)):
+                for check in self.checks(row._replace(degree=degree)):
+                    yield check._replace(nodes=[self.node(check, edge) for edge in range(degree)])
+
+    def by_edge(self, count: int = 1) -> Vectors:
+        """Room for `count` vectors on each edge of a check."""
+        unrolled = self.graph.unrolled
+        degree = max(unrolled) if unrolled else self.graph.degree
+        return array(count * degree, self.kind, in_registers=bool(unrolled))
+
     def node(self, check: Check, edge: Index) -> Int:
         """Where the edge's nodes are, among the scalars of `Nodes`."""
+        if check.nodes:
+            return check.nodes[edge]
         places = self.graph.places + 2 * (check.first + edge)
         if not self.graph.is_lifted:
             return places[0]
@@ -93,7 +116,7 @@ class Layout:
         return places[0] + choose(offset < self.graph.span, offset, offset - self.graph.span)
 
     def message(self, check: Check, edge: Index) -> Int:
-        return (check.first + edge) * self.vectors + check.at // WIDTH
+        return check.first * self.vectors + check.at // WIDTH + edge * self.vectors
 
     def move(self, bundle: Bundle, values: Vectors, lines: Lines, *, inward: bool) -> None:
         interlaced = Vectors(values.address, Kind(self.kind.is_double, self.graph.frames))

@@ -9,15 +9,16 @@ from typing import Any
 
 from ..simd.functions import exp, log_ratio, times_sign
 from ..simd.lanes import Kind, Lanes, fma, maximum, minimum, select
-from ..simd.memory import Vectors, scratch
+from ..simd.memory import Vectors
 from ..simd.trace import Cell, Int
+from .layout import Layout
 
 Pair = Sequence[Lanes]
 
 
 class MinSum:
-    def __init__(self, kind: Kind, degree: Int, limit: Any) -> None:
-        self.kind, self.limit = kind, limit
+    def __init__(self, layout: Layout, limit: Any) -> None:
+        self.kind, self.limit = layout.kind, limit
 
     def begin(self) -> None:
         self.least, self.second = Cell(self.kind(self.limit)), Cell(self.kind(self.limit))
@@ -65,8 +66,8 @@ def _combined(a: Pair, b: Pair) -> Pair:
 
 
 class _Pairs:
-    def __init__(self, count: Any, kind: Kind) -> None:
-        self.values = scratch(2 * count, kind)
+    def __init__(self, layout: Layout) -> None:
+        self.values = layout.by_edge(2)
 
     def __getitem__(self, index: Any) -> Pair:
         return self.values[2 * index], self.values[2 * index + 1]
@@ -82,8 +83,8 @@ class _Running:
     def get(self) -> Pair:
         return [cell.value for cell in self.cells]
 
-    def absorb(self, weights: Pair, added: Pair | None = None) -> None:
-        for index, value in enumerate(_combined(self.get(), weights)):
+    def absorb(self, weights: Pair, added: Pair | None = None, *, is_first: bool = False) -> None:
+        for index, value in enumerate(weights if is_first else _combined(self.get(), weights)):
             self.cells[index].value = value if added is None else value + added[index]
 
 
@@ -94,12 +95,10 @@ class SumProduct:
     which costs a division and keeps a long check from overflowing.
     """
 
-    def __init__(self, kind: Kind, degree: Int, limit: Any, *, normalises: bool) -> None:
-        self.kind, self.limit, self.normalises = kind, limit, normalises
-        self.weights, self.before, self.after, self.pulled = (
-            _Pairs(degree, kind) for _ in range(4)
-        )
-        self.partial, self.is_pulling = scratch(degree, kind), False
+    def __init__(self, layout: Layout, limit: Any, *, normalises: bool) -> None:
+        self.kind, self.limit, self.normalises = layout.kind, limit, normalises
+        self.weights, self.before, self.after, self.pulled = (_Pairs(layout) for _ in range(4))
+        self.partial, self.is_pulling = layout.by_edge(), False
 
     def begin(self) -> None:
         self.rising, self.falling = _Running(self.kind, 1, 0), _Running(self.kind, 1, 0)
@@ -112,13 +111,19 @@ class SumProduct:
             odds = odds * likelier
         weights = select(t < 0, odds, likelier), select(t < 0, likelier, odds)
         self.weights[edge], self.before[edge] = weights, self.rising.get()
-        self.rising.absorb(weights)
+        self.rising.absorb(weights, is_first=isinstance(edge, int) and edge == 0)
+        self.last = edge if isinstance(edge, int) else None
 
     def give(self, edge: Int, t: Lanes) -> tuple[Lanes, Lanes]:
         if self.is_pulling:
             self.after[edge] = self.falling.get()
-        self.others = _combined(self.before[edge], self.falling.get())
-        self.falling.absorb(self.weights[edge])
+        # Unrolled, the products with an empty side are known, and left out.
+        is_last = self.last is not None and edge == self.last
+        if is_last or (self.last is not None and edge == 0):
+            self.others = self.before[edge] if is_last else self.falling.get()
+        else:
+            self.others = _combined(self.before[edge], self.falling.get())
+        self.falling.absorb(self.weights[edge], is_first=is_last)
         llr = log_ratio(*self.others)
         return minimum(abs(llr), self.limit), llr
 
