@@ -34,7 +34,7 @@ def warn_of_hard_bits(name: str, llr: Tensor) -> None:
     """LLRs have both signs. Bits or bytes in their place would decode to zeros without a word."""
     if not (llr.is_cpu and has_values(llr)) or llr.numel() < 16:
         return
-    values = llr.detach()[(0,) * (llr.dim() - 1)][:128].numpy()
+    values = llr.numpy(force=True)[(0,) * (llr.dim() - 1)][:128]
     if not values.min() >= 0 or values.min() == values.max() or len(values) < 12:
         return
     if ((values == 0) | (values == 1)).all():

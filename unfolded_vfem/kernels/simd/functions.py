@@ -7,7 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from .lanes import Kind, Lanes, fma, maximum, select
+from .lanes import Kind, Lanes, fma, maximum
 from .trace import I32, Emitter
 
 _LN2_HIGH = 0.693359375  # few digits, so that its multiples are exact
@@ -18,6 +18,7 @@ class _Bits:
     """The integer view of a kind of vector."""
 
     def __init__(self, kind: Kind) -> None:
+        self.kind = kind
         self.type = ir.VectorType(ir.IntType(64 if kind.is_double else 32), kind.width)
         self.mantissa, self.bias = (52, 1023) if kind.is_double else (23, 127)
 
@@ -26,6 +27,9 @@ class _Bits:
 
     def of(self, vector: Lanes) -> Any:
         return Emitter.code.bitcast(vector.value, self.type)
+
+    def as_lanes(self, value: Any) -> Lanes:
+        return Lanes(Emitter.code.bitcast(value, self.kind.type), self.kind)
 
 
 def power_of_two(exponent: Lanes, kind: Kind) -> Lanes:
@@ -69,26 +73,48 @@ def times_sign(value: Lanes, other: Lanes) -> Lanes:
 
 def exp(power: Lanes, kind: Kind | None = None) -> Lanes:
     """e ** power for power <= 0, with the digits of its own kind and the range of `kind`."""
-    kind, x = kind or power.kind, maximum(power.kind(-750.0), power)
-    doublings = x.like((x * 1.4426950408889634).builtin("rint"))
+    kind, bits = kind or power.kind, _Bits(power.kind)
+    x = maximum(power.kind(-709.0 if kind.is_double else -88.0), power)
+    # Adding this rounds to a whole number, and leaves that with its bias in the lowest bits.
+    rounder = 1.5 * 2**bits.mantissa + bits.bias
+    rounded = fma(x, 1.4426950408889634, rounder)
+    doublings = rounded - rounder
     rest = fma(doublings, -_LN2_LOW, fma(doublings, -_LN2_HIGH, x))
     degree = 13 if x.kind.is_double else 7
     series = x.kind(1 / math.factorial(degree))
     for order in range(degree - 1, -1, -1):
         series = fma(series, rest, 1 / math.factorial(order))
-    result = kind(series) * power_of_two(doublings, kind)
+    if kind == x.kind:
+        scale = bits.as_lanes(Emitter.code.shl(bits.of(rounded), bits(bits.mantissa)))
+    else:
+        scale = power_of_two(doublings, kind)
+    result = kind(series) * scale
     return result.with_rules((power, lambda g: g * result))
 
 
+def _aligned(top: Lanes, bottom: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """a, b and n with top / bottom = 2^n a / b, and a / b within a factor of 1.5 of one."""
+    code, bits = Emitter.code, _Bits(top.kind)
+    a, b = (maximum(top.kind(2.0 ** (3 - bits.bias)), x) for x in (top, bottom))
+    # A float's bits, read as an integer, are nearly its logarithm.
+    distance = code.add(code.sub(bits.of(a), bits.of(b)), bits(1 << bits.mantissa - 1))
+    whole = code.ashr(distance, bits(bits.mantissa))
+    scaled = bits.as_lanes(code.add(bits.of(b), code.shl(whole, bits(bits.mantissa))))
+    count = code.sitofp(code.trunc(whole, ir.VectorType(I32, top.kind.width)), top.kind.type)
+    return a, scaled, top.like(count)
+
+
+def _aligned_narrowly(top: Lanes, bottom: Lanes, kind: Kind) -> tuple[Lanes, Lanes, Lanes]:
+    """The same in a `kind` that has not the range of theirs."""
+    a, b, count = _aligned(kind(_mantissa_of(top)), kind(_mantissa_of(bottom)))
+    return a, b, count + (exponent_of(top, kind) - exponent_of(bottom, kind))
+
+
 def log_ratio(top: Lanes, bottom: Any, kind: Kind | None = None) -> Lanes:
-    """log(top / bottom). Zero counts as the smallest normal number."""
+    """log(top / bottom). Zero counts as a number near the smallest normal one."""
     kind, bottom = kind or top.kind, top.kind(bottom)
-    doublings = exponent_of(top, kind) - exponent_of(bottom, kind)
-    a, b = kind(_mantissa_of(top)), kind(_mantissa_of(bottom))
-    # Bring a / b within a factor of sqrt(2) of one, where the atanh series is short.
-    is_low, is_high = a * math.sqrt(2) < b, b * math.sqrt(2) < a
-    a, b = select(is_low, a + a, a), select(is_high, b + b, b)
-    doublings = select(is_low, doublings - 1, select(is_high, doublings + 1, doublings))
+    pieces = _aligned(top, bottom) if kind == top.kind else _aligned_narrowly(top, bottom, kind)
+    a, b, doublings = pieces  # so the series of atanh is short
     s, terms = (a - b) / (a + b), 11 if kind.is_double else 5
     series, square = kind(2 / (2 * terms - 1)), s * s
     for term in range(terms - 2, -1, -1):

@@ -54,6 +54,9 @@ class Segments:
 
     def begin(self, at: Int) -> None:
         self.bundle = Bundle(self.job.chosen + at, self.job.width)
+        self.following = (
+            self.job.llr.data + (self.job.chosen[at] + self.job.width) * self.job.llr.stride
+        )
         self.spoilt, self.is_doubtful = Cell(self.narrow(0)), Cell(self.narrow(0))
         for side, metrics in enumerate((self.trellis.alpha, self.trellis.beta)):
             self._set_boundary(side, metrics)
@@ -90,6 +93,9 @@ class Segments:
 
     def run_forward(self, count: Index) -> None:
         for t in loop(0, count):
+            self.following.prefetch(
+                t * self.outputs * self.job.width, self.outputs * self.job.width
+            )
             self.trellis.copy(self.alphas + t * self.graph.states, self.trellis.alpha)
             self.weigh(t, again=False)
             self.trellis.step_forward()

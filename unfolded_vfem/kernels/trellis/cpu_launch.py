@@ -1,7 +1,7 @@
 """Runs the trellis kernels on tensors, and hands frames that underflow to the log domain."""
 
 import math
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,16 @@ _SCRATCH_BYTES = 1 << 27
 _CACHE_BYTES = 1 << 19
 # A kernel for one trellis takes about a second to compile, which a small job should not wait for.
 _UNROLLED_WORK, _UNROLLED_BRANCHES = 1 << 15, 128
+
+
+def _padded(rows: Any, width: int) -> Tensor:
+    """The last is repeated to fill the lanes."""
+    return torch.from_numpy(np.pad(rows, (0, -len(rows) % width), "edge") if len(rows) else rows)
+
+
+@lru_cache(maxsize=8)
+def _filled(frames: int, width: int) -> Tensor:
+    return _padded(np.arange(frames), width)
 
 
 class _Batch:
@@ -46,42 +56,45 @@ class _Batch:
     def launch(
         self, kernel: Kernel, ring: Semiring, rows: Any, segment: int, *arguments: Any
     ) -> None:
+        """On the frames `rows`, or all for None."""
         held = (2 * segment + self.steps // segment) * self.step_bytes
         width = WIDTH if held <= _SCRATCH_BYTES else 1
-        work = len(rows) * self.steps * self.states
+        filled = _filled(self.frames, width) if rows is None else _padded(rows, width)
+        work = (self.frames if rows is None else len(rows)) * self.steps * self.states
         is_small = 2 * self.states <= _UNROLLED_BRANCHES and type(ring) is not LogSum
         unrolled = is_small and work >= _UNROLLED_WORK and width > 1
-        filled = rows[np.minimum(np.arange(-(-len(rows) // width) * width), len(rows) - 1)]
+        graph, ends = graph_of(self.table.numpy().tobytes(), self.outputs, unrolled=unrolled)
         job = cpu.Job(
             ring=ring,
-            graph=graph_of(self.table.numpy().tobytes(), self.outputs, unrolled=unrolled),
+            graph=graph,
             width=Fixed(width),
             llr=lines_of(self.llr),
             prior=self.prior,
             steps=self.steps,
             segment=segment,
-            ends=self.table[4],
+            ends=ends,
             is_open=self.is_open,
             frames=self.frames,
-            chosen=torch.from_numpy(filled),
+            chosen=filled,
             status=self.status,
             limit=llr_limit(self.llr.dtype),
         )
-        in_threads(partial(kernel, job, *arguments), len(filled), width, 8 * work)
+        in_threads(partial(kernel, job, *arguments), filled.shape[0], width, 8 * work)
 
-    def run(self, kernel: Kernel, segment: int, *arguments: Any) -> Any:
-        """Returns each frame's status."""
-        ring = MaxSum() if self.max_log else Probability()
-        self.launch(kernel, ring, np.arange(self.frames), segment, *arguments)
+    def run(self, kernel: Kernel, segment: int, *arguments: Any) -> bool:
+        """Returns whether any frame holds NaN."""
+        self.launch(kernel, MaxSum() if self.max_log else Probability(), None, segment, *arguments)
         status = self.status.numpy()
+        if not np.count_nonzero(status):
+            return False
         if len(doubtful := np.flatnonzero(status == cpu.UNDERFLOW)):
             self.launch(kernel, LogSum(), doubtful, segment, *arguments)
-        return status
+        return bool((status == cpu.NOT_A_NUMBER).any())
 
 
 def _decode(batch: _Batch, info: Tensor, extrinsic: Tensor, seams: Any = None) -> None:
     outputs, wanted = (lines_of(info), lines_of(extrinsic)), Fixed(extrinsic.shape[2])
-    if (batch.run(cpu.decode, batch.segment(), outputs, wanted, seams) == cpu.NOT_A_NUMBER).any():
+    if batch.run(cpu.decode, batch.segment(), outputs, wanted, seams):
         raise NotFinite("llr or prior contains NaN")
 
 
@@ -94,7 +107,7 @@ def forward(
     def decode_windows(llr: Tensor, prior: Tensor, is_open: Tensor, *outputs: Any) -> None:
         _decode(_Batch(llr, prior, table, max_log=max_log, is_open=is_open), *outputs)
 
-    whole = list(range(frames))
+    whole: Any = range(frames)
     if windows.are_worthwhile(frames, steps, table):
         whole = [
             frame
@@ -121,6 +134,8 @@ def backward(
     max_log: bool,
 ) -> tuple[Tensor, Tensor]:
     batch = _Batch(llr, prior, table, max_log=max_log)
+    if not extrinsic_grad.detach().numpy().any():  # as when a loss is on the information bits alone
+        extrinsic_grad = extrinsic_grad[..., :0]
     results = prior.new_empty(prior.shape), llr.new_empty(llr.shape)
     given, wanted = (lines_of(info_grad), lines_of(extrinsic_grad)), Fixed(extrinsic_grad.shape[2])
     batch.run(cpu_gradient.differentiate, batch.steps, given, wanted, [*map(lines_of, results)])
@@ -130,5 +145,5 @@ def backward(
 def total_weight(llr: Tensor, prior: Tensor, table: Tensor, max_log: bool) -> Tensor:
     batch, out = _Batch(llr, prior, table, max_log=max_log), llr.new_empty(len(llr))
     ring = MaxSum() if max_log else LogSum()
-    batch.launch(cpu.total_weight, ring, np.arange(len(llr)), min(256, batch.steps), out)
+    batch.launch(cpu.total_weight, ring, None, min(256, batch.steps), out)
     return out

@@ -33,7 +33,8 @@ class Graph(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def graph_of(table_bytes: bytes, outputs: int, *, unrolled: bool) -> Graph:
+def graph_of(table_bytes: bytes, outputs: int, *, unrolled: bool) -> tuple[Graph, torch.Tensor]:
+    """And the table's last row, of the states at the ends."""
     table = np.frombuffer(table_bytes, np.int64).reshape(5, -1)
     patterns = np.unique(table[1])
     labels, source_labels = np.searchsorted(patterns, table[[1, 3]])
@@ -45,4 +46,5 @@ def graph_of(table_bytes: bytes, outputs: int, *, unrolled: bool) -> Graph:
         for a in arrays
     ]
     sizes = [(Fixed if unrolled else int)(n) for n in (table.shape[1] // 2, len(patterns))]
-    return Graph._make([*tables, *sizes, Fixed(outputs + 1), unrolled])
+    ends = torch.tensor(table[4], device="cpu")
+    return Graph._make([*tables, *sizes, Fixed(outputs + 1), unrolled]), ends
