@@ -4,11 +4,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from ..channel.model import LinearModel
 from ..kernels.elementwise.op import soft_bits
-from ..kernels.limits import LARGEST_INPUT
+from ..kernels.energy.op import bit_divergence
 from ..kernels.mapping.op import symbol_moments
 from .protocol import Energy
 
@@ -17,26 +16,16 @@ def factorised_energy(model: LinearModel, means: Tensor, prior: Tensor) -> Energ
     """For independent bits with `means`, against `prior` LLRs; both by dimension."""
     scheme: Any = model.modulation
     moments = scheme.moments(means.unbind(2), (1 - means * means).unbind(2))
-    return Energy(model.misfit(*moments), _divergence(means, prior))
+    return Energy(model.misfit(*moments), bit_divergence(means, prior, model.backend))
 
 
 def posterior_energy(model: LinearModel, posterior: Tensor, prior: Tensor) -> Energy:
     """The same from LLRs [B, K, T*m], for any constellation."""
     moments = symbol_moments(model.modulation, posterior, model.backend)
     return Energy(
-        model.misfit(*moments), _divergence(soft_bits(posterior, model.backend)[0], prior)
+        model.misfit(*moments),
+        bit_divergence(soft_bits(posterior, model.backend)[0], prior, model.backend),
     )
-
-
-def _divergence(means: Tensor, prior: Tensor) -> Tensor:
-    prior = prior.clamp(-LARGEST_INPUT, LARGEST_INPUT)
-    divergence = torch.zeros_like(means)
-    for sign in (1, -1):
-        chance = (1 + sign * means) / 2
-        divergence = divergence + chance * (
-            chance.clamp(min=1e-30).log() - logsigmoid(sign * prior)
-        )
-    return divergence.flatten(1).sum(1)
 
 
 def gaussian_energy(model: LinearModel, mean: Tensor, variance: Tensor, *cavity: Tensor) -> Energy:
@@ -45,5 +34,5 @@ def gaussian_energy(model: LinearModel, mean: Tensor, variance: Tensor, *cavity:
     gain = variance * precision
     pull = (shift - precision * mean) / (1 + gain)
     move, explained = variance * pull, (gain / (1 + gain)).sum((1, 2))
-    misfit = model.residual(mean + move).square().sum((1, 2)) + explained
-    return Energy(misfit / 2, ((move * pull).sum((1, 2)) - explained + log_det.sum((1, 2))) / 2)
+    misfit = model.misfit(mean + move, torch.zeros_like(mean)) + explained / 2
+    return Energy(misfit, ((move * pull).sum((1, 2)) - explained + log_det.sum((1, 2))) / 2)

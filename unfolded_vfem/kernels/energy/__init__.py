@@ -1,0 +1,1 @@
+"""Two terms of the free energy."""

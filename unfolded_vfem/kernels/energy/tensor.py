@@ -1,0 +1,30 @@
+"""The terms in plain torch. All tensors are [B, rows, T, 1]."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from ..limits import LARGEST_INPUT
+
+LEAST_CHANCE = 1e-30
+
+
+def misfit_tensor(
+    gram: Tensor, matched: Tensor, mean: Tensor, variance: Tensor, _: str
+) -> tuple[Tensor]:
+    """E x'J x / 2 - x'b for each symbol, in float64, from J [B, D D, T, 1] and b."""
+    gram, mean = gram.unflatten(1, (mean.shape[1], -1)), mean.double()
+    field = (gram * mean.unsqueeze(1)).sum(2) / 2 - matched
+    spread = gram.diagonal(0, 1, 2).movedim(-1, 1) * variance / 2
+    return ((field * mean + spread).sum(1, keepdim=True),)
+
+
+def divergence_tensor(means: Tensor, prior: Tensor, _: str) -> tuple[Tensor]:
+    """KL(a bit with this mean || one with these LLRs)."""
+    prior = prior.clamp(-LARGEST_INPUT, LARGEST_INPUT)
+    divergence = torch.zeros_like(means)
+    for sign in (1, -1):
+        chance = (1 + sign * means) / 2
+        surprise = chance.clamp(min=LEAST_CHANCE).log() - logsigmoid(sign * prior)
+        divergence = divergence + chance * surprise
+    return (divergence,)
