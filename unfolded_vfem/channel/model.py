@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..kernels.banded import op as banded
+from ..kernels.energy.op import misfit
 from ..kernels.gaussian import op as gaussian
 from ..kernels.gaussian.tensor import multiply
 from ..kernels.normal.op import varying_equations
@@ -39,6 +40,12 @@ class LinearModel:
     def __init__(
         self, observation: Observation, modulation: Modulation, backend: str = "auto"
     ) -> None:
+        if not observation.knows_channel:
+            raise ValueError(
+                "the channel is unknown: give the receiver estimate=ChannelEM(), or `observe` the "
+                "channel. In settings, those are `estimate: channel-em` and `known_channel: true`"
+            )
+        observation = observation.with_error_as_noise()
         received = observation.received
         if observation.noise_var is None:
             raise ValueError(
@@ -168,6 +175,13 @@ class LinearModel:
 
     def misfit(self, mean: Tensor, variance: Tensor) -> Tensor:
         """E |r - H x|^2 / 2 for independent x with these moments, [B]."""
+        if self.varies:  # the real form of such a channel is large, and its equations are at hand
+            received = self.observation.decorrelated()[1]
+            size = received.to(torch.promote_types(received.dtype, torch.float64))
+            size = torch.view_as_real(size.resolve_conj()) if size.is_complex() else size[..., None]
+            energy = (size * self.noise_var.rsqrt().unsqueeze(-1)).square().sum((1, 2, 3)) / 2
+            rest = misfit(*self.equations(), mean, variance, backend=self.backend)
+            return (energy + rest).to(mean.dtype)
         spread = (self.power() * variance).sum((1, 2))
         return (self.residual(mean).square().sum((1, 2)) + spread) / 2
 

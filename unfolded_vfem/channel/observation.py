@@ -23,8 +23,13 @@ _PER_FRAME = (
     "noise_correlation",
     "amplitude_error",
     "channel_error",
+    "pilot_received",
+    "pilot_noise",
+    "channel_var",
+    "error_axes",
 )
-_SHARED = ("has_memory", "tail")
+_SHARED = ("has_memory", "tail", "layout", "knows_channel")
+_UNCHECKED = ("belief", "noise_correlation", *_PER_FRAME[-4:])
 
 
 def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
@@ -68,10 +73,19 @@ class Observation:
             `noise_var`, its mean diagonal, times `noise_correlation`.
 
     An M step may keep tensors of its own in `belief`, each with the frames on its first axis.
+    `OFDMGrid.observe` and `Preamble.observe` give the observation of a frame with pilots. Its
+    `received` are the data's samples alone.
 
     >>> Observation(torch.zeros(5, 2, 7), torch.eye(2), noise_var=0.1).amplitudes.shape
     torch.Size([5, 2])
     """
+
+    layout: Any = None  # the grid or preamble
+    knows_channel = True  # if not, `response` is zero until an M step replaces it
+    pilot_received: Any = None  # [B, N, P]
+    pilot_noise: Any = None  # [B, 1 or N, P], if `noise_var` changes in time
+    channel_var: Any = None  # E |(S - its estimate) b|^2, [B, 1 or N, 1 or T]
+    error_axes: Any = None  # [B, N, N]: its rows belong to these eigenvectors of the noise
 
     def __init__(
         self,
@@ -144,6 +158,19 @@ class Observation:
             return self.response, self.received
         mixing = whitening_matrix(self.noise_correlation)
         return (mixing @ self.response.flatten(2)).view(self.response.shape), mixing @ self.received
+
+    def with_error_as_noise(self, weight: Tensor | None = None) -> "Observation":
+        """What a detector works on: `weight` times `channel_var` has joined the noise."""
+        if self.channel_var is None:
+            return self
+        noise, changes = self.sample_noise(), dict[str, Any](channel_var=None, error_axes=None)
+        if (axes := self.error_axes) is not None and self.noise_correlation is not None:
+            noise = noise * (axes.conj() * (self.noise_correlation @ axes)).sum(1).real[..., None]
+            turned = (axes.mH @ self.response.flatten(2)).view(self.response.shape)
+            changes |= {"received": axes.mH @ self.received, "response": turned}
+            changes["noise_correlation"] = None
+        error = self.channel_var if weight is None else weight * self.channel_var
+        return self._copy(changes | {"noise_var": noise + error})
 
     def _read_response(self, given: Any) -> Tensor:
         """Signatures or taps as [B, N, K, 1 or T or L]."""
@@ -240,7 +267,7 @@ class Observation:
                 name,
                 (*_PER_FRAME, self._response_name, "noise_cov", "belief"),
             )
-            if name in ("belief", "noise_correlation"):
+            if name in _UNCHECKED:
                 setattr(copy, name, value)
             elif name == "noise_cov":
                 copy.noise_var, copy.noise_correlation = split_covariance(
@@ -250,7 +277,7 @@ class Observation:
                 check_tensor(name, value)
                 copy.received = value.to(self.received.dtype)
             elif name in ("response", self._response_name):
-                copy.response = self._read_response(value)
+                copy.response, copy.knows_channel = self._read_response(value), True
             else:
                 setattr(copy, name, self._read(name, value, *[users] * (name == "amplitudes")))
         copy._broadcast()

@@ -1,0 +1,51 @@
+"""From Sionna's resource grid and axes to ours. Sionna itself is not imported."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .observation import Observation
+from .pilots import OFDMGrid
+
+
+def _grid_of(resource_grid: Any) -> OFDMGrid:
+    pattern = resource_grid.pilot_pattern
+    mask = torch.as_tensor(pattern.mask).cpu().flatten(0, 1).bool()  # [K, S, used subcarriers]
+    if not (mask == mask[0]).all():
+        raise ValueError("all streams must leave the same resource elements free of data")
+    values = torch.as_tensor(pattern.pilots).cpu().flatten(0, 1)
+    used = torch.as_tensor(resource_grid.effective_subcarrier_ind).cpu()
+    shape = resource_grid.num_ofdm_symbols, resource_grid.fft_size
+    pilots, no_data = values.new_zeros(len(mask), *shape), mask.new_ones(shape)
+    pilots[..., used] = values.new_zeros(mask.shape).masked_scatter(mask, values)
+    no_data[:, used] = mask[0]
+    duration = float(resource_grid.ofdm_symbol_duration)
+    return OFDMGrid(pilots, no_data, resource_grid.subcarrier_spacing, symbol_duration=duration)
+
+
+def from_sionna(
+    resource_grid: Any, y: Tensor, no: Any = None, *, h: Tensor | None = None
+) -> Observation:
+    """The observation of a slot in Sionna's axes. Its `layout` is the `OFDMGrid`.
+
+    Each receiver of Sionna's becomes a frame, and each stream a user. So a receiver's `info[-1]` is
+    [batch * num_rx, num_tx * streams, k], and Sionna's bits are `info[-1] < 0`.
+
+    Args:
+        resource_grid: a `sionna.phy.ofdm.ResourceGrid`, or the `layout` of an earlier call, which
+            saves preparing the estimator again.
+        y: [batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size].
+        no: a number, or a tensor with the first few of those axes.
+        h: where it is known, [batch, num_rx, num_rx_ant, num_tx, streams, symbols, fft_size].
+    """
+    grid = resource_grid if isinstance(resource_grid, OFDMGrid) else _grid_of(resource_grid)
+    if y.dim() != 5 or (h is not None and h.dim() != 7):
+        shapes = [list(x.shape) for x in (y, h) if x is not None]
+        raise ValueError(f"Sionna's y has 5 axes and its h has 7, got the shapes {shapes}")
+    if no is not None and (no := torch.as_tensor(no)).dim():
+        no = no.reshape(*no.shape, *[1] * (5 - no.dim()))
+        no = no.expand(*y.shape[:2], -1, -1, -1).flatten(0, 1)
+        no = no.flatten() if no[0].numel() == 1 else no
+    channel = None if h is None else h.flatten(3, 4).flatten(0, 1)
+    return grid.observe(y.flatten(0, 1), no, channel=channel)
