@@ -12,7 +12,14 @@ ESTIMATORS = {
     "gain": "estimation.gain:GainEM",
     "gain+phase": "estimation.gain:GainAndPhaseEM",
 }
-ESTIMATES = ("none", *ESTIMATORS, "noise+amplitude", "noise+positive-amplitude", "noise+channel")
+PILOT_ESTIMATORS = {  # these take options, and are not chained with "noise+"
+    "channel-em": "estimation.channel:ChannelEM",
+    "pilot-lmmse": "estimation.channel:PilotLMMSE",
+    "pilot-ls": "estimation.least_squares:PilotLS",
+}
+_WITH_NOISE = ("noise+amplitude", "noise+positive-amplitude", "noise+channel")
+ESTIMATES = ("none", *ESTIMATORS, *_WITH_NOISE, *PILOT_ESTIMATORS)
+TDL_PROFILES = ("A", "B", "C", "D", "E", "A30", "B100", "C300")
 _SQUARE = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}  # bits a symbol
 MODULATIONS = {**_SQUARE, **{f"{name}-802.11": m for name, m in _SQUARE.items()}, "8psk": 3}
 TERMINATIONS = ("zero", "none", "tail-biting", "stream")

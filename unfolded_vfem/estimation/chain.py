@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ..channel.modulation import Modulation
 from ..channel.observation import Observation
 from ..messages import one_of
-from ..names import ESTIMATES, ESTIMATORS, load
+from ..names import ESTIMATES, ESTIMATORS, PILOT_ESTIMATORS, load
 from .protocol import MStep, SoftSymbols
 
 
@@ -39,10 +39,12 @@ class Chain(MStep):
         return sum(others, first)
 
 
-def named_m_step(name: str, scheme: Modulation) -> Chain | None:
+def named_m_step(name: str, scheme: Modulation) -> MStep | None:
     """The M step of "noise+amplitude" and the like. The noise is updated last."""
     if one_of("estimate", name, ESTIMATES) == "none":
         return None
+    if name in PILOT_ESTIMATORS:
+        return load(PILOT_ESTIMATORS[name])()
     kinds = [load(ESTIMATORS[part]) for part in ([name] if name in ESTIMATORS else name.split("+"))]
     steps = [kind(scheme) if "scheme" in signature(kind).parameters else kind() for kind in kinds]
     return Chain(name, reversed(steps))

@@ -40,6 +40,7 @@ class MStep(nn.Module):
     """
 
     estimates = ESTIMABLE  # what it may change
+    refines = True  # after `start`
 
     def start(self, given: Observation) -> Observation:
         """The estimates that the first detection uses."""
@@ -50,11 +51,11 @@ class MStep(nn.Module):
         return [current]
 
     def forward(
-        self, given: Observation, current: Observation, symbols: SoftSymbols
+        self, given: Observation, current: Observation, symbols: SoftSymbols, **knobs: Tensor
     ) -> Observation:
         """`current` with new estimates."""
         with full_precision(given.received.device):
-            return self.update(given, current, symbols)
+            return self.update(given, current, symbols, **knobs)
 
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
         raise NotImplementedError

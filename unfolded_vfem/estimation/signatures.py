@@ -15,6 +15,8 @@ class SignatureEM(MStep):
     estimates = frozenset({"channel"})
 
     def start(self, given: Observation) -> Observation:
+        if not given.knows_channel:
+            raise ValueError("estimate='channel' refines a given channel; pilots need ChannelEM")
         if given.channel_error is None:
             raise ValueError("estimating the channel needs the Observation's channel_error")
         return given

@@ -34,6 +34,7 @@ class Detecting:
         temperature: Tensor | None,
         model: LinearModel | None = None,
     ) -> None:
+        observation = observation.with_error_as_noise()
         self.detector, self.observation, self.temperature = detector, observation, temperature
         if temperature is not None and observation.noise_var is not None:
             observation = observation.replace(noise_var=observation.noise_var * temperature)

@@ -10,7 +10,7 @@ from ..detectors.protocol import Request
 from ..estimation.protocol import estimates_of, soft_symbols
 from .decoding import decode
 from .detection import Detecting
-from .parameters import values_for
+from .parameters import OF_LAYER, OF_START, values_for
 from .state import ReceiverState
 
 CERTAIN = 1e12  # stands in for infinite LLRs where they are scaled and subtracted
@@ -40,6 +40,7 @@ class Exchange(NamedTuple):
     request: Request
 
     def detecting(self, observation: Observation) -> Detecting:
+        observation = observation.with_error_as_noise(self.request.knobs.get("error_weight"))
         return Detecting(
             self.detector, observation, self.request.knobs.get("temperature"), self.state.model
         )
@@ -66,12 +67,23 @@ class Exchange(NamedTuple):
         prior = self._tune("decoder", prior, state.prior[:, users])
         return Messages(message, decoding.info, decoding.extrinsic, prior, decoding.memory)
 
+    def belief(self, messages: Messages) -> Tensor:
+        """The bits' posterior LLRs, as the M step gets them."""
+        knobs = self.request.knobs
+        if not knobs.keys() & {"message_weight", "decoded_weight"}:
+            return messages.posterior
+        decoded = messages.decoded.clamp(-CERTAIN, CERTAIN) * knobs.get("decoded_weight", 1)
+        return messages.message * knobs.get("message_weight", 1) + decoded
+
     def estimate(self, old: Observation, posterior: Tensor) -> Observation:
         """The M step from the estimates `old`, given the bits' `posterior` LLRs."""
         assert self.estimator is not None
         knobs = self.request.knobs
         symbols = soft_symbols(self.detector.scheme, posterior, old.received.dtype)
-        new = checked_estimate(self.estimator, self.estimator(self.state.given, old, symbols))
+        own = values_for(self.estimator, self.request.iteration, knobs)
+        own = {name: own[name] for name in own if name not in (*OF_START, *OF_LAYER)}
+        new = self.estimator(self.state.given, old, symbols, **own)
+        new = checked_estimate(self.estimator, new)
         if "noise_damping" in knobs:
             is_alike = old.noise_var.dim() == new.noise_var.dim()
             before, after = (x.noise_var if is_alike else x.sample_noise() for x in (old, new))

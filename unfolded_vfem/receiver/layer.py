@@ -11,7 +11,7 @@ from ..estimation.protocol import estimates_of
 from ..kernels.elementwise.op import soft_bits
 from .detection import Detection
 from .exchange import Exchange
-from .parameters import knob_value, knobs_of
+from .parameters import OF_START, knob_value, knobs_of
 from .schedules import Outcome, hybrid, sequential
 from .state import FreeEnergy, ReceiverState
 
@@ -46,7 +46,7 @@ class Layer(nn.Module):
         detection = exchange.detecting(observation).run(state.prior, exchange.request)
         messages = exchange.decode(detection.extrinsic)
         if self.estimator is not None:
-            observation = exchange.estimate(observation, messages.posterior)
+            observation = exchange.estimate(observation, exchange.belief(messages))
         return self._advanced(state, Outcome(messages, observation, detection.means), detection)
 
     def _ask(self, state: ReceiverState) -> Request:
@@ -110,13 +110,18 @@ class Layer(nn.Module):
         names += ["detector_damping"] * (is_iterative and self.index > 0)
         if self.detector.uses_priors and (not is_last or self.schedule == "sequential"):
             names += ["decoder_scale", "feedback", *(["decoder_damping"] if self.index else [])]
+        own = knobs_of(self.estimator, self.index)
+        names += [name for name in own if name == "error_weight"]
+        is_refined = getattr(self.estimator, "refines", True)
         if not is_last or self.m_step == "user":
-            estimates = estimates_of(self.estimator)
+            estimates = estimates_of(self.estimator) if is_refined else frozenset()
+            names += own
             names += ["noise_damping"] * ("noise" in estimates)
             names += ["channel_damping"] * bool(estimates & {"amplitudes", "channel"})
         names += knobs_of(self.decoder, self.index)
         vectors = self.detector.knobs(self.index)
-        return dict.fromkeys(names, ()) | {name: (length,) for name, length in vectors.items()}
+        shapes = dict.fromkeys(names, ()) | {n: OF_START[n] for n in own if n in OF_START}
+        return shapes | {name: (length,) for name, length in vectors.items()}
 
     def values(self) -> dict[str, Tensor]:
         """The learned temperatures, dampings and scales, by name."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
+from ..estimation.expansion import DECADES
 from ..messages import one_of
 
 _LOG_RANGE = math.log(30.0)
@@ -31,6 +32,11 @@ def _rest(raw: Tensor) -> Tensor:
     return 1 - _fraction(raw)
 
 
+def _logarithms(raw: Tensor) -> Tensor:
+    """Of factors within 1/900 and 900."""
+    return 2 * _LOG_RANGE * torch.tanh(raw / _LOG_RANGE)
+
+
 # name: (the group that `learn` selects it by, its map from the stored number)
 KNOBS: dict[str, tuple[str, Callable[[Tensor], Tensor]]] = {
     "temperature": ("temperature", _factor),
@@ -50,7 +56,17 @@ KNOBS: dict[str, tuple[str, Callable[[Tensor], Tensor]]] = {
     "check_offset": ("decoder", torch.tanh),
     "check_damping": ("decoder", _fraction),
     "carry": ("decoder", _rest),
+    "error_weight": ("channel", _factor),
+    "data_weight": ("channel", _factor),
+    "variance_weight": ("channel", _factor),
+    "message_weight": ("channel", _factor),
+    "decoded_weight": ("channel", _factor),
+    "prior_profile": ("prior", _logarithms),
+    "prior_weight": ("prior", _factor),
 }
+# Of the M step's. All layers share the first, which go to its `start`; a layer applies the second.
+OF_START = {"prior_profile": (2 * DECADES,), "prior_weight": ()}
+OF_LAYER = ("error_weight", "message_weight", "decoded_weight")
 _GATES = ("gate_in", "gate_out")  # they work as a pair
 CHOICES = (
     "all",

@@ -67,7 +67,7 @@ def sequential(exchange: Exchange, *, estimate_each: bool) -> Outcome:
     ]
     messages = Messages(*columns)
     if exchange.estimator is not None and not estimate_each:
-        observation = exchange.estimate(observation, messages.posterior)
+        observation = exchange.estimate(observation, exchange.belief(messages))
     return Outcome(messages, observation, fresh.means)
 
 
@@ -85,5 +85,5 @@ def hybrid(exchange: Exchange, *, estimate_each: bool) -> Outcome:
             users.detecting = exchange.detecting(observation)
     messages = exchange.decode(torch.cat(rows, 1))
     if exchange.estimator is not None:
-        observation = exchange.estimate(observation, messages.posterior)
+        observation = exchange.estimate(observation, exchange.belief(messages))
     return Outcome(messages, observation, users.means)

@@ -1,0 +1,117 @@
+"""A channel as h = U g, with few coefficients g, and the linear algebra of y = A g + n.
+
+A frame is C bands of T places each, which are estimated apart. Values on them are [B, C, ..., T].
+Coefficients are [B, C, N, K R], and noise weights [B, C, G, T] for G = 1 or N antennas.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..channel.observation import Observation
+from ..channel.pilots import Preamble
+from ..limits import MAX_COEFFICIENTS
+from .prior import ChannelPrior
+
+DECADES = 6  # of eigenvalues, over which a learned profile has its knots
+
+
+def _eigen(covariances: Any, size: int) -> tuple[Any, Any, Any]:
+    """Of the users' mean: vectors of unit power, their shares of it, and each user's in them."""
+    own = covariances[:, :size, :size]
+    values, vectors = np.linalg.eigh(own.mean(0))
+    values, vectors = values[::-1].clip(min=1e-300) / size, vectors[:, ::-1]
+    return vectors * np.sqrt(size), values, vectors.conj().T @ own @ vectors / size
+
+
+def _knots(shares: Any) -> Any:
+    """[R, DECADES]: how a profile's knots are interpolated at these eigenvalues."""
+    depth = np.log10(shares.max() / shares).clip(0, DECADES - 1)
+    return (1 - np.abs(depth[:, None] - np.arange(DECADES))).clip(min=0)
+
+
+class Expansion:
+    """Of a layout and a prior, for samples like `like`. A basis vector has two factors."""
+
+    pilots: Tensor  # [C, K, T]
+    is_used: Tensor  # [C, 1, T]
+    pilot_places: Tensor  # [C, P], filled up with places whose row of the design is zero
+    is_pilot: Tensor  # [C, 1, T]
+    # A on those places, [C, U, P, K R / U]. Users who share no place are U = K systems, not one.
+    pilot_design: Tensor
+
+    def __init__(
+        self, layout: Any, prior: ChannelPrior, like: Tensor, sizes: tuple[int, int]
+    ) -> None:
+        self.layout, self.users = layout, layout.users
+        self.device, self.dtype = like.device, like.dtype
+        factors = prior.factors(self.users)
+        if factors[0].shape[-1] < sizes[0]:
+            kind = "taps" if isinstance(layout, Preamble) else "OFDM symbols"
+            raise ValueError(f"the prior covers {factors[0].shape[-1]} {kind}, not {sizes[0]}")
+        if not like.is_complex():
+            factors = [factor.real for factor in factors]
+        vectors, shares, own = zip(*map(_eigen, factors, sizes), strict=True)
+        products = np.outer(*shares)
+        self.pairs = np.nonzero(products >= min(prior.tolerance.item(), products.max()))
+        self.rank, scale = len(self.pairs[0]), np.sqrt(products[self.pairs])
+        if self.users * self.rank > MAX_COEFFICIENTS:
+            raise ValueError(
+                f"the prior leaves {self.rank} coefficients for each of {self.users} users; the "
+                f"limit is {MAX_COEFFICIENTS} in all. Lower its delay or Doppler"
+            )
+        self.vectors = [x[:, : i.max() + 1] for x, i in zip(vectors, self.pairs, strict=True)]
+        first, second = (x[:, i[:, None], i] for x, i in zip(own, self.pairs, strict=True))
+        # A little of the users' mean keeps each user's own covariance invertible.
+        covariance = 0.999 * first * second + 0.001 * np.diag(scale * scale)
+        self.covariance = self.tensor(covariance)  # of g, [1 or K, R, R]
+        knots = [_knots(x)[i] for x, i in zip(shares, self.pairs, strict=True)]
+        self.knots = self.tensor(np.hstack(knots)).real  # [R, 2 DECADES]
+        self.dropped = max(0.0, float(products.sum() - products[self.pairs].sum()))
+
+    def tensor(self, array: Any) -> Tensor:
+        values = torch.from_numpy(np.array(array, order="C"))
+        is_index = values.dtype == torch.int64
+        return values.to(self.device, None if is_index else self.dtype)
+
+    def spread_out(self, data: Tensor, pilots: Tensor | None) -> Tensor:
+        """From the data's and the pilots' values, [B, X, ...], to [B, C, X, T]. None is zeros."""
+        raise NotImplementedError
+
+    def of_data(self, values: Tensor) -> Tensor:
+        """From [B, C, ..., T] to the data's places, [B, ..., Td]."""
+        raise NotImplementedError
+
+    def of_pilots(self, values: Tensor) -> Tensor:
+        """From [B, C, X, T] to [B, C, X, P]."""
+        return values.gather(-1, self.pilot_places[:, None].expand(*values.shape[:-1], -1))
+
+    def gram(self, mean: Tensor, variance: Tensor, weights: Tensor) -> Tensor:
+        """E A' diag(weights) A, [B, C, G, K R, K R], for symbols with these moments."""
+        raise NotImplementedError
+
+    def project(self, mean: Tensor, samples: Tensor) -> Tensor:
+        """E A' samples, [B, C, N, K R]."""
+        raise NotImplementedError
+
+    def signal(self, coefficients: Tensor, mean: Tensor) -> Tensor:
+        """E A g, [B, C, N, T]."""
+        raise NotImplementedError
+
+    def power(self, covariance: Tensor) -> Tensor:
+        """E |h|^2 at each place, [..., 1 or T], for a `covariance` of g, [..., R, R]."""
+        raise NotImplementedError
+
+    def with_channel(self, given: Observation, coefficients: Tensor) -> dict[str, Tensor]:
+        """The changes to an observation that give it this channel."""
+        raise NotImplementedError
+
+    def symbol_spread(self, coefficients: Tensor, variance: Tensor) -> Tensor:
+        """Columns [B, C, N, X] whose outer product the symbols' variances add to E r r'."""
+        raise NotImplementedError
+
+
+def deviation(variance: Tensor) -> Tensor:
+    return variance.clamp(min=1e-20).sqrt()

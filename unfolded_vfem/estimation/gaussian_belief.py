@@ -1,0 +1,116 @@
+"""The Gaussian belief about a channel's coefficients. expansion.py explains the axes."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+def with_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
+    """[..., K R, K R] plus the diagonal blocks [..., K, R, R]."""
+    users, rank = blocks.shape[-3:-1]
+    leading = torch.broadcast_shapes(matrix.shape[:-2], blocks.shape[:-3])
+    total = matrix.expand(*leading, -1, -1).clone(memory_format=torch.contiguous_format)
+    total.view(*leading, users, rank, users, rank).diagonal(0, -4, -2).add_(blocks.movedim(-3, -1))
+    return total
+
+
+def trace(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(0, -2, -1).real.sum(-1)
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """Re sum conj(left) right over all but the frames, [B]."""
+    return (left.conj() * right).real.flatten(1).sum(1)
+
+
+def inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """X with X'X = inv(matrix), and log det(matrix). It may change `matrix`."""
+    diagonal = matrix.diagonal(0, -2, -1)
+    diagonal.add_(diagonal.detach().real * (16 * torch.finfo(matrix.dtype).eps))  # against rounding
+    factor = torch.linalg.cholesky_ex(matrix).L
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    return root, 2 * factor.diagonal(0, -2, -1).real.log().sum(-1)
+
+
+class Prior(NamedTuple):
+    """Each user's g is CN(0, covariance), [B, K, R, R]."""
+
+    covariance: Tensor
+    precision: Tensor
+    log_det: Tensor  # of all users' covariances, [B]
+
+    @classmethod
+    def of(cls, covariance: Tensor) -> "Prior":
+        root, log_det = inverse_root(covariance.clone())
+        return cls(covariance, root.mH @ root, log_det.sum(1))
+
+
+class Evidence(NamedTuple):
+    """E sum_t w_t |y_t - a_t g|^2 = energy - 2 Re g' matched + g' gram g, in U separate systems."""
+
+    gram: Tensor  # [B, C, G, U, n, n]
+    matched: Tensor  # [B, C, N, K R]
+    energy: Tensor  # [B], over all bands and antennas
+
+
+class Posterior(NamedTuple):
+    mean: Tensor  # [B, C, N, K R]
+    root: Tensor  # [B, C, G, U, n, n], of each system's covariance root' root
+    blocks: Tensor  # each user's covariance, [B, C, G, K, R, R]
+    log_det: Tensor  # of the covariance over all bands and antennas, [B]
+
+    @classmethod
+    def of(cls, evidence: Evidence, prior: Prior, level: Tensor) -> "Posterior":
+        """precision = gram / level + inv(prior), and mean = inv(precision) matched / level."""
+        gram, matched, users = evidence.gram, evidence.matched, prior.precision.shape[1]
+        groups, systems = gram.shape[2:4]
+        scale = level.reciprocal().view(-1, 1, 1, 1)
+        precision = prior.precision.unflatten(1, (systems, -1))[:, None, None]
+        root, log_det = inverse_root(with_blocks(gram * scale[..., None, None], precision))
+        rows = (matched * scale).unflatten(3, (systems, -1)).unflatten(2, (groups, -1))
+        mean = (rows.transpose(3, 4) @ root.mT @ root.conj()).transpose(3, 4)
+        columns = root.unflatten(-1, (users // systems, -1)).movedim(-2, 4).flatten(3, 4)
+        copies = matched.shape[2] // groups
+        mean = mean.reshape(matched.shape)
+        return cls(mean, root, columns.mH @ columns, -copies * log_det.flatten(1).sum(1))
+
+    @property
+    def copies(self) -> int:
+        """The antennas that share a covariance."""
+        return self.mean.shape[2] // self.blocks.shape[2]
+
+    @property
+    def draws(self) -> int:
+        """How often the prior is drawn from: for each band and antenna."""
+        return self.mean.shape[1] * self.mean.shape[2]
+
+    def scatter(self) -> tuple[Tensor, Tensor]:
+        """Sums over the draws of each user's mean mean', and of its covariance, [B, K, R, R]."""
+        rows = self.mean.flatten(1, 2).unflatten(-1, self.blocks.shape[3:5]).transpose(1, 2)
+        return rows.mT @ rows.conj(), self.copies * self.blocks.sum((1, 2))
+
+    def divergence(self, prior: Prior) -> Tensor:
+        """KL(belief || prior) for complex coefficients, [B]. For real ones it is half as much."""
+        of_means, spread = self.scatter()
+        constant = self.draws * (prior.log_det - self.mean.shape[-1])
+        return inner(prior.precision, of_means + spread) + constant - self.log_det
+
+    def own_residual(
+        self, evidence: Evidence, prior: Prior, level: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """On the evidence it came from: the misfit of its mean, and the coefficients it fitted."""
+        of_means, spread = self.scatter()
+        explained = inner(self.mean, evidence.matched) + level * inner(prior.precision, of_means)
+        fitted = self.draws * self.mean.shape[-1] - inner(prior.precision, spread)
+        return (evidence.energy - explained).clamp(min=0), fitted
+
+    def misfit(self, evidence: Evidence) -> Tensor:
+        """The expectation of the evidence's sum, [B]."""
+        groups, systems = evidence.gram.shape[2:4]
+        covariance = self.blocks if systems == self.blocks.shape[3] else self.root.mH @ self.root
+        rows = self.mean.unflatten(3, (systems, -1)).unflatten(2, (groups, -1)).transpose(3, 4)
+        second = rows.mT @ rows.conj() + self.copies * covariance
+        linear = 2 * inner(self.mean, evidence.matched)
+        return evidence.energy - linear + inner(evidence.gram, second)

@@ -1,0 +1,106 @@
+"""The expansion of an OFDM slot."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..channel.observation import Observation
+from ..channel.pilots import OFDMGrid
+from .expansion import Expansion, deviation
+from .prior import ChannelPrior
+
+
+def _products(vectors: Any) -> Any:
+    """[n, r] to [n, r r]: conj(v_i) v_j."""
+    return (vectors.conj()[:, :, None] * vectors[:, None, :]).reshape(len(vectors), -1)
+
+
+class GridExpansion(Expansion):
+    """The first factor runs over the OFDM symbols, and the second over a band's subcarriers."""
+
+    def __init__(self, grid: OFDMGrid, prior: ChannelPrior, like: Tensor) -> None:
+        self.bands = -(-grid.subcarriers // prior.frequency.shape[1])
+        if grid.subcarriers > 1 == prior.frequency.shape[1]:
+            raise ValueError("this prior is one of taps; a grid needs ChannelPrior.generic or .fit")
+        self.shape = grid.symbols, -(-grid.subcarriers // self.bands)
+        super().__init__(grid, prior, like, self.shape)
+        (time, frequency), (i, j) = self.vectors, self.pairs
+        basis = (time[:, None, i] * frequency[None, :, j]).reshape(-1, self.rank)
+        self.basis, self.basis_conj = self.tensor(basis.T), self.tensor(basis.conj())
+        self.time_products = self.tensor(_products(time).T)
+        self.frequency_products = self.tensor(_products(frequency))
+        rows, columns = i[:, None] * time.shape[1] + i, j[:, None] * frequency.shape[1] + j
+        entries = rows * frequency.shape[1] ** 2 + columns  # where a block's lie among products
+        users = np.arange(self.users**2).reshape(self.users, 1, self.users, 1)
+        size = (time.shape[1] * frequency.shape[1]) ** 2
+        self.gram_entries = self.tensor((users * size + entries[:, None]).ravel())
+        self._lay_out(grid, basis)
+
+    def _lay_out(self, grid: OFDMGrid, basis: Any) -> None:
+        symbols, width = self.shape
+
+        def by_band(values: Any, filler: int) -> Any:
+            widths = [(0, 0)] * (values.ndim - 1) + [(0, self.bands * width - grid.subcarriers)]
+            cut = np.pad(values, widths, constant_values=filler)
+            cut = np.moveaxis(cut.reshape(*values.shape[:-1], self.bands, width), -2, 0)
+            return cut.reshape(*cut.shape[:-2], symbols * width)
+
+        used = np.concatenate([grid.data_places.numpy(), grid.pilot_places.numpy()])
+        numbers = np.full(symbols * grid.subcarriers, len(used))
+        numbers[used] = np.arange(len(used))
+        sources = by_band(numbers.reshape(symbols, -1), len(used))
+        self.sources, self.pilot_count = self.tensor(sources.ravel()), len(grid.pilot_places)
+        data_places = np.argsort(sources.ravel(), kind="stable")[: grid.data_symbols]
+        self.data_places = self.tensor(data_places)
+        self.data_basis = self.tensor(basis[data_places].T) if self.bands == 1 else None
+        pilots = by_band(grid.pilots.numpy(), 0)
+        self.pilots, is_pilot = self.tensor(pilots), pilots.any(1)
+        self.is_used = self.tensor(sources[:, None] < len(used)).real
+        places = np.argsort(~is_pilot, 1, kind="stable")[:, : is_pilot.sum(1).max()]
+        sent = np.take_along_axis(pilots, places[:, None], 2).transpose(0, 2, 1)
+        design = sent[..., None] * basis[places][:, :, None]
+        self.pilot_places, self.is_pilot = self.tensor(places), self.tensor(is_pilot[:, None]).real
+        systems = self.users if np.count_nonzero(pilots, 1).max() == 1 else 1
+        self.pilot_design = self.tensor(design.reshape(*places.shape, systems, -1).swapaxes(1, 2))
+
+    def spread_out(self, data: Tensor, pilots: Tensor | None) -> Tensor:
+        rest = data.new_zeros(*data.shape[:2], self.pilot_count + 1 if pilots is None else 1)
+        joined = torch.cat([data, rest] if pilots is None else [data, pilots, rest], -1)
+        spread = joined.gather(-1, self.sources.expand(*data.shape[:2], -1))
+        return spread.unflatten(-1, (self.bands, -1)).transpose(1, 2)
+
+    def of_data(self, values: Tensor) -> Tensor:
+        joined = values.movedim(1, -2).flatten(-2)
+        return joined.gather(-1, self.data_places.expand(*joined.shape[:-1], -1))
+
+    def gram(self, mean: Tensor, variance: Tensor, weights: Tensor) -> Tensor:
+        second = mean.conj().unsqueeze(3) * mean.unsqueeze(2)
+        second.diagonal(0, 2, 3).add_(variance.mT)
+        weighted = second.flatten(2, 3).unsqueeze(2) * weights.unsqueeze(3)
+        by_time = self.time_products @ weighted.unflatten(-1, self.shape)
+        sums = (by_time @ self.frequency_products).flatten(3)
+        gram = sums.gather(-1, self.gram_entries.expand(*sums.shape[:-1], -1))
+        return gram.unflatten(-1, (self.users * self.rank, -1))
+
+    def project(self, mean: Tensor, samples: Tensor) -> Tensor:
+        products = samples.unsqueeze(3) * mean.conj().resolve_conj().unsqueeze(2)
+        return (products.flatten(0, 3) @ self.basis_conj).view(*samples.shape[:3], -1)
+
+    def _channel(self, coefficients: Tensor) -> Tensor:
+        return coefficients.unflatten(-1, (self.users, -1)) @ self.basis
+
+    def signal(self, coefficients: Tensor, mean: Tensor) -> Tensor:
+        return (self._channel(coefficients) * mean.unsqueeze(2)).sum(3)
+
+    def power(self, covariance: Tensor) -> Tensor:
+        return ((covariance.mT @ self.basis) * self.basis_conj.mT).real.sum(-2).clamp(min=0)
+
+    def with_channel(self, given: Observation, coefficients: Tensor) -> dict[str, Tensor]:
+        if self.data_basis is None:
+            return {"response": self.of_data(self._channel(coefficients))}
+        return {"response": coefficients[:, 0].unflatten(-1, (self.users, -1)) @ self.data_basis}
+
+    def symbol_spread(self, coefficients: Tensor, variance: Tensor) -> Tensor:
+        return (self._channel(coefficients) * deviation(variance).unsqueeze(2)).flatten(3)

@@ -1,0 +1,71 @@
+"""The expansion of block fading and ISI."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..channel.model import delayed
+from ..channel.observation import Observation
+from ..channel.pilots import Preamble
+from .expansion import Expansion, deviation
+from .gaussian_belief import with_blocks
+from .prior import ChannelPrior
+
+
+class TapExpansion(Expansion):
+    """One band, whose places are the frame's samples. The first factor runs over the taps."""
+
+    def __init__(self, preamble: Preamble, prior: ChannelPrior, like: Tensor) -> None:
+        if prior.frequency.shape[1] > 1:
+            raise ValueError("this prior is one of a grid; a Preamble needs ChannelPrior(tap_cov)")
+        super().__init__(preamble, prior, like, (preamble.taps, 1))
+        basis = self.vectors[0] / np.sqrt(preamble.taps)
+        self.basis, self.taps = self.tensor(basis.T), preamble.taps  # [R, L]
+        self.pilots = pad(preamble.pilots, (0, like.shape[-1])).to(like)[None]
+        self.is_used = torch.ones_like(self.pilots[:, :1].real)
+        self.pilot_places = self.tensor(np.arange(preamble.length)[None])
+        self.pilot_design = (self.basis @ preamble.columns.to(like)).flatten(0, 1).mT[None, None]
+        self.is_pilot = pad(self.is_used[..., : preamble.length], (0, like.shape[-1]))
+
+    def spread_out(self, data: Tensor, pilots: Tensor | None) -> Tensor:
+        if pilots is not None:
+            return torch.cat([pilots, data], -1)[:, None]
+        length = self.layout.length
+        return pad(data, (length, self.pilots.shape[-1] - length - data.shape[-1]))[:, None]
+
+    def of_data(self, values: Tensor) -> Tensor:
+        return values[:, 0] if values.shape[-1] == 1 else values[:, 0, ..., self.layout.length :]
+
+    def _by_tap(self, values: Tensor) -> Tensor:
+        """[B, 1, K, T] to [B, K, L, T]."""
+        shifted = delayed(values[:, 0], self.taps)[..., : values.shape[-1]]
+        return shifted.unflatten(1, (self.users, -1))
+
+    def _design(self, mean: Tensor) -> Tensor:
+        """[B, 1, K R, T]."""
+        return (self.basis @ self._by_tap(mean)).flatten(1, 2)[:, None]
+
+    def gram(self, mean: Tensor, variance: Tensor, weights: Tensor) -> Tensor:
+        design, weights = self._design(mean), weights[:, 0].unsqueeze(2)
+        gram = (design.conj() * weights) @ design.mT
+        spread = (self._by_tap(variance).unsqueeze(1) * weights.unsqueeze(2)).sum(-1)
+        blocks = (self.basis.conj() * spread.unsqueeze(-2)) @ self.basis.mT
+        return with_blocks(gram, blocks)[:, None]
+
+    def project(self, mean: Tensor, samples: Tensor) -> Tensor:
+        return samples @ self._design(mean).mH
+
+    def signal(self, coefficients: Tensor, mean: Tensor) -> Tensor:
+        return coefficients @ self._design(mean)
+
+    def power(self, covariance: Tensor) -> Tensor:
+        return covariance.diagonal(0, -2, -1).real.sum(-1, keepdim=True)
+
+    def with_channel(self, given: Observation, coefficients: Tensor) -> dict[str, Tensor]:
+        taps = coefficients[:, 0].unflatten(-1, (self.users, -1)) @ self.basis
+        return {"response": taps, "received": self.layout.without_echo(given.received, taps)}
+
+    def symbol_spread(self, coefficients: Tensor, variance: Tensor) -> Tensor:
+        taps = coefficients.unflatten(-1, (self.users, -1)) @ self.basis
+        return (taps * deviation(variance.sum(-1))[:, :, None, :, None]).flatten(3)
