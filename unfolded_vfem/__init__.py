@@ -13,6 +13,12 @@ __version__ = "0.2.0"
 _PUBLIC = {
     "channel.modulation": ["modulate"],
     "channel.observation": ["Observation"],
+    "channel.pilots": ["OFDMGrid", "Preamble"],
+    "channel.sionna_axes": ["from_sionna"],
+    "coding.codewords": ["Codewords"],
+    "estimation.channel": ["ChannelEM", "PilotLMMSE"],
+    "estimation.least_squares": ["PilotLS"],
+    "estimation.prior": ["ChannelPrior"],
     "coding.bcjr": ["BCJR"],
     "coding.convolutional": ["ConvCode"],
     "coding.interleaver": ["Interleaver"],

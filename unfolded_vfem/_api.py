@@ -2,7 +2,11 @@
 
 from .channel.modulation import modulate as modulate
 from .channel.observation import Observation as Observation
+from .channel.pilots import OFDMGrid as OFDMGrid
+from .channel.pilots import Preamble as Preamble
+from .channel.sionna_axes import from_sionna as from_sionna
 from .coding.bcjr import BCJR as BCJR
+from .coding.codewords import Codewords as Codewords
 from .coding.convolutional import ConvCode as ConvCode
 from .coding.interleaver import Interleaver as Interleaver
 from .coding.ldpc.code import LDPCCode as LDPCCode
@@ -25,6 +29,10 @@ from .detectors.linear import SIC as SIC
 from .detectors.linear import Decorrelator as Decorrelator
 from .detectors.linear import MatchedFilter as MatchedFilter
 from .detectors.protocol import DetectorOutput as DetectorOutput
+from .estimation.channel import ChannelEM as ChannelEM
+from .estimation.channel import PilotLMMSE as PilotLMMSE
+from .estimation.least_squares import PilotLS as PilotLS
+from .estimation.prior import ChannelPrior as ChannelPrior
 from .receiver.output import ReceiverOutput as ReceiverOutput
 from .receiver.presets import preset as preset
 from .receiver.state import ReceiverState as ReceiverState

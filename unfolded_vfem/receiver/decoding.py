@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..coding.codewords import streams_of
 from ..kernels.library import has_values
 from ..kernels.limits import llr_limit
 from .state import ReceiverState
@@ -35,13 +36,16 @@ def decode(
 ) -> Decoding:
     """Decode these users from the detector's `message` about them, [B, users, T*m]."""
     llr = state.framing.to_code(message, users)
-    scale = _shrinkage(llr)
+    scale = info_scale = _shrinkage(llr)
+    if scale is not None and (streams := streams_of(decoder)) > 1:  # a codeword has one scale
+        info_scale = scale.unflatten(1, (-1, streams)).amax(2)
+        scale = info_scale.repeat_interleave(streams, 1)
     known = None if state.coded_prior is None else state.coded_prior[:, users]
     inputs = [llr if known is None else llr + known]
     if state.info_prior is not None:
         inputs.append(state.info_prior[:, users])
     if scale is not None:
-        inputs = [values / scale for values in inputs]
+        inputs = [values / by for values, by in zip(inputs, (scale, info_scale), strict=False)]
     memory = None
     if hasattr(decoder, "empty_memory"):
         memory = state.decoder_memory
@@ -54,7 +58,7 @@ def decode(
         shapes = f"{list(llr.shape)}, got {list(extrinsic.shape)}"
         raise ValueError(f"the decoder's extrinsic must be {shapes}")
     if scale is not None:
-        info, extrinsic = info * scale, extrinsic * scale
+        info, extrinsic = info * info_scale, extrinsic * scale
     if known is not None:
         extrinsic = extrinsic + known
     return Decoding(info, state.framing.to_channel(extrinsic, message.shape[-1], users), memory)

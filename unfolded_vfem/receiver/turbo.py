@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..channel.observation import Observation
 from ..channel.size import FrameSize
+from ..coding.codewords import streams_of
 from ..coding.interleaver import Interleaver
 from ..coding.protocol import broadcast_llr
 from ..detectors.base import Detector
@@ -25,7 +26,7 @@ from .early_exit import with_early_exit
 from .exchange import CERTAIN, checked_estimate
 from .layer import Layer
 from .output import ReceiverOutput
-from .parameters import chosen_knobs
+from .parameters import OF_START, chosen_knobs
 from .state import Framing, ReceiverState
 
 
@@ -40,11 +41,11 @@ class TurboReceiver(nn.Module):
         coded_bits: the codeword's length, if padding fills the last symbol and no interleaver says.
         estimate: what variational EM estimates: "none", "noise", "amplitude", "positive-amplitude",
             "channel", or "noise+" one of the last three; "gain" or "gain+phase" for a recording of
-            unknown scale. Or an M step: any module
+            unknown scale. Or an M step: `ChannelEM`, or any module
             `(given, current, symbols)` that returns an `Observation` with new estimates.
         m_step: run it after each "iteration", or after each "user" (not with flooding).
-        learn: "all", or some of "temperature", "damping", "scale", "feedback", "gates" and
-            "decoder". They start at values that change nothing.
+        learn: "all", or some of "temperature", "damping", "scale", "feedback", "gates",
+            "decoder", "channel" and "prior". They start at values that change nothing.
         share: let all layers use the same learned values.
         early_exit: stop working on a frame once an iteration changes none of its decisions. Its
             results are repeated from there on. This waits for the device once an iteration.
@@ -70,6 +71,10 @@ class TurboReceiver(nn.Module):
             if not isinstance(module, nn.Module):
                 raise TypeError(f"the {name} must be an nn.Module instance, got {module!r}")
         one_of("schedule", schedule, SCHEDULES)
+        if schedule == "sequential" and streams_of(decoder) > 1:
+            raise ValueError(
+                "a codeword over several streams needs the flooding or hybrid schedule"
+            )
         wrapped = detector if isinstance(detector, Detector) else ForeignDetector(detector)
         estimator = (
             estimate if isinstance(estimate, nn.Module) else named_m_step(estimate, wrapped.scheme)
@@ -91,8 +96,8 @@ class TurboReceiver(nn.Module):
         for layer in layers:
             for name, shape in layer.useful_knobs(is_last=layer is layers[-1]).items():
                 if name in chosen:
-                    fresh = nn.Parameter(torch.zeros(shape))
-                    layer.raw[name] = shared.setdefault(name, fresh) if share else fresh
+                    fresh, is_shared = nn.Parameter(torch.zeros(shape)), share or name in OF_START
+                    layer.raw[name] = shared.setdefault(name, fresh) if is_shared else fresh
         self.layers: Any = nn.ModuleList(layers)
 
     def forward(
@@ -144,7 +149,8 @@ class TurboReceiver(nn.Module):
         framing = self._framing(observation, interleaver)
         current, begin = observation, getattr(first.estimator, "start", None)
         if begin is not None and first.estimator is not None:
-            current = checked_estimate(first.estimator, begin(observation))
+            own = {name: x.to(zeros) for name, x in first.values().items() if name in OF_START}
+            current = checked_estimate(first.estimator, begin(observation, **own))
         state = ReceiverState(
             current, observation, zeros, zeros, zeros, framing, wants_energy=free_energy
         )
@@ -159,10 +165,19 @@ class TurboReceiver(nn.Module):
         per_symbol, times = self.layers[0].detector.scheme.bits, observation.times
         sent = times * per_symbol
         coded_bits = self.coded_bits
+        code = getattr(self.layers[0].decoder, "code", None)
+        if observation.layout is not None and not coded_bits and interleaver is None:
+            coded_bits = getattr(code, "coded_bits", None)
         if not coded_bits:
             coded_bits = sent if interleaver is None else interleaver.permutation.shape[-1]
         if not 0 <= sent - coded_bits < per_symbol:
             needed = -(-coded_bits // per_symbol)
+            if observation.layout is not None:
+                raise ValueError(
+                    f"the codeword of {coded_bits} bits does not fit {observation.layout}, which "
+                    f"holds {times} symbols or {sent} bits of each user. Choose that length, or "
+                    "send several codewords with `Codewords`"
+                )
             cut = observation.has_memory and needed == observation.received.shape[-1]
             hint = "; if the tail of the taps is cut off, say tail=False (--no-tail)" * cut
             raise ValueError(f"{coded_bits} coded bits fill {needed} symbols, got {times}{hint}")
@@ -177,7 +192,8 @@ class TurboReceiver(nn.Module):
         leading, dtype = tuple(state.prior.shape[:2]), state.prior.dtype
         if info_prior is not None:
             check_tensor("info_prior", info_prior)
-            shape = (*leading, *info_prior.shape[-1:])  # the decoder checks the length
+            users = leading[1] // streams_of(self.layers[0].decoder)
+            shape = (leading[0], users, *info_prior.shape[-1:])  # the decoder checks the length
             info_prior = broadcast_llr("info_prior", info_prior, shape, dtype)
         if coded_prior is not None:
             shape = (*leading, state.framing.coded_bits)

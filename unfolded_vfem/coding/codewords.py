@@ -1,0 +1,136 @@
+"""Several codewords in a frame, and codewords that span a user's streams."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..channel.size import FrameSize
+from ..limits import MAX_USERS
+from ..messages import count_within
+from .protocol import DecoderOutput
+
+
+class SpreadCode:
+    """The encoder of `Codewords`. Its lengths are a user's information bits and a stream's bits."""
+
+    def __init__(self, inner: Any, count: int, streams: int, bits_per_symbol: int) -> None:
+        self.inner, self.count, self.streams = inner, count, streams
+        self.bits_per_symbol = bits_per_symbol
+        if hasattr(inner, "info_bits"):
+            self.info_bits = count * inner.info_bits
+            self.coded_bits = self.coded_length(self.info_bits)
+
+    def _split(self, values: Tensor, what: str) -> Tensor:
+        if values.shape[-1] % self.count:
+            raise ValueError(f"{values.shape[-1]} {what} bits are not {self.count} equal codewords")
+        return values.unflatten(-1, (self.count, -1))
+
+    def _stream_length(self, total: int) -> int:
+        if self.streams > 1 and total % (self.streams * self.bits_per_symbol):
+            symbols = f"symbols of {self.bits_per_symbol} bits"
+            raise ValueError(
+                f"{total} coded bits do not fill {self.streams} streams with {symbols}"
+            )
+        return total // self.streams
+
+    def coded_length(self, info_bits: int) -> int:
+        if not hasattr(self.inner, "coded_length"):
+            return self.encode(torch.zeros(1, info_bits)).shape[-1]
+        return self._stream_length(self.count * self.inner.coded_length(info_bits // self.count))
+
+    def to_streams(self, words: Tensor) -> Tensor:
+        """[..., U, count, n] to [..., U streams, count n / streams]."""
+        joined = words.flatten(-2)
+        if self.streams == 1:
+            return joined
+        self._stream_length(joined.shape[-1])
+        symbols = joined.unflatten(-1, (-1, self.streams, self.bits_per_symbol))
+        return symbols.transpose(-3, -2).flatten(-2).flatten(-3, -2)
+
+    def to_words(self, values: Tensor) -> Tensor:
+        """The reverse."""
+        if self.streams > 1:
+            if values.dim() < 2 or values.shape[-2] % self.streams:
+                got = list(values.shape)
+                raise ValueError(
+                    f"expected [..., users times {self.streams} streams, n], got {got}"
+                )
+            self._stream_length(values.shape[-1] * self.streams)
+            by_user = values.unflatten(-2, (-1, self.streams))
+            values = by_user.unflatten(-1, (-1, self.bits_per_symbol)).transpose(-3, -2).flatten(-3)
+        return self._split(values, "coded")
+
+    def by_word(self, info: Tensor) -> Tensor:
+        return self._split(info, "information")
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """Bits [..., U, count k] to [..., U streams, count n / streams]."""
+        words = self.by_word(bits)
+        words = words if hasattr(self.inner, "coded_length") else words.float()
+        return self.to_streams(self.inner.encode(words).to(bits.dtype))
+
+    def __repr__(self) -> str:
+        return f"{self.count} of {self.inner} on {self.streams} streams"
+
+
+class Codewords(nn.Module):
+    """A decoder for users who each send `count` codewords in a row, over `streams` MIMO layers.
+
+    A user's symbols take turns among its streams (3GPP TS 38.211, 6.3.1.3), which are consecutive
+    among the K of the channel. For U = K / streams users it takes LLRs [B, K, count n / streams],
+    and gives extrinsics of that shape and the posterior `info` [B, U, count k]. `code.encode` goes
+    the other way.
+
+    Args:
+        bits_per_symbol: of the modulation; needed for more than one stream.
+    """
+
+    def __init__(
+        self,
+        decoder: nn.Module,
+        count: int = 1,
+        *,
+        streams: int = 1,
+        bits_per_symbol: int | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(decoder, nn.Module):
+            raise TypeError(f"the decoder must be an nn.Module instance, got {decoder!r}")
+        self.decoder: Any = decoder
+        self.count = count_within("count", count, 1, 1 << 16)
+        self.streams = count_within("streams", streams, 1, MAX_USERS)
+        if streams > 1 and bits_per_symbol is None:
+            raise ValueError("a codeword over several streams needs bits_per_symbol")
+        bits = count_within("bits_per_symbol", bits_per_symbol or 1, 1, 64)
+        self.code = SpreadCode(getattr(decoder, "code", None), count, streams, bits)
+
+    @property
+    def empty_memory(self) -> Any:
+        """There only if the inner decoder keeps its messages."""
+        inner = self.decoder.empty_memory
+        return lambda llr: inner(self.code.to_words(llr))
+
+    def knobs(self, iteration: int) -> list[str]:
+        return self.decoder.knobs(iteration) if hasattr(self.decoder, "knobs") else []
+
+    def forward(self, llr: Tensor, prior: Tensor | None = None, **options: Any) -> Any:
+        priors = [] if prior is None else [self.code.by_word(prior)]
+        result = self.decoder(self.code.to_words(llr), *priors, **options)
+        inner, memory = (result, None) if options.get("memory") is None else result
+        output = DecoderOutput(inner.info.flatten(-2), self.code.to_streams(inner.extrinsic))
+        return output if memory is None else (output, memory)
+
+    def working_values(self, size: FrameSize) -> float:
+        ask, words = getattr(self.decoder, "working_values", None), size.users * self.count
+        if ask is None:
+            return 100 * size.users * size.bits * size.symbols
+        return ask(replace(size, users=words, info_bits=size.info_bits // self.count))
+
+    def extra_repr(self) -> str:
+        return f"count={self.count}, streams={self.streams}"
+
+
+def streams_of(decoder: object) -> int:
+    return decoder.streams if isinstance(decoder, Codewords) else 1
