@@ -114,17 +114,24 @@ def _read_hdf5(path: Path, choose: Choose) -> dict[str, Any]:
     return arrays
 
 
-def read_arrays(path: Path, choose: Choose) -> dict[str, Any]:
+def _reader_of(path: Path) -> Any:
     """The kind of file is told from its first bytes, not from its name."""
     with open(path, "rb") as file:
         start = file.read(520)
     if start.startswith(b"PK"):
-        reader = _read_npz
-    elif b"\x89HDF" in start[512:] or start.startswith(b"MATLAB 7.3"):
-        reader = _read_hdf5
-    elif start[126:128] in (b"IM", b"MI"):
-        reader = _read_mat5
-    else:
+        return _read_npz
+    if b"\x89HDF" in start[512:] or start.startswith(b"MATLAB 7.3"):
+        return _read_hdf5
+    return _read_mat5 if start[126:128] in (b"IM", b"MI") else None
+
+
+def holds_arrays(path: Path) -> bool:
+    """Whether both its name and its first bytes say so."""
+    return path.suffix.lower() in (".npz", ".mat") and path.is_file() and bool(_reader_of(path))
+
+
+def read_arrays(path: Path, choose: Choose) -> dict[str, Any]:
+    if (reader := _reader_of(path)) is None:
         raise ValueError(
             f"{path} is no .npz file and no MATLAB file of v5 to v7.3, or it is cut short. "
             "For raw samples, give their type, such as --format ri8 or --format cf32_le"

@@ -14,12 +14,17 @@ class ChannelModel:
     taps = 1
     varies = False  # from symbol to symbol
     is_complex = False
+    digest: str | None = None  # of what it read from a file
 
     def __init__(self, users: int, chips: int | None) -> None:
         self.users, self.chips = users, chips or users
 
+    def for_purpose(self, purpose: str) -> "ChannelModel":
+        """A model with a finite number of channels keeps those of training apart."""
+        return self
+
     def draw(self, random: FrameRandom, dtype: torch.dtype, symbols: int) -> Tensor:
-        """[B or 1, N, K, 1 or T or L]."""
+        """[B or 1, N, K, 1 or T or L], or on an OFDM grid [B, N, K, S, F]."""
         raise NotImplementedError
 
 

@@ -18,7 +18,7 @@ from .channel_model import ChannelModel
 from .frames import Frames
 from .transmitter import Transmitter
 
-_NOISE, _AMPLITUDE_ERROR, _CHANNEL_ERROR, _EBN0 = range(2, 6)  # random streams
+NOISE, _AMPLITUDE_ERROR, _CHANNEL_ERROR, _EBN0 = range(2, 6)  # random streams
 Decibels = float | Sequence[float] | None
 
 
@@ -27,6 +27,8 @@ class Link:
 
     A frame's randomness is a hash of `identity`, its purpose and its index.
     """
+
+    layout: Any = None  # of its pilots
 
     def __init__(
         self,
@@ -83,7 +85,8 @@ class Link:
     def noise_var(self, ebn0_db: Any) -> Any:
         """E|n|^2 = N0 for complex samples and N0 / 2 for real ones. Padding counts no energy."""
         sender = self.transmitter
-        info_a_symbol = sender.info_bits / self.coded_bits * sender.bits_a_symbol / sender.energy
+        rate = sender.info_bits / (self.coded_bits * sender.streams)
+        info_a_symbol = rate * sender.bits_a_symbol / sender.energy
         return 10 ** (-ebn0_db / 10) / info_a_symbol / (1 if self.dtype.is_complex else 2)
 
     def draw(
@@ -112,8 +115,10 @@ class Link:
         with full_precision(random.device):
             bits, coded, interleaver = self.transmitter.draw(random)
             symbols = self.transmitter.modulate(coded, self.dtype)
-            truth = self._received(symbols, self._noise_vars(random, ebn0_db), random, purpose)
-            return Frames(self._told(truth, random), interleaver, bits, coded, truth)
+            told, truth = self._observed(
+                symbols, self._noise_vars(random, ebn0_db), random, purpose
+            )
+            return Frames(told, interleaver, bits, coded, truth)
 
     def _noise_vars(self, random: FrameRandom, ebn0_db: Any) -> Tensor:
         wanted = self.ebn0_db if ebn0_db is None else ebn0_db
@@ -126,14 +131,15 @@ class Link:
             raise ValueError(f"ebn0_db must be a number or (low, high), got {wanted}")
         return self.noise_var(each).to(self.dtype.to_real())
 
-    def _received(
+    def _observed(
         self, symbols: Tensor, noise_var: Tensor, random: FrameRandom, purpose: str
-    ) -> Observation:
+    ) -> tuple[Observation, Observation]:
+        """What the receiver is told, and the truth."""
         amplitudes, has_memory = self.amplitudes.to(random.device), self.channel.taps > 1
         response = self.channel.draw(random, self.dtype, self.symbols)
         clean = transmit(response * amplitudes[:, None], symbols, has_memory)
-        noise = random.normal(_NOISE, *clean.shape[1:], dtype=self.dtype)
-        return Observation.trusted(
+        noise = random.normal(NOISE, *clean.shape[1:], dtype=self.dtype)
+        truth = Observation.trusted(
             clean + noise * noise_var.sqrt().view(-1, 1, 1),
             has_memory=has_memory,
             response=response,
@@ -142,6 +148,7 @@ class Link:
             amplitude_error=noise_var.new_full((1,), self.amplitude_error),
             channel_error=noise_var.new_full((1,), self.channel_error),
         )
+        return self._told(truth, random), truth
 
     def _told(self, truth: Observation, random: FrameRandom) -> Observation:
         told = truth

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..channel.modulation import mean_energy, modulate, modulation_of
+from ..coding.codewords import SpreadCode
 from ..coding.interleaver import Interleaver
 from ..kernels.random.op import FrameRandom
 
@@ -43,6 +44,13 @@ class Transmitter:
     ) -> None:
         self.code, self.modulation, self.users, self.info_bits = code, modulation, users, info_bits
         self.order, self.shuffles = order, shuffles
+        # Of each sender. `users` counts the streams, and `info_bits` all of a sender's.
+        is_spread = isinstance(code, SpreadCode)
+        self.streams, self.codewords = (code.streams, code.count) if is_spread else (1, 1)
+        if users % self.streams:
+            raise ValueError(
+                f"users counts all streams, so it must be a multiple of {self.streams}"
+            )
         scheme = modulation_of(modulation)
         self.bits_a_symbol, self.is_complex = scheme.bits, scheme.parts == 2
         self.energy = mean_energy(scheme)
@@ -54,7 +62,7 @@ class Transmitter:
 
     def draw(self, random: FrameRandom) -> tuple[Tensor, Tensor, Interleaver | None]:
         """Information bits, coded bits in the channel's order, and the interleaver between."""
-        bits = random.bits(_BITS, self.users, self.info_bits)
+        bits = random.bits(_BITS, self.users // self.streams, self.info_bits)
         coded = encode(self.code, bits)
         if self.order is not None:
             order = self.order.to(random.device)

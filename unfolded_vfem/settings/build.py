@@ -2,21 +2,28 @@
 
 import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
 from ..channel.modulation import modulation_of
+from ..channel.pilots import OFDMGrid
+from ..coding.codewords import Codewords
+from ..estimation.prior import BAND, ChannelPrior
 from ..hashing import as_json
+from ..kernels.random.op import FrameRandom
+from ..link.channel_model import ChannelModel
 from ..link.link import Link
+from ..link.pilot_link import PilotLink, training_sequences
 from ..link.transmitter import Transmitter
 from ..messages import unknown, usual_name
-from ..names import ESTIMATES, PRESETS, load
+from ..names import ESTIMATES, PILOT_ESTIMATORS, PRESETS, load
 from ..receiver.presets import preset
 from ..receiver.turbo import TurboReceiver
 from .plugins import import_class
-from .registry import CHANNELS, CODES, DETECTORS
+from .registry import CHANNELS, CODES, DETECTORS, OFDM_CHANNELS
 from .schema import CODE_SETTINGS, Settings
 
 
@@ -29,6 +36,7 @@ class Parts(NamedTuple):
 
 
 NO_PARTS = Parts()
+_FITTED_SLOTS = 256
 
 
 def construct(kind: Any, options: Any = (), offered: Mapping[str, Any] | None = None) -> Any:
@@ -42,12 +50,15 @@ def construct(kind: Any, options: Any = (), offered: Mapping[str, Any] | None = 
 
 
 def build_decoder(settings: Settings, parts: Parts = NO_PARTS) -> Any:
-    if parts.code is not None:
-        return parts.code
-    sizes = {
-        "info_bits": settings.info_bits,
-        "coded_bits": settings.coded_bits or 2 * settings.info_bits,
-    }
+    decoder = _one_words_decoder(settings) if parts.code is None else parts.code
+    if settings.codewords == settings.streams == 1 or isinstance(decoder, Codewords):
+        return decoder
+    options = {"streams": settings.streams, "bits_per_symbol": settings.bits_a_symbol}
+    return Codewords(decoder, settings.codewords, **options)
+
+
+def _one_words_decoder(settings: Settings) -> Any:
+    sizes = {"info_bits": settings.info_bits, "coded_bits": settings.codeword_bits}
     if settings.code not in CODES:
         return construct(import_class(settings.code), settings.decoder_options, sizes)
     codec = CODES[settings.code]
@@ -90,9 +101,42 @@ def build_detector(settings: Settings, parts: Parts = NO_PARTS) -> nn.Module:
     return detector
 
 
-def build_estimate(settings: Settings, parts: Parts = NO_PARTS) -> str | nn.Module:
+def _grid_of(settings: Settings) -> OFDMGrid:
+    options: Any = {
+        "symbols": settings.ofdm_symbols,
+        "subcarrier_spacing": settings.subcarrier_spacing,
+    }
+    return OFDMGrid.comb(settings.users, settings.subcarriers, settings.pilot_symbols, **options)
+
+
+def build_prior(settings: Settings) -> ChannelPrior | None:
+    """None for the one that the M step makes for whatever grid it meets."""
+    limits = {name: getattr(settings, name) for name in ("max_delay", "max_doppler")}
+    limits = {name: value for name, value in limits.items() if value is not None}
+    if settings.prior == "generic":
+        return ChannelPrior.generic(_grid_of(settings), **limits) if limits else None
+    if limits or settings.channel not in OFDM_CHANNELS:
+        raise ValueError(
+            "a fitted prior needs the channel tdl or set, and no max_delay or _doppler"
+        )
+    if settings.channel == "tdl":  # so that it serves any width
+        settings = replace(settings, subcarriers=BAND)
+    model = _channel_of(settings)[0].for_purpose("training")
+    random = FrameRandom(0, 0, _FITTED_SLOTS, torch.device("cpu"))
+    return ChannelPrior.fit(model.draw(random, torch.complex64, 0))
+
+
+def build_estimate(
+    settings: Settings, parts: Parts = NO_PARTS, prior: ChannelPrior | None = None
+) -> str | nn.Module:
+    """A `prior` replaces that of the settings."""
     if parts.estimate is not None:
         return parts.estimate
+    if settings.estimate in PILOT_ESTIMATORS:
+        kind = load(PILOT_ESTIMATORS[settings.estimate])
+        takes_prior = "prior" in inspect.signature(kind).parameters
+        offered = {"prior": prior or build_prior(settings)} if takes_prior else {}
+        return construct(kind, settings.estimate_options, offered)
     if settings.estimate not in ESTIMATES:
         return construct(import_class(settings.estimate), settings.estimate_options)
     if settings.estimate_options:
@@ -100,12 +144,14 @@ def build_estimate(settings: Settings, parts: Parts = NO_PARTS) -> str | nn.Modu
     return settings.estimate
 
 
-def build_receiver(settings: Settings, parts: Parts = NO_PARTS) -> TurboReceiver:
+def build_receiver(
+    settings: Settings, parts: Parts = NO_PARTS, prior: ChannelPrior | None = None
+) -> TurboReceiver:
     """The receiver with its parameters at their initial values."""
     decoder, name = build_decoder(settings, parts), settings.detector
     passed = ("m_step", "learn", "share", "early_exit")
     options = {key: value for key, value in settings.changed().items() if key in passed}
-    if (estimate := build_estimate(settings, parts)) != "none":
+    if (estimate := build_estimate(settings, parts, prior)) != "none":
         options["estimate"] = estimate
     if name not in PRESETS:
         detector = build_detector(settings, parts)
@@ -126,25 +172,46 @@ def _powers_db(settings: Settings) -> list[float]:
     return [power + settings.power_step_db * (users - 1 - k) for k, power in enumerate(powers)]
 
 
+def _channel_of(settings: Settings) -> tuple[ChannelModel, Any]:
+    """And its OFDM grid, if it has one."""
+    grid = _grid_of(settings) if settings.channel in OFDM_CHANNELS else None
+    return construct(load(CHANNELS[settings.channel]), (), vars(settings) | {"grid": grid}), grid
+
+
+def by_content(settings: Settings, channel: ChannelModel) -> Settings:
+    """With what a file of channels holds in place of its name."""
+    return replace(settings, channel_set=channel.digest)
+
+
 def link_of(settings: Settings, parts: Parts = NO_PARTS) -> Link:
     is_listed = not isinstance(settings.interleaver, str)
     transmitter = Transmitter(
         code_of(build_decoder(settings, parts)),
         constellation_of(settings),
         users=settings.users,
-        info_bits=settings.info_bits,
+        info_bits=settings.info_bits * settings.codewords,
         order=torch.tensor(settings.interleaver).int() if is_listed else None,
         shuffles=settings.interleaver == "random",
     )
-    link = Link(
-        transmitter,
-        construct(load(CHANNELS[settings.channel]), offered=vars(settings)),
-        powers_db=_powers_db(settings),
-        ebn0_db=settings.ebn0_db,
-        amplitude_error=settings.amplitude_error,
-        channel_error=settings.channel_error,
-        precision=getattr(torch, settings.dtype),
-        identity=as_json([settings.seed, settings.changed("link")]),
-    )
+    channel, layout = _channel_of(settings)
+    options: Any = {
+        "powers_db": _powers_db(settings),
+        "ebn0_db": settings.ebn0_db,
+        "amplitude_error": settings.amplitude_error,
+        "channel_error": settings.channel_error,
+        "precision": getattr(torch, settings.dtype),
+        "identity": as_json([settings.seed, by_content(settings, channel).changed("link")]),
+    }
+    if settings.pilots:
+        is_complex = channel.is_complex or transmitter.is_complex
+        layout = training_sequences(
+            settings.users, settings.pilots, channel.taps, is_complex=is_complex
+        )
+    if layout is None:
+        link = Link(transmitter, channel, **options)
+    else:
+        link = PilotLink(
+            transmitter, channel, layout, tells_channel=settings.known_channel, **options
+        )
     link.described = settings.changed("link")
     return link

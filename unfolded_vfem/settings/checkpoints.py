@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..coding.interleaver import Interleaver
+from ..estimation.prior import ChannelPrior
 from ..files import locate
 from ..messages import count_within
 from ..receiver.turbo import TurboReceiver
@@ -21,6 +22,8 @@ from .values import is_import_path
 from .weights import OBJECT_KEY, assign_weights, read_weights, weights_of, write_weights
 
 _STRUCTURE = ("detector", "sweeps", "schedule", "iterations", "m_step", "learn", "share")
+_OF_PRIOR = ("prior", "max_delay", "max_doppler")
+_PRIOR = "layers.0.estimator.prior."
 _ORDER = "interleaver.permutation"
 
 
@@ -69,7 +72,7 @@ def resolve_with_checkpoint(given: Given, base: Given | None = None) -> tuple[Se
     refuse_code(checkpoint.given, given, checkpoint.path)
     trained = resolve(checkpoint.given)[0]
     settings, stop = resolve(given, checkpoint.given | (base or {}))
-    for key in _STRUCTURE:
+    for key in (*_STRUCTURE, *_OF_PRIOR * (_PRIOR + "time" in checkpoint.weights)):
         theirs, ours = getattr(trained, key), getattr(settings, key)
         if theirs != ours and not is_import_path(str(theirs)):
             name = checkpoint.path.name
@@ -77,12 +80,23 @@ def resolve_with_checkpoint(given: Given, base: Given | None = None) -> tuple[Se
     return settings, stop
 
 
+def _stored_prior(checkpoint: Checkpoint) -> ChannelPrior | None:
+    stored = [checkpoint.weights.get(_PRIOR + name) for name in ("time", "frequency")]
+    if stored[0] is None or stored[1] is None:
+        return None
+    try:
+        return ChannelPrior(*(torch.view_as_complex(x.double()) for x in stored))  # type: ignore[union-attr]
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(f"{checkpoint.path.name}: its prior is damaged: {error}") from None
+
+
 def trained_receiver(settings: Settings, parts: Parts = NO_PARTS) -> TurboReceiver:
     """The receiver of `settings`, with the weights of its checkpoint if it has one."""
-    receiver = build_receiver(settings, parts)
-    if settings.checkpoint is not None:
-        checkpoint = read_checkpoint(settings.checkpoint)
-        assign_weights(receiver, checkpoint.weights, checkpoint.path)
+    if settings.checkpoint is None:
+        return build_receiver(settings, parts)
+    checkpoint = read_checkpoint(settings.checkpoint)
+    receiver = build_receiver(settings, parts, _stored_prior(checkpoint))
+    assign_weights(receiver, checkpoint.weights, checkpoint.path)
     return receiver
 
 
@@ -106,8 +120,9 @@ def load_checkpoint(name_or_path: str | os.PathLike[str], **settings: Any) -> Tu
         if part is not None:
             given[key] = checkpoint.given.get(key, FIELDS[key].default)
     resolved = resolve_with_checkpoint(given)[0]
-    receiver = build_receiver(resolved, parts)
-    if any(weight.dtype == torch.float64 for weight in checkpoint.weights.values()):
+    receiver = build_receiver(resolved, parts, _stored_prior(checkpoint))
+    learned = [x for name, x in checkpoint.weights.items() if not name.startswith(_PRIOR)]
+    if any(weight.dtype == torch.float64 for weight in learned):
         receiver.double()
     assign_weights(receiver, checkpoint.weights, checkpoint.path)
     receiver.coded_bits, receiver.trained_on = checkpoint.coded_bits, resolved.changed("link")
@@ -123,6 +138,7 @@ def write_checkpoint(
 ) -> None:
     weights = weights_of(receiver)
     stored = replace(settings, checkpoint=None).changed("link", "receiver", "training")
+    stored |= {"estimate": settings.estimate} if settings.has_pilots else {}  # even if it is none
     if receiver.interleaver is not None:
         stored.pop("interleaver", None)  # it is among the weights
     if receiver.interleaver is not None or receiver.coded_bits:

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
+from ..coding.codewords import Codewords
 from ..detectors.foreign import ForeignDetector
 from ..estimation.chain import Chain
 from ..estimation.noise import NoiseEM
-from ..names import load
+from ..names import PILOT_ESTIMATORS, load
 from ..receiver.layer import Layer
 from ..receiver.turbo import TurboReceiver
 from . import codes
@@ -72,6 +73,9 @@ def _detector(layer: Layer) -> tuple[Given, nn.Module | None]:
 
 
 def _decoder(decoder: nn.Module) -> tuple[Given, nn.Module | None]:
+    if type(decoder) is Codewords:
+        inner, own = _decoder(decoder.decoder)
+        return inner | {"codewords": decoder.count, "streams": decoder.streams}, own
     name = _name_in({name: codec.decoder for name, codec in CODES.items()}, decoder)
     arguments = _arguments(decoder)
     if name is not None and (fixed := codes.settings_of(decoder.code)) is not None:
@@ -87,7 +91,9 @@ def _decoder(decoder: nn.Module) -> tuple[Given, nn.Module | None]:
 def _estimate(step: nn.Module | None) -> tuple[Given, nn.Module | None]:
     if step is None or isinstance(step, Chain):
         return {"estimate": "none" if step is None else step.name}, None
-    return {"estimate": _class_path(step), "estimate_options": _options(_arguments(step))}, step
+    name, options = _name_in(PILOT_ESTIMATORS, step), _options(_arguments(step))
+    given = {"estimate": name or _class_path(step), "estimate_options": options}
+    return given, None if name and getattr(step, "prior", None) is None else step
 
 
 def _framing(receiver: TurboReceiver) -> Given:
@@ -100,7 +106,9 @@ def _framing(receiver: TurboReceiver) -> Given:
         if order.dim() < 3 or len(order) == 1:  # else it belongs to one batch, not to a link
             given["interleaver"] = _frozen(rows.tolist())
             given |= {"users": len(rows)} if len(rows) > 1 else {}
-    code = getattr(receiver.layers[0].decoder, "code", None)
+    code = getattr(decoder := receiver.layers[0].decoder, "code", None)
+    if length and isinstance(decoder, Codewords):
+        code, length = decoder.code.inner, length * decoder.streams // decoder.count
     if length and hasattr(code, "info_length"):
         given["info_bits"] = code.info_length(length)  # type: ignore[union-attr]
     return given
@@ -135,6 +143,7 @@ def describe(receiver: TurboReceiver) -> Description:
         "share": receiver.share,
     }
     changed = {key: value for key, value in given.items() if value != FIELDS[key].default}
+    changed |= {"estimate": given["estimate"]}  # a link with pilots has another default
     return Description(changed, Parts(detector[1], decoder[1], estimate[1]))
 
 

@@ -7,7 +7,7 @@ from torch import nn
 from .build import NO_PARTS, Parts
 from .schema import Settings, Stop
 
-BOUNDS = ("fixed", "exact", "single-user")
+BOUNDS = ("fixed", "known-channel", "exact", "single-user")
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def _fixed(settings: Settings) -> Settings:
 def _exact(settings: Settings) -> Settings:
     """The exact detector, told the true channel."""
     known = replace(_fixed(settings), amplitude_error=0.0, channel_error=0.0, estimate="none")
-    known = replace(known, estimate_options=())
+    known = replace(known, estimate_options=(), known_channel=settings.has_pilots)
     plain = replace(known, schedule="flooding", m_step="iteration", early_exit=False)
     return replace(plain, detector="exact", sweeps=None, detector_options=())
 
@@ -45,7 +45,7 @@ def _exact(settings: Settings) -> Settings:
 def _single_user(settings: Settings) -> Settings:
     """One user of power 0 dB with no interference, not even its own symbols', unless they fade."""
     alone = replace(
-        _exact(settings), users=1, power_step_db=0.0, powers_db=None, counted_users=None
+        _exact(settings), users=1, streams=1, power_step_db=0.0, powers_db=None, counted_users=None
     )
     alone = replace(
         alone,
@@ -69,6 +69,10 @@ def has_fixed_twin(point: Point) -> bool:
 
 
 def bound_of(point: Point, name: str) -> Point:
+    if name == "known-channel" or (name == "single-user" and point.settings.has_pilots):
+        told = replace(point.settings, amplitude_error=0.0, channel_error=0.0)
+        told = replace(told, known_channel=told.has_pilots)
+        return replace(point, curve="told the channel", style="bound", settings=told)
     point = replace(point, model=None, parts=Parts(code=point.parts.code))
     if name == "fixed":
         return replace(point, curve="fixed receiver", style="last", settings=_fixed(point.settings))

@@ -80,7 +80,9 @@ def _from_folder(key: str, value: Any, folder: Path) -> Any:
             return read_table(folder / name, is_vector=is_vector, are_whole=are_whole)
     elif key == "code" and (name.lower().endswith((".alist", ".qc")) or (is_file and "." in name)):
         return _matrix_file(folder / name)
-    elif (key == "checkpoint" and is_file) or (key in CLASS_KEYS and ".py:" in name):
+    elif (key in ("checkpoint", "channel_set") and is_file) or (
+        key in CLASS_KEYS and ".py:" in name
+    ):
         return str(folder / name)
     return value
 

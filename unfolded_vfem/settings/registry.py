@@ -28,7 +28,10 @@ CHANNELS = {
     "rayleigh": "link.rayleigh:Rayleigh",
     "signatures": "link.fixed:from_signatures",
     "taps": "link.fixed:from_taps",
+    "tdl": "link.tdl:TDL",
+    "set": "link.channel_set:ChannelSet",
 }
+OFDM_CHANNELS = ("tdl", "set")  # these are also given the `grid`
 
 
 class Codec(NamedTuple):

@@ -8,14 +8,19 @@ from ..names import NAMED_CODES
 from ..spellings import by_generator, octal_to_binary
 from . import values as read
 from .parse import Given, MatrixFile
+from .registry import OFDM_CHANNELS
 from .schema import FIELDS, SCENARIOS, Settings, Stop
 
 # The settings that mean something on some channels only.
-_CHANNEL_OF = {
-    "correlation": "correlated",
-    **dict.fromkeys(("antenna_correlation", "fading", "paths"), "rayleigh"),
-    "signatures": "signatures",
-    "taps": "taps",
+_CHANNELS_OF = {
+    "correlation": ("correlated",),
+    "antenna_correlation": ("rayleigh", "tdl"),
+    **dict.fromkeys(("fading", "paths"), ("rayleigh",)),
+    "signatures": ("signatures",),
+    "taps": ("taps",),
+    **dict.fromkeys(("profiles", "delay_spread", "doppler"), ("tdl",)),
+    **dict.fromkeys(("channel_set", "held_out"), ("set",)),
+    **dict.fromkeys(("subcarriers", "ofdm_symbols", "pilot_symbols"), OFDM_CHANNELS),
 }
 
 
@@ -77,12 +82,31 @@ def _infer_channel(typed: dict[str, Any]) -> None:
             for size, count in ("chips", len(rows)), ("users", len(rows[0])):
                 if typed.setdefault(size, count) != count:
                     raise ValueError(f"{size} is {typed[size]}, but `{name}` has {count}")
-    channel = typed.get("channel", Settings.channel)
-    if channel in ("signatures", "taps") and channel not in typed:
-        raise ValueError(f"channel {channel!r} needs the setting `{channel}`")
-    for name, owner in _CHANNEL_OF.items():
-        if channel != owner and typed.get(name, FIELDS[name].default) != FIELDS[name].default:
-            raise ValueError(f"`{name}` belongs to channel {owner!r}, not to {channel!r}")
+    channel = typed.get("channel", "set" if "channel_set" in typed else Settings.channel)
+    needed = {"signatures": "signatures", "taps": "taps", "set": "channel_set"}.get(channel)
+    if needed and needed not in typed:
+        raise ValueError(f"channel {channel!r} needs the setting `{needed}`")
+    for name, owners in _CHANNELS_OF.items():
+        if channel not in owners and typed.get(name, FIELDS[name].default) != FIELDS[name].default:
+            raise ValueError(f"`{name}` belongs to channel {owners[0]!r}, not to {channel!r}")
+    typed["channel"] = channel
+    if typed.get("pilots") and (channel in OFDM_CHANNELS or typed.get("fading") == "fast"):
+        raise ValueError("`pilots` is for a channel that stays the same; OFDM has `pilot_symbols`")
+    if typed.get("pilots") or channel in OFDM_CHANNELS:
+        typed.setdefault("estimate", "channel-em")
+    if channel in OFDM_CHANNELS:
+        _fill_slot(typed)
+
+
+def _fill_slot(typed: dict[str, Any]) -> None:
+    """The code of 5G NR fills a slot, by default at a rate of a half."""
+    if typed.get("code") in ("ldpc-nr", "ldpc-5g") and "info_bits" not in typed:
+        known = {f.name: typed[f.name] for f in fields(Settings) if f.name in typed}
+        typed["info_bits"] = Settings(**known).codeword_bits // 2
+
+
+def _channel_named(given: Given) -> str | None:
+    return given.get("channel") or ("set" if given.get("channel_set") else None)
 
 
 def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
@@ -95,6 +119,9 @@ def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
             if "error" in key or (key in FIELDS and FIELDS[key].metadata["group"] != "link")
         }
         base |= SCENARIOS[scenario]
+    if base.get("channel") in OFDM_CHANNELS and (other := _channel_named(given)):
+        base = {k: v for k, v in base.items() if other in _CHANNELS_OF.get(k, [other])}
+        base["channel"] = other
     typed = _with_whole_options(merged(base, given))
     _with_binary_generators(typed)
     if "puncture" in typed:

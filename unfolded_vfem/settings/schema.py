@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import limits, names
 from . import values as read
-from .registry import CHANNELS, CODES, DETECTORS
+from .registry import CHANNELS, CODES, DETECTORS, OFDM_CHANNELS
 
 # How bits become symbols: what a capture stores, and what decoding it needs.
 CODE_SETTINGS = (
@@ -25,6 +25,8 @@ CODE_SETTINGS = (
     "inverted",
     "parity_checks",
     "code_options",
+    "codewords",
+    "streams",
 )
 SCENARIOS: dict[str, dict[str, Any]] = {
     "I": {},
@@ -59,6 +61,18 @@ class Settings:
     paths: int = _link(1, read.whole(1, limits.MAX_TAPS), "equally strong Rayleigh taps")
     signatures: Any = _link(None, read.matrix, "a matrix [chips, users], or its file")
     taps: Any = _link(None, read.taps, "ISI taps, their file, proakis-b or proakis-c")
+    pilots: int = _link(0, read.whole(0, 1 << 16), "known symbols before the data")
+    subcarriers: int = _link(48, read.whole(1, limits.MAX_SUBCARRIERS), "of an OFDM slot")
+    subcarrier_spacing: float = _link(30e3, read.real(1, 1e9), "in Hz")
+    ofdm_symbols: int = _link(14, read.whole(2, limits.MAX_OFDM_SYMBOLS), "of a slot")
+    pilot_symbols: Any = _link((2, 11), read.several(read.whole(0, 255)), "those with pilots")
+    profiles: Any = _link(
+        ("C300",), read.several(read.tdl_profile), "each user's: A to E, A30, ..."
+    )
+    delay_spread: Any = _link((1e-7,), read.several(read.real(0, 1e-3)), "of A to E, in seconds")
+    doppler: Any = _link((100.0,), read.several(read.real(0, 1e6)), "each user's largest, in Hz")
+    channel_set: str | None = _link(None, read.text, "a file of OFDM channels [B, N, K, S, F]")
+    held_out: float = _link(0.5, read.real(0, 1), "its share that training never sees")
     power_step_db: float = _link(0.0, read.real(-100, 100), "each user's power above the next's")
     powers_db: Any = _link(None, read.several(read.real(-200, 200)), "each user's power")
     amplitude_error: float = _link(0.0, read.real(0, 100), "deviation of the amplitude estimates")
@@ -81,6 +95,8 @@ class Settings:
     coded_bits: int | None = _link(
         None, read.whole(1, 8 * limits.MAX_FRAME_BITS), "of an LDPC code"
     )
+    codewords: int = _link(1, read.whole(1, 1 << 16), "of each user in a frame, each of info_bits")
+    streams: int = _link(1, read.whole(1, limits.MAX_USERS), "among `users` that a codeword spans")
     interleaver: Any = _link("random", read.interleaver, "random, none, a permutation or its file")
     ebn0_db: float = _link(4.0, read.real(-100, 200), "Eb/N0 of a user of power 0 dB")
 
@@ -100,6 +116,9 @@ class Settings:
         "none", read.choice(names.ESTIMATES, or_import_path=True), "the M step: module:Class, or"
     )
     estimate_options: Any = _receiver((), read.options, "arguments of its class: name=value")
+    prior: str = _receiver("generic", read.choice(("generic", "fitted")), "of the OFDM channel")
+    max_delay: float | None = _receiver(None, read.real(0, 1e-3), "of the generic one, in seconds")
+    max_doppler: float | None = _receiver(None, read.real(0, 1e6), "of the generic one, in Hz")
     m_step: str = _receiver("iteration", read.choice(names.M_STEPS), "estimate after each")
     early_exit: bool = _receiver(False, read.switch, "stop working on converged frames")
     checkpoint: str | None = _receiver(None, read.text, "learned weights, by name or file")
@@ -109,6 +128,7 @@ class Settings:
     counted_users: Any = _setting(
         None, read.several(read.whole(0, limits.MAX_USERS)), "run", "from 0; all by default"
     )
+    known_channel: bool = _setting(False, read.switch, "run", "tell it, although there are pilots")
     seed: int = _setting(1, read.whole(0, 2**63 - 1), "run", "of all random frames")
     dtype: str = _setting("float32", read.choice(("float32", "float64")), "run", "precision")
 
@@ -117,6 +137,18 @@ class Settings:
         return (
             len(self.points).bit_length() - 1 if self.points else names.MODULATIONS[self.modulation]
         )
+
+    @property
+    def has_pilots(self) -> bool:
+        return bool(self.pilots) or self.channel in OFDM_CHANNELS
+
+    @property
+    def codeword_bits(self) -> int:
+        """`coded_bits`, or by default what fills an OFDM slot, or else a rate of a half."""
+        if self.coded_bits or self.channel not in OFDM_CHANNELS:
+            return self.coded_bits or 2 * self.info_bits
+        symbols = self.subcarriers * (self.ofdm_symbols - len(set(self.pilot_symbols)))
+        return symbols * self.bits_a_symbol * self.streams // self.codewords
 
     def changed(self, *groups: str) -> dict[str, Any]:
         """The settings of these groups (or all) that differ from their defaults."""

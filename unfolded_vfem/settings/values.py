@@ -10,6 +10,7 @@ from decimal import Decimal
 from typing import Any
 
 from ..messages import unknown, usual_name
+from ..names import TDL_PROFILES
 
 Reader = Callable[[Any], Any]
 
@@ -103,6 +104,10 @@ def choice(choices: Sequence[str], *, or_import_path: bool = False) -> Reader:
 
     read.choices = choices  # type: ignore[attr-defined]
     return read
+
+
+def tdl_profile(value: Any) -> str:
+    return choice(TDL_PROFILES)(re.sub(r"^tdl[-_ ]?", "", word(value)))
 
 
 def items(value: Any) -> list[Any]:

@@ -1,0 +1,91 @@
+"""The tapped delay lines of 3GPP, on an OFDM grid."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import linalg, special
+from torch import Tensor
+
+from ..channel.pilots import OFDMGrid
+from ..kernels.random.op import FrameRandom
+from .channel_model import DELAYS, GAINS, ChannelModel, matrix_root
+
+_LINE_OF_SIGHT = 0.7  # its Doppler shift, as a share of the largest
+
+
+@cache
+def _profiles() -> dict[str, tuple[bool, Any, Any]]:
+    """Whether the first tap is a line of sight, the delays, and the taps' shares of the power."""
+    found = {}
+    for line in Path(__file__).with_name("tdl_profiles.txt").read_text("ascii").splitlines():
+        if not line.startswith("#"):
+            name, sight, *taps = line.split()
+            delays, decibels = np.array([tap.split(":") for tap in taps], float).T
+            found[name] = sight == "1", delays, 10 ** (decibels / 10) / sum(10 ** (decibels / 10))
+    return found
+
+
+def _for_each(name: str, values: Sequence[Any], users: int) -> list[Any]:
+    if len(values) not in (1, users):
+        raise ValueError(f"{name} must list one value or {users}, got {len(values)}")
+    return list(values) * (users // len(values))
+
+
+class _Line:
+    """One user's channel is time @ gains @ frequency, for white gains, plus any line of sight."""
+
+    def __init__(self, grid: OFDMGrid, profile: str, spread: float, doppler: float) -> None:
+        has_sight, delays, powers = _profiles()[profile]
+        seconds = delays * (spread if len(profile) == 1 else 1e-9)
+        offsets = np.arange(grid.subcarriers) * grid.subcarrier_spacing
+        taps = np.sqrt(powers)[:, None] * np.exp(-2j * math.pi * np.outer(seconds, offsets))
+        angles = 2 * math.pi * doppler * grid.symbol_duration * np.arange(grid.symbols)
+        values, vectors = np.linalg.eigh(linalg.toeplitz(special.j0(angles)))
+        is_kept = values > 1e-10
+        signs = np.where(vectors[0] < 0, -1, 1)  # so that no library's choice changes the frames
+        self.time = torch.tensor((vectors * signs)[:, is_kept] * np.sqrt(values[is_kept]))
+        self.frequency = torch.tensor(taps[has_sight:])
+        self.sight = torch.tensor(
+            has_sight * np.outer(np.exp(1j * _LINE_OF_SIGHT * angles), taps[0])
+        )
+
+
+class TDL(ChannelModel):
+    """Rayleigh taps with Jakes's Doppler spectrum, and unit power at each antenna."""
+
+    is_complex = varies = True
+
+    def __init__(
+        self,
+        grid: OFDMGrid,
+        chips: int | None,
+        profiles: Sequence[str],
+        delay_spread: Sequence[float],
+        doppler: Sequence[float],
+        antenna_correlation: float,
+    ) -> None:
+        super().__init__(grid.users, chips)
+        given = {"profiles": profiles, "delay_spread": delay_spread, "doppler": doppler}
+        columns = [_for_each(name, values, self.users) for name, values in given.items()]
+        self.lines = [_Line(grid, *own) for own in zip(*columns, strict=True)]
+        index = torch.arange(self.chips, dtype=torch.float64)
+        self.mixing = matrix_root(antenna_correlation ** (index - index[:, None]).abs()).mT
+
+    def draw(self, random: FrameRandom, dtype: torch.dtype, symbols: int) -> Tensor:
+        """[B, N, K, S, F]."""
+        sizes = [(line.time.shape[1], line.frequency.shape[0]) for line in self.lines]
+        counts = [math.prod(size) for size in sizes]
+        white = random.normal(GAINS, self.chips, sum(counts), dtype=dtype)
+        phases = random.normal(DELAYS, self.users, 1, 1, 1, dtype=dtype).sgn().unbind(1)
+        parts = (self.mixing.to(white) @ white).split(counts, -1)
+        channels = [
+            line.time.to(white) @ gains.unflatten(-1, size) @ line.frequency.to(white)
+            + phase * line.sight.to(white)
+            for line, gains, size, phase in zip(self.lines, parts, sizes, phases, strict=True)
+        ]
+        return torch.stack(channels, 2)
