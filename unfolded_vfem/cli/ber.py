@@ -35,6 +35,7 @@ def run(options: argparse.Namespace) -> int:
             device=options.device,
             threads=options.threads,
             tensorboard=options.tensorboard,
+            bler=bool(options.target_bler),
             **settings,
         )
     except Stopped as stopped:

@@ -47,8 +47,9 @@ def _add_settings(parser: argparse.ArgumentParser, names: list[str]) -> None:
         if about["read"] is values.switch:
             shape = {"nargs": "?", "const": "true"}
         flag = "--ebn0" if name == "ebn0_db" else "--" + name.replace("_", "-")
+        also = ["--antennas"] * (name == "chips")
         groups[about["group"]].add_argument(
-            flag, dest=f"={name}", metavar="X", help=about["help"], **shape
+            flag, *also, dest=f"={name}", metavar="X", help=about["help"], **shape
         )
 
 
@@ -66,7 +67,7 @@ def _of_groups(*groups: str) -> list[str]:
 
 def _add_targets(parser: argparse.ArgumentParser) -> None:
     target, rate = parser.add_mutually_exclusive_group(), _typed(values.real(1e-30, 1))
-    for name in ("ber", "fer"):
+    for name in ("ber", "fer", "bler"):
         text = f"report the Eb/N0 for this {name.upper()}" + " (default 1e-3)" * (name == "ber")
         target.add_argument(f"--target-{name}", type=rate, metavar="RATE", help=text)
 
@@ -141,7 +142,7 @@ def build_parser() -> argparse.ArgumentParser:
     plot = command("plot", "redraw and overlay saved results")
     plot.add_argument("results", nargs="+", type=Path, help="results folders or CSV files")
     plot.add_argument(
-        "--kind", default="ber", help="ber, fer, iterations, free-energy or estimation"
+        "--kind", default="ber", help="ber, fer, bler, iterations, free-energy or estimation"
     )
     plot.add_argument(
         "--at", metavar="X", help="the Eb/N0, or other swept value, of a plot against iterations"

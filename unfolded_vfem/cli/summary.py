@@ -23,9 +23,9 @@ def _decibels(interval: Interval | None, sign: str = "") -> str:
 
 def print_summary(rows: Sequence[Row], options: argparse.Namespace) -> None:
     """Each curve's last iteration, the Eb/N0 it needs, and the first curve's gain over it."""
-    metric, target = (
-        ("fer", options.target_fer) if options.target_fer else ("ber", options.target_ber or 1e-3)
-    )
+    asked = [(name, getattr(options, f"target_{name}")) for name in ("ber", "fer", "bler")]
+    usual = ("bler", 0.1) if all(hasattr(row, "bler") for row in rows) else ("ber", 1e-3)
+    metric, target = next((pair for pair in asked if pair[1]), usual)
     console = Console(highlight=False, markup=False, emoji=False)
     if not console.is_terminal:
         console.width = 1000

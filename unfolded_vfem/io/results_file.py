@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from ..files import written_whole
-from ..simulation.results import Row
+from ..simulation.results import BLOCK_COLUMNS, BlockRow, Row, row_of
 from ..simulation.statistics import frame_error_rate
 from ..text import read_text
 
 _REQUIRED = [name for name in Row._fields if name not in Row._field_defaults]
 _TEXT = ("curve", "experiment", "panel", "style", "swept", "key")
-_WHOLE = ("iteration", "frames", "bits", "bit_errors", "frame_errors", "format")
+_WHOLE = ("iteration", "frames", "bits", "bit_errors", "frame_errors", "format", *BLOCK_COLUMNS[:2])
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -29,9 +29,9 @@ def _cell(value: Any) -> str:
 
 def write_results(path: Path, rows: Sequence[Row]) -> None:
     with written_whole(path) as scratch, open(scratch, "w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows(
-            [Row._fields, *[map(_cell, row) for row in rows]]
-        )
+        header = max((row._fields for row in rows), key=len, default=Row._fields)
+        lines = [[*map(_cell, row), *[""] * (len(header) - len(row))] for row in rows]
+        csv.writer(file, lineterminator="\n").writerows([header, *lines])
 
 
 def set_aside(path: Path, keys: set[str]) -> Path | None:
@@ -85,12 +85,14 @@ def _row(header: list[str], cells: list[str]) -> Row:
     given = {
         name: cell
         for name, cell in zip(header, cells, strict=False)
-        if name in Row._fields and cell
+        if name in BlockRow._fields and cell
     }
-    for name in [*_REQUIRED, *(["format"] if "format" in header else [])]:
+    blocks = BLOCK_COLUMNS if "blocks" in given and "block_errors" in header else ()
+    given = {name: cell for name, cell in given.items() if name in (*Row._fields, *blocks)}
+    for name in [*_REQUIRED, *(["format"] if "format" in header else []), *blocks]:
         if name not in given:
             raise ValueError(f"{name} is missing; is the file cut short?")
-    row = Row(**{name: _value(name, cell) for name, cell in given.items()})
+    row = row_of({name: _value(name, cell) for name, cell in given.items()})
     if row.format != Row._field_defaults["format"]:
         raise ValueError(f"it has format {row.format}; this release reads format 1")
     if not (row.bit_errors <= row.bits > 0 and row.frame_errors <= row.frames > 0):
@@ -107,6 +109,10 @@ def _row(header: list[str], cells: list[str]) -> Row:
     # Spreadsheets round rates to what they show, and leave counts alone.
     fer = frame_error_rate(row.frame_errors, row.frames)
     row = row._replace(ber=ber, fer=fer.value, fer_low=fer.low, fer_high=fer.high)
+    if isinstance(row, BlockRow):
+        row = row._replace(bler=row.block_errors / row.blocks)
+        if not 0 <= row.bler_low * 0.99 <= row.bler <= row.bler_high * 1.01 <= 1.01:
+            raise ValueError("bler_low and bler_high do not enclose block_errors / blocks")
     return row if "x" in given else row._replace(x=row.ebn0_db)
 
 
@@ -145,4 +151,4 @@ def _is_header(cells: list[str]) -> bool:
 
 def as_read(row: Row) -> Row:
     """A row as it comes back from a file."""
-    return _row(list(Row._fields), [_cell(value).strip() for value in row])
+    return _row(list(row._fields), [_cell(value).strip() for value in row])

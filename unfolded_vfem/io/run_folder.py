@@ -23,7 +23,8 @@ def write_run(tables: Mapping[Experiment, list[Row]], folder: Path) -> None:
             write_results(folder / f"{name}.csv", rows)
     for experiment, rows in tables.items():
         if rows:
-            figure = figure_of(grouped(rows, "panel"), experiment.title)
+            kind = "bler" if all(hasattr(row, "bler") for row in rows) else "ber"
+            figure = figure_of(grouped(rows, "panel"), experiment.title, kind)
             for suffix in ("png", "pdf"):
                 save(figure, folder / f"{experiment.name}.{suffix}")
 

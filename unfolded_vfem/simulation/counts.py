@@ -15,7 +15,10 @@ ROWS = (
     "free_energy",
     "noise_error",
     "channel_error",
+    "block_errors",  # wrong codewords
+    "squared_block_errors",
 )
+OPTIONAL_ROWS = ROWS[-2:]  # NaN where stored counts lack them
 INTEGER_ROWS = 5
 
 

@@ -54,7 +54,8 @@ def trace(receiver: TurboReceiver, frames: Frames) -> Trace:
             "divergence from prior": terms.divergence,
         }
         if estimates - {"noise"}:
-            energies["parameter prior"] = terms.parameters
+            has_pilots = frames.observation.layout is not None
+            energies["channel divergence" if has_pilots else "parameter prior"] = terms.parameters
         series = {
             "errors/BER": (info < 0).double().mean(),
             "errors/cross-entropy": softplus(-info).mean(),

@@ -1,7 +1,7 @@
 """Rows of results: one for each curve, point and iteration."""
 
 import math
-from collections import defaultdict
+from collections import defaultdict, namedtuple
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -40,13 +40,50 @@ class Row(NamedTuple):
     format: int = 1
 
     def trials(self, metric: str) -> int:
-        return self.bits if metric == "ber" else self.frames
+        return getattr(self, {"ber": "bits", "fer": "frames", "bler": "blocks"}[metric])
 
     def rate(self, metric: str) -> Interval:
+        if not hasattr(self, metric):
+            raise ValueError(
+                f"{self.curve!r} has no block error rate; simulate it with --target-bler RATE, or "
+                "bler=True, into a new folder"
+            )
         return Interval(*(getattr(self, metric + end) for end in ("", "_low", "_high")))
 
 
-def _row(experiment: Experiment, point: Point, job: Job, iteration: int) -> Row:
+BLOCK_COLUMNS = ("blocks", "block_errors", "bler", "bler_low", "bler_high")
+_Longer: Any = namedtuple("_Longer", (*Row._fields, *BLOCK_COLUMNS))  # type: ignore[misc]
+
+
+class BlockRow(_Longer):
+    """A `Row` with the error rate of single codewords after its columns.
+
+    It is a type of its own, because programs unpack a `Row`.
+    """
+
+    __slots__ = ()
+    trials, rate = Row.trials, Row.rate
+
+
+def row_of(columns: Mapping[str, Any]) -> Any:
+    """A `BlockRow` if the columns have a count of blocks, or else a `Row`."""
+    row = Row(**{name: value for name, value in columns.items() if name in Row._fields})
+    if not columns.get("blocks", 0) > 0:
+        return row
+    return BlockRow(*row, *(columns[name] for name in BLOCK_COLUMNS))
+
+
+def _with_blocks(row: Row, sums: Mapping[str, float], blocks: int) -> Any:
+    errors, squares = sums["block_errors"], sums["squared_block_errors"]
+    if blocks == row.frames:
+        return BlockRow(*row, blocks, row.frame_errors, *row.rate("fer"))
+    if math.isnan(errors):
+        return row
+    rate = statistics.block_error_rate(errors, squares, row.frames, blocks)
+    return BlockRow(*row, blocks, int(errors), *rate)
+
+
+def _row(experiment: Experiment, point: Point, job: Job, iteration: int, *, bler: bool) -> Row:
     counts, simulator = job.counts, job.simulator
     sums = {name: float(counts[name][iteration]) for name in ROWS}
     frames, bits = counts.frames, counts.frames * simulator.bits_a_frame
@@ -61,7 +98,7 @@ def _row(experiment: Experiment, point: Point, job: Job, iteration: int) -> Row:
     )
     fer = statistics.frame_error_rate(sums["frame_errors"], frames)
     estimated_frames = frames if simulator.estimates else math.nan
-    return Row(
+    row = Row(
         curve=point.curve,
         ebn0_db=point.settings.ebn0_db,
         iteration=iteration + 1,
@@ -85,11 +122,17 @@ def _row(experiment: Experiment, point: Point, job: Job, iteration: int) -> Row:
         x=point.x,
         key=simulator.key,
     )
+    return _with_blocks(row, sums, frames * simulator.blocks_a_frame) if bler else row
 
 
-def rows_of(experiment: Experiment, job_of: Mapping[Point, Job]) -> list[Row]:
+def rows_of(
+    experiment: Experiment, job_of: Mapping[Point, Job], *, bler: bool = False
+) -> list[Row]:
+    """`BlockRow`s if `bler` asks for them, or a link has pilots or several codewords a user."""
+    links = [point.settings for point in experiment.points]
+    bler = bler or any(link.has_pilots or link.codewords > 1 for link in links)
     return [
-        _row(experiment, point, job, iteration)
+        _row(experiment, point, job, iteration, bler=bler)
         for point in experiment.points
         if (job := job_of[point]).counts.frames
         for iteration in range(job.simulator.iterations)

@@ -14,7 +14,7 @@ from ..hooks import runs_only
 from ..link.frames import Frames
 from ..receiver.output import ReceiverOutput
 from ..receiver.turbo import TurboReceiver
-from ..settings.build import NO_PARTS, Parts, link_of
+from ..settings.build import NO_PARTS, Parts, by_content, link_of
 from ..settings.checkpoints import trained_receiver
 from ..settings.describe import find_receiver, is_uniform
 from ..settings.schema import Settings
@@ -29,7 +29,8 @@ def estimation_errors(estimated: Observation, truth: Observation) -> tuple[Tenso
     """Each frame's relative squared errors of the noise variance and of the channel S A."""
     true, guess = (x.response * x.amplitudes[:, None, :, None] for x in (truth, estimated))
     channel = (guess - true).abs().square().sum((1, 2, 3)) / true.abs().square().sum((1, 2, 3))
-    return (estimated.noise_var / truth.noise_var - 1).square(), channel
+    ratio = estimated.sample_noise() / truth.sample_noise()
+    return (ratio - 1).square().mean((1, 2)), channel
 
 
 class Simulator:
@@ -54,16 +55,16 @@ class Simulator:
         self.receiver = find_receiver(self.model.eval())
         self.receiver.coded_bits, self.receiver.interleaver = self.link.coded_bits, None
         self.estimates = bool(estimates_of(self.receiver.layers[0].estimator))
-        counted = settings.counted_users
-        if counted is not None and not (counted and max(counted) < settings.users):
-            raise ValueError(
-                f"counted_users must be among 0 to {settings.users - 1}, got {list(counted)}"
-            )
+        counted, senders = settings.counted_users, settings.users // settings.streams
+        if counted is not None and not (counted and max(counted) < senders):
+            raise ValueError(f"counted_users must be among 0 to {senders - 1}, got {list(counted)}")
         self.counted: Any = slice(None) if counted is None else sorted(set(counted))
-        self.bits_a_frame = settings.info_bits * len(set(counted or range(settings.users)))
+        self.blocks_a_frame = settings.codewords * len(set(counted or range(senders)))
+        self.bits_a_frame = settings.info_bits * self.blocks_a_frame
         self.model.to(device)
         self.iterations = settings.iterations
-        self.identity = identity_of(settings, self.model, imports=parts == NO_PARTS)
+        described = by_content(settings, self.link.channel)
+        self.identity = identity_of(described, self.model, imports=parts == NO_PARTS)
         if parts != NO_PARTS or not (model is None or _is_ours(model)):
             with torch.inference_mode():
                 frames = self.link.frames_at(0, 4, device, "probe")
@@ -83,6 +84,7 @@ class Simulator:
         values = self.link.coded_bits * max(size.users, size.chips)
         values *= self.receiver.layers[0].detector.relative_cost(size)
         in_cache = 1.1 * scale * _BLOCK_VALUES / values
+        in_cache *= 1 if self.link.layout is None else 4  # their M step is many small operations
         in_memory = scale**0.5 * _BLOCK_BYTES / self.frame_bytes()
         return 1 << max(0, int(min(in_cache, in_memory)).bit_length() - 1)
 
@@ -113,7 +115,9 @@ class Simulator:
 
     def _sums(self, result: ReceiverOutput, frames: Frames) -> Tensor:
         """One iteration's column of `Counts.table`."""
-        errors = _count_errors(result.info[:, self.counted], frames.bits[:, self.counted])
+        info, sent = result.info[:, self.counted], frames.bits[:, self.counted]
+        by_block = _count_errors(info, sent, self.settings.info_bits)
+        errors, blocks = by_block.sum(1), by_block.clamp(max=1).sum(1)
         energy_frames = energy = noise_error = channel_error = errors.new_zeros(())
         if result.free_energy is not None:
             energy_frames, energy = energy + len(errors), result.free_energy.double().sum()
@@ -125,7 +129,8 @@ class Simulator:
             misses = estimation_errors(frames.truth.replace(**found), frames.truth)
             noise_error, channel_error = (miss.double().sum() for miss in misses)
         counts = errors.sum(), errors.square().sum(), errors.clamp(max=1).sum(), errors.max()
-        return torch.stack([*counts, energy_frames, energy, noise_error, channel_error])
+        sums = energy_frames, energy, noise_error, channel_error
+        return torch.stack([*counts, *sums, blocks.sum(), blocks.square().sum()])
 
 
 def _is_ours(model: nn.Module) -> bool:
@@ -133,11 +138,11 @@ def _is_ours(model: nn.Module) -> bool:
     return is_uniform(model) and all(runs_only(m, type(m).forward) for m in model.modules())
 
 
-def _count_errors(info: Tensor, sent: Tensor) -> Tensor:
-    """Each frame's bit errors, in float64."""
+def _count_errors(info: Tensor, sent: Tensor, block: int) -> Tensor:
+    """The bit errors of each frame's codewords of `block` bits, in float64."""
     if info.shape != sent.shape:
         raise ValueError(f"the decoder's info must be {list(sent.shape)}, got {list(info.shape)}")
     if info.is_cpu:  # NumPy compares and counts bytes several times faster
-        wrong = ((info.numpy() < 0) ^ sent.numpy()).reshape(len(sent), -1)
-        return torch.from_numpy(wrong.view("u1").sum(1, dtype="u4").astype("f8"))
-    return ((info < 0) ^ sent).sum((1, 2)).double()
+        wrong = ((info.numpy() < 0) ^ sent.numpy()).reshape(len(sent), -1, block)
+        return torch.from_numpy(wrong.view("u1").sum(2, dtype="u4").astype("f8"))
+    return ((info < 0) ^ sent).reshape(sent.shape[0], -1, block).sum(2).double()

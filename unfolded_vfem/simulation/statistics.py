@@ -23,6 +23,19 @@ def frame_error_rate(errors: float, frames: float) -> Interval:
     return Interval(errors / frames, float(low), float(high))
 
 
+def block_error_rate(errors: float, squares: float, frames: int, blocks: int) -> Interval:
+    """Clopper and Pearson's, on as many independent blocks as would have the variance seen.
+
+    A frame's blocks fail together, and `squares` sums the squares of the frames' counts. With
+    fewer than 10 errors that variance is unknown, and a frame counts as one block.
+    """
+    rate, effective = errors / blocks, float(frames)
+    if min(errors, blocks - errors) >= 10 and frames > 1:
+        variance = (squares - errors * errors / frames) * frames / (frames - 1)
+        effective = min(blocks, blocks * blocks * rate * (1 - rate) / max(variance, 1e-9))
+    return frame_error_rate(rate * effective, effective)._replace(value=rate)
+
+
 def _gamma_quantile(mean: float, variance: float, chance: float) -> float:
     return float(special.gammaincinv(mean * mean / variance, chance)) * variance / mean
 

@@ -20,7 +20,7 @@ from filelock import FileLock, Timeout
 from .. import __version__
 from ..files import make_folder
 from ..hashing import as_json
-from .counts import INTEGER_ROWS, ROWS, Counts
+from .counts import INTEGER_ROWS, OPTIONAL_ROWS, ROWS, Counts
 
 FORMAT = 1
 _SYNC_SECONDS = 5.0
@@ -97,6 +97,7 @@ class Store(MemoryStore):
                         f"{self.path} has format {found}; this release reads format {FORMAT}"
                     )
                 elif "first" in data:
+                    data = dict.fromkeys(OPTIONAL_ROWS, [np.nan] * len(data[ROWS[0]])) | data
                     table = np.array([data[row] for row in ROWS], dtype=float)
                     self.blocks[data["key"]][data["first"]].append(Counts(data["frames"], table))
         if damaged:

@@ -80,6 +80,7 @@ def simulate_ber(
     threads: int | None = None,
     progress: bool = True,
     tensorboard: bool = False,
+    bler: bool = False,
     **settings: Any,
 ) -> list[Row]:
     """Simulate error rates. Returns the rows that `read_results` would: named tuples, one for each
@@ -96,6 +97,7 @@ def simulate_ber(
         effort: "quick" or "full".
         threads: by default torch's number, as far as 1 GB allows.
         tensorboard: also write OUT/tensorboard.
+        bler: add the columns of the block error rate, as links with pilots have anyway.
         settings: the keys of an experiment file, which win over the file's.
     """
     if isinstance(experiment, nn.Module) and receiver is None:
@@ -119,7 +121,7 @@ def simulate_ber(
             shown = Progress(runner, len(workers), quiet=not progress)
             with _stopping_on_signals(runner) as caught, shown:
                 runner.run(workers, shown.tick)
-            tables = {each: rows_of(each, job_of) for each in experiments}
+            tables = {each: rows_of(each, job_of, bler=bler) for each in experiments}
             if out is not None:
                 write_run(tables, Path(out))
             if out is not None and tensorboard and not caught:

@@ -11,10 +11,10 @@ from matplotlib.ticker import MaxNLocator
 
 from ..messages import one_of
 from ..simulation.exit_chart import ExitChart
-from ..simulation.results import Row, grouped, last_iteration
+from ..simulation.results import Row, grouped, last_iteration, row_of
 from .style import bound_style, curve_style, finish, literal, new_figure
 
-KINDS = ("ber", "fer", "iterations", "free-energy", "estimation")
+KINDS = ("ber", "fer", "bler", "iterations", "free-energy", "estimation")
 _ARROW: dict[str, Any] = {"marker": r"$\downarrow$", "s": 70, "linewidths": 0.3}
 _AXIS_NAMES = {"ebn0_db": "Eb/N0 (dB)", "power_step_db": "power difference (dB)"}
 
@@ -139,14 +139,14 @@ def plot_results(rows: Any, axes: Axes | None = None, kind: str = "ber", at: Any
 
     Args:
         rows: from `simulate_ber` or `read_results`, or a DataFrame of them.
-        kind: "ber" or "fer" against the swept setting, with 95 % bands; or against the iteration,
-            "iterations" (the BER), "free-energy" or "estimation".
+        kind: "ber", "fer" or "bler" against the swept setting, with 95 % bands; or against the
+            iteration, "iterations" (the BER), "free-energy" or "estimation".
         at: for the last three, the swept setting's value; the middle one by default.
     """
     one_of("kind", kind, KINDS)
     if hasattr(rows, "to_dict"):
         records = rows.to_dict("records")
-        rows = [Row(**{k: v for k, v in record.items() if k in Row._fields}) for record in records]
+        rows = [row_of(record) for record in records]
     if not (rows := list(rows)):
         raise ValueError("there are no results to plot")
     if len(swept := grouped(rows, "swept")) > 1:
@@ -159,7 +159,7 @@ def plot_results(rows: Any, axes: Axes | None = None, kind: str = "ber", at: Any
         from matplotlib import pyplot  # it chooses a back end, which the commands never need
 
         axes = pyplot.subplots(figsize=(6.2, 4.4), layout="constrained")[1]
-    if kind in ("ber", "fer"):
+    if kind in KINDS[:3]:
         _against_sweep(axes, rows, kind)
     else:
         _against_iteration(axes, rows, kind, at)
