@@ -2,7 +2,7 @@
 
 import argparse
 
-from ..io.axes import AXES
+from ..io.variables import ALL_NAMES
 from ..messages import one_of
 from ..tasks.decode import decode_capture
 from .flags import given_settings
@@ -12,7 +12,7 @@ def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
     if not all("=" in text for text in texts):
         raise ValueError(f"{flag} takes pairs such as received=..., got {' '.join(texts)}")
     pairs = (text.split("=", 1) for text in texts)
-    return {one_of("variable", name.lower(), AXES): value for name, value in pairs}
+    return {one_of("variable", name.lower(), ALL_NAMES): value for name, value in pairs}
 
 
 def run(options: argparse.Namespace) -> None:

@@ -25,12 +25,10 @@ AXES = {
 Shape = tuple[int, ...]
 
 
-def as_told(name: str, array: Any, told: str, *, kept: int = 0) -> Any:
+def as_told(name: str, array: Any, told: str, *, kept: int = 0, full: str = "") -> Any:
     """With the axes `told` in our order. The last `kept` axes are not among them, and stay."""
-    full, (shape, last) = (
-        AXES[name][0],
-        (array.shape[: array.ndim - kept], array.shape[array.ndim - kept :]),
-    )
+    full, count = full or AXES[name][0], array.ndim - kept
+    shape, last = array.shape[:count], array.shape[count:]
     if len(set(told)) < len(told) or set(told) - set(full):
         raise ValueError(f"--axes {name}={told}: use each of the letters {full} at most once")
     sizes = shape if len(shape) <= len(told) else tuple(n for n in shape if n > 1)

@@ -10,12 +10,12 @@ import torch
 
 from ..channel.observation import Observation
 from ..coding.interleaver import Interleaver
+from ..formats.arrays import read_arrays
 from ..hashing import as_json
 from ..link.frames import Frames
 from ..messages import one_of
 from ..settings.parse import Given, named, parse
 from ..settings.schema import CODE_SETTINGS, Settings
-from .arrays import read_arrays
 from .axes import AXES, arranged
 from .recordings import read_recording
 from .samples import Samples, in_memory, of_one_user, pair_axis
@@ -23,12 +23,7 @@ from .variables import choose_variables, unused_variables
 
 FORMAT = 1
 SIGNALS = ("received", "signatures", "taps")
-_LATER_SETTINGS = (
-    "points",
-    "inverted",
-    "parity_checks",
-    "code_options",
-)  # stored only where they are used
+_LATER_SETTINGS = CODE_SETTINGS[CODE_SETTINGS.index("points") :]  # stored only where they are used
 
 
 class Capture(NamedTuple):
@@ -92,7 +87,7 @@ class Capture(NamedTuple):
 
 
 def _check(name: str, array: Any) -> None:
-    may_be_complex = name in SIGNALS
+    may_be_complex = name in (*SIGNALS, "pilots", "channel", "noise_cov")
     if array.dtype.kind not in "buif" + "c" * may_be_complex:
         raise ValueError(
             f"{name} must hold {'' if may_be_complex else 'real '}numbers, got {array.dtype}"
@@ -106,7 +101,7 @@ def _check(name: str, array: Any) -> None:
         raise ValueError("interleaver must hold the whole numbers of a permutation")
 
 
-def _stored_settings(arrays: dict[str, Any]) -> dict[str, Any]:
+def stored_settings(arrays: dict[str, Any]) -> dict[str, Any]:
     version = np.ravel(arrays.pop("vfem_format", FORMAT)).tolist()
     text = arrays.pop("settings", None)
     if version != [FORMAT]:
@@ -122,7 +117,7 @@ def _stored_settings(arrays: dict[str, Any]) -> dict[str, Any]:
     return parse(stored, None)
 
 
-def _joined(parts: list[Any], name: str) -> Any:
+def joined_parts(parts: list[Any], name: str) -> Any:
     """One array, or a complex one from I and Q."""
     if len(parts) == 1:
         return parts[0]
@@ -133,11 +128,11 @@ def _joined(parts: list[Any], name: str) -> Any:
     return real + 1j * imaginary
 
 
-def _checked(arrays: dict[str, Any]) -> dict[str, Any]:
+def checked_arrays(arrays: dict[str, Any]) -> dict[str, Any]:
     for name, array in list(arrays.items()):
         if array.size:
             _check(name, array)
-        elif name in SIGNALS:
+        elif name in (*SIGNALS, "pilots"):
             raise ValueError(f"{name} is empty")
         else:
             del arrays[name]  # MATLAB's [] for "unknown"
@@ -175,12 +170,13 @@ def read_capture(
     try:
         unused = unused_variables(present, found, has_channel=has_channel or is_channel_told)
         arrays = {
-            ours: _joined([loaded[name] for name in used], ours) for ours, used in found.items()
+            ours: joined_parts([loaded[name] for name in used], ours)
+            for ours, used in found.items()
         }
-        settings, arrays = _stored_settings(arrays), _checked(arrays)
+        settings, arrays = stored_settings(arrays), checked_arrays(arrays)
         if has_channel and iq:
             pair = np.moveaxis(arrays["received"], pair_axis(arrays["received"].shape), 0)
-            arrays["received"] = _joined(list(pair), "received")
+            arrays["received"] = joined_parts(list(pair), "received")
         if has_channel and not is_one_frame:
             arrays = arranged(arrays, axes)
             axes = {name: AXES[name][0] for name in arrays}
@@ -195,19 +191,17 @@ def read_capture(
         raise ValueError(f"{path}: {error}") from None
 
 
+def _known_channel(seen: Observation) -> dict[str, Any]:
+    channel = {"taps": seen.taps} if seen.has_memory else {"signatures": seen.signatures}
+    rest = ("amplitudes", "noise_var", "amplitude_error", "channel_error")
+    return {"received": seen.received, **channel, **{name: getattr(seen, name) for name in rest}}
+
+
 def capture_arrays(frames: Frames, settings: Settings) -> dict[str, Any]:
+    """With pilots, all but the signal's arrays, which are `slot_arrays`."""
     seen = frames.observation
-    tensors = {
-        "received": seen.received,
-        "taps" if seen.has_memory else "signatures": seen.taps
-        if seen.has_memory
-        else seen.signatures,
-        "amplitudes": seen.amplitudes,
-        "noise_var": seen.noise_var,
-        "amplitude_error": seen.amplitude_error,
-        "channel_error": seen.channel_error,
-        "bits": frames.bits.to(torch.uint8),
-    }
+    tensors = _known_channel(seen) if seen.layout is None else {}
+    tensors["bits"] = frames.bits.to(torch.uint8)
     if frames.interleaver is not None:
         tensors["interleaver"] = frames.interleaver.permutation
     arrays: dict[str, Any] = {

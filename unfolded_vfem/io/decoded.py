@@ -12,8 +12,8 @@ from typing import IO, Any
 import numpy as np
 
 from ..files import refuse_existing, written_whole
+from ..formats.arrays import write_arrays
 from ..limits import MAX_ELEMENTS
-from .arrays import write_arrays
 
 _PACKED = (".bin", ".bytes", ".dat", ".raw")
 

@@ -52,7 +52,9 @@ def is_running_stream(capture: Capture, code: Any) -> bool:
     """Whether the samples are one user's stream, which may be decoded in overlapping pieces."""
     channel = capture.arrays[capture.channel_name or ""]
     is_plain = channel.shape[2] == 1 and (capture.channel_name == "taps" or channel.shape[3] == 1)
-    is_stream = isinstance(code, ConvCode) and code.termination == "stream"
+    is_stream = (
+        isinstance(capture, Capture) and isinstance(code, ConvCode) and code.termination == "stream"
+    )
     return (
         is_stream
         and is_plain

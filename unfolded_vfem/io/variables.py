@@ -1,12 +1,25 @@
 """Finds a capture's variables among the names in its file."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 
+from ..messages import one_of
 from .axes import AXES
 
-VARIABLES = (*AXES, "settings", "vfem_format")
+# Of a capture with pilots. S counts OFDM symbols and F subcarriers.
+SLOT_AXES = {
+    "received": "BNSF",
+    "pilots": "KSF",
+    "mask": "SF",
+    "channel": "BNKSF",
+    "noise_var": "BNSF",
+    "noise_cov": "BNM",
+    "interleaver": "BKT",
+    "bits": "BKT",
+    **dict.fromkeys(("subcarrier_spacing", "symbol_duration", "paths"), ""),
+}
+ALL_NAMES = tuple({**AXES, **SLOT_AXES})
 _LIKE_A_CHANNEL = {"h", "s", "g", "channel", "chan", "csi", "gains", "hest", "h_est"}
 
 
@@ -33,17 +46,19 @@ def _find(ours: str, wanted: str, present: list[str]) -> str | None:
     return matches[0] if matches else None
 
 
-def choose_variables(present: list[str], names: Mapping[str, str]) -> dict[str, list[str]]:
+def choose_variables(
+    present: list[str], names: Mapping[str, str], known: Iterable[str] = AXES
+) -> dict[str, list[str]]:
     """Our name to the file's, for each variable that it has. Two names are I and Q."""
     found: dict[str, list[str]] = {}
     for ours, typed in names.items():
-        found[ours] = []
+        found[one_of("variable of such a capture", ours, list(known))] = []
         for wanted in typed.split(",")[:2] if typed not in present else [typed]:
             if (name := _find(ours, wanted, present)) is None:
                 raise _missing(ours, wanted, present)
             found[ours].append(name)
     free = [name for name in present if not any(name in taken for taken in found.values())]
-    for ours in VARIABLES:
+    for ours in (*known, "settings", "vfem_format"):
         if ours not in found and (name := _find(ours, ours, free)):
             found[ours] = [name]
     if "received" not in found:
@@ -57,11 +72,15 @@ def choose_variables(present: list[str], names: Mapping[str, str]) -> dict[str, 
 
 
 def unused_variables(
-    present: list[str], found: Mapping[str, list[str]], *, has_channel: bool
+    present: list[str],
+    found: Mapping[str, list[str]],
+    *,
+    has_channel: bool,
+    known: Iterable[str] = AXES,
 ) -> list[str]:
     """Warns of those that resemble a variable which is missing, and refuses a likely channel."""
     unused = [name for name in present if name and not any(name in used for used in found.values())]
-    missing = [name for name in AXES if name not in found]
+    missing = [name for name in known if name not in found]
     for name in unused:
         leaf = name.rpartition(".")[2].lower()
         nearest = get_close_matches(leaf, missing, n=1, cutoff=0.6)

@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..io.axes import AXES
+from ..channel.pilots import OFDMGrid
+from ..formats.arrays import holds_arrays
 from ..io.capture import Capture, read_capture
 from ..io.decoded import check_destination, destination
 from ..io.framing import cut_frames
+from ..io.slot import Slots, read_slots
+from ..io.variables import ALL_NAMES
 from ..link.transmitter import coded_length
 from ..messages import count_within, one_of
 from ..names import ESTIMATES
@@ -65,19 +68,36 @@ def _adapted(capture: Capture, point: OnePoint, *, has_channel: bool) -> Setting
     if settings.estimate == "none" and not has_channel and "estimate" not in point.given:
         settings = replace(settings, estimate="gain")
     with_noise = f"noise+{settings.estimate}".removesuffix("+none")
-    if "noise_var" not in arrays and with_noise in ESTIMATES:
+    if not arrays.keys() & {"noise_var", "noise_cov"} and with_noise in ESTIMATES:
         settings = replace(settings, estimate=with_noise)
     if "bits" in arrays and "info_bits" not in point.given:
-        settings = replace(settings, info_bits=arrays["bits"].shape[-1])
+        settings = replace(settings, info_bits=arrays["bits"].shape[-1] // settings.codewords)
     if "dtype" not in point.given and capture.samples.is_double:
         settings = replace(settings, dtype="float64")
     return settings
 
 
+def _slot_settings(slots: Slots) -> dict[str, Any]:
+    """What a file with pilots says of the link, from which a prior and a code's length follow."""
+    layout, given = slots.layout, dict(slots.settings)
+    if "bits" in slots.arrays and "info_bits" not in given:
+        given["info_bits"] = slots.arrays["bits"].shape[-1] // (given.get("codewords") or 1)
+    if not isinstance(layout, OFDMGrid):
+        return given | {"pilots": layout.length}
+    rows = tuple(layout.mask.all(1).nonzero().flatten().tolist()) or (0,)
+    sizes = {
+        "ofdm_symbols": layout.symbols,
+        "subcarriers": layout.subcarriers,
+        "users": layout.users,
+    }
+    given |= sizes | {"subcarrier_spacing": layout.subcarrier_spacing, "pilot_symbols": rows}
+    return given | {"channel": "tdl", "channel_set": None, "held_out": None}
+
+
 def _codeword_length(capture: Capture, point: OnePoint, decoder: Any, info_bits: int) -> int | None:
     """If the settings, the capture or the code itself fix it."""
     code = code_of(decoder)
-    info_bits = getattr(code, "info_bits", info_bits)
+    info_bits = getattr(code, "info_bits", info_bits * point.settings.codewords)
     is_known = "info_bits" in point.given | capture.settings or hasattr(code, "info_bits")
     return coded_length(code, info_bits) if is_known or "bits" in capture.arrays else None
 
@@ -132,28 +152,41 @@ def decode_capture(
     for name, value in {"offset": offset, "length": length, "frame_size": frame_size}.items():
         count_within(name, 1 if value is None else value, name != "offset", 1 << 62)
     names, axes = (
-        {one_of("variable", k, AXES): v for k, v in (x or {}).items()} for x in (names, axes)
+        {one_of("variable", k, ALL_NAMES): v for k, v in (x or {}).items()} for x in (names, axes)
     )
-    is_cut, is_told = (
-        bool(offset or length or frame_size),
-        {"signatures", "taps"} & named(settings).keys(),
-    )
-    options: Any = {"sample_format": format, "iq": iq, "is_channel_told": bool(is_told)}
-    read = read_capture(path, names, axes, is_one_frame=is_cut, **options)
-    has_channel = read.channel_name is not None
-    if has_channel and is_told:
-        raise ValueError(f"{path} has its own channel, so leave out --{min(is_told)}")
-    point = read_one_point(experiment, settings, base=read.settings, model=receiver)
+    read: Any = read_slots(path, names, axes) if format is None and holds_arrays(path) else None
+    is_cut = bool(offset or length or frame_size)
+    told = {"signatures", "taps"} & named(settings).keys()
+    if read is None:
+        options: Any = {"sample_format": format, "iq": iq, "is_channel_told": bool(told)}
+        read = read_capture(path, names, axes, is_one_frame=is_cut, **options)
+    elif is_cut or iq or not tail:
+        raise ValueError(f"{path} has pilots, so it takes none of the flags of a recording")
+    has_channel, is_slot = read.channel_name is not None, isinstance(read, Slots)
+    if has_channel and told:
+        raise ValueError(f"{path} has its own channel, so leave out --{min(told)}")
+    base = _slot_settings(read) if is_slot else read.settings
+    point = read_one_point(experiment, settings, base=base, model=receiver)
     if receiver is None:
         refuse_code(read.settings, point.given, path)
-    more, samples = _told_arrays(read, point), read.samples
-    if is_cut or not has_channel:
-        size = frame_size or _frame_size(read, point, more, tail=tail)
-        samples = cut_frames(samples, offset, length, size)
-    read = read.arrange(samples, more)
+    if not is_slot:
+        more, samples = _told_arrays(read, point), read.samples
+        if is_cut or not has_channel:
+            size = frame_size or _frame_size(read, point, more, tail=tail)
+            samples = cut_frames(samples, offset, length, size)
+        read = read.arrange(samples, more)
+    elif not isinstance(point.settings.interleaver, str):
+        read.arrays["interleaver"] = np.array([point.settings.interleaver])
     if point.settings.interleaver == "none":
         read.arrays.pop("interleaver", None)
     chosen = _adapted(read, point, has_channel=has_channel)
+    if is_slot and isinstance(read.layout, OFDMGrid) and not chosen.coded_bits:
+        room = read.layout.data_symbols * chosen.bits_a_symbol * chosen.streams
+        chosen = replace(chosen, coded_bits=room // chosen.codewords)
+    if is_slot and chosen.prior == "fitted" and receiver is None and chosen.checkpoint is None:
+        raise ValueError(
+            "a fitted prior comes from a checkpoint; pass --checkpoint, or --prior generic"
+        )
     own = trained_receiver(chosen) if receiver is None else copy.deepcopy(receiver)
     coded_bits = _codeword_length(read, point, own.layers[0].decoder, chosen.info_bits)
     own.coded_bits = coded_bits or own.coded_bits

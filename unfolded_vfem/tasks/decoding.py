@@ -7,9 +7,10 @@ import numpy as np
 import torch
 
 from ..estimation.protocol import estimates_of
-from ..io.capture import FORMAT, Capture
+from ..io.capture import FORMAT
 from ..io.decoded import Collected
 from ..io.framing import Piece, frame_pieces, is_running_stream, stream_pieces
+from ..io.slot import Slots
 from ..receiver.state import ReceiverState
 from ..receiver.turbo import TurboReceiver
 from ..simulation.fit import Fit
@@ -19,8 +20,9 @@ _OVERLAP = 256  # bits by which a stream's piece is matched to the one before
 
 class Decoding:
     def __init__(
-        self, capture: Capture, receiver: TurboReceiver, *, dtype: str, device: str, tail: bool
+        self, capture: Any, receiver: TurboReceiver, *, dtype: str, device: str, tail: bool
     ) -> None:
+        """`capture` is a `Capture` or `Slots`."""
         self.capture, self.receiver = capture, receiver.eval().to(device)
         self.dtype, self.device, self.tail = dtype, device, tail
         layer = receiver.layers[0]
@@ -139,6 +141,7 @@ class Decoding:
             f"{frames} frames of {times} {kind} samples, {self.channel.shape[2]} users, "
             f"{self.scheme.name}, {order} interleaver, {self.code}"
         ]
+        lines += [str(self.capture.layout)] if isinstance(self.capture, Slots) else []
         lines += [self._reading_of_taps()] if self.tail_length else []
         if self.capture.unused:
             lines.append(f"Not used: {', '.join(self.capture.unused[:20])}")

@@ -6,8 +6,9 @@ from typing import Any
 
 from torch import nn
 
-from ..io.arrays import write_arrays
+from ..formats.arrays import write_arrays
 from ..io.capture import capture_arrays
+from ..io.slot import slot_arrays
 from ..limits import MAX_ELEMENTS
 from ..link.link import Link
 from ..settings.build import link_of
@@ -52,7 +53,11 @@ def simulate_capture(
     link, count = link_of(point.settings, point.parts), point.stop.frames or 100
     if count * link.frame_elements > MAX_ELEMENTS:
         raise ValueError(f"{count} frames exceed the limit of {MAX_ELEMENTS} elements in an array")
-    arrays = capture_arrays(link.frames_at(0, count), point.settings)
+    if point.settings.known_channel:
+        raise ValueError("a capture with pilots is written without its channel; drop known_channel")
+    frames = link.frames_at(0, count)
+    arrays = capture_arrays(frames, point.settings)
+    arrays |= {} if link.layout is None else slot_arrays(frames.observation)
     if out is not None:
         write_arrays(Path(out), arrays, overwrite)
     return arrays

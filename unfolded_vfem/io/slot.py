@@ -1,0 +1,157 @@
+"""Captures with pilots: an OFDM slot, or a frame with a preamble. See docs/file-formats.md."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..channel.observation import Observation
+from ..channel.pilots import OFDMGrid, Preamble
+from ..coding.interleaver import Interleaver
+from ..formats.arrays import read_arrays
+from ..settings.parse import Given
+from .axes import as_told
+from .capture import checked_arrays, joined_parts, stored_settings
+from .samples import Samples, in_memory
+from .variables import SLOT_AXES, choose_variables, unused_variables
+
+
+class Slots(NamedTuple):
+    """It stands in for a `Capture`, whose `samples` and `arrays` give the sizes."""
+
+    layout: OFDMGrid | Preamble
+    samples: Samples
+    arrays: dict[str, Any]
+    settings: Given
+    unused: list[str]
+    channel_name: str = "signatures"
+
+    def chunk(
+        self, frames: slice, dtype: str, device: str, *_: Any, **__: Any
+    ) -> tuple[Observation, Interleaver | None]:
+        is_complex = self.samples.is_complex or isinstance(self.layout, OFDMGrid)
+        sample = np.result_type(dtype, np.complex64) if is_complex else dtype
+
+        def tensor(name: str, kind: Any) -> Any:
+            if (array := self.arrays.get(name)) is None:
+                return None
+            with np.errstate(over="ignore"):  # the observation reports what became infinite
+                chosen = np.array(array[frames] if len(array) > 1 else array, kind)
+            return torch.from_numpy(chosen).to(device)
+
+        known = {name: tensor(name, sample) for name in ("channel", "noise_cov")}
+        seen = self.layout.observe(tensor("received", sample), tensor("noise_var", dtype), **known)
+        order = tensor("interleaver", np.int64)
+        return seen, None if order is None else Interleaver(order)
+
+
+def _with_axes(name: str, array: Any, axes: str, told: str | None, sizes: Mapping[str, int]) -> Any:
+    """Leading axes may be left out, and any of length one added, as by Sionna or MATLAB."""
+    if told is not None:
+        return as_told(name, array, told.upper(), full=axes)
+    lengths, shape = [n for n in array.shape if n > 1], []
+    if array.ndim == len(axes):
+        return array
+    for axis in reversed(axes):
+        fits = lengths and sizes.get(axis, lengths[-1]) == lengths[-1]
+        shape.append(lengths.pop() if fits else 1)
+    if lengths:
+        raise ValueError(
+            f"{name} must have the axes [{', '.join(axes)}], got {list(array.shape)}; for another "
+            f"order pass --axes {name}=..."
+        )
+    return array.reshape(shape[::-1])
+
+
+def _layout(arrays: dict[str, Any], told: Mapping[str, str]) -> OFDMGrid | Preamble:
+    def number(name: str, default: Any) -> Any:
+        if (values := np.ravel(arrays.pop(name, default))).size != 1:
+            raise ValueError(f"{name} must be one number")
+        return values.item()
+
+    if "mask" not in arrays:
+        if np.squeeze(arrays["pilots"]).ndim > 2:
+            raise ValueError("an OFDM slot needs `mask` [S, F], which is 1 where no data is sent")
+        pilots = _with_axes("pilots", arrays.pop("pilots"), "KT", told.get("pilots"), {})
+        return Preamble(pilots, int(number("paths", 1)))
+    mask = _with_axes("mask", arrays.pop("mask"), "SF", told.get("mask"), {})
+    sizes = dict(zip("SF", mask.shape, strict=True))
+    pilots = _with_axes("pilots", arrays.pop("pilots"), "KSF", told.get("pilots"), sizes)
+    spacing, duration = number("subcarrier_spacing", 30e3), number("symbol_duration", 0)
+    return OFDMGrid(pilots, mask, spacing, symbol_duration=duration or None)
+
+
+def _arranged(arrays: dict[str, Any], told: Mapping[str, str], layout: Any) -> dict[str, Any]:
+    is_grid, forms = isinstance(layout, OFDMGrid), dict(SLOT_AXES)
+    sizes = {"K": layout.users, "L": layout.taps}
+    if is_grid:
+        sizes |= {"S": layout.symbols, "F": layout.subcarriers}
+    else:
+        forms |= {"received": "BNT", "channel": "BNKL"}
+    if "noise_var" in arrays and np.squeeze(arrays["noise_var"]).ndim <= 1:
+        is_by_frame = arrays["noise_var"].ndim < 3 and "noise_var" not in told
+        forms |= {"noise_var": "B"} if is_by_frame else {}
+    if not is_grid and forms["noise_var"] != "B":
+        forms["noise_var"] = "BNT"
+    found = {}
+    for name in sorted(arrays, key=lambda name: name != "received"):
+        own = {axis: n for axis, n in sizes.items() if name != "bits" or axis != "K"}
+        found[name] = _with_axes(name, arrays[name], forms[name], told.get(name), own)
+        sizes = dict(zip("BN", found["received"].shape, strict=False)) | sizes
+        if len(found[name]) not in (1, sizes["B"]):
+            raise ValueError(f"{name} has {len(found[name])} frames, and received {sizes['B']}")
+    return found
+
+
+def read_slots(path: Path, names: Mapping[str, str], axes: Mapping[str, str]) -> Slots | None:
+    """None unless the file has pilots, and neither signatures nor taps."""
+    found: dict[str, list[str]] = {}
+    present: list[str] = []
+
+    def choose(listed: list[str]) -> list[str]:
+        leaves = {name.rpartition(".")[2].lower() for name in listed} | names.keys()
+        if "pilots" in leaves and not leaves & {"signatures", "taps"}:
+            present.extend(listed)
+            found.update(choose_variables(listed, names, SLOT_AXES))
+        return list(dict.fromkeys(name for used in found.values() for name in used))
+
+    loaded = read_arrays(path, choose)
+    if not found:
+        return None
+    try:
+        unused = unused_variables(present, found, has_channel=True, known=SLOT_AXES)
+        arrays = {
+            ours: joined_parts([loaded[x] for x in used], ours) for ours, used in found.items()
+        }
+        settings, arrays = stored_settings(arrays), checked_arrays(arrays)
+        layout = _layout(arrays, axes)
+        arrays = _arranged({k: v for k, v in arrays.items() if SLOT_AXES[k]}, axes, layout)
+        received = arrays["received"].reshape(*arrays["received"].shape[:2], -1)
+        arrays["signatures"] = np.broadcast_to(
+            0, (1, received.shape[1], layout.users, received.shape[2])
+        )
+        return Slots(layout, in_memory(received), arrays, settings, unused)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def slot_arrays(seen: Observation) -> dict[str, Any]:
+    """What a capture holds of an observation with pilots and no channel."""
+    layout, tensors = seen.layout, {"pilots": seen.layout.pilots, "noise_var": seen.noise_var}
+    if isinstance(layout, Preamble):
+        tensors["received"] = torch.cat([seen.pilot_received, seen.received], -1)
+        numbers = {"paths": layout.taps}
+    else:
+
+        def on_grid(data: Any, pilots: Any) -> Any:
+            whole = data.new_zeros(*data.shape[:-1], layout.mask.numel())
+            whole[..., layout.data_places], whole[..., layout.pilot_places] = data, pilots
+            return whole.unflatten(-1, layout.mask.shape)
+
+        tensors |= {"received": on_grid(seen.received, seen.pilot_received), "mask": layout.mask}
+        numbers = {
+            name: getattr(layout, name) for name in ("subcarrier_spacing", "symbol_duration")
+        }
+    return {name: tensor.numpy() for name, tensor in tensors.items()} | numbers
