@@ -35,6 +35,12 @@ def frame_error(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
     return torch.sigmoid(-margin / 4).mean()
 
 
+def soft_ber(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
+    """The mean over users of the root of their expected BER, which a lost codeword cannot swamp."""
+    expected = torch.sigmoid(-signed(_info(state), frames.bits)).mean(-1)
+    return (expected + 1e-4).sqrt().mean() - 1e-2
+
+
 def free_energy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
     """E_Q[-log p(r | b)] + KL(Q || uniform codewords), in nats a coded bit. It reads no bits.
 
@@ -63,5 +69,6 @@ LOSSES: dict[str, Callable[[Layer, ReceiverState, Frames], Tensor]] = {
     "info": info_cross_entropy,
     "coded": coded_cross_entropy,
     "frame-error": frame_error,
+    "soft-ber": soft_ber,
     "free-energy": free_energy,
 }

@@ -48,7 +48,7 @@ class ReceiverTraining(LightningModule):
         link: from `build_link`; for training without a loader, and for validation without one.
         ebn0_db: Each simulated frame's Eb/N0 is uniform between these two.
         batch: Simulated frames in a step, on each process.
-        loss: info, coded, frame-error, free-energy, or a function of (state, frames).
+        loss: info, coded, frame-error, soft-ber, free-energy, or a function of (state, frames).
         loss_layers: last or all.
         learning_rate: Of Adam; it falls to zero along a cosine.
         validation_frames: The same simulated frames each time, none of them used in training.
@@ -127,7 +127,7 @@ class ReceiverTraining(LightningModule):
 
     def _frames(self, batch: Any) -> Frames:
         frames = as_frames(batch, self.receiver, with_coded=self.criterion == "coded")
-        if frames.bits is None and self.criterion in ("info", "coded", "frame-error"):
+        if frames.bits is None and self.criterion in ("info", "coded", "frame-error", "soft-ber"):
             raise ValueError(f"the loss {self.criterion!r} needs `bits` in each batch")
         return frames
 
@@ -156,7 +156,7 @@ class ReceiverTraining(LightningModule):
         with full_precision(state.prior.device):
             loss = LOSSES[self.criterion](layer, state, frames)
         # Error losses span decades; their logarithm gives every layer and batch a like say.
-        return loss if self.criterion == "free-energy" else (loss + 1e-5).log()
+        return loss if self.criterion in ("free-energy", "soft-ber") else (loss + 1e-5).log()
 
     def training_step(self, batch: Any, batch_index: int) -> Tensor:
         if isinstance(batch, str):

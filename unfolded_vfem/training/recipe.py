@@ -33,7 +33,7 @@ class RecipeTraining(ReceiverTraining):
             the parameters, and a `checkpoint` gives their starting values.
         ebn0_db: Each frame's Eb/N0 is uniform between these two.
         batch: Frames in a step, on each process.
-        loss: info, coded, frame-error or free-energy.
+        loss: info, coded, frame-error, soft-ber or free-energy.
         loss_layers: last or all.
         learning_rate: Of Adam; it falls to zero along a cosine.
         validation_frames: The same frames each time, none of them used in training.
