@@ -62,6 +62,7 @@ def receiver_of(name: str, link: str, sender: Transmitters, samples: Tensor) -> 
         state = ours.start(grid.observe(y[:, 0], noise_var, channel=told), free_energy=False)
         for layer in ours.layers:
             state = layer(state)
+        assert state.info is not None
         return state.info < 0
 
     return receive

@@ -26,7 +26,8 @@ def urban_macro(slots: int, subcarriers: int = 48) -> torch.Tensor:
         enable_shadow_fading=False,
     )
     grid = ofdm.ResourceGrid(14, subcarriers, subcarrier_spacing=30e3, num_tx=USERS)
-    respond, batches = channel.GenerateOFDMChannel(model, grid, normalize_channel=True), []
+    respond = channel.GenerateOFDMChannel(model, grid, normalize_channel=True)
+    batches: list[torch.Tensor] = []
     while len(batches) * AT_ONCE < slots:
         places = channel.gen_single_sector_topology(AT_ONCE, USERS, "uma", max_ut_velocity=3.0)
         model.set_topology(*places)

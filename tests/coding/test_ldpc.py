@@ -253,3 +253,17 @@ def test_decoders_compile_transform_and_save(decoder, tmp_path):
         torch.func.jacfwd(decoder)(llr)[0],
         torch.autograd.functional.jacobian(lambda x: decoder(x).info, llr),
     )
+
+
+@pytest.mark.parametrize(
+    ("rule", "schedule"), [("min-sum", "flooding"), ("sum-product", "layered")]
+)
+def test_the_kernel_of_a_large_job_equals_that_of_a_small_one(rule, schedule):
+    decoder = vfem.BeliefPropagation(vfem.LDPCCode.nr(160, 300), 4, rule, schedule, offset=0.1)
+    llr, results = 1 + 2 * torch.randn(128, 300), []
+    for rows in llr, llr[:2]:
+        rows = rows.clone().requires_grad_()
+        extrinsic = decoder(rows).extrinsic
+        results.append([extrinsic[:2], torch.autograd.grad(extrinsic.sin().sum(), rows)[0][:2]])
+    for large, small in zip(*results):
+        close(large, small, 1e-5)

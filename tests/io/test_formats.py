@@ -48,7 +48,8 @@ def test_public_names():
         "DiscreteSISO DDF DDFAided EP ExactAPP MatchedFilter Decorrelator MMSE SIC PIC TanhSIC TurboReceiver "
         "ReceiverOutput preset load_checkpoint ReceiverState ReceiverTraining build_link decode_capture "
         "save_checkpoint simulate_ber simulate_capture train_receiver "
-        "LDPCCode BeliefPropagation TurboCode TurboDecoder".split()
+        "LDPCCode BeliefPropagation TurboCode TurboDecoder Codewords from_sionna "
+        "OFDMGrid Preamble ChannelPrior ChannelEM PilotLMMSE PilotLS".split()
     )
     assert all(getattr(vfem, name).__doc__ for name in vfem.__all__)
     assert {name for name in dir(_api) if not name.startswith("_")} == set(vfem.__all__)

@@ -54,6 +54,10 @@ RECEIVERS = [
     },
     {"detector": "exact", "antenna_correlation": 0.5, **MIMO},
     {"detector": "gaussian", "paths": 2, "estimate": "channel", **MIMO},
+    {"code": "turbo", "decoder_options": {"iterations": 1}},
+    {"code": "ldpc-nr", "info_bits": 24, "decoder_options": {"iterations": 1, "early_stop": True}},
+    {"pilots": 4, "paths": 2, "learn": "all", **MIMO},
+    {"channel": "tdl", "subcarriers": 2, "modulation": "qpsk", "info_bits": 22},
 ]
 
 
@@ -113,10 +117,12 @@ def cuda_guard():
 def test_simulation_and_receiver_run_on_fake_cuda_tensors(raw, cuda_guard):
     """A fake tensor has no values, so a host round trip raises, as does a stray CPU tensor."""
     built = simulator(raw, "cpu")
+    if built.link.layout is not None:  # the basis is prepared once, on the CPU
+        built.receiver.start(built.link.frames_at(0, 1).observation)
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         frames = built.link.frames_at(0, 3, "cuda:0")
         out = built.receiver(frames.observation, frames.interleaver)
-    assert out.info.shape == (2, 3, 2, 6)
+    assert out.info.shape == (2, 3, 2, raw.get("info_bits", 6))
     assert all(x.is_cuda for x in out if x is not None)
 
 

@@ -10,6 +10,7 @@ from scipy import stats
 import unfolded_vfem as vfem
 from unfolded_vfem.kernels.banded import op as banded
 from unfolded_vfem.kernels.elementwise import op as elementwise
+from unfolded_vfem.kernels.energy import op as energy
 from unfolded_vfem.kernels.gaussian import op as gaussian
 from unfolded_vfem.kernels.mapping import op as mapping
 from unfolded_vfem.kernels.marginals.op import enumerate_op
@@ -137,6 +138,16 @@ CASES = {
     "demap": (mapping.demap_op.op, mapping.demap_op.twin, lambda: mapping_inputs(4, "points", 2)),
     "refit": (mapping.refit_op.op, mapping.refit_op.twin, lambda: mapping_inputs(7, "16qam", 4)),
     "equations": (equations_op.op, equations_op.twin, lambda: equation_inputs(2, 2)),
+    "misfit": (
+        energy.misfit_op.op,
+        energy.misfit_op.twin,
+        lambda: (randn(2, 9, 5, 1), *(randn(2, 3, 5, 1) for _ in range(3)), ""),
+    ),
+    "divergence": (
+        energy.divergence_op.op,
+        energy.divergence_op.twin,
+        lambda: (randn(2, 1, 19, 1).tanh(), 4 * randn(2, 1, 19, 1), ""),
+    ),
     "enumerate": (enumerate_op.op, enumerate_op.twin, lambda: enumeration_inputs("individual")),
     "soft-bits": (
         elementwise.soft_bits_op,

@@ -6,7 +6,13 @@ import torch
 from reference import settings_of
 
 from unfolded_vfem.simulation.simulator import Simulator
-from unfolded_vfem.simulation.statistics import bit_error_rate, frame_error_rate, gain, required
+from unfolded_vfem.simulation.statistics import (
+    bit_error_rate,
+    block_error_rate,
+    frame_error_rate,
+    gain,
+    required,
+)
 
 RULES = [(5, 64), (10, 4096), (30, 4096), (200, 4096), (10**9, 16)]  # frame errors, cap on frames
 
@@ -94,3 +100,13 @@ def test_required_ebn0_and_gain_cover_the_truth():
             )
     assert (np.mean(hits, 0) >= 0.93).all()
     assert required([1, 2], [frame_error_rate(50, 100), frame_error_rate(0, 100)], 0.1) is None
+
+
+@pytest.mark.parametrize("together", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize("rate", [0.005, 0.1])
+def test_block_intervals_cover_when_a_frames_blocks_fail_together(together, rate):
+    random = np.random.default_rng(0)
+    own, shared = random.random((500, 400, 4)) < rate, random.random((500, 400, 1)) < rate
+    counts = np.where(random.random((500, 400, 1)) < together, shared, own).sum(2)
+    found = [block_error_rate(n.sum(), (n * n).sum(), 400, 1600) for n in counts]
+    assert np.mean([each.low <= rate <= each.high for each in found]) > 0.93

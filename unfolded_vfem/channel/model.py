@@ -143,7 +143,8 @@ class LinearModel:
                 response, received = seen.decorrelated()
                 tensors = response.expand(-1, -1, -1, self.times), received, self.noise_var.rsqrt()
                 options: Any = {"parts": self.modulation.parts, "backend": self.backend}
-                found = varying_equations(*tensors, seen.amplitudes, **options)
+                gram, matched, energy = varying_equations(*tensors, seen.amplitudes, **options)
+                found, self._kept["energy"] = (gram, matched), energy
             else:
                 found = normal_equations(self.channel, self.received)
             self._kept["equations"] = found
@@ -176,12 +177,8 @@ class LinearModel:
     def misfit(self, mean: Tensor, variance: Tensor) -> Tensor:
         """E |r - H x|^2 / 2 for independent x with these moments, [B]."""
         if self.varies:  # the real form of such a channel is large, and its equations are at hand
-            received = self.observation.decorrelated()[1]
-            size = received.to(torch.promote_types(received.dtype, torch.float64))
-            size = torch.view_as_real(size.resolve_conj()) if size.is_complex() else size[..., None]
-            energy = (size * self.noise_var.rsqrt().unsqueeze(-1)).square().sum((1, 2, 3)) / 2
             rest = misfit(*self.equations(), mean, variance, backend=self.backend)
-            return (energy + rest).to(mean.dtype)
+            return (self._kept["energy"].sum((1, 2)) / 2 + rest).to(mean.dtype)
         spread = (self.power() * variance).sum((1, 2))
         return (self.residual(mean).square().sum((1, 2)) + spread) / 2
 

@@ -137,9 +137,8 @@ class ConvCode:
         LTE's is tail-biting and the others end in state zero, unless `termination` says otherwise.
         """
         entry = dict(NAMED_CODES[one_of("code", name, NAMED_CODES)])
-        return cls.from_octal(
-            entry.pop("octal"), **entry | ({"termination": termination} if termination else {})
-        )
+        entry |= {"termination": termination} if termination else {}
+        return cls.from_octal(entry.pop("octal"), **entry)
 
     def __repr__(self) -> str:
         options = f"{self.termination!r}, feedback={self.feedback!r}, puncture={self.puncture}"

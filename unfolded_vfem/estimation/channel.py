@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,7 +31,7 @@ class ChannelBelief(NamedTuple):
 
     unit: Tensor  # [B]
     samples: Tensor  # [B, C, N, T]
-    centre: Tensor  # the covariance that the prior adapts from, [B, K, R, R]
+    centre: Prior  # which `prior` adapts from
     weight: Tensor  # of `centre`, in draws, [B]
     least_noise: Tensor  # [B]
     noise: Noise
@@ -94,20 +95,16 @@ class ChannelEM(MStep):
         return [*of_start, "data_weight", "variance_weight", "message_weight", "decoded_weight"]
 
     def expansion(self, given: Observation) -> Expansion:
-        """The last one is kept."""
-        layout, like, prepared = given.layout, given.received, self._prepared
-        key = layout, self.prior, like.device, like.dtype, like.shape[-1]
-        if prepared is None or prepared[0] != key:
-            with torch.inference_mode(False), torch.no_grad():  # or training could not use it
-                if isinstance(layout, OFDMGrid):
-                    made: Any = GridExpansion(
-                        layout, self.prior or ChannelPrior.generic(layout), like
-                    )
-                else:
-                    even = ChannelPrior(torch.eye(layout.taps, device="cpu"))
-                    made = TapExpansion(layout, self.prior or even, like)
-            self._prepared = prepared = key, made
-        return prepared[1]
+        """The last one is kept, both on the CPU and on the samples' device."""
+        like, prepared = given.received, self._prepared
+        key = given.layout, self.prior, like.dtype, like.shape[-1]
+        with torch.inference_mode(False), torch.no_grad():  # or training could not use it
+            if prepared is None or prepared[0] != key:
+                self._prepared = prepared = key, {torch.device("cpu"): _expanded(*key)}
+            by_device = prepared[1]
+            if like.device not in by_device:
+                by_device[like.device] = by_device[torch.device("cpu")].to(like.device)
+        return by_device[like.device]
 
     def _model(self, given: Observation) -> str:
         if self.noise == "given" and given.noise_var is None:
@@ -138,8 +135,8 @@ class ChannelEM(MStep):
             gains = (expansion.knots @ profile / 2).exp()
             shape = shape * gains * gains.unsqueeze(-1)
         powers = self._first_powers(expansion, samples, unit)
-        centre = powers[..., None, None] * shape
-        prior, evidence = Prior.of(centre), _pilot_evidence(expansion, samples, noise)
+        prior = centre = Prior.of(powers[..., None, None] * shape)
+        evidence = _pilot_evidence(expansion, samples, noise)
         weight = torch.zeros_like(unit) + self.prior_weight * prior_weight
         count = samples.shape[2] * expansion.is_pilot.sum()
         for turn in range(_ROUNDS):
@@ -164,11 +161,12 @@ class ChannelEM(MStep):
                 noise = noise._replace(level=(misfit + noise.level) / (count - fitted + 1))
             if turn == 0 and self.power is None:
                 of_means, spread = posterior.scatter()
-                expected = (posterior.draws * trace(centre) - trace(spread)).clamp(min=1e-12)
+                expected = (posterior.draws * trace(centre.covariance) - trace(spread)).clamp(
+                    min=1e-12
+                )
                 ratio = (trace(of_means) / expected).clamp(max=1e4)
                 powers = (powers * ratio).clamp(min=_LEAST_POWER)
-                centre = powers[..., None, None] * shape
-                prior = Prior.of(centre)
+                prior = centre = Prior.of(powers[..., None, None] * shape)
             else:
                 prior = self._adapted(belief)
         return _estimated(given, current, belief, expansion)
@@ -186,7 +184,7 @@ class ChannelEM(MStep):
         if not self.adapt:
             return belief.prior
         (of_means, spread), weight = belief.posterior.scatter(), belief.weight.view(-1, 1, 1, 1)
-        total = of_means + spread + weight * belief.centre
+        total = of_means + spread + weight * belief.centre.covariance
         return Prior.of(total * (belief.posterior.draws + weight).reciprocal())
 
     def update(
@@ -230,10 +228,10 @@ class ChannelEM(MStep):
         prior, posterior, noise = belief.prior, belief.posterior, belief.noise
         total = posterior.divergence(prior)
         if self.adapt:
-            log_ratio = prior.log_det - Prior.of(belief.centre).log_det
+            log_ratio = prior.log_det - belief.centre.log_det
             size = posterior.mean.shape[-1]
             total = total + belief.weight * (
-                inner(prior.precision, belief.centre) + log_ratio - size
+                inner(prior.precision, belief.centre.covariance) + log_ratio - size
             )
         level = current.sample_noise().mean((1, 2))
         misfit = posterior.misfit(_pilot_evidence(expansion, belief.samples, noise))
@@ -262,6 +260,14 @@ class PilotLMMSE(ChannelEM):
 
     def update(self, given: Observation, current: Observation, *_: Any, **__: Any) -> Observation:
         return current
+
+
+def _expanded(
+    layout: Any, prior: ChannelPrior | None, dtype: torch.dtype, samples: int
+) -> Expansion:
+    if isinstance(layout, OFDMGrid):
+        return GridExpansion(layout, prior or ChannelPrior.generic(layout), dtype)
+    return TapExpansion(layout, prior or ChannelPrior(np.eye(layout.taps)), dtype, samples)
 
 
 def _forget_expansion(step: ChannelEM, _: Any) -> None:
@@ -306,7 +312,7 @@ def _estimated(
     """`current` with the belief's channel, error variance and level of noise."""
     unit, noise, posterior = belief.unit.view(-1, 1, 1), belief.noise, belief.posterior
     changes = expansion.with_channel(given, noise.turned_back(posterior.mean) * unit[..., None])
-    dropped = expansion.dropped * trace(belief.centre).sum(1).view(-1, 1, 1)
+    dropped = expansion.dropped * trace(belief.centre.covariance).sum(1).view(-1, 1, 1)
     error = expansion.of_data(expansion.power(posterior.blocks.sum(3))) + dropped
     factor = noise.level.view(-1, 1, 1) * unit * unit / current.sample_noise().mean((1, 2), True)
     changes["noise_var"] = (current.sample_noise() * factor).view(current.noise_var.shape)

@@ -4,13 +4,14 @@ A frame is C bands of T places each, which are estimated apart. Values on them a
 Coefficients are [B, C, N, K R], and noise weights [B, C, G, T] for G = 1 or N antennas.
 """
 
+import copy
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..channel.observation import Observation
+from ..channel.observation import Observation, map_tensors
 from ..channel.pilots import Preamble
 from ..limits import MAX_COEFFICIENTS
 from .prior import ChannelPrior
@@ -33,7 +34,7 @@ def _knots(shares: Any) -> Any:
 
 
 class Expansion:
-    """Of a layout and a prior, for samples like `like`. A basis vector has two factors."""
+    """Of a layout and a prior, for samples of one `dtype`. A basis vector has two factors."""
 
     pilots: Tensor  # [C, K, T]
     is_used: Tensor  # [C, 1, T]
@@ -43,15 +44,15 @@ class Expansion:
     pilot_design: Tensor
 
     def __init__(
-        self, layout: Any, prior: ChannelPrior, like: Tensor, sizes: tuple[int, int]
+        self, layout: Any, prior: ChannelPrior, dtype: torch.dtype, sizes: tuple[int, int]
     ) -> None:
         self.layout, self.users = layout, layout.users
-        self.device, self.dtype = like.device, like.dtype
+        self.dtype = dtype
         factors = prior.factors(self.users)
         if factors[0].shape[-1] < sizes[0]:
             kind = "taps" if isinstance(layout, Preamble) else "OFDM symbols"
             raise ValueError(f"the prior covers {factors[0].shape[-1]} {kind}, not {sizes[0]}")
-        if not like.is_complex():
+        if not dtype.is_complex:
             factors = [factor.real for factor in factors]
         vectors, shares, own = zip(*map(_eigen, factors, sizes), strict=True)
         products = np.outer(*shares)
@@ -73,8 +74,12 @@ class Expansion:
 
     def tensor(self, array: Any) -> Tensor:
         values = torch.from_numpy(np.array(array, order="C"))
-        is_index = values.dtype == torch.int64
-        return values.to(self.device, None if is_index else self.dtype)
+        return values if values.dtype == torch.int64 else values.to(self.dtype)
+
+    def to(self, device: torch.device) -> "Expansion":
+        moved = copy.copy(self)
+        vars(moved).update(map_tensors(lambda tensor: tensor.to(device), vars(self)))
+        return moved
 
     def spread_out(self, data: Tensor, pilots: Tensor | None) -> Tensor:
         """From the data's and the pilots' values, [B, X, ...], to [B, C, X, T]. None is zeros."""

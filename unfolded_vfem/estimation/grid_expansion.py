@@ -1,5 +1,6 @@
 """The expansion of an OFDM slot."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from ..channel.pilots import OFDMGrid
 from .expansion import Expansion, deviation
 from .prior import ChannelPrior
 
+_CACHED_VALUES = 1 << 16
+
 
 def _products(vectors: Any) -> Any:
     """[n, r] to [n, r r]: conj(v_i) v_j."""
@@ -20,12 +23,12 @@ def _products(vectors: Any) -> Any:
 class GridExpansion(Expansion):
     """The first factor runs over the OFDM symbols, and the second over a band's subcarriers."""
 
-    def __init__(self, grid: OFDMGrid, prior: ChannelPrior, like: Tensor) -> None:
+    def __init__(self, grid: OFDMGrid, prior: ChannelPrior, dtype: torch.dtype) -> None:
         self.bands = -(-grid.subcarriers // prior.frequency.shape[1])
         if grid.subcarriers > 1 == prior.frequency.shape[1]:
             raise ValueError("this prior is one of taps; a grid needs ChannelPrior.generic or .fit")
         self.shape = grid.symbols, -(-grid.subcarriers // self.bands)
-        super().__init__(grid, prior, like, self.shape)
+        super().__init__(grid, prior, dtype, self.shape)
         (time, frequency), (i, j) = self.vectors, self.pairs
         basis = (time[:, None, i] * frequency[None, :, j]).reshape(-1, self.rank)
         self.basis, self.basis_conj = self.tensor(basis.T), self.tensor(basis.conj())
@@ -35,6 +38,7 @@ class GridExpansion(Expansion):
         entries = rows * frequency.shape[1] ** 2 + columns  # where a block's lie among products
         users = np.arange(self.users**2).reshape(self.users, 1, self.users, 1)
         size = (time.shape[1] * frequency.shape[1]) ** 2
+        self.block_entries = self.tensor(entries.ravel())
         self.gram_entries = self.tensor((users * size + entries[:, None]).ravel())
         self._lay_out(grid, basis)
 
@@ -85,8 +89,12 @@ class GridExpansion(Expansion):
         return gram.unflatten(-1, (self.users * self.rank, -1))
 
     def project(self, mean: Tensor, samples: Tensor) -> Tensor:
-        products = samples.unsqueeze(3) * mean.conj().resolve_conj().unsqueeze(2)
-        return (products.flatten(0, 3) @ self.basis_conj).view(*samples.shape[:3], -1)
+        # On a CPU a few frames at a time, whose products then stay in the cache.
+        size = math.prod(samples.shape[1:]) * self.users
+        count = max(1, _CACHED_VALUES // size) if samples.is_cpu else samples.shape[0]
+        pairs = zip(samples.split(count), mean.conj().resolve_conj().split(count), strict=True)
+        sums = [(y.unsqueeze(3) * m.unsqueeze(2)).flatten(0, 3) @ self.basis_conj for y, m in pairs]
+        return torch.cat(sums).view(*samples.shape[:3], -1)
 
     def _channel(self, coefficients: Tensor) -> Tensor:
         return coefficients.unflatten(-1, (self.users, -1)) @ self.basis
@@ -95,7 +103,11 @@ class GridExpansion(Expansion):
         return (self._channel(coefficients) * mean.unsqueeze(2)).sum(3)
 
     def power(self, covariance: Tensor) -> Tensor:
-        return ((covariance.mT @ self.basis) * self.basis_conj.mT).real.sum(-2).clamp(min=0)
+        sizes = self.time_products.shape[0], self.frequency_products.shape[1]
+        zeros = covariance.new_zeros(*covariance.shape[:-2], math.prod(sizes))
+        weights = zeros.index_copy(-1, self.block_entries, covariance.mT.flatten(-2))
+        by_time = weights.unflatten(-1, sizes) @ self.frequency_products.mT
+        return (self.time_products.mT @ by_time).real.flatten(-2).clamp(min=0)
 
     def with_channel(self, given: Observation, coefficients: Tensor) -> dict[str, Tensor]:
         if self.data_basis is None:

@@ -28,7 +28,7 @@ def _local_estimates(grid: OFDMGrid, numbers: Any) -> list[list[_Estimate]] | No
     for number in sorted(numbers, key=subcarriers.__getitem__):
         run = [*run[-8 * grid.users :], number]
         active = np.flatnonzero(sent[:, run].any(1))
-        matrix = sent[np.ix_(active, run)].T
+        matrix = sent[:, run][active].T
         if len(run) >= len(active) and np.linalg.cond(matrix) < 100:
             for user, weights in zip(active, np.linalg.pinv(matrix), strict=True):
                 found[user].append(_Estimate(subcarriers[run].mean(), run, weights))

@@ -42,6 +42,7 @@ class ChannelPrior(nn.Module):
 
     time: Tensor
     frequency: Tensor
+    tolerance: Tensor
 
     def __init__(self, time: Any, frequency: Any = ((1.0,),), *, tolerance: float = 1e-4) -> None:
         super().__init__()

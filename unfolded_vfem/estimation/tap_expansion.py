@@ -16,17 +16,19 @@ from .prior import ChannelPrior
 class TapExpansion(Expansion):
     """One band, whose places are the frame's samples. The first factor runs over the taps."""
 
-    def __init__(self, preamble: Preamble, prior: ChannelPrior, like: Tensor) -> None:
+    def __init__(
+        self, preamble: Preamble, prior: ChannelPrior, dtype: torch.dtype, samples: int
+    ) -> None:
         if prior.frequency.shape[1] > 1:
             raise ValueError("this prior is one of a grid; a Preamble needs ChannelPrior(tap_cov)")
-        super().__init__(preamble, prior, like, (preamble.taps, 1))
+        super().__init__(preamble, prior, dtype, (preamble.taps, 1))
         basis = self.vectors[0] / np.sqrt(preamble.taps)
         self.basis, self.taps = self.tensor(basis.T), preamble.taps  # [R, L]
-        self.pilots = pad(preamble.pilots, (0, like.shape[-1])).to(like)[None]
+        self.pilots = pad(preamble.pilots, (0, samples)).to(dtype)[None]
         self.is_used = torch.ones_like(self.pilots[:, :1].real)
         self.pilot_places = self.tensor(np.arange(preamble.length)[None])
-        self.pilot_design = (self.basis @ preamble.columns.to(like)).flatten(0, 1).mT[None, None]
-        self.is_pilot = pad(self.is_used[..., : preamble.length], (0, like.shape[-1]))
+        self.pilot_design = (self.basis @ preamble.columns.to(dtype)).flatten(0, 1).mT[None, None]
+        self.is_pilot = pad(self.is_used[..., : preamble.length], (0, samples))
 
     def spread_out(self, data: Tensor, pilots: Tensor | None) -> Tensor:
         if pilots is not None:

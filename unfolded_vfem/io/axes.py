@@ -48,7 +48,7 @@ def _with_gains_told(arrays: Mapping[str, Any], told: Mapping[str, str]) -> Mapp
     if "signatures" not in arrays or "signatures" in told:
         return told
     ours, theirs = ([n for n in arrays[name].shape if n > 1] for name in ("signatures", "received"))
-    if ours != theirs or not ours or ours[-1] in np.shape(arrays.get("amplitudes")):
+    if ours != theirs or not ours or ours[-1] in np.shape(arrays.get("amplitudes", 0)):
         return told
     if len(ours) == 1:
         return {"received": "T", "signatures": "T", **told}

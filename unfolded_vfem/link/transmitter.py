@@ -45,8 +45,7 @@ class Transmitter:
         self.code, self.modulation, self.users, self.info_bits = code, modulation, users, info_bits
         self.order, self.shuffles = order, shuffles
         # Of each sender. `users` counts the streams, and `info_bits` all of a sender's.
-        is_spread = isinstance(code, SpreadCode)
-        self.streams, self.codewords = (code.streams, code.count) if is_spread else (1, 1)
+        self.streams: int = code.streams if isinstance(code, SpreadCode) else 1
         if users % self.streams:
             raise ValueError(
                 f"users counts all streams, so it must be a multiple of {self.streams}"

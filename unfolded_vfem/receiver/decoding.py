@@ -1,6 +1,6 @@
 """How a layer runs a decoder, ours or a user's."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -36,7 +36,8 @@ def decode(
 ) -> Decoding:
     """Decode these users from the detector's `message` about them, [B, users, T*m]."""
     llr = state.framing.to_code(message, users)
-    scale = info_scale = _shrinkage(llr)
+    scale = _shrinkage(llr)
+    info_scale: Any = scale
     if scale is not None and (streams := streams_of(decoder)) > 1:  # a codeword has one scale
         info_scale = scale.unflatten(1, (-1, streams)).amax(2)
         scale = info_scale.repeat_interleave(streams, 1)
@@ -45,7 +46,7 @@ def decode(
     if state.info_prior is not None:
         inputs.append(state.info_prior[:, users])
     if scale is not None:
-        inputs = [values / by for values, by in zip(inputs, (scale, info_scale), strict=False)]
+        inputs = [inputs[0] / scale, *(prior / info_scale for prior in inputs[1:])]
     memory = None
     if hasattr(decoder, "empty_memory"):
         memory = state.decoder_memory

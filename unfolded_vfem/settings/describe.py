@@ -74,8 +74,8 @@ def _detector(layer: Layer) -> tuple[Given, nn.Module | None]:
 
 def _decoder(decoder: nn.Module) -> tuple[Given, nn.Module | None]:
     if type(decoder) is Codewords:
-        inner, own = _decoder(decoder.decoder)
-        return inner | {"codewords": decoder.count, "streams": decoder.streams}, own
+        inner, foreign = _decoder(decoder.decoder)
+        return inner | {"codewords": decoder.count, "streams": decoder.streams}, foreign
     name = _name_in({name: codec.decoder for name, codec in CODES.items()}, decoder)
     arguments = _arguments(decoder)
     if name is not None and (fixed := codes.settings_of(decoder.code)) is not None:

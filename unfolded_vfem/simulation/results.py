@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict, namedtuple
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from ..settings.experiment import Experiment, Point
 from . import statistics
@@ -52,17 +52,9 @@ class Row(NamedTuple):
 
 
 BLOCK_COLUMNS = ("blocks", "block_errors", "bler", "bler_low", "bler_high")
-_Longer: Any = namedtuple("_Longer", (*Row._fields, *BLOCK_COLUMNS))  # type: ignore[misc]
-
-
-class BlockRow(_Longer):
-    """A `Row` with the error rate of single codewords after its columns.
-
-    It is a type of its own, because programs unpack a `Row`.
-    """
-
-    __slots__ = ()
-    trials, rate = Row.trials, Row.rate
+# A `Row` and then those columns. It is a type of its own, because programs unpack a `Row`.
+BlockRow: Any = cast(Any, namedtuple)("BlockRow", (*Row._fields, *BLOCK_COLUMNS))
+BlockRow.trials, BlockRow.rate = Row.trials, Row.rate
 
 
 def row_of(columns: Mapping[str, Any]) -> Any:

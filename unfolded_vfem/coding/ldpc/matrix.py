@@ -67,7 +67,7 @@ def from_array(array: Any) -> BlockMatrix:
     table = sparse.csr_array(array, dtype=float, copy=True)
     table.sum_duplicates()
     table.eliminate_zeros()
-    check_size(*table.shape, table.nnz)
+    check_size(table.shape[0], table.shape[1], table.nnz)
     if (table.data != 1).any():
         raise ValueError(
             f"a parity-check matrix holds 0 and 1, got {table.data[table.data != 1][0]:g}; for a "

@@ -124,7 +124,7 @@ class SumProduct:
         else:
             self.others = _combined(self.before[edge], self.falling.get())
         self.falling.absorb(self.weights[edge], is_first=is_last)
-        llr = log_ratio(*self.others)
+        llr = log_ratio(self.others[0], self.others[1])
         return minimum(abs(llr), self.limit), llr
 
     def begin_pulling(self, inputs: Vectors, edges: Any) -> None:

@@ -21,7 +21,9 @@ def equations(options: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
     users, zero = len(amplitudes), DOUBLE(0)
     # Column `users` is the received signal.
     sums = {
-        (i, j): [zero] * (1 if i == j else parts) for i in range(users) for j in range(i, users + 1)
+        (i, j): [zero] * (1 if i == j else parts)
+        for i in range(users + 1)
+        for j in range(i, users + 1)
     }
     for chip in range(len(received) // size):
         scale = DOUBLE(whitening[chip % len(whitening)])
@@ -31,6 +33,7 @@ def equations(options: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
             _add_product(total, scaled[i * size :][:size], scaled[j * size :][:size])
     dims, gains = users * parts, [*map(DOUBLE, amplitudes), DOUBLE(1)]
     gram, matched = [zero] * dims * dims, []
+    energy = sums.pop((users, users))
     for (i, j), total in sums.items():
         real, *imaginary = (gains[i] * gains[j] * x for x in total)
         if j == users:
@@ -41,4 +44,4 @@ def equations(options: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
         for (p, q), value in block.items():
             a, b = i * parts + p, j * parts + q
             gram[a * dims + b] = gram[b * dims + a] = value
-    return [gram, matched]
+    return [gram, matched, energy]

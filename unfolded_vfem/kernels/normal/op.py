@@ -15,7 +15,7 @@ def _empty(response: Tensor, *rest: Any) -> Any:
     (frames, _, times, _), (amplitudes, options) = response.shape, rest[-2:]
     dims = amplitudes.shape[1] * int(options[0])
     return [
-        response.new_empty(frames, n, times, 1, dtype=torch.float64) for n in (dims * dims, dims)
+        response.new_empty(frames, n, times, 1, dtype=torch.float64) for n in (dims * dims, dims, 1)
     ]
 
 
@@ -24,7 +24,7 @@ def _empty(response: Tensor, *rest: Any) -> Any:
 equations_op = SymbolwiseOp(
     "normal_equations",
     ("response", "received", "whitening", "amplitudes"),
-    2,
+    3,
     program="normal.cpu:equations",
     twin=lambda *inputs: varying_twin(*inputs[:-1], parts=int(inputs[-1][0])),
     empty=_empty,
@@ -43,11 +43,12 @@ def varying_equations(
     *,
     parts: int,
     backend: str,
-) -> tuple[Tensor, Tensor]:
-    """H'H [B, D, D, T] and H'r [B, D, T], from an observation's tensors."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """H'H [B, D, D, T], H'r [B, D, T] and r'r [B, 1, T], from an observation's tensors."""
     _, chips, users, _ = response.shape
     inputs = _by_part(response.flatten(1, 2)), _by_part(received), whitening[..., None]
     options = f"{parts} {2 if received.is_complex() else 1}"
     backend = "tensor" if chips * users * users > _MOST_PRODUCTS else backend
-    gram, matched = equations_op(*inputs, amplitudes[..., None, None], options, backend=backend)
-    return gram[..., 0].unflatten(1, (users * parts, -1)), matched[..., 0]
+    found = equations_op(*inputs, amplitudes[..., None, None], options, backend=backend)
+    gram, matched, energy = (x[..., 0] for x in found)
+    return gram.unflatten(1, (users * parts, -1)), matched, energy

@@ -24,7 +24,7 @@ def normal_equations(channel: Tensor, received: Tensor) -> tuple[Tensor, Tensor]
     return gram, multiply(channel.transpose(1, 2), received.double())
 
 
-def varying_twin(*inputs: Tensor, parts: int) -> tuple[Tensor, Tensor]:
+def varying_twin(*inputs: Tensor, parts: int) -> tuple[Tensor, ...]:
     """From the tensors that op.py describes."""
     response, received, whitening, amplitudes = (x.double() for x in inputs)
     response, received = (
@@ -33,5 +33,7 @@ def varying_twin(*inputs: Tensor, parts: int) -> tuple[Tensor, Tensor]:
     )
     gains = amplitudes[:, None, :, :, 0] * whitening[:, :, None, :, 0]
     channel = as_real(response.unflatten(1, (received.shape[1], -1)) * gains, parts)
-    gram, matched = normal_equations(channel, as_real(received * whitening[..., 0], 1))
-    return gram.flatten(1, 2).unsqueeze(-1), matched.unsqueeze(-1)
+    received = as_real(received * whitening[..., 0], 1)
+    gram, matched = normal_equations(channel, received)
+    energy = received.square().sum(1, keepdim=True)
+    return tuple(x.unsqueeze(-1) for x in (gram.flatten(1, 2), matched, energy))

@@ -19,7 +19,7 @@ from .memory import BYTES, Arena, Pointer
 from .trace import I32, I64, Emitter, Int, call
 
 _ELEMENTS = {torch.float32: ir.FloatType(), torch.float64: ir.DoubleType()}
-_C_TYPES = {int: ctypes.c_int64, float: ctypes.c_double}
+_C_TYPES: dict[Any, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
 _LLVM_TYPES = {int: I64, float: ir.DoubleType()}
 # Denormal numbers cost x86 a hundred cycles each, and large LLRs make many.
 _FLUSH_DENORMALS = 0x9FC0
