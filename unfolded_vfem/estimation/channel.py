@@ -1,7 +1,7 @@
 """The M step of a channel that is known only through pilots and data."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from ..channel.pilots import OFDMGrid
 from ..channel.size import FrameSize
 from ..kernels.precision import full_precision
 from ..messages import one_of
+from .channel_belief import ChannelBelief, pilot_evidence, unit_of, with_belief, with_shaped_noise
 from .expansion import Expansion
 from .gaussian_belief import Evidence, Posterior, Prior, inner, trace
 from .grid_expansion import GridExpansion
@@ -19,24 +20,11 @@ from .moments import power
 from .noise import NoiseEM
 from .prior import ChannelPrior
 from .protocol import MStep, SoftSymbols
-from .slot_noise import NOISE_MODELS, SHAPED, Noise, Residual, shaped_noise
+from .slot_noise import NOISE_MODELS, SHAPED, Noise
 from .tap_expansion import TapExpansion
 
 _ROUNDS = 4  # on the pilots alone, each a solve and then an update of the prior and the noise
 _LEAST_POWER = 1e-8  # of a silent user, in a frame's own units
-
-
-class ChannelBelief(NamedTuple):
-    """What `ChannelEM` keeps in an observation's `belief`. It is scaled by 1 / `unit`."""
-
-    unit: Tensor  # [B]
-    samples: Tensor  # [B, C, N, T]
-    centre: Prior  # which `prior` adapts from
-    weight: Tensor  # of `centre`, in draws, [B]
-    least_noise: Tensor  # [B]
-    noise: Noise
-    prior: Prior
-    posterior: Posterior
 
 
 def require_pilots(name: str, given: Observation) -> None:
@@ -122,7 +110,7 @@ class ChannelEM(MStep):
 
     def _from_pilots(self, given: Observation, profile: Any, prior_weight: Any) -> Observation:
         expansion, model = self.expansion(given), self._model(given)
-        unit = _unit_of(given)
+        unit = unit_of(given)
         samples = expansion.spread_out(given.received, given.pilot_received)
         samples = samples * unit.reciprocal().view(-1, 1, 1, 1)
         current = given
@@ -136,7 +124,7 @@ class ChannelEM(MStep):
             shape = shape * gains * gains.unsqueeze(-1)
         powers = self._first_powers(expansion, samples, unit)
         prior = centre = Prior.of(powers[..., None, None] * shape)
-        evidence = _pilot_evidence(expansion, samples, noise)
+        evidence = pilot_evidence(expansion, samples, noise)
         weight = torch.zeros_like(unit) + self.prior_weight * prior_weight
         count = samples.shape[2] * expansion.is_pilot.sum()
         for turn in range(_ROUNDS):
@@ -152,9 +140,11 @@ class ChannelEM(MStep):
             if model in SHAPED and turn:
                 zeros = torch.zeros_like(expansion.pilots.real[None])
                 symbols = expansion.pilots[None], zeros
-                current = _reshaped(model, current, belief, expansion, symbols, expansion.is_pilot)
+                current = with_shaped_noise(
+                    model, current, belief, expansion, symbols, expansion.is_pilot
+                )
                 noise = Noise.of(current, expansion, unit)
-                evidence = _pilot_evidence(expansion, samples, noise)
+                evidence = pilot_evidence(expansion, samples, noise)
             elif model != "given" and (model != "auto" or turn == _ROUNDS - 2):
                 # MacKay's update, far quicker than EM's. A stated noise lets the prior adapt first.
                 misfit, fitted = posterior.own_residual(evidence, prior, noise.level)
@@ -169,7 +159,7 @@ class ChannelEM(MStep):
                 prior = centre = Prior.of(powers[..., None, None] * shape)
             else:
                 prior = self._adapted(belief)
-        return _estimated(given, current, belief, expansion)
+        return with_belief(given, current, belief, expansion)
 
     def _first_powers(self, expansion: Expansion, samples: Tensor, unit: Tensor) -> Tensor:
         """[B, K], from the energy on each user's pilots."""
@@ -203,7 +193,9 @@ class ChannelEM(MStep):
         variance = expansion.spread_out(symbols.variance * variance_weight, None)
         if model in SHAPED:
             moments = mean, variance
-            current = _reshaped(model, current, belief, expansion, moments, expansion.is_used)
+            current = with_shaped_noise(
+                model, current, belief, expansion, moments, expansion.is_used
+            )
         noise, prior = Noise.of(current, expansion, belief.unit), self._adapted(belief)
         weights, samples = noise.weights, noise.turned(belief.samples)
         if data_weight is not None:
@@ -218,7 +210,7 @@ class ChannelEM(MStep):
             level = (misfit + fitted * noise.level) / (samples.shape[2] * weights.sum((1, 2, 3)))
             noise = noise._replace(level=torch.maximum(level, belief.least_noise))
         belief = belief._replace(noise=noise, prior=prior, posterior=posterior)
-        return _estimated(given, current, belief, expansion)
+        return with_belief(given, current, belief, expansion)
 
     def divergence(self, given: Observation, current: Observation) -> Tensor:
         """KL(belief || prior), the cost of adapting the prior, and E -log p(pilots' samples)."""
@@ -234,7 +226,7 @@ class ChannelEM(MStep):
                 inner(prior.precision, belief.centre.covariance) + log_ratio - size
             )
         level = current.sample_noise().mean((1, 2))
-        misfit = posterior.misfit(_pilot_evidence(expansion, belief.samples, noise))
+        misfit = posterior.misfit(pilot_evidence(expansion, belief.samples, noise))
         parts, counted = 1 + given.received.is_complex(), expansion.is_pilot
         variances = level.view(-1, 1, 1, 1) / noise.weights.where(counted > 0, 1)
         logs = ((2 * math.pi / parts * variances).log() * counted).sum((1, 2, 3))
@@ -272,51 +264,3 @@ def _expanded(
 
 def _forget_expansion(step: ChannelEM, _: Any) -> None:
     step._prepared = None
-
-
-def _unit_of(given: Observation) -> Tensor:
-    """The pilots' samples' root mean square, [B]."""
-    samples = given.pilot_received.detach()
-    energy = power(samples.to(torch.promote_types(samples.dtype, torch.float64))).mean((1, 2))
-    if given.noise_var is not None:
-        energy = torch.maximum(energy, given.sample_noise().detach().mean((1, 2)) / 100)
-    return energy.where(energy > 0, 1).sqrt().to(given.amplitudes.dtype)
-
-
-def _pilot_evidence(expansion: Expansion, samples: Tensor, noise: Noise) -> Evidence:
-    design = expansion.pilot_design
-    weights = expansion.of_pilots(noise.weights * expansion.is_pilot)
-    samples = noise.turned(expansion.of_pilots(samples))
-    gram = (design.mH.unsqueeze(1) * weights[:, :, :, None, None]) @ design.unsqueeze(1)
-    weighted = samples * weights
-    matched = weighted @ design.conj().transpose(1, 2).flatten(2)
-    return Evidence(gram, matched, inner(samples, weighted))
-
-
-def _reshaped(
-    model: str,
-    current: Observation,
-    belief: ChannelBelief,
-    expansion: Expansion,
-    symbols: tuple[Tensor, Tensor],
-    counted: Tensor,
-) -> Observation:
-    known, scales = (belief.posterior, belief.noise), (belief.unit, belief.least_noise)
-    residual = Residual.of(expansion, belief.samples, known, symbols, counted)
-    return current.replace(**shaped_noise(model, residual, expansion, belief.noise, scales))
-
-
-def _estimated(
-    given: Observation, current: Observation, belief: ChannelBelief, expansion: Expansion
-) -> Observation:
-    """`current` with the belief's channel, error variance and level of noise."""
-    unit, noise, posterior = belief.unit.view(-1, 1, 1), belief.noise, belief.posterior
-    changes = expansion.with_channel(given, noise.turned_back(posterior.mean) * unit[..., None])
-    dropped = expansion.dropped * trace(belief.centre.covariance).sum(1).view(-1, 1, 1)
-    error = expansion.of_data(expansion.power(posterior.blocks.sum(3))) + dropped
-    factor = noise.level.view(-1, 1, 1) * unit * unit / current.sample_noise().mean((1, 2), True)
-    changes["noise_var"] = (current.sample_noise() * factor).view(current.noise_var.shape)
-    if current.pilot_noise is not None:
-        changes["pilot_noise"] = current.pilot_noise * factor
-    error = error * unit * unit
-    return current.replace(**changes, channel_var=error, error_axes=noise.axes, belief=belief)
