@@ -84,6 +84,7 @@ def test_containers(unpacked):
     np.save("columns.npy", np.asfortranarray(pairs(samples)))
     np.save("rows.npy", pairs(samples).T)
     np.savetxt("columns.csv", pairs(samples), delimiter=",", header="I,Q", comments="")
+    np.savetxt("swapped.csv", pairs(samples)[:, ::-1], delimiter=",", header="Q,I", comments="")
     np.savez("parts.npz", I=samples.real, Q=samples.imag)
     np.savez("alone.npz", samples)
     nested = {
@@ -95,7 +96,7 @@ def test_containers(unpacked):
         file["rx/iq"] = pairs(samples).T
     for line in (
         *("x.sigmf-meta", "x.sigmf-data", "packed.sigmf", "complex.npy", "columns.npy"),
-        *("rows.npy --iq", "columns.csv", "parts.npz", "alone.npz", "struct.mat"),
+        *("rows.npy --iq", "columns.csv", "swapped.csv", "parts.npz", "alone.npz", "struct.mat"),
         *("nested.mat --names received=rx.data.re,rx.data.im", "v73.mat --names received=rx.iq"),
     ):
         close(unpacked(f"{line} {FLAGS} --modulation 16qam-802.11"), bits)

@@ -14,6 +14,7 @@ from ..text import read_text
 from .samples import Samples, of_one_user
 
 _TYPE = re.compile(r"([rc])(f32|f64|i32|i16|u32|u16|i8|u8)(_le|_be)?")
+_Q_FIRST = re.compile(r"^\W*(q|im|imag)\b\W+(i|re|real)\b\W*$", re.IGNORECASE | re.MULTILINE)
 _BY_SUFFIX = {"cfile": "cf32", "fc32": "cf32", "sc16": "ci16", "cs16": "ci16", "cs8": "ci8"}
 _OTHER_NAMES = {
     "int8": "ri8",
@@ -95,6 +96,8 @@ def _sigmf_layout(path: Path) -> dict[str, Any]:
 
 def _from_text(path: Path, axes: str | None, *, iq: bool) -> Samples:
     table = np.array(read_table(path, is_vector=False))
+    if table.shape[1] == 2 and _Q_FIRST.search(read_text(path)[:2000]):
+        table = table[:, ::-1].copy()
     return of_one_user(lambda: table, axes, iq=iq)
 
 
