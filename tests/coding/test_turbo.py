@@ -54,6 +54,16 @@ def test_iterations_equal_those_of_enumerated_constituents(termination):
     )
 
 
+def test_each_run_has_its_own_scale_with_or_without_gradients():
+    code = vfem.TurboCode.lte(40)
+    llr = (1 + 2 * torch.randn(3, code.coded_bits)).requires_grad_()
+    even, same, other = (
+        vfem.TurboDecoder(code, 2, scale=s) for s in (0.5, [9, 0.5, 0.5, 0.5], [1] * 4)
+    )
+    close(same(llr.detach()).extrinsic, even(llr).extrinsic, 1e-5)
+    assert (other(llr).info - even(llr).info).abs().max() > 0.1
+
+
 def test_puncturing_and_infinite_inputs():
     full, half = (vfem.TurboCode.lte(40, puncture=p) for p in (None, [[1, 1], [1, 0], [0, 1]]))
     bits, kept = torch.randint(2, (3, 40)), torch.tensor([1, 1, 0, 1, 0, 1] * 20 + [1] * 12).bool()

@@ -1,5 +1,6 @@
 """Turbo codes, decoded on the BCJR."""
 
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from torch.nn.functional import pad
 from ..channel.size import FrameSize
 from ..kernels.checks import check_bits, checked_llr, warn_of_hard_bits
 from ..kernels.elementwise.op import permute
+from ..kernels.library import has_values, is_transformed, needs_gradient
 from ..kernels.limits import llr_limit
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within
@@ -119,6 +121,10 @@ class TurboCode(FixedLength):
         return coded.to(bits.dtype).view(*bits.shape[:-1], length)
 
 
+def _plus(base: Tensor, scale: Any, values: Tensor) -> Tensor:
+    return base + scale * values if isinstance(scale, Tensor) else base.add(values, alpha=scale)
+
+
 class TurboDecoder(nn.Module):
     """Each iteration runs both encoders' BCJR, which trade `scale` times their extrinsics.
 
@@ -127,6 +133,7 @@ class TurboDecoder(nn.Module):
 
     Args:
         algorithm: "exact", or "max-log", which does best with a `scale` near 0.75.
+        scale: one number, or one for the input of each of the 2 * `iterations` BCJR runs.
     """
 
     def __init__(
@@ -135,16 +142,21 @@ class TurboDecoder(nn.Module):
         iterations: int = 6,
         algorithm: str = "exact",
         *,
-        scale: float = 1.0,
+        scale: float | Sequence[float] = 1.0,
         carry: float = 1.0,
         backend: str = "auto",
     ) -> None:
         super().__init__()
         if not isinstance(code, TurboCode):
             raise TypeError(f"TurboDecoder decodes a TurboCode, got {type(code).__name__}")
-        if not (0 < scale < torch.inf and 0 <= carry <= 1):
-            raise ValueError("scale must be positive, and carry in [0, 1]")
         self.code, self.iterations = code, count_within("iterations", iterations, 1, MAX_ITERATIONS)
+        self.scales = list(scale) if isinstance(scale, Sequence) else [scale] * (2 * iterations)
+        if not (all(0 < each < torch.inf for each in self.scales) and 0 <= carry <= 1):
+            raise ValueError("scale must be positive, and carry in [0, 1]")
+        if len(self.scales) != 2 * iterations:
+            raise ValueError(
+                f"scale must be one number or {2 * iterations}, got {len(self.scales)}"
+            )
         self.algorithm, self.scale, self.carry, self.backend = algorithm, scale, carry, backend
         self.bcjr = BCJR(code.constituent, algorithm, backend)
 
@@ -157,8 +169,12 @@ class TurboDecoder(nn.Module):
 
     def _half(self, steps: Tensor, message: Tensor, wanted: int) -> Tensor:
         """Extrinsics [C, steps, wanted]. What is known of the message goes in as its coded bit."""
-        known = steps[..., 0] + pad(message, (0, steps.shape[1] - message.shape[1]))
-        frames = torch.stack([known, *steps[..., 1:].unbind(-1)], -1)
+        if needs_gradient(steps, message) or is_transformed() or not has_values(steps):
+            known = steps[..., 0] + pad(message, (0, steps.shape[1] - message.shape[1]))
+            frames = torch.stack([known, *steps[..., 1:].unbind(-1)], -1)
+        else:  # the same in place, at a third of the time
+            frames = steps
+            frames[:, : message.shape[1], 0] = message
         return self.bcjr.decode_steps(frames, message[:, :0], message.shape[1], wanted)[1]
 
     def forward(
@@ -179,13 +195,13 @@ class TurboDecoder(nn.Module):
             llr.reshape(-1, llr.shape[-1]).clamp(-100 * limit, 100 * limit)
         )
         known = channel + prior if prior.shape[1] else channel.contiguous()
-        scale, from_second = self.scale * check_scale, torch.zeros_like(known)
+        scales, from_second = (x * check_scale for x in self.scales), torch.zeros_like(known)
         if memory is not None:
             from_second = memory.reshape(-1, count) * (self.carry * carry)
         for iteration in range(1, self.iterations + 1):
             wanted = code.outputs if iteration == self.iterations else 1
-            of_first = self._half(first, known + scale * from_second, wanted)
-            informed = known + scale * of_first[:, :count, 0]
+            of_first = self._half(first, _plus(known, next(scales), from_second), wanted)
+            informed = _plus(known, next(scales), of_first[:, :count, 0])
             of_second = self._half(second, code.interleave(informed), wanted)
             from_second = code.interleave(of_second[:, :count, 0], inverse=True)
         posterior = informed + from_second
