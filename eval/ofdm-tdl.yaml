@@ -8,7 +8,7 @@ modulation: 16qam
 code: ldpc-nr
 info_bits: 1244
 interleaver: none
-decoder_options: {iterations: 6, rule: min-sum, offset: 0.4}
+decoder_options: {iterations: 6}
 detector: ep
 iterations: 6
 prior: fitted

@@ -26,7 +26,7 @@ LINKS: dict[str, Any] = {  # users, information bits and pilot symbols
     "tdl-1": (2, 1348, [2]),
 }
 POINTS: dict[str, Any] = {  # Eb/N0 for the tutorial, pilots only, code-aided, and told the channel
-    "uma": [(-2, -0.5, 1), (-5.5, -4, -2.5), (-6.5, -5.25, -4), (-7.5, -6.5, -5.5)],
+    "uma": [(-2, -0.5, 1), (-5.5, -4, -2.5), (-6.5, -5.25, -4, -3), (-7.5, -6.5, -5.5, -4.5)],
     "tdl": [(3.5, 5.25, 7), (0.5, 2, 3.75), (0.5, 2, 3.75), (0, 1.5, 3.25)],
     "tdl-1": [(6, 10, 14), (2.5, 5, 9), (1, 2.5, 4.5), (0, 1.5, 3.25)],
 }
@@ -37,7 +37,6 @@ CURVES = {
     "fixed": ("ours, code-aided", 2),
     "learned": ("ours, learned", 2),
     "told": ("told the channel", 3),
-    "learned-told": ("learned, told the channel", 3),
 }
 BATCH = 16
 Receive = Callable[[Tensor, float, Tensor], Tensor]
@@ -48,17 +47,17 @@ def receiver_of(name: str, link: str, sender: Transmitters, samples: Tensor) -> 
         theirs = SionnaReceiver(sender, samples if name == "lmmse" else None)
         return lambda y, noise_var, _: theirs(y, noise_var)
     grid = vfem.from_sionna(sender.grid, samples[:1, None, :, 0], 1.0).layout
-    if name.startswith("learned"):
+    if name == "learned":
         ours = vfem.load_checkpoint(f"ofdm-{link}")
     else:
         prior = vfem.ChannelPrior.generic(grid) if link == "uma" else vfem.ChannelPrior.fit(samples)
         code = vfem.LDPCCode.nr(sender.info_bits, 4 * grid.data_symbols, 4)
-        decoder = vfem.BeliefPropagation(code, 6, "min-sum", offset=0.4)
+        decoder = vfem.BeliefPropagation(code, 6)
         step = (vfem.PilotLMMSE if name == "pilots" else vfem.ChannelEM)(prior)
         ours = vfem.TurboReceiver(vfem.EP("16qam"), decoder, 6, estimate=step)
 
     def receive(y: Tensor, noise_var: float, channels: Tensor) -> Tensor:
-        told = channels if name.endswith("told") else None
+        told = channels if name == "told" else None
         state = ours.start(grid.observe(y[:, 0], noise_var, channel=told), free_energy=False)
         for layer in ours.layers:
             state = layer(state)
@@ -111,7 +110,6 @@ def report(link: str, out: Path) -> None:
     pairs = [
         ("fixed", "told"),
         ("learned", "told"),
-        ("learned", "learned-told"),
         ("fixed", "learned"),
     ]
     pairs += [(weak, "fixed") for weak in ("pilots", "lmmse", "tutorial")] + [("lmmse", "learned")]
@@ -129,7 +127,7 @@ def report(link: str, out: Path) -> None:
             if n.any()
         ]
         places, rates, low, high = zip(*points, strict=True)
-        style = bound_style(name != "told") if name.endswith("told") else curve_style(index)
+        style = bound_style(0) if name == "told" else curve_style(index)
         axes.semilogy(places, rates, label=CURVES[name][0], **style)
         axes.fill_between(places, low, high, color=style["color"], alpha=0.13, linewidth=0)
     finish(axes, "Eb/N0 (dB)", "block error rate").set_title(link)

@@ -11,14 +11,18 @@ model:
     modulation: 16qam
     code: ldpc-nr
     interleaver: none
-    decoder_options: {iterations: 6, rule: min-sum, offset: 0.4}
+    decoder_options: {iterations: 6}
     detector: ep
     iterations: 6
+    learn: [channel, prior]
   ebn0_db: [-0.5, 2.0]
   batch: 16
-  loss: soft-ber
-  learning_rate: 0.02
-  validation_frames: 256
+  loss: root-entropy
+  loss_layers: all
+  gradient_layers: 2
+  learning_rate: 0.03
+  validation_frames: 128
 trainer:
-  max_steps: 500
-  val_check_interval: 500
+  max_steps: 200
+  val_check_interval: 200
+  gradient_clip_val: 0.03

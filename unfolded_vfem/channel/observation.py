@@ -293,6 +293,9 @@ class Observation:
         """Some of the frames."""
         return self._map(lambda tensor: tensor[frames])
 
+    def detach(self) -> "Observation":
+        return self._map(Tensor.detach)
+
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Observation":
         """A copy on another device."""
         return self._map(lambda tensor: tensor.to(device=device, non_blocking=non_blocking))

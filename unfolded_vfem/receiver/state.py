@@ -108,6 +108,12 @@ class ReceiverState:
                 changes[name] = value.to(old.dtype)
         return replace(self, **changes)
 
+    def detach(self) -> "ReceiverState":
+        """The same values, through which no gradient flows back."""
+        names = (*_LLRS, "detector_memory", "decoder_memory")
+        cut = {name: map_tensors(Tensor.detach, getattr(self, name)) for name in names}
+        return replace(self, observation=self.observation.detach(), terms=None, model=None, **cut)
+
     def select(self, frames: Tensor) -> "ReceiverState":
         """Some of the frames, without the free energy."""
         chosen = {

@@ -35,10 +35,9 @@ def frame_error(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
     return torch.sigmoid(-margin / 4).mean()
 
 
-def soft_ber(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
-    """The mean over users of the root of their expected BER, which a lost codeword cannot swamp."""
-    expected = torch.sigmoid(-signed(_info(state), frames.bits)).mean(-1)
-    return (expected + 1e-4).sqrt().mean() - 1e-2
+def root_entropy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
+    """The mean of the root of each user's cross-entropy, which a lost codeword cannot swamp."""
+    return (softplus(-signed(_info(state), frames.bits)).mean(-1) + 1e-3).sqrt().mean()
 
 
 def free_energy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
@@ -69,6 +68,6 @@ LOSSES: dict[str, Callable[[Layer, ReceiverState, Frames], Tensor]] = {
     "info": info_cross_entropy,
     "coded": coded_cross_entropy,
     "frame-error": frame_error,
-    "soft-ber": soft_ber,
+    "root-entropy": root_entropy,
     "free-energy": free_energy,
 }

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from ..hashing import as_json
 from ..kernels.checks import NotFinite
 from ..kernels.precision import full_precision
+from ..limits import MAX_ITERATIONS
 from ..link.frames import Frames
 from ..link.link import Link
 from ..messages import count_within, one_of
@@ -48,10 +49,11 @@ class ReceiverTraining(LightningModule):
         link: from `build_link`; for training without a loader, and for validation without one.
         ebn0_db: Each simulated frame's Eb/N0 is uniform between these two.
         batch: Simulated frames in a step, on each process.
-        loss: info, coded, frame-error, soft-ber, free-energy, or a function of (state, frames).
+        loss: info, coded, frame-error, root-entropy, free-energy, or a function of (state, frames).
         loss_layers: last or all.
         learning_rate: Of Adam; it falls to zero along a cosine.
         validation_frames: The same simulated frames each time, none of them used in training.
+        gradient_layers: Gradients flow back through at most this many layers; by default all.
     """
 
     def __init__(
@@ -65,6 +67,7 @@ class ReceiverTraining(LightningModule):
         loss_layers: str = "last",
         learning_rate: float = 0.02,
         validation_frames: int = 256,
+        gradient_layers: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(receiver, TurboReceiver):
@@ -90,6 +93,11 @@ class ReceiverTraining(LightningModule):
         self.validation_frames = count_within("validation_frames", validation_frames, 1, 1 << 24)
         self.criterion = loss if callable(loss) else one_of("loss", loss, LOSSES)
         self.loss_layers = one_of("loss_layers", loss_layers, ("last", "all"))
+        self.gradient_layers = gradient_layers
+        if gradient_layers is not None:
+            count_within("gradient_layers", gradient_layers, 1, MAX_ITERATIONS)
+            if loss_layers != "all":
+                raise ValueError("gradient_layers needs loss_layers='all', to reach every layer")
         if link is None:
             self.val_dataloader = None  # type: ignore[assignment,method-assign]
         else:
@@ -127,7 +135,12 @@ class ReceiverTraining(LightningModule):
 
     def _frames(self, batch: Any) -> Frames:
         frames = as_frames(batch, self.receiver, with_coded=self.criterion == "coded")
-        if frames.bits is None and self.criterion in ("info", "coded", "frame-error", "soft-ber"):
+        if frames.bits is None and self.criterion in (
+            "info",
+            "coded",
+            "frame-error",
+            "root-entropy",
+        ):
             raise ValueError(f"the loss {self.criterion!r} needs `bits` in each batch")
         return frames
 
@@ -145,6 +158,12 @@ class ReceiverTraining(LightningModule):
                 raise ValueError(f"bits must have shape {shapes}")
             if self.loss_layers == "all" or layer is receiver.layers[-1]:
                 losses.append(self._layer_loss(layer, state, frames))
+            # The cuts move with the step, so that each layer's M step is often inside a window.
+            if (
+                self.gradient_layers
+                and (layer.index + self.global_step) % self.gradient_layers == 0
+            ):
+                state = state.detach()
         loss = torch.stack(losses).mean()
         if frames.bits is None or state.info is None:
             return loss, loss.detach() * math.nan
@@ -156,7 +175,7 @@ class ReceiverTraining(LightningModule):
         with full_precision(state.prior.device):
             loss = LOSSES[self.criterion](layer, state, frames)
         # Error losses span decades; their logarithm gives every layer and batch a like say.
-        return loss if self.criterion in ("free-energy", "soft-ber") else (loss + 1e-5).log()
+        return loss if self.criterion in ("free-energy", "root-entropy") else (loss + 1e-5).log()
 
     def training_step(self, batch: Any, batch_index: int) -> Tensor:
         if isinstance(batch, str):

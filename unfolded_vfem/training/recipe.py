@@ -33,10 +33,11 @@ class RecipeTraining(ReceiverTraining):
             the parameters, and a `checkpoint` gives their starting values.
         ebn0_db: Each frame's Eb/N0 is uniform between these two.
         batch: Frames in a step, on each process.
-        loss: info, coded, frame-error, soft-ber or free-energy.
+        loss: info, coded, frame-error, root-entropy or free-energy.
         loss_layers: last or all.
         learning_rate: Of Adam; it falls to zero along a cosine.
         validation_frames: The same frames each time, none of them used in training.
+        gradient_layers: Gradients flow back through at most this many layers; by default all.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class RecipeTraining(ReceiverTraining):
         loss_layers: str = "last",
         learning_rate: float = 0.02,
         validation_frames: int = 256,
+        gradient_layers: int | None = None,
     ) -> None:
         given = parse(settings)
         resolved = resolve_with_checkpoint(given)[0]
@@ -63,6 +65,7 @@ class RecipeTraining(ReceiverTraining):
             loss_layers=loss_layers,
             learning_rate=learning_rate,
             validation_frames=validation_frames,
+            gradient_layers=gradient_layers,
         )
         self.settings = resolved
         self.stream = as_json([resolved.changed(), self.ebn0_db, self.batch])
