@@ -9,7 +9,7 @@ info_bits: 256
 coded_bits: 512
 decoder_options: {iterations: 8, early_stop: true}
 iterations: 3
-ebn0_db: [6, 7, 8, 9, 10]
+ebn0_db: [6, 7, 8, 8.3, 9, 10, 11, 12.2]
 curves:
   - {label: EP, detector: ep}
   - {label: Gaussian, detector: gaussian}

@@ -27,8 +27,8 @@ LINKS: dict[str, Any] = {  # users, information bits and pilot symbols
 }
 POINTS: dict[str, Any] = {  # Eb/N0 for the tutorial, pilots only, code-aided, and told the channel
     "uma": [(-2, -0.5, 1), (-5.5, -4, -2.5), (-6.5, -5.25, -4, -3), (-7.5, -6.5, -5.5, -4.5)],
-    "tdl": [(3.5, 5.25, 7), (0.5, 2, 3.75), (0.5, 2, 3.75), (0, 1.5, 3.25)],
-    "tdl-1": [(6, 10, 14), (2.5, 5, 9), (1, 2.5, 4.5), (0, 1.5, 3.25)],
+    "tdl": [(3.5, 5.25, 7), (0.5, 2, 3.75), (-0.75, 0.5, 2, 3.75), (0, 1.5, 3.25)],
+    "tdl-1": [(6, 10, 14), (2.5, 5, 9), (0, 1, 2.5, 4.5, 6.5), (0, 1.5, 3.25)],
 }
 CURVES = {
     "tutorial": ("Sionna's tutorial", 0),
