@@ -26,7 +26,7 @@ LINKS: dict[str, Any] = {  # users, information bits and pilot symbols
     "tdl-1": (2, 1348, [2]),
 }
 POINTS: dict[str, Any] = {  # Eb/N0 for the tutorial, pilots only, code-aided, and told the channel
-    "uma": [(-2, -0.5, 1), (-5.5, -4, -2.5), (-6.5, -5.25, -4, -3), (-7.5, -6.5, -5.5, -4.5)],
+    "uma": [(-2, -0.5, 1), (-6.5, -5.5, -4, -2.5), (-6.5, -5.25, -4, -3), (-7.5, -6.5, -5.5, -4.5)],
     "tdl": [(3.5, 5.25, 7), (0.5, 2, 3.75), (-0.75, 0.5, 2, 3.75), (0, 1.5, 3.25)],
     "tdl-1": [(6, 10, 14), (2.5, 5, 9), (0, 1, 2.5, 4.5, 6.5), (0, 1.5, 3.25)],
 }
@@ -123,7 +123,7 @@ def report(link: str, out: Path) -> None:
     for index, (name, curve) in enumerate(curves.items()):
         points = [
             (x, *block_error_rate(n.sum(), (n * n).sum(), len(n), len(n) * users))
-            for x, n in curve.items()
+            for x, n in sorted(curve.items())
             if n.any()
         ]
         places, rates, low, high = zip(*points, strict=True)
