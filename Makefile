@@ -2,13 +2,16 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt $(PIP_FLAGS)
 
-.PHONY: paper test lint speed wheel-check
+.PHONY: paper test test-slow lint speed wheel-check
 
 paper: .venv/.base
 	$(BIN)/python eval/ber.py $(FLAGS)
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist loadfile $(FLAGS)
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow" $(FLAGS)
+
+test-slow: .venv/.dev
+	$(BIN)/pytest -q -n 2 -m slow $(FLAGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

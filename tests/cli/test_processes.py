@@ -77,6 +77,7 @@ def assert_as_unbroken(out, vfem_command):
     ).read_text()
 
 
+@pytest.mark.slow
 def test_goes_on_after_signals_and_a_full_disk(tmp_path, start, vfem_command):
     out = tmp_path / "out"
     for number, status in (signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9):
@@ -105,6 +106,7 @@ def free_port():
         return str(server.getsockname()[1])
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_work_and_either_may_be_killed(tmp_path, start, vfem_command):
     out = tmp_path / "out"
     for victim in (0, 1):
@@ -117,6 +119,7 @@ def test_two_processes_share_the_work_and_either_may_be_killed(tmp_path, start, 
     assert_as_unbroken(out, vfem_command)
 
 
+@pytest.mark.slow
 def test_torchrun_gives_the_counts_of_one_process(tmp_path, start, vfem_command):
     launcher = [
         "-m",

@@ -9,7 +9,7 @@ from scipy.stats import norm, truncnorm
 from unfolded_vfem.channel.modulation import modulation_of
 from unfolded_vfem.estimation.chain import named_m_step
 from unfolded_vfem.estimation.protocol import soft_symbols
-from unfolded_vfem.names import ESTIMATES
+from unfolded_vfem.names import ESTIMATES, PILOT_ESTIMATORS
 
 BPSK = modulation_of("bpsk")
 CASES = [(m, kind) for m in ("bpsk", "qpsk") for kind in ("static", "varying", "taps")]
@@ -32,7 +32,10 @@ def problem(modulation, kind):
     )
 
 
-@given(st.sampled_from(CASES), st.sampled_from([e for e in ESTIMATES[1:] if "phase" not in e]))
+WITHOUT_PILOTS = [e for e in ESTIMATES[1:] if e not in PILOT_ESTIMATORS]
+
+
+@given(st.sampled_from(CASES), st.sampled_from([e for e in WITHOUT_PILOTS if "phase" not in e]))
 def test_m_step_never_raises_the_free_energy(case, estimate):
     seen, belief = problem(*case)
     estimator = named_m_step(estimate, modulation_of(case[0]))

@@ -67,6 +67,7 @@ def simulator(raw, device):
     )
 
 
+@pytest.mark.slow
 def test_interpreted_kernels_equal_the_tensor_trellis():
     pytest.importorskip("triton")
     subprocess.run(

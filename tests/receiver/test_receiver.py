@@ -58,7 +58,8 @@ def test_no_stored_number_leaves_the_valid_range(name):
         name, torch.cat([torch.linspace(-50, 50, 999), torch.tensor([-1e30, 1e30])])
     )
     low, high = (0, 1) if knob_value(name, torch.zeros(())) == 0 else (1 / 30.001, 30.001)
-    low, high = {"check_offset": (-1, 1), "carry": (0, 1)}.get(name, (low, high))
+    others = {"check_offset": (-1, 1), "carry": (0, 1), "prior_profile": (-6.803, 6.803)}  # log 900
+    low, high = others.get(name, (low, high))
     assert low <= values.min() < values.max() <= high
 
 

@@ -114,6 +114,7 @@ def test_a_networks_half_precision_output_is_taken_under_autocast():
 
 
 @pytest.mark.parametrize("case", [CASES[i] for i in (0, 1, 6, 7, 8, 9, 10)], ids=str)
+@pytest.mark.slow
 def test_compiles_for_several_frame_lengths(case):
     torch.compiler.reset()
     receiver = setup(case)[0]
@@ -131,6 +132,7 @@ def test_compiles_for_several_frame_lengths(case):
         vfem.ConvCode(["111", "101"], "tail-biting", "111"),
     ],
 )
+@pytest.mark.slow
 def test_a_code_compiles_for_several_lengths(code):
     torch.compiler.reset()
     decoder = vfem.BCJR(code)

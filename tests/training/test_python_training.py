@@ -87,6 +87,7 @@ def test_mistakes_are_named():
         vfem.train_receiver(fresh(), data=DataLoader(torch.ones(4, 2), 2))
 
 
+@pytest.mark.slow
 def test_spawned_processes_train_and_end_without_noise(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         loopback = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(server.getsockname()[1])}

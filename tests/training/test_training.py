@@ -162,6 +162,7 @@ def test_command_writes_weights_and_events_and_resumes_the_same_stream(vfem_comm
     ] == pytest.approx(values)
 
 
+@pytest.mark.slow
 def test_two_ranks_see_different_frames(vfem_command):
     """With a loss that is a plain mean, two ranks of 4 frames must equal one process of 8."""
     Path("r.yaml").write_text(RECIPE)

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from ..simd.lanes import WIDTH
 from .cpu import Seams
 
-_MARGINS = (128, 1024)  # in steps; the second is tried if the first was not enough
+_MARGIN_A_BIT, _WIDE_MARGIN = 48, 1024  # steps for each bit of memory; or if that was not enough
 _LONGEST, _SHORTEST = 4096, 512  # steps between seams
 _AT_ONCE = 4 * WIDTH
 _IRRELEVANT = -600.0  # a state this unlikely cannot move an LLR that is not saturated
@@ -58,7 +58,7 @@ def decode(
     llr, prior = inputs[0].contiguous(), inputs[1]
     (steps, coded), wanted = llr.shape, outputs[1].shape[1]
     prior = pad(prior, (0, steps - len(prior))) if len(prior) else prior
-    for margin in _MARGINS:
+    for margin in _MARGIN_A_BIT * max(2, table.shape[1].bit_length() - 1), _WIDE_MARGIN:
         count, stride = _cut(steps, margin)
         length, seams = steps - (count - 1) * stride, llr.new_empty(count, 2, 2, table.shape[1])
         llrs = llr.view(-1).unfold(0, length * coded, stride * coded).unflatten(1, (length, coded))
