@@ -289,3 +289,13 @@ def test_fused_detection_equals_its_steps(modulation, shape):
         close(got, plain(seen, prior).extrinsic, 1e-8, 1e-8)
     inputs = *fused.model_of(seen).equations(), prior, torch.full((1, 2), 0.5).double(), modulation
     torch.library.opcheck(gaussian.detect_op, inputs)
+
+
+@pytest.mark.parametrize(("times", "noise_rows"), [(3, 1), (21, 15)])
+def test_large_normal_equations_equal_their_twin(times, noise_rows):
+    channel = torch.randn(2, 15, 6, times, dtype=torch.complex128)
+    noise_var = 1 + torch.rand(2, noise_rows, times)
+    seen = vfem.Observation(channel.sum(2), channel, torch.rand(2, 6), noise_var)
+    fast, plain = (vfem.GaussianSISO("qpsk", backend) for backend in ("auto", "tensor"))
+    for got, want in zip(fast(seen)[:2], plain(seen)[:2]):
+        close(got, want, 1e-9, 1e-9)

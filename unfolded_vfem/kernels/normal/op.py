@@ -5,10 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..library import has_values, lazy, needs_gradient, use_kernel
 from ..symbolwise import SymbolwiseOp
 from .tensor import varying_twin
 
 _MOST_PRODUCTS = 512  # antennas times users squared; more make a kernel slow to compile
+_fill_large = lazy("normal.cpu_large:fill")  # it has no gradient
 
 
 def _empty(response: Tensor, *rest: Any) -> Any:
@@ -48,7 +50,11 @@ def varying_equations(
     _, chips, users, _ = response.shape
     inputs = _by_part(response.flatten(1, 2)), _by_part(received), whitening[..., None]
     options = f"{parts} {2 if received.is_complex() else 1}"
-    backend = "tensor" if chips * users * users > _MOST_PRODUCTS else backend
-    found = equations_op(*inputs, amplitudes[..., None, None], options, backend=backend)
+    tensors, is_large = (*inputs, amplitudes[..., None, None]), chips * users**2 > _MOST_PRODUCTS
+    is_plain = use_kernel(backend, received) and has_values(received)
+    if is_large and is_plain and parts == 2 and not needs_gradient(*tensors):
+        found = _fill_large(_empty(*tensors, options), *tensors)
+    else:
+        found = equations_op(*tensors, options, backend="tensor" if is_large else backend)
     gram, matched, energy = (x[..., 0] for x in found)
     return gram.unflatten(1, (users * parts, -1)), matched, energy

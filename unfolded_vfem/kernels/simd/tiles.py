@@ -49,6 +49,8 @@ class Grid:
         if self.is_folded:
             frames, times = self.shape
             tensor = tensor.expand(frames, -1, times, -1).transpose(0, 1).flatten(1, 2)[None]
+            if times == 1 == tensor.shape[3]:  # torch transposes in blocks only with two axes
+                tensor = tensor[0, :, :, 0].contiguous()[None, :, :, None]
             if 0 < tensor.shape[2] < WIDTH:
                 filler = tensor[:, :, -1:].expand(-1, -1, WIDTH - tensor.shape[2], -1)
                 tensor = torch.cat([tensor, torch.zeros_like(filler) if is_gradient else filler], 2)
