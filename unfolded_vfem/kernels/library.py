@@ -20,7 +20,14 @@ _LIBRARY = torch.library.Library("vfem", "FRAGMENT")
 def lazy(target: str) -> Callable[..., Any]:
     """The function "module:name" of this package, imported when it is first called."""
     module, name = target.split(":")
-    return lambda *args: getattr(import_module(f"{__package__}.{module}"), name)(*args)
+    found: list[Callable[..., Any]] = []
+
+    def run(*args: Any) -> Any:
+        if not found:
+            found.append(getattr(import_module(f"{__package__}.{module}"), name))
+        return found[0](*args)
+
+    return run
 
 
 def _in_forward_mode() -> bool:

@@ -8,9 +8,11 @@ from torch import Tensor
 from ..simd import symbolwise
 from ..simd.functions import soft_bit
 from ..simd.jit import Kernel, in_threads
-from ..simd.lanes import Lanes
+from ..simd.lanes import WIDTH, Lanes
 from ..simd.memory import Pointer
 from ..simd.trace import Int, least, loop
+
+_FARTHEST = 2048  # elements, of a prefetch
 
 
 def moments(_: str, llr: list[Lanes]) -> list[list[Lanes]]:
@@ -32,9 +34,12 @@ def _permute(tensors: list[Pointer], sizes: Any, inverse: bool, start: Int, stop
     for row in loop(start, stop):
         source, target = values + row * length, out + row * length
         places = order + row % orders * length
-        whole = length // 4 * 4
-        for first, last, count in (0, whole, 4), (whole, length, 1):
+        whole = length // WIDTH * WIDTH
+        for first, last, count in (0, whole, WIDTH), (whole, length, 1):
             for at in loop(first, last, count):
+                # The CPU cannot guess the next rows from accesses in a random order.
+                for start_of_row in (source, target, places) if count > 1 else ():
+                    start_of_row.prefetch(at + least(2 * length, _FARTHEST), count)
                 for i in (at + step for step in range(count)):
                     place = least(places[i], length - 1)  # a bad index must stay inside the row
                     target[place if inverse else i] = source[i if inverse else place]

@@ -1,8 +1,10 @@
 """Calling kernels: their arguments, and their threads."""
 
 import ctypes
+import itertools
 import os
 import platform
+import struct
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -19,12 +21,13 @@ from .memory import BYTES, Arena, Pointer
 from .trace import I32, I64, Emitter, Int, call
 
 _ELEMENTS = {torch.float32: ir.FloatType(), torch.float64: ir.DoubleType()}
-_C_TYPES: dict[Any, Any] = {int: ctypes.c_int64, float: ctypes.c_double}
-_LLVM_TYPES = {int: I64, float: ir.DoubleType()}
+_FORMATS = {int: "q", float: "d"}
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 # Denormal numbers cost x86 a hundred cycles each, and large LLRs make many.
 _FLUSH_DENORMALS = 0x9FC0
 _LOCK = threading.Lock()
 _SEQUENCES = (tuple, list)
+_KEPT_BYTES = 1 << 22  # of working memory, which a thread keeps for its next kernel
 
 # glibc returns each large block to the system, and faults it in again, until it has freed a larger.
 torch.empty(30 << 20, dtype=torch.uint8, device="cpu")
@@ -32,6 +35,18 @@ torch.empty(30 << 20, dtype=torch.uint8, device="cpu")
 
 class Fixed(int):
     """An argument that the kernel is specialised to."""
+
+
+class Table(tuple[int, ...]):
+    """Numbers that the kernel is specialised to."""
+
+
+class _Workspace(threading.local):
+    memory: Tensor | None = None
+    place = (0, 0)  # its address and size
+
+
+_WORKSPACE = _Workspace()
 
 
 def _describe(arguments: Any, values: list[Any]) -> tuple[Any, ...]:
@@ -42,23 +57,28 @@ def _describe(arguments: Any, values: list[Any]) -> tuple[Any, ...]:
         if kind is int or kind is float:
             values.append(argument)
             argument = kind
-        elif issubclass(kind, _SEQUENCES):
+        elif kind is Fixed or kind is bool or kind is Table:
+            pass
+        elif kind is not Tensor and issubclass(kind, _SEQUENCES):
             argument = _describe(argument, values)
         elif issubclass(kind, Tensor):
-            values.append(ctypes.c_void_p(argument.data_ptr()))
+            values.append(argument.data_ptr())
             argument = argument.dtype
         fixed.append(argument)
     return tuple(fixed)
 
 
-def _symbolic(argument: Any, parameters: Iterator[Any]) -> Any:
+def _symbolic(argument: Any, words: Iterator[Int]) -> Any:
+    """The same with the next of `words` for each value that `_describe` lists."""
     if isinstance(argument, Tensor):
         element = _ELEMENTS.get(argument.dtype) or ir.IntType(8 * argument.itemsize)
-        return Pointer(next(parameters), element)
-    if type(argument) in _LLVM_TYPES:
-        return (Int if type(argument) is int else Scalar)(next(parameters))
-    if isinstance(argument, tuple | list):
-        items = [_symbolic(item, parameters) for item in argument]
+        return Pointer(Emitter.code.inttoptr(next(words).value, BYTES), element)
+    if type(argument) is int:
+        return next(words)
+    if type(argument) is float:
+        return Scalar(Emitter.code.bitcast(next(words).value, ir.DoubleType()))
+    if isinstance(argument, _SEQUENCES) and not isinstance(argument, Table):
+        items = [_symbolic(item, words) for item in argument]
         return type(argument)(*items) if hasattr(argument, "_fields") else items
     return int(argument) if isinstance(argument, Fixed) else argument
 
@@ -78,22 +98,25 @@ class Kernel:
     """A function to compile for each set of fixed arguments that it is called with.
 
     Tensors arrive as pointers to their first element, and ints and floats as run-time values, also
-    inside tuples. Anything else (`Fixed`, bools, text, frozen dataclasses) is fixed.
+    inside tuples. Anything else (`Fixed`, `Table`, bools, text, frozen dataclasses) is fixed.
     """
 
     def __init__(self, body: Callable[..., None]) -> None:
         self.body, self.compiled = body, dict[Any, Any]()
 
-    def _write(self, arguments: tuple[Any, ...], types: list[Any]) -> str:
+    def _write(self, arguments: tuple[Any, ...]) -> str:
+        """Its one parameter is a buffer of 64-bit words: the working memory, then the values."""
         module = ir.Module()
-        signature = ir.FunctionType(I64, [BYTES, *[_LLVM_TYPES.get(t, BYTES) for t in types]])
-        function = ir.Function(module, signature, "kernel")
+        function = ir.Function(module, ir.FunctionType(I64, [BYTES]), "kernel")
         function.attributes.alignstack = 64  # or spilled vectors straddle cache lines
+        function.attributes.add("nounwind")  # llvmlite prints no alignment on its own
         top, work = function.append_basic_block(), function.append_basic_block()
         Emitter.entry, Emitter.code = ir.IRBuilder(top), ir.IRBuilder(work)
-        Emitter.arena = Arena(function.args[0])
+        buffer = Pointer(function.args[0], I64)
+        words = (buffer[index] for index in itertools.count())
+        Emitter.arena = Arena(next(words), next(words))
         mode = _swap_float_mode(I32(_FLUSH_DENORMALS))
-        self.body(*_symbolic(arguments, iter(function.args[1:])))
+        self.body(*_symbolic(arguments, words))
         Emitter.code.ret(I64(0))
         for block in function.blocks[1:]:
             if block.terminator.opname == "ret":
@@ -102,22 +125,25 @@ class Kernel:
         Emitter.entry.branch(work)
         return str(module)
 
-    def _compile(self, key: Any, arguments: tuple[Any, ...], types: list[Any]) -> Any:
+    def _compile(self, key: Any, arguments: tuple[Any, ...], values: list[Any]) -> Any:
         with _LOCK:
             if key not in self.compiled:
                 name = f"{self.body.__module__}.{self.body.__name__}{key}"
-                address = address_of(name, lambda: self._write(arguments, types))
-                c_types = [_C_TYPES.get(kind, ctypes.c_void_p) for kind in (None, *types)]
-                self.compiled[key] = ctypes.CFUNCTYPE(ctypes.c_int64, *c_types)(address)
+                address = address_of(name, lambda: self._write(arguments))
+                layout = struct.Struct("qq" + "".join(_FORMATS[type(x)] for x in values))
+                self.compiled[key] = _SIGNATURE(address), layout.pack
             return self.compiled[key]
 
     def __call__(self, *arguments: Any) -> None:
         values: list[Any] = []
         key = _describe(arguments, values)
-        function = self.compiled.get(key) or self._compile(key, arguments, [*map(type, values)])
-        if size := function(None, *values):  # ctypes lets other threads run meanwhile
-            arena = torch.empty(size, dtype=torch.uint8, device="cpu")
-            function(arena.data_ptr(), *values)
+        function, pack = self.compiled.get(key) or self._compile(key, arguments, values)
+        if size := function(pack(*_WORKSPACE.place, *values)):  # other threads run meanwhile
+            memory = torch.empty(size, dtype=torch.uint8, device="cpu")
+            place = memory.data_ptr(), size
+            if size <= _KEPT_BYTES:
+                _WORKSPACE.memory, _WORKSPACE.place = memory, place
+            function(pack(*place, *values))
 
 
 @cache

@@ -47,9 +47,13 @@ class Kind:
         if isinstance(value, Scalar):
             scalar = _resized(value.value, self.scalar, self.is_double)
             first = code.insert_element(self.type(ir.Undefined), scalar, I32(0))
-            return Lanes(shuffle(first, first, [0] * self.width), self)
+            vector = Lanes(shuffle(first, first, [0] * self.width), self)
+            vector.scalar = Scalar(scalar)
+            return vector
         if value.kind == self:
             return value
+        if value.scalar is not None:  # one conversion rather than a vector of them
+            return Lanes(self(value.scalar).value, self, (value, value.kind))
         return Lanes(_resized(value.value, self.type, self.is_double), self, (value, value.kind))
 
     def lane_numbers(self) -> "Lanes":
@@ -79,6 +83,8 @@ def _same(gradient: "Lanes") -> "Lanes":
 
 class Lanes(Symbol):
     """The other operand of an operation is converted to this one's kind."""
+
+    scalar: Scalar | None = None  # that all lanes hold, if this is known
 
     def __init__(self, value: Any, kind: Kind, *rules: Rule) -> None:
         super().__init__(value)

@@ -116,10 +116,11 @@ def local(count: int, kind: Kind) -> Vectors:
 
 
 class Arena:
-    """A kernel's working memory. A first call without any returns how much is needed."""
+    """A kernel's working memory. If it is too small, the kernel only returns how much it needs."""
 
-    def __init__(self, address: Any) -> None:
-        self.address, self.used = Pointer(address, ir.IntType(8)), as_int(0)
+    def __init__(self, address: Int, size: Int) -> None:
+        self.address = Pointer(Emitter.code.inttoptr(address.value, BYTES), ir.IntType(8))
+        self.size, self.used = size, as_int(0)
 
 
 def scratch(count: Index, kind: Kind) -> Vectors:
@@ -131,9 +132,9 @@ def scratch(count: Index, kind: Kind) -> Vectors:
 
 
 def allocated() -> None:
-    code, arena = Emitter.code, Emitter.arena
-    with when(Int(code.ptrtoint(arena.address.value, I64)).equals(0)):
-        code.ret((arena.used + 64).value)
+    arena = Emitter.arena
+    with when(arena.used > arena.size):
+        Emitter.code.ret(arena.used.value)
 
 
 def array(count: Index, kind: Kind, *, in_registers: bool) -> Vectors:

@@ -137,10 +137,17 @@ def repeat(condition: Callable[[], Mask]) -> Iterator[None]:
     code.position_at_end(end)
 
 
-def loop(start: Index, stop: Index, step: Index = 1) -> Iterator[Int]:
+def loop(
+    start: Index, stop: Index, step: Index = 1, *, as_long_as: Callable[[], Mask] | None = None
+) -> Iterator[Int]:
     """A run-time `range`. A negative step must be a Python int."""
     index, is_falling = Cell(start), isinstance(step, int) and step < 0
-    for _ in repeat(lambda: index.value > stop if is_falling else index.value < stop):
+
+    def goes_on() -> Mask:
+        is_inside = index.value > stop if is_falling else index.value < stop
+        return is_inside if as_long_as is None else is_inside & as_long_as()
+
+    for _ in repeat(goes_on):
         current = index.value
         yield current
         index.value = current + step

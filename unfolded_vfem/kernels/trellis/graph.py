@@ -1,21 +1,12 @@
 """A trellis as the CPU kernels read it: from tables at run time, or written into their code."""
 
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from ..simd.jit import Fixed
-
-
-@dataclass(frozen=True)
-class Constants:
-    items: tuple[int, ...]
-
-    def __getitem__(self, index: int) -> int:
-        return self.items[index]
+from ..simd.jit import Fixed, Table
 
 
 class Graph(NamedTuple):
@@ -40,9 +31,7 @@ def graph_of(table_bytes: bytes, outputs: int, *, unrolled: bool) -> tuple[Graph
     labels, source_labels = np.searchsorted(patterns, table[[1, 3]])
     arrays = table[0], labels, table[2], source_labels, patterns
     tables: list[Any] = [
-        Constants(tuple(a.tolist()))
-        if unrolled
-        else torch.tensor(a, dtype=torch.int32, device="cpu")
+        Table(a.tolist()) if unrolled else torch.tensor(a, dtype=torch.int32, device="cpu")
         for a in arrays
     ]
     sizes = [(Fixed if unrolled else int)(n) for n in (table.shape[1] // 2, len(patterns))]
