@@ -62,6 +62,20 @@ def test_float32_is_accurate_within_30_even_when_large_llrs_conflict(backend, sc
         close(got.clamp(-30, 30), want.clamp(-30, 30), 1e-3)
 
 
+@pytest.mark.parametrize("wrong", [0.0, 0.03, 0.5])
+@pytest.mark.parametrize("termination", ["zero", "tail-biting"])
+def test_float32_is_accurate_up_to_saturation_where_its_weights_underflow(termination, wrong):
+    """The sizes run through those at which float32 weights must give way to float64 ones."""
+    code = vfem.ConvCode(["1011", "1101"], termination)
+    signs = 1.0 - 2 * code.encode(torch.randint(2, (600, 24)))
+    signs = torch.where(torch.rand(signs.shape) < wrong, -signs, signs)
+    llr = signs * torch.linspace(1, 70, 600)[:, None] * torch.rand(signs.shape)
+    prior = torch.randn(600, 24) * 40 * (torch.rand(600, 24) < 0.05)
+    wanted = vfem.BCJR(code, backend="tensor")(llr.double(), prior.double())
+    for got, want in zip(vfem.BCJR(code)(llr, prior), wanted):
+        close(got, want.clamp(-300, 300), 3e-4)
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("algorithm", ["exact", "max-log"])
 @pytest.mark.parametrize("size", [200.0, float("inf")])
@@ -112,10 +126,12 @@ def test_long_frame_does_not_drift():
 
 def test_threads_and_batch_do_not_change_a_frame():
     llr, decoder = 3 * torch.randn(300, 264), vfem.BCJR(CODE)
-    alone = decoder(llr[290]).extrinsic
+    llr[291] *= 20  # its neighbour needs float64 weights
+    alone = decoder(llr[290:292]).extrinsic
+    assert torch.equal(decoder(llr[290]).extrinsic, alone[0])
     torch.set_num_threads(2)
     try:
-        assert torch.equal(decoder(llr).extrinsic[290], alone)
+        assert torch.equal(decoder(llr).extrinsic[290:292], alone)
         assert torch.get_num_threads() == 2
     finally:
         torch.set_num_threads(1)

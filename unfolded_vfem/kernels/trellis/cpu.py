@@ -6,7 +6,6 @@ metrics where segments meet, and the backward pass computes the rest again.
 
 from typing import Any, NamedTuple
 
-from ..limits import LARGEST_EXACT_LLR, LEAST_WEIGHT
 from ..simd.jit import Kernel
 from ..simd.lanes import Kind, Lanes, maximum, minimum, select
 from ..simd.lines import Bundle
@@ -15,8 +14,7 @@ from ..simd.trace import Cell, Index, Int, choose, least, loop, when
 from .graph import Graph
 from .recursions import Recursions
 from .semirings import Probability, Semiring
-
-FINE, UNDERFLOW, NOT_A_NUMBER = 0, 1, 2  # a frame's status
+from .underflow import watch_for
 
 
 class Job(NamedTuple):
@@ -28,6 +26,7 @@ class Job(NamedTuple):
     llr: Any
     prior: Any  # None for none
     steps: Any
+    info_steps: Any  # those before the tail
     segment: Any  # its steps
     ends: Any  # [states, 2]: whether a frame may start and end in each state
     is_open: Any  # [2, frames]: or in any; None for neither
@@ -57,7 +56,7 @@ class Segments:
         self.following = (
             self.job.llr.data + (self.job.chosen[at] + self.job.width) * self.job.llr.stride
         )
-        self.spoilt, self.is_doubtful = Cell(self.narrow(0)), Cell(self.narrow(0))
+        self.watch = watch_for(self.ring, self.narrow, self.job.steps * self.graph.states)
         for side, metrics in enumerate((self.trellis.alpha, self.trellis.beta)):
             self._set_boundary(side, metrics)
 
@@ -69,7 +68,7 @@ class Segments:
                 self.spare.scalars[lane] = job.is_open[side * job.frames + self.bundle.chosen[lane]]
         for state in self.trellis.states():
             is_allowed = self.spare[0] + job.ends[2 * state + side] > 0
-            metrics[state] = select(is_allowed, self.wide(ring.one), ring.zero)
+            metrics[state] = select(is_allowed, self.wide(ring.level), ring.zero)
 
     def read(self, first: Index, count: Index) -> None:
         self.bundle.read(self.coded, self.job.llr, first * self.outputs, count * self.outputs)
@@ -77,22 +76,24 @@ class Segments:
             self.info.fill(loop(0, count), 0)
             self.bundle.read(self.info, self.job.prior, first, count)
 
+    def input(self, t: Int, bit: int) -> Lanes:
+        return self.coded[t * self.outputs + bit - 1] if bit else self.info[t]
+
     def weigh(self, t: Int, *, again: bool) -> None:
-        weights, bits = self.trellis.weights, self.graph.bits
-        for bit in range(self.trellis.first_bit, bits):
-            kept = self.kept + 2 * (t * bits + bit)
+        weights, bits = self.trellis.weights, range(self.trellis.first_bit, self.graph.bits)
+        if not again:
+            self.watch.see_inputs([self.input(t, bit) for bit in bits])
+        for bit in bits:
+            kept = self.kept + 2 * (t * self.graph.bits + bit)
             if again and self.keeps_weights:
                 weights[2 * bit], weights[2 * bit + 1] = kept[0], kept[1]
                 continue
-            llr = self.coded[t * self.outputs + bit - 1] if bit else self.info[t]
-            weights[2 * bit], weights[2 * bit + 1] = pair = self.ring.weights(llr)
+            weights[2 * bit], weights[2 * bit + 1] = pair = self.ring.weights(self.input(t, bit))
             if self.keeps_weights:
                 kept[0], kept[1] = pair
-            if not again:
-                self.spoilt.value = select(llr.equals(llr), self.spoilt.value, 1)
 
     def run_forward(self, count: Index) -> None:
-        for t in loop(0, count):
+        for t in loop(0, count, as_long_as=self.watch.has_hope):
             self.following.prefetch(
                 t * self.outputs * self.job.width, self.outputs * self.job.width
             )
@@ -100,23 +101,17 @@ class Segments:
             self.weigh(t, again=False)
             self.trellis.step_forward()
 
-    def output(self, bit: int) -> Lanes:
-        """A bit's LLR at the step whose mass is gathered. Notes whether underflow may matter."""
-        zeros, ones = self.trellis.marginals(bit)
-        llr = self.ring.llr(zeros, ones, self.narrow)
-        if isinstance(self.ring, Probability):
-            if bit == 0:
-                self._doubt(~(maximum(zeros, ones) > LEAST_WEIGHT))
-            if self.narrow.is_double:
-                self._doubt(abs(llr) > LARGEST_EXACT_LLR)
+    def output(self, first: Index, t: Int, bit: int) -> Lanes:
+        """A bit's LLR at the step `first + t`, whose mass is gathered."""
+        sides = self.trellis.marginals(bit)
+        llr = self.ring.llr(*sides, self.narrow)
+        is_sent = first + t < self.job.info_steps  # the tail's bits may be certain
+        posterior = llr + self.input(t, bit) if bit else select(is_sent, llr, 0)
+        self.watch.see_output(bit, sides, llr, posterior)
         return minimum(maximum(llr, -self.narrow(self.job.limit)), self.job.limit)
 
-    def _doubt(self, lanes: Any) -> None:
-        self.is_doubtful.value = select(lanes, 1, self.is_doubtful.value)
-
     def report(self) -> None:
-        status = maximum(self.is_doubtful.value * UNDERFLOW, self.spoilt.value * NOT_A_NUMBER)
-        self.bundle.scatter(status, self.spare, self.job.status, 1)
+        self.bundle.scatter(self.watch.status(), self.spare, self.job.status, 1)
 
 
 class Seams(NamedTuple):
@@ -136,8 +131,26 @@ def _record_seam(work: Segments, seams: Seams, step: Int, alpha: Vectors) -> Non
             peak = work.trellis.peak(alpha)
             for state in loop(0, states):
                 relative = work.ring.llr(alpha[state], peak, work.narrow)
+                work.watch.see_seam(relative)
                 place = seams.out + ((2 * side + which) * states + state)
                 work.bundle.scatter(relative, work.spare, place, 4 * states)
+
+
+def _run_backward(
+    work: Segments, first: Int, length: Int, extrinsic: Vectors, wanted: int, seams: Any
+) -> None:
+    """The segment's posteriors replace its priors."""
+    trellis = work.trellis
+    for t in loop(length - 1, -1, -1, as_long_as=work.watch.has_hope):
+        alpha = work.alphas + t * work.graph.states
+        work.weigh(t, again=True)
+        trellis.gather_mass(alpha)
+        work.info[t] = work.output(first, t, 0)
+        for bit in range(wanted):
+            extrinsic[t * wanted + bit] = work.output(first, t, bit + 1)
+        trellis.step_back()
+        if seams is not None:
+            _record_seam(work, seams, first + t, alpha)
 
 
 @Kernel
@@ -145,14 +158,12 @@ def decode(job: Job, outputs: Any, wanted: int, seams: Any, start: Int, stop: In
     """`outputs` get the posteriors, and the extrinsics of the first `wanted` coded bits."""
     work, states = Segments(job), job.graph.states
     trellis, count = work.trellis, (job.steps + job.segment - 1) // job.segment
-    checkpoints, extrinsic = (
-        scratch(count * states, work.wide),
-        scratch(job.segment * wanted, work.narrow),
-    )
+    checkpoints = scratch(count * states, work.wide)
+    extrinsic = scratch(job.segment * wanted, work.narrow)
     allocated()
     for at in loop(start, stop, job.width):
         work.begin(at)
-        for visit in loop(0, 2 * count - 1):
+        for visit in loop(0, 2 * count - 1, as_long_as=work.watch.has_hope):
             index = least(visit, 2 * count - 2 - visit)
             first, checkpoint = index * job.segment, checkpoints + index * states
             length = least(job.segment, job.steps - first)
@@ -162,15 +173,7 @@ def decode(job: Job, outputs: Any, wanted: int, seams: Any, start: Int, stop: In
             work.read(first, length)
             work.run_forward(length)
             with when(visit >= count - 1):
-                for t in loop(length - 1, -1, -1):
-                    work.weigh(t, again=True)
-                    trellis.gather_mass(work.alphas + t * states)
-                    work.info[t] = work.output(0)
-                    for bit in range(wanted):
-                        extrinsic[t * wanted + bit] = work.output(bit + 1)
-                    trellis.step_back()
-                    if seams is not None:
-                        _record_seam(work, seams, first + t, work.alphas + t * states)
+                _run_backward(work, first, length, extrinsic, wanted, seams)
                 work.bundle.write(work.info, outputs[0], first, length)
                 if wanted:
                     work.bundle.write(extrinsic, outputs[1], first * wanted, length * wanted)

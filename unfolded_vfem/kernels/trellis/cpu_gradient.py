@@ -61,7 +61,7 @@ class _Flows:
         for label in trellis.labels():
             trellis.mass.values[label] = ring.from_influence(self.total[label], tops[label])
         for bit in range(1 + self.wanted):
-            self.work.output(bit)  # for its doubts
+            self.work.output(0, t, bit)  # for its doubts
             self._seed_bit(
                 bit, self.given[1][t * self.wanted + bit - 1] if bit else self.given[0][t]
             )

@@ -1,4 +1,4 @@
-"""Runs the trellis kernels on tensors, and hands frames that underflow to the log domain."""
+"""Runs the trellis kernels on tensors, and hands frames that underflow to a wider arithmetic."""
 
 import math
 from functools import lru_cache, partial
@@ -11,16 +11,18 @@ from torch import Tensor
 from ..checks import NotFinite
 from ..limits import llr_limit
 from ..simd.jit import Fixed, Kernel, in_threads
-from ..simd.lanes import WIDTH
+from ..simd.lanes import DOUBLE, SINGLE, WIDTH
 from ..simd.lines import lines_of
 from . import cpu, cpu_gradient, windows
 from .graph import graph_of
-from .semirings import LogSum, MaxSum, Probability, Semiring
+from .semirings import LogSum, MaxSum, NarrowProbability, Probability, Semiring
+from .underflow import NOT_A_NUMBER, UNDERFLOW
 
 _SCRATCH_BYTES = 1 << 27
 _CACHE_BYTES = 1 << 19
 # A kernel for one trellis takes about a second to compile, which a small job should not wait for.
-_UNROLLED_WORK, _UNROLLED_BRANCHES = 1 << 15, 128
+_UNROLLED_WORK, _UNROLLED_BRANCHES = 1 << 14, 128
+_NARROW = NarrowProbability()
 
 
 def _padded(rows: Any, width: int) -> Tensor:
@@ -37,64 +39,78 @@ class _Batch:
     """Frames `llr` [B, steps, n] with their `prior` [B, k or 0], which may be overlapping views."""
 
     def __init__(
-        self, llr: Tensor, prior: Tensor, table: Tensor, *, max_log: bool, is_open: Any = None
+        self, llr: Tensor, prior: Tensor, table: Tensor, *, tail: int = 0, is_open: Any = None
     ) -> None:
-        self.llr, self.table, self.max_log, self.is_open = llr, table.contiguous(), max_log, is_open
+        self.llr, self.table_bytes, self.is_open = lines_of(llr), table.numpy().tobytes(), is_open
         self.prior = lines_of(prior) if prior.shape[1] else None
         self.frames, self.steps, self.outputs = llr.shape
-        self.states = table.shape[1]
-        self.status = llr.new_zeros(self.frames)
-        self.step_bytes = WIDTH * (llr.itemsize if max_log else 8) * self.states
+        self.states, self.tail, self.dtype = table.shape[1], tail, llr.dtype
+        self.status = llr.new_empty(self.frames)
 
-    def segment(self) -> int:
+    def exact_rings(self, *, narrow: bool) -> list[Semiring]:
+        """From the fastest to the one that takes any input."""
+        fits = narrow and self.dtype == torch.float32 and self.states <= _NARROW.most_states
+        return [_NARROW] * fits + [Probability(), LogSum()]
+
+    def _segment(self, step_bytes: int) -> int:
         """The steps whose metrics are held at once."""
-        if self.steps * self.step_bytes <= _CACHE_BYTES:
+        if self.steps * step_bytes <= _CACHE_BYTES:
             return self.steps
-        fitting = min(256, _CACHE_BYTES // 2 // self.step_bytes)
+        fitting = min(256, _CACHE_BYTES // 2 // step_bytes)
         return max(fitting, WIDTH, math.isqrt(self.steps) // 4) // WIDTH * WIDTH
 
     def launch(
-        self, kernel: Kernel, ring: Semiring, rows: Any, segment: int, *arguments: Any
+        self, kernel: Kernel, ring: Semiring, rows: Any, *arguments: Any, whole: bool = False
     ) -> None:
-        """On the frames `rows`, or all for None."""
-        held = (2 * segment + self.steps // segment) * self.step_bytes
+        """On the frames `rows`, or all for None. `whole` keeps each frame in one segment."""
+        is_double = ring.kind(DOUBLE if self.dtype == torch.float64 else SINGLE).is_double
+        step_bytes = WIDTH * (8 if is_double else 4) * self.states
+        segment = self.steps if whole else self._segment(step_bytes)
+        held = (2 * segment + self.steps // segment) * step_bytes
         width = WIDTH if held <= _SCRATCH_BYTES else 1
         filled = _filled(self.frames, width) if rows is None else _padded(rows, width)
-        work = (self.frames if rows is None else len(rows)) * self.steps * self.states
+        work = filled.shape[0] * self.steps * self.states
         is_small = 2 * self.states <= _UNROLLED_BRANCHES and type(ring) is not LogSum
-        unrolled = is_small and work >= _UNROLLED_WORK and width > 1
-        graph, ends = graph_of(self.table.numpy().tobytes(), self.outputs, unrolled=unrolled)
+        unrolled = is_small and width > 1 and work >= _UNROLLED_WORK
+        graph, ends = graph_of(self.table_bytes, self.outputs, unrolled=unrolled)
         job = cpu.Job(
             ring=ring,
             graph=graph,
             width=Fixed(width),
-            llr=lines_of(self.llr),
+            llr=self.llr,
             prior=self.prior,
             steps=self.steps,
+            info_steps=self.steps - self.tail,
             segment=segment,
             ends=ends,
             is_open=self.is_open,
             frames=self.frames,
             chosen=filled,
             status=self.status,
-            limit=llr_limit(self.llr.dtype),
+            limit=llr_limit(self.dtype),
         )
         in_threads(partial(kernel, job, *arguments), filled.shape[0], width, 8 * work)
 
-    def run(self, kernel: Kernel, segment: int, *arguments: Any) -> bool:
-        """Returns whether any frame holds NaN."""
-        self.launch(kernel, MaxSum() if self.max_log else Probability(), None, segment, *arguments)
-        status = self.status.numpy()
-        if not np.count_nonzero(status):
-            return False
-        if len(doubtful := np.flatnonzero(status == cpu.UNDERFLOW)):
-            self.launch(kernel, LogSum(), doubtful, segment, *arguments)
-        return bool((status == cpu.NOT_A_NUMBER).any())
+    def run(
+        self, kernel: Kernel, rings: list[Semiring], *arguments: Any, whole: bool = False
+    ) -> bool:
+        """Each ring repeats the frames that underflowed. Returns whether any frame holds NaN."""
+        status, rows = self.status.numpy(), None
+        for ring in rings:
+            self.launch(kernel, ring, rows, *arguments, whole=whole)
+            if not np.count_nonzero(status):
+                return False
+            if not len(rows := np.flatnonzero(status == UNDERFLOW)):
+                break
+        return bool((status == NOT_A_NUMBER).any())
 
 
-def _decode(batch: _Batch, info: Tensor, extrinsic: Tensor, seams: Any = None) -> None:
+def _decode(
+    batch: _Batch, info: Tensor, extrinsic: Tensor, seams: Any = None, *, max_log: bool
+) -> None:
     outputs, wanted = (lines_of(info), lines_of(extrinsic)), Fixed(extrinsic.shape[2])
-    if batch.run(cpu.decode, batch.segment(), outputs, wanted, seams):
+    rings = [MaxSum()] if max_log else batch.exact_rings(narrow=True)
+    if batch.run(cpu.decode, rings, outputs, wanted, seams):
         raise NotFinite("llr or prior contains NaN")
 
 
@@ -103,9 +119,10 @@ def forward(
 ) -> tuple[Tensor, Tensor]:
     frames, steps, _ = llr.shape
     info, extrinsic = llr.new_empty(frames, info_bits), llr.new_empty(frames, steps, wanted)
+    batch, decode = partial(_Batch, tail=steps - info_bits), partial(_decode, max_log=max_log)
 
     def decode_windows(llr: Tensor, prior: Tensor, is_open: Tensor, *outputs: Any) -> None:
-        _decode(_Batch(llr, prior, table, max_log=max_log, is_open=is_open), *outputs)
+        decode(batch(llr, prior, table, is_open=is_open), *outputs)
 
     whole: Any = range(frames)
     if windows.are_worthwhile(frames, steps, table):
@@ -117,10 +134,10 @@ def forward(
             )
         ]
     if len(whole) == frames:
-        _decode(_Batch(llr, prior, table, max_log=max_log), info, extrinsic)
+        decode(batch(llr, prior, table), info, extrinsic)
     elif whole:
         rest = info[whole], extrinsic[whole]
-        _decode(_Batch(llr[whole], prior[whole], table, max_log=max_log), *rest)
+        decode(batch(llr[whole], prior[whole], table), *rest)
         info[whole], extrinsic[whole] = rest
     return info, extrinsic
 
@@ -133,17 +150,19 @@ def backward(
     extrinsic_grad: Tensor,
     max_log: bool,
 ) -> tuple[Tensor, Tensor]:
-    batch = _Batch(llr, prior, table, max_log=max_log)
+    batch = _Batch(llr, prior, table)
     if not extrinsic_grad.detach().numpy().any():  # as when a loss is on the information bits alone
         extrinsic_grad = extrinsic_grad[..., :0]
     results = prior.new_empty(prior.shape), llr.new_empty(llr.shape)
     given, wanted = (lines_of(info_grad), lines_of(extrinsic_grad)), Fixed(extrinsic_grad.shape[2])
-    batch.run(cpu_gradient.differentiate, batch.steps, given, wanted, [*map(lines_of, results)])
+    rings = [MaxSum()] if max_log else batch.exact_rings(narrow=False)
+    arguments = given, wanted, [*map(lines_of, results)]
+    batch.run(cpu_gradient.differentiate, rings, *arguments, whole=True)
     return results
 
 
 def total_weight(llr: Tensor, prior: Tensor, table: Tensor, max_log: bool) -> Tensor:
-    batch, out = _Batch(llr, prior, table, max_log=max_log), llr.new_empty(len(llr))
+    batch, out = _Batch(llr, prior, table), llr.new_empty(len(llr))
     ring = MaxSum() if max_log else LogSum()
-    batch.launch(cpu.total_weight, ring, None, min(256, batch.steps), out)
+    batch.launch(cpu.total_weight, ring, None, out)
     return out

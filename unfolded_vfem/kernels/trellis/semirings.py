@@ -1,4 +1,4 @@
-"""The three arithmetics of the trellis kernels."""
+"""The arithmetics of the trellis kernels."""
 
 from dataclasses import dataclass
 
@@ -13,6 +13,7 @@ class MaxSum:
 
     one = 0.0
     zero = IMPOSSIBLE
+    level = 0.0  # near which the likeliest state's metric is kept
 
     def kind(self, given: Kind) -> Kind:
         """Of the weights, for inputs of this kind."""
@@ -29,11 +30,12 @@ class MaxSum:
 
     def weights(self, llr: Lanes) -> tuple[Lanes, Lanes]:
         """Of a bit's values 0 and 1. The likelier one weighs `one`."""
-        llr = self.kind(llr.kind)(llr)
-        return minimum(maximum(llr, -LARGEST_INPUT), 0), minimum(maximum(-llr, -LARGEST_INPUT), 0)
+        llr = minimum(maximum(self.kind(llr.kind)(llr), -LARGEST_INPUT), LARGEST_INPUT)
+        of_zero = minimum(llr, 0)
+        return of_zero, of_zero - llr
 
     def normaliser(self, peak: Lanes) -> Lanes:
-        """A factor that brings `peak` near one."""
+        """A factor that brings `peak` near `level`."""
         return -peak
 
     def llr(self, a: Lanes, b: Lanes, kind: Kind) -> Lanes:
@@ -71,6 +73,7 @@ class Probability(LogSum):
 
     one = 1.0
     zero = 0.0
+    level = 1.0
 
     def times(self, a: Lanes, b: Lanes) -> Lanes:
         return a * b
@@ -82,7 +85,7 @@ class Probability(LogSum):
         return fma(b, c, a)
 
     def weights(self, llr: Lanes) -> tuple[Lanes, Lanes]:
-        small, is_negative = exp(-abs(llr), llr.kind.doubled), llr < 0
+        small, is_negative = exp(-abs(llr), self.kind(llr.kind)), llr < 0
         return select(is_negative, small, 1), select(is_negative, 1, small)
 
     def normaliser(self, peak: Lanes) -> Lanes:
@@ -96,6 +99,20 @@ class Probability(LogSum):
 
     def from_influence(self, total: Lanes, largest: Lanes) -> Lanes:
         return total
+
+
+@dataclass(frozen=True)
+class NarrowProbability(Probability):
+    """The same in float32. Metrics are kept as large as their products allow, to gain range."""
+
+    level = 2.0**56
+    most_states = 1024  # more could overflow a step's total
+
+    def kind(self, given: Kind) -> Kind:
+        return given
+
+    def normaliser(self, peak: Lanes) -> Lanes:
+        return inverse_magnitude(peak) * self.level
 
 
 Semiring = MaxSum
