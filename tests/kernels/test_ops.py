@@ -13,10 +13,11 @@ from unfolded_vfem.kernels.elementwise import op as elementwise
 from unfolded_vfem.kernels.energy import op as energy
 from unfolded_vfem.kernels.gaussian import op as gaussian
 from unfolded_vfem.kernels.mapping import op as mapping
-from unfolded_vfem.kernels.marginals.op import enumerate_op
+from unfolded_vfem.kernels.marginals.op import enumerate_energy_op, enumerate_op
 from unfolded_vfem.kernels.mean_field import op as mean_field
 from unfolded_vfem.kernels.normal.op import equations_op
 from unfolded_vfem.kernels.normal.tensor import normal_equations
+from unfolded_vfem.kernels.products import op as products
 from unfolded_vfem.kernels.random import op as random
 from unfolded_vfem.kernels.serial.op import serial_cavities
 from unfolded_vfem.kernels.trellis import op as trellis
@@ -148,6 +149,11 @@ CASES = {
         energy.divergence_op.twin,
         lambda: (randn(2, 1, 19, 1).tanh(), 4 * randn(2, 1, 19, 1), ""),
     ),
+    "gaussian-terms": (
+        energy.gaussian_terms_op.op,
+        energy.gaussian_terms_op.twin,
+        lambda: (*(randn(2, 1, 17, 1).abs() for _ in range(4)), ""),
+    ),
     "enumerate": (enumerate_op.op, enumerate_op.twin, lambda: enumeration_inputs("individual")),
     "soft-bits": (
         elementwise.soft_bits_op,
@@ -198,6 +204,25 @@ def test_the_other_symbolwise_kernels_on_whole_tiles():
     for parts, size in (1, 1), (1, 2):
         assert_twins(equations_op.op, equations_op.twin, equation_inputs(parts, size, 21))
     assert_twins(enumerate_op.op, enumerate_op.twin, enumeration_inputs("joint", 21))
+    for inputs in enumeration_inputs("joint", 21), enumeration_inputs("individual", 3):
+        assert_twins(enumerate_energy_op.op, enumerate_energy_op.twin, inputs)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1, 16), (3, 13, 5, 70), (2, 32, 32, 33)])
+def test_product_kernels_equal_their_twins(shape, monkeypatch):
+    frames, height, width, times = shape
+    matrix, rows = randn(frames, width, height, 1).transpose(1, 2), randn(frames, width, times)
+    target = randn(frames, height, times)
+    cases = [
+        ("multiply", (matrix, rows.float())),
+        ("multiply", (matrix[:1], rows)),
+        ("residual_energy", (matrix, rows, target)),
+        ("correlate", (target, rows)),
+    ]
+    expected = [getattr(products.tensor, name)(*inputs) for name, inputs in cases]
+    monkeypatch.setattr(products, "tensor", None)  # so that only a kernel can answer
+    for (name, inputs), want in zip(cases, expected):
+        close(getattr(products, name)(*inputs), want, 1e-11, 1e-12)
 
 
 @pytest.mark.parametrize("tail", [True, False])

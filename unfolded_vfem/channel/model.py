@@ -10,9 +10,9 @@ from torch.nn.functional import pad
 from ..kernels.banded import op as banded
 from ..kernels.energy.op import misfit
 from ..kernels.gaussian import op as gaussian
-from ..kernels.gaussian.tensor import multiply
 from ..kernels.normal.op import varying_equations
 from ..kernels.normal.tensor import as_real, normal_equations
+from ..kernels.products.op import multiply, residual_energy
 from .modulation import Modulation
 from .observation import Observation
 
@@ -23,11 +23,17 @@ def delayed(symbols: Tensor, taps: int) -> Tensor:
     return torch.stack(copies, 2).flatten(1, 2)
 
 
-def transmit(response: Tensor, symbols: Tensor, has_memory: bool) -> Tensor:
+def transmit(response: Tensor, symbols: Tensor, has_memory: bool, backend: str = "auto") -> Tensor:
     """The noiseless signal of `symbols` [B, K, T] through `response` [B, N, K, 1 or T or L]."""
     if has_memory:
         return response.flatten(2) @ delayed(symbols, response.shape[-1])
-    return multiply(response, symbols)
+    return multiply(response, symbols, backend)
+
+
+def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
+    """The sum over time of `weights` [B, K, 1 or T] times `values` [B, K, T]."""
+    is_constant = weights.shape[-1] == 1
+    return weights.squeeze(-1) * values.sum(-1) if is_constant else (weights * values).sum(-1)
 
 
 class LinearModel:
@@ -108,14 +114,14 @@ class LinearModel:
         return total + log_det * (self.samples / self.observation.received.shape[1] / 2)
 
     def residual(self, mean: Tensor) -> Tensor:
-        signal = transmit(self.channel, mean, self.has_memory)
+        signal = transmit(self.channel, mean, self.has_memory, self.backend)
         return self.received - (signal if self.trust is None else signal * self.trust)
 
     def match(self, signal: Tensor) -> Tensor:
         """H' signal, [B, D, T], in the precision of `signal`."""
         channel = self.channel.to(signal.dtype)
         if not self.has_memory:
-            return multiply(channel.transpose(1, 2), signal)
+            return multiply(channel.transpose(1, 2), signal, self.backend)
         signal = signal if self.trust is None else signal * self.trust
         by_tap = (channel.flatten(2).mT @ signal).unflatten(1, channel.shape[2:]).unbind(2)
         first, *others = (row.narrow(-1, lag, self.times) for lag, row in enumerate(by_tap))
@@ -146,7 +152,7 @@ class LinearModel:
                 gram, matched, energy = varying_equations(*tensors, seen.amplitudes, **options)
                 found, self._kept["energy"] = (gram, matched), energy
             else:
-                found = normal_equations(self.channel, self.received)
+                found = normal_equations(self.channel, self.received, self.backend)
             self._kept["equations"] = found
         return self._kept["equations"]
 
@@ -174,13 +180,19 @@ class LinearModel:
             self._kept["coupling"] = gram * off_diagonal.unsqueeze(-1), matched
         return self._kept["coupling"]
 
-    def misfit(self, mean: Tensor, variance: Tensor) -> Tensor:
-        """E |r - H x|^2 / 2 for independent x with these moments, [B]."""
+    def misfit(self, mean: Tensor, variance: Tensor | None = None) -> Tensor:
+        """E |r - H x|^2 / 2 for independent x with these moments, [B]. None is no variance."""
         if self.varies:  # the real form of such a channel is large, and its equations are at hand
+            variance = torch.zeros_like(mean) if variance is None else variance
             rest = misfit(*self.equations(), mean, variance, backend=self.backend)
             return (self._kept["energy"].sum((1, 2)) / 2 + rest).to(mean.dtype)
-        spread = (self.power() * variance).sum((1, 2))
-        return (self.residual(mean).square().sum((1, 2)) + spread) / 2
+        if self.has_memory:
+            total = self.residual(mean).square().sum((1, 2))
+        else:
+            total = residual_energy(self.channel, mean, self.received, self.backend)
+        if variance is not None:
+            total = total + weighted_sum(self.power(), variance).sum(1)
+        return total / 2
 
     def cavity(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
         """(shift, precision, log det); see kernels/gaussian/tensor.py."""

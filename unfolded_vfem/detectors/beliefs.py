@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
 from ..kernels.elementwise.op import soft_bits
-from ..kernels.energy.op import bit_divergence
+from ..kernels.energy.op import bit_divergence, gaussian_terms
 from ..kernels.mapping.op import symbol_moments
 from .protocol import Energy
 
@@ -31,8 +30,8 @@ def posterior_energy(model: LinearModel, posterior: Tensor, prior: Tensor) -> En
 def gaussian_energy(model: LinearModel, mean: Tensor, variance: Tensor, *cavity: Tensor) -> Energy:
     """For the exact posterior of a Gaussian prior, whose marginals follow from the cavities."""
     shift, precision, log_det = cavity
-    gain = variance * precision
-    pull = (shift - precision * mean) / (1 + gain)
-    move, explained = variance * pull, (gain / (1 + gain)).sum((1, 2))
-    misfit = model.misfit(mean + move, torch.zeros_like(mean)) + explained / 2
-    return Energy(misfit, ((move * pull).sum((1, 2)) - explained + log_det.sum((1, 2))) / 2)
+    moved, explained, distance = gaussian_terms(
+        mean, variance, shift, precision, backend=model.backend
+    )
+    misfit = model.misfit(moved) + explained / 2
+    return Energy(misfit, (distance - explained + log_det.sum((1, 2))) / 2)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
-from ..kernels.gaussian.tensor import multiply
 from ..kernels.mean_field.op import sweeps as run_sweeps
+from ..kernels.products.op import multiply
 from ..messages import one_of
 from .beliefs import factorised_energy
 from .discrete import DiscreteSISO, plain_steps
@@ -25,7 +25,9 @@ def _reorder(values: Tensor, order: Tensor | None, axis: int) -> Tensor:
     return values.gather(axis, order.view(shape).expand(values.shape))
 
 
-def _decorrelate(gram: Tensor, matched: Tensor, dtype: torch.dtype) -> tuple[Tensor, ...]:
+def _decorrelate(
+    gram: Tensor, matched: Tensor, dtype: torch.dtype, backend: str
+) -> tuple[Tensor, ...]:
     """With H'H = F'F, F lower triangular: F_kk F_kj for j < k, F_kk^2, and F_kk (F^-T H'r)_k."""
     gram = gram.movedim(-1, 1)
     gram = gram + torch.diag_embed((gram.diagonal(0, -2, -1) + 1) * _LOADING)
@@ -34,7 +36,8 @@ def _decorrelate(gram: Tensor, matched: Tensor, dtype: torch.dtype) -> tuple[Ten
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     filters = torch.linalg.solve_triangular((factor / pivots).mT, identity, upper=True)
     coupling, power = (factor * pivots).tril(-1).movedim(1, -1), pivots.square().squeeze(-1).mT
-    return tuple(x.to(dtype) for x in (coupling, power, multiply(filters.movedim(1, -1), matched)))
+    filtered = multiply(filters.movedim(1, -1), matched, backend)
+    return tuple(x.to(dtype) for x in (coupling, power, filtered))
 
 
 class DDFAided(DiscreteSISO):
@@ -90,7 +93,7 @@ class DDFAided(DiscreteSISO):
         gram = _reorder(_reorder(gram, order, 1), order, 2)
         matched, zeros = _reorder(matched.unsqueeze(2), order, 1).squeeze(2), torch.zeros_like(bits)
         ordered = run_sweeps(
-            *_decorrelate(gram, matched, prior.dtype),
+            *_decorrelate(gram, matched, prior.dtype, self.backend),
             *(_reorder(bits, order, 1), zeros, zeros, plain_steps(1, bits)),
             first=0,
             modulation=self.modulation,

@@ -1,5 +1,6 @@
 """Exact a posteriori detection, the bound for small systems."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,8 +11,8 @@ from ..channel.model import LinearModel
 from ..channel.modulation import symbol_vectors
 from ..channel.size import FrameSize
 from ..kernels.limits import LARGEST_INPUT
-from ..kernels.marginals.op import MOST_BITS, enumerate_op
-from ..kernels.marginals.tensor import extrinsic_llrs, pattern_weights
+from ..kernels.marginals.op import MOST_BITS, enumerate_energy_op, enumerate_op
+from ..kernels.marginals.tensor import expected_and_total, extrinsic_llrs
 from ..limits import MAX_CANDIDATE_BITS
 from ..messages import one_of
 from .base import Detector
@@ -75,19 +76,32 @@ def _enumerate(
         )
     gram, matched = model.equations()
     candidates = symbol_vectors(model.modulation, count // model.modulation.depth, matched)
-    gram, extrinsic = gram.movedim(-1, 1), None
-    if count <= MOST_BITS:
-        pairs = (candidates.unsqueeze(1) * candidates.unsqueeze(2)).flatten(1) / 2
-        rows = bits, matched, pairs @ gram.flatten(2).mT
-        inputs = *(x.unsqueeze(-1) for x in rows), candidates[None, :, None]
-        optimal = "joint" if is_joint else "individual"
-        extrinsic = enumerate_op(*inputs, optimal, backend=model.backend)[0].squeeze(-1)
-        if not energy:
-            return extrinsic, None
-    found, terms = _in_chunks(gram, matched, candidates, bits, is_joint=is_joint, energy=energy)
-    if terms is not None:
-        terms = terms + model.received.double().square().sum((1, 2)).unsqueeze(-1) / 2
-    return found if extrinsic is None else extrinsic, terms
+    solve: Any = partial(_at_once, backend=model.backend) if count <= MOST_BITS else _in_chunks
+    inputs = gram.movedim(-1, 1), matched, candidates, bits
+    extrinsic, sums = solve(*inputs, is_joint=is_joint, energy=energy)
+    if sums is None:
+        return extrinsic, None
+    return extrinsic, model.received.double().square().sum((1, 2)).unsqueeze(-1) / 2 - sums
+
+
+def _at_once(
+    gram: Tensor,
+    matched: Tensor,
+    candidates: Tensor,
+    bits: Tensor,
+    *,
+    is_joint: bool,
+    energy: bool,
+    backend: str,
+) -> tuple[Tensor, Tensor | None]:
+    pairs = (candidates.unsqueeze(1) * candidates.unsqueeze(2)).flatten(1) / 2
+    rows = bits, matched, pairs @ gram.flatten(2).mT
+    inputs = *(x.unsqueeze(-1) for x in rows), candidates[None, :, None]
+    optimal = "joint" if is_joint else "individual"
+    extrinsic = enumerate_op(*inputs, optimal, backend=backend)[0].squeeze(-1)
+    if not energy:
+        return extrinsic, None
+    return extrinsic, enumerate_energy_op(*inputs, optimal, backend=backend)[0].flatten(1)
 
 
 def _in_chunks(
@@ -109,13 +123,7 @@ def _in_chunks(
             metric, prior = (metric - peak).to(bits.dtype), bits[chosen, :, span]
             pieces.append(extrinsic_llrs(metric, prior, is_joint))
             if energy:
-                weights = metric + pattern_weights(prior)
-                if is_joint:
-                    total, best = weights.max(1)
-                    expected = metric.gather(1, best.unsqueeze(1)).squeeze(1)
-                else:
-                    total, expected = weights.logsumexp(1), (weights.softmax(1) * metric).sum(1)
-                terms.append(-(torch.stack([expected, total], -1) + peak.mT).sum(1))
+                terms.append((expected_and_total(metric, prior, is_joint) + peak).sum(2))
         rows.append(torch.cat(pieces, -1))
         if energy:
             sums.append(torch.stack(terms).sum(0))

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
-from ..kernels.gaussian.tensor import invert_positive, multiply
+from ..kernels.gaussian.tensor import invert_positive
 from ..kernels.mapping.op import demap
+from ..kernels.products.tensor import multiply
 from ..limits import MAX_ITERATIONS
 from ..messages import count_within, one_of
 from .base import Detector

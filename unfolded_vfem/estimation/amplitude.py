@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..channel.model import delayed
+from ..channel.model import delayed, weighted_sum
 from ..channel.observation import Observation
-from ..kernels.gaussian.tensor import invert_positive
+from ..kernels.products.op import correlate
 from .moments import column_power, gaussian_surprise, is_even, power
 from .protocol import MStep, SoftSymbols
 
@@ -24,11 +24,9 @@ class AmplitudeEM(MStep):
 
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
         if is_even(current):
-            noise_var, (gram, matched) = (
-                current.noise_var,
-                _amplitude_statistics(given, symbols.mean),
-            )
-            spread = (column_power(given) * symbols.variance).sum(-1)
+            gram, matched = _amplitude_statistics(given, symbols.mean)
+            noise_var = current.noise_var
+            spread = weighted_sum(column_power(given), symbols.variance)
         else:
             noise_var, (gram, matched, spread) = 1.0, _whitened_statistics(current, symbols)
         gram = gram + torch.diag_embed(spread)
@@ -41,7 +39,7 @@ class AmplitudeEM(MStep):
         loading = gram.diagonal(0, -2, -1) * (8 * torch.finfo(symbols.variance.dtype).eps)
         system = weight * gram + torch.diag_embed(1 + weight[..., 0] * loading)
         right = weight * (matched.double().unsqueeze(-1) - gram @ prior)
-        best = prior + invert_positive(system)[0] @ right
+        best = prior + torch.cholesky_solve(right, torch.linalg.cholesky_ex(system).L)
         best = self.allowed(system, best, current.amplitudes.double().unsqueeze(-1))
         return current.replace(amplitudes=best.squeeze(-1))
 
@@ -89,8 +87,8 @@ def _amplitude_statistics(given: Observation, mean: Tensor) -> tuple[Tensor, Ten
         matched = _real_products(signals, received.flatten(1).unsqueeze(-1))
         return _real_products(signals, signals), matched.squeeze(-1)
     columns, symbols = response.flatten(2), delayed(mean, last) if last > 1 else mean
-    gram = ((columns.mH @ columns) * (symbols @ symbols.mH).conj()).real
-    matched = (columns.conj() * (received @ symbols.mH)).real.sum(1)
+    gram = ((columns.mH @ columns) * correlate(symbols, symbols).conj()).real
+    matched = (columns.conj() * correlate(received, symbols)).real.sum(1)
     by_tap = (frames, users, last)
     return gram.view(*by_tap, users, last).sum((2, 4)), matched.view(by_tap).sum(2)
 

@@ -4,8 +4,9 @@ import math
 
 from torch import Tensor
 
-from ..channel.model import transmit
+from ..channel.model import transmit, weighted_sum
 from ..channel.observation import Observation
+from ..kernels.products.op import residual_energy
 
 
 def power(values: Tensor) -> Tensor:
@@ -24,18 +25,29 @@ def is_even(observation: Observation) -> bool:
     return is_white and (observation.tail or not observation.has_memory)
 
 
+def _channel(observation: Observation) -> Tensor:
+    return observation.response * observation.amplitudes[:, None, :, None]
+
+
 def expected_signal(observation: Observation, mean: Tensor) -> Tensor:
     """S A mean, shaped as the received samples."""
-    scaled = observation.response * observation.amplitudes[:, None, :, None]
-    return transmit(scaled, mean, observation.has_memory)[..., : observation.received.shape[-1]]
+    signal = transmit(_channel(observation), mean, observation.has_memory)
+    return signal[..., : observation.received.shape[-1]]
+
+
+def unexplained_energy(observation: Observation, mean: Tensor) -> Tensor:
+    """|r - S A mean|^2, [B]."""
+    if observation.has_memory:
+        return power(observation.received - expected_signal(observation, mean)).sum((1, 2))
+    return residual_energy(_channel(observation), mean, observation.received)
 
 
 def signal_variance(observation: Observation, variance: Tensor) -> Tensor:
     """What the symbols' variances [B, K, T] add to a frame's energy, [B]."""
-    spread = variance * observation.amplitudes.square().unsqueeze(-1)
+    strength = observation.amplitudes.square()
     if observation.tail or not observation.has_memory:
-        return (spread * column_power(observation)).sum((1, 2))
-    whole = transmit(power(observation.response), spread, True)
+        return (strength * weighted_sum(column_power(observation), variance)).sum(1)
+    whole = transmit(power(observation.response), variance * strength.unsqueeze(-1), True)
     return whole[..., : observation.received.shape[-1]].sum((1, 2))
 
 

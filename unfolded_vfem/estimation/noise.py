@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..channel.observation import Observation
-from .moments import column_power, expected_signal, power, signal_variance
+from .moments import column_power, power, signal_variance, unexplained_energy
 from .protocol import MStep, SoftSymbols
 
 
@@ -32,7 +32,7 @@ class NoiseEM(MStep):
         return given.replace(noise_var=start, noise_correlation=None)
 
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
-        error = power(given.received - expected_signal(current, symbols.mean)).sum((1, 2))
+        error = unexplained_energy(current, symbols.mean)
         if not self.plain_residual:
             error = error + signal_variance(current, symbols.variance)
         strength = current.amplitudes.square().unsqueeze(-1) * column_power(current)

@@ -1,1 +1,1 @@
-"""Two terms of the free energy."""
+"""Terms of the free energy."""

@@ -17,6 +17,14 @@ def misfit(_: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
     return [[0.5 * total(terms)]]
 
 
+def gaussian_terms(_: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
+    (mean,), (variance,), (shift,), (precision,) = inputs
+    rest = 1 / fma(variance, precision, 1)
+    pull = fma(-precision, mean, shift) * rest
+    move = variance * pull
+    return [[mean + move], [variance * precision * rest, move * pull]]
+
+
 def divergence(_: str, means: list[Lanes], prior: list[Lanes]) -> list[list[Lanes]]:
     llr = clamp(prior[0], -LARGEST_INPUT, LARGEST_INPUT)
     costs = select(llr < 0, -llr, 0), select(llr < 0, 0, llr)  # of each value, above the likelier's

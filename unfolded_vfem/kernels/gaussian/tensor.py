@@ -10,13 +10,7 @@ import torch
 from torch import Tensor
 
 from ..limits import variance_floor
-
-
-def multiply(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """matrix [B, N, D, T or 1] times vectors [B, D, T]."""
-    if matrix.shape[-1] == 1:
-        return matrix.squeeze(-1) @ vectors
-    return (matrix * vectors.unsqueeze(1)).sum(2)
+from ..products.tensor import multiply
 
 
 def invert_positive(matrix: Tensor) -> tuple[Tensor, Tensor]:

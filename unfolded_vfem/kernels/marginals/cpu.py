@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from functools import reduce
 
 from ..limits import LARGEST_INPUT
-from ..simd.functions import log_sum
-from ..simd.lanes import Lanes, clamp, fma, maximum, minimum
+from ..simd.functions import log_ratio, log_sum, relative_weights, total
+from ..simd.lanes import Lanes, clamp, fma, maximum, minimum, select
 
 
 def pattern_weights(prior: Sequence[Lanes]) -> list[Lanes]:
@@ -36,7 +36,19 @@ def extrinsic_llrs(
     return llrs
 
 
-def detect(optimal: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
+def _expected_and_total(metric: list[Lanes], prior: list[Lanes], *, max_log: bool) -> list[Lanes]:
+    terms = [a + b for a, b in zip(metric, pattern_weights(prior), strict=True)]
+    if max_log:
+        expected, best = metric[0], terms[0]
+        for value, term in zip(metric[1:], terms[1:], strict=True):
+            expected, best = select(term > best, value, expected), maximum(term, best)
+        return [expected, best]
+    weights, peak = relative_weights(terms)
+    weighted = [a * b for a, b in zip(weights, metric, strict=True)]
+    return [total(weighted) / total(weights), log_ratio(total(weights), 1) + peak]
+
+
+def _relative_metrics(*inputs: list[Lanes]) -> tuple[list[Lanes], Lanes]:
     prior, matched, quadratic, candidates = inputs
     metrics = []
     for index, square in enumerate(quadratic):
@@ -45,5 +57,14 @@ def detect(optimal: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
             metric = fma(signal, candidates[index * len(matched) + dim], metric)
         metrics.append(metric)
     peak = reduce(maximum, metrics).with_rules()
-    relative = [prior[0].kind(metric - peak) for metric in metrics]
-    return [extrinsic_llrs(relative, prior, max_log=optimal == "joint")]
+    return [prior[0].kind(metric - peak) for metric in metrics], peak
+
+
+def detect(optimal: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
+    return [extrinsic_llrs(_relative_metrics(*inputs)[0], inputs[0], max_log=optimal == "joint")]
+
+
+def energy(optimal: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
+    relative, peak = _relative_metrics(*inputs)
+    pair = _expected_and_total(relative, inputs[0], max_log=optimal == "joint")
+    return [[peak + value for value in pair]]

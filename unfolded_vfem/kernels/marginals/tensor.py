@@ -43,3 +43,12 @@ def extrinsic_llrs(metric: Tensor, prior: Tensor, max_log: bool = False) -> Tens
     return torch.cat(
         [extrinsic_llrs(of_high, high, max_log), extrinsic_llrs(of_low, low, max_log)], -2
     )
+
+
+def expected_and_total(metric: Tensor, prior: Tensor, max_log: bool) -> Tensor:
+    """The posterior mean of `metric` [..., 2^n, T] and the log of its weighted sum: [..., 2, T]."""
+    weights = metric + pattern_weights(prior)
+    if max_log:
+        total, best = weights.max(-2, keepdim=True)
+        return torch.cat([metric.gather(-2, best), total], -2)
+    return torch.stack([(weights.softmax(-2) * metric).sum(-2), weights.logsumexp(-2)], -2)

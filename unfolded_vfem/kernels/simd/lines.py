@@ -24,7 +24,7 @@ def lines_of(tensor: Tensor) -> Lines:
     return Lines(rows, rows.stride(0), rows.shape[1])
 
 
-def _transposed(rows: list[Lanes]) -> list[Lanes]:
+def transposed(rows: list[Lanes]) -> list[Lanes]:
     size, half = len(rows), len(rows) // 2
     zips = [[start + i // 2 + i % 2 * size for i in range(size)] for start in (0, half)]
     for _ in range(size.bit_length() - 1):
@@ -56,10 +56,10 @@ class Bundle:
                     ):
                         start.store(at, row)
                 elif inward:
-                    for i, vector in enumerate(_transposed([s.load(at, width) for s in starts])):
+                    for i, vector in enumerate(transposed([s.load(at, width) for s in starts])):
                         tile[at + i] = vector
                 else:
-                    square = _transposed([tile[at + i] for i in range(width)])
+                    square = transposed([tile[at + i] for i in range(width)])
                     for start, vector in zip(starts, square, strict=True):
                         start.store(at, vector)
         with when(count < WIDTH):

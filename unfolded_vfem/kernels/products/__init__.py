@@ -1,0 +1,1 @@
+"""Products of small matrices with a frame's rows of symbols."""
