@@ -1,5 +1,7 @@
 """The Gaussian SISO detector."""
 
+import math
+
 from torch import Tensor
 
 from ..channel.model import LinearModel
@@ -9,6 +11,8 @@ from ..kernels.serial.op import serial_cavities
 from .base import Detector
 from .beliefs import gaussian_energy
 from .protocol import Belief, Request, UserPass
+
+_WIDEST_SQUARE = 1.5  # no dimension of a square constellation has a larger variance
 
 
 class GaussianSISO(Detector):
@@ -66,6 +70,7 @@ class _RankOnePass:
         self.cavities = serial_cavities(
             *inputs,
             parts=detector.scheme.parts,
+            widest=_WIDEST_SQUARE if detector.scheme.is_square else math.inf,
             backend=detector.backend,
             learning=request.learning,
         )

@@ -8,6 +8,9 @@ LARGEST_INPUT = 1e30
 IMPOSSIBLE = -1e36
 """The log-weight of a state that cannot be reached. Minus infinity would give NaN gradients."""
 
+FLOAT32_INFLATION = 30.0
+"""Rounding that a solve magnifies more than this could cost an LLR its 1e-3."""
+
 
 def llr_limit(dtype: torch.dtype) -> float:
     """Where the decoder's outputs saturate."""

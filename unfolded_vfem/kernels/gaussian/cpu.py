@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..limits import variance_floor
+from ..limits import FLOAT32_INFLATION, variance_floor
 from ..mapping import cpu as mapping
 from ..mapping.tensor import Square
 from ..simd.functions import log_ratio
@@ -15,8 +15,6 @@ from ..simd.memory import allocated, scratch
 from ..simd.tiles import Grid, Span, Tile, as_rows
 from ..simd.trace import Cell, Index, loop, when
 from .solver import Problem, Solver, size_of
-
-_FLOAT32_INFLATION = 30.0  # rounding magnified more than this could cost an LLR its 1e-3
 
 
 class _Cavities:
@@ -42,7 +40,7 @@ class _Cavities:
             put(self.precision, i, solver.precision[i])
             # A sure symbol has a tiny diagonal, yet its precision may be a small rest of its power.
             power = solver.kind(solver.gram(tile, i, i))
-            lost = 0.1 * fma(solver.precision[i], -_FLOAT32_INFLATION, power)
+            lost = 0.1 * fma(solver.precision[i], -FLOAT32_INFLATION, power)
             inflation.value = maximum(inflation.value, maximum(lost, solver.diagonal[i] * power))
         if self.with_log_det:
             pairs = solver.dims // 2 * 2
@@ -53,7 +51,7 @@ class _Cavities:
                     )
                     log_det.value += log_ratio(first * others[0] if others else first, 1)
             put(self.log_det, 0, log_det.value)
-        return ~(inflation.value < _FLOAT32_INFLATION)
+        return ~(inflation.value < FLOAT32_INFLATION)
 
     def find(self, tile: Tile, prior: Callable[[Index], Any] | None = None) -> None:
         self.solver.solve(tile, prior)

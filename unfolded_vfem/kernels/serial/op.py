@@ -9,9 +9,14 @@ from .tensor import TensorCavities
 _kernel_cavities = lazy("serial.cpu:KernelCavities")
 
 
-def serial_cavities(*inputs: Tensor, parts: int, backend: str, learning: bool) -> TensorCavities:
-    """`learning` says that later priors may need gradients even if these inputs do not."""
+def serial_cavities(
+    *inputs: Tensor, parts: int, widest: float, backend: str, learning: bool
+) -> TensorCavities:
+    """No prior's variance may exceed `widest`.
+
+    `learning` says that later priors may need gradients even if these inputs do not.
+    """
     is_taped = needs_gradient(*inputs) or (learning and torch.is_grad_enabled())
     if use_kernel(backend, inputs[1]) and has_values(inputs[1]) and not is_taped:
-        return _kernel_cavities(inputs, parts)
+        return _kernel_cavities(inputs, parts, widest)
     return TensorCavities(*inputs, parts=parts)

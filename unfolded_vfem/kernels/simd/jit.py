@@ -41,6 +41,14 @@ class Table(tuple[int, ...]):
     """Numbers that the kernel is specialised to."""
 
 
+class Prepared:
+    """An argument of many calls, which is looked through only once."""
+
+    def __init__(self, argument: Any) -> None:
+        self.argument, self.values = argument, list[Any]()
+        (self.fixed,) = _describe([argument], self.values)
+
+
 class _Workspace(threading.local):
     memory: Tensor | None = None
     place = (0, 0)  # its address and size
@@ -59,6 +67,9 @@ def _describe(arguments: Any, values: list[Any]) -> tuple[Any, ...]:
             argument = kind
         elif kind is Fixed or kind is bool or kind is Table:
             pass
+        elif kind is Prepared:
+            values += argument.values
+            argument = argument.fixed
         elif kind is not Tensor and issubclass(kind, _SEQUENCES):
             argument = _describe(argument, values)
         elif issubclass(kind, Tensor):
@@ -70,6 +81,8 @@ def _describe(arguments: Any, values: list[Any]) -> tuple[Any, ...]:
 
 def _symbolic(argument: Any, words: Iterator[Int]) -> Any:
     """The same with the next of `words` for each value that `_describe` lists."""
+    if isinstance(argument, Prepared):
+        return _symbolic(argument.argument, words)
     if isinstance(argument, Tensor):
         element = _ELEMENTS.get(argument.dtype) or ir.IntType(8 * argument.itemsize)
         return Pointer(Emitter.code.inttoptr(next(words).value, BYTES), element)
