@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..channel.size import FrameSize
+from ..hooks import runs_only
 from ..kernels.checks import checked_llr, warn_of_hard_bits
 from ..kernels.library import needs_gradient, use_kernel
 from ..kernels.trellis import op as trellis
@@ -139,3 +140,22 @@ class BCJR(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.code}, {self.algorithm!r}"
+
+
+def decode_interleaved(decoder: nn.Module, llr: Tensor, order: Tensor) -> DecoderOutput | None:
+    """Deinterleave `llr` [B, K, n], decode, and interleave the extrinsic, all in one kernel.
+
+    None unless the decoder is a plain `BCJR` that can.
+    """
+    if type(decoder) is not BCJR or not runs_only(decoder, BCJR.forward):
+        return None
+    code = decoder.code
+    is_plain = code.puncture is None and code.termination != "tail-biting"
+    if not is_plain or decoder.backend not in ("auto", "numba") or decoder.wrap_around is False:
+        return None
+    options: Any = {"outputs": len(code.generators), "max_log": decoder.algorithm == "max-log"}
+    info_bits = code.info_length(llr.shape[-1])
+    found = trellis.decode_interleaved(llr, order, decoder.table, info_bits, **options)
+    if found is not None:
+        warn_of_hard_bits("llr", llr)
+    return None if found is None else DecoderOutput(*found)

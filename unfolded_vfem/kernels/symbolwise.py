@@ -1,12 +1,13 @@
 """Ops that treat each symbol alone. One function gives both their CPU kernel and its gradient."""
 
 from collections.abc import Callable, Sequence
-from importlib import import_module
 from typing import Any
 
 from torch import Tensor
 
-from .library import define_gradient, define_op, use_kernel
+from .library import define_gradient, define_op, lazy, use_kernel
+
+_launch, _launch_backward = lazy("simd.symbolwise:forward"), lazy("simd.symbolwise:backward")
 
 
 class SymbolwiseOp:
@@ -49,22 +50,17 @@ class SymbolwiseOp:
     def _empty_gradients(self, arguments: Sequence[Any]) -> list[Tensor]:
         return [tensor.new_empty(tensor.shape) for tensor in arguments[: self.count]]
 
-    def _launcher(self, options: str) -> tuple[Any, Any]:
-        module = import_module(f"{__package__}.simd.symbolwise")
-        return module, module.Program(self.program, options)
-
     def _forward(self, *arguments: Any) -> Any:
-        (launcher, program), outputs = self._launcher(arguments[-1]), self.empty(*arguments)
-        launcher.forward(program, arguments[:-1], outputs)
+        outputs = self.empty(*arguments)
+        _launch(self.program, arguments[-1], arguments[:-1], outputs)
         return _bare(outputs)
 
     def _backward(self, *arguments: Any) -> Any:
-        (launcher, program), results = (
-            self._launcher(arguments[-1]),
-            self._empty_gradients(arguments),
-        )
+        results, count = self._empty_gradients(arguments), self.count
         wanted = [result if result.numel() else None for result in results]
-        launcher.backward(program, arguments[: self.count], arguments[self.count : -1], wanted)
+        _launch_backward(
+            self.program, arguments[-1], arguments[:count], arguments[count:-1], wanted
+        )
         return _bare(results)
 
     def _gradient(self, inputs: Any, _: Any, *gradients: Tensor) -> Any:

@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
+from torch.linalg import vector_norm
 
+from ..coding.bcjr import decode_interleaved
 from ..coding.codewords import streams_of
 from ..kernels.library import has_values
 from ..kernels.limits import llr_limit
@@ -25,7 +26,8 @@ def _shrinkage(llr: Tensor) -> Tensor | None:
     """
     room, llr = llr_limit(llr.dtype) / 2, llr.detach()
     may_look = llr.is_cpu and has_values(llr)
-    if may_look and all(abs(end.item()) <= room for end in torch.aminmax(llr)):
+    # The root mean square is no less than the average, and quicker to find.
+    if may_look and vector_norm(llr, dim=-1).max().item() <= room * llr.shape[-1] ** 0.5:
         return None
     scale = (llr.abs().sum(-1, keepdim=True) / (room * llr.shape[-1])).clamp(1, 1e6)
     return None if may_look and scale.max() == 1 else scale
@@ -35,8 +37,16 @@ def decode(
     decoder: nn.Module, state: ReceiverState, message: Tensor, users: slice, **knobs: Tensor
 ) -> Decoding:
     """Decode these users from the detector's `message` about them, [B, users, T*m]."""
-    llr = state.framing.to_code(message, users)
-    scale = _shrinkage(llr)
+    framing, length = state.framing, message.shape[-1]
+    is_padded = length > framing.coded_bits
+    scale = _shrinkage(message[..., : framing.coded_bits] if is_padded else message)
+    has_priors = state.coded_prior is not None or state.info_prior is not None
+    if scale is None and not (has_priors or is_padded):
+        order = framing.order_of(users)
+        found = None if order is None else decode_interleaved(decoder, message, order)
+        if found is not None:
+            return Decoding(*found, None)
+    llr = framing.to_code(message, users)
     info_scale: Any = scale
     if scale is not None and (streams := streams_of(decoder)) > 1:  # a codeword has one scale
         info_scale = scale.unflatten(1, (-1, streams)).amax(2)
@@ -62,4 +72,4 @@ def decode(
         info, extrinsic = info * info_scale, extrinsic * scale
     if known is not None:
         extrinsic = extrinsic + known
-    return Decoding(info, state.framing.to_channel(extrinsic, message.shape[-1], users), memory)
+    return Decoding(info, framing.to_channel(extrinsic, length, users), memory)

@@ -30,18 +30,22 @@ class Framing(NamedTuple):
     order: Tensor | None  # the interleaver: [n], [K, n] or [B, K, n]
     coded_bits: int  # n; the rest of a user's bits is padding
 
-    def _order_of(self, users: slice) -> Tensor | None:
+    def order_of(self, users: slice) -> Tensor | None:
         order = self.order
-        return order if order is None or order.dim() == 1 else order[..., users, :]
+        return (
+            order
+            if order is None or order.dim() == 1 or users == slice(None)
+            else order[..., users, :]
+        )
 
     def to_code(self, llr: Tensor, users: slice = slice(None)) -> Tensor:
         """From the channel's order [B, K, T*m] to the code's, [B, K, n]."""
-        order, llr = self._order_of(users), llr[..., : self.coded_bits]
+        order, llr = self.order_of(users), llr[..., : self.coded_bits]
         return llr if order is None else permute(llr, order, True)
 
     def to_channel(self, llr: Tensor, length: int, users: slice = slice(None)) -> Tensor:
         """The reverse, with zeros for the padding up to `length`."""
-        order = self._order_of(users)
+        order = self.order_of(users)
         llr = llr if order is None else permute(llr, order, False)
         return llr if length == self.coded_bits else pad(llr, (0, length - self.coded_bits))
 

@@ -78,6 +78,25 @@ class Bundle:
     def write(self, tile: Vectors, lines: Lines, first: Index, count: Index) -> None:
         self._move(tile, lines, first, count, False)
 
+    def move_permuted(self, tile: Vectors, lines: Lines, orders: Any, *, inward: bool) -> None:
+        """Between tile[order[i]] and the rows' element i. `orders` is their `Lines` and number."""
+        (places, count), length = orders, lines.length
+        whole = length // WIDTH * WIDTH
+        for lane in loop(0, self.width):
+            row, own = self._start(lines, lane, 0), tile.scalars + lane
+            order = places.data + self.chosen[lane] % count * places.stride
+            for first, last, size in (0, whole, WIDTH), (whole, length, 1):
+                for at in loop(first, last, size):
+                    if size > 1:
+                        row.prefetch(at + 2 * lines.stride, size)
+                        order.prefetch(at + 2 * places.stride, size)
+                    for i in (at + step for step in range(size)):
+                        place = least(order[i], length - 1) * self.width  # even a bad one is safe
+                        if inward:
+                            own[place] = row[i]
+                        else:
+                            row[i] = own[place]
+
     def scatter(self, vector: Lanes, spare: Vectors, target: Pointer, stride: Index) -> None:
         """target[row * stride] = each lane's value. `spare` is room for one vector."""
         spare[0] = vector

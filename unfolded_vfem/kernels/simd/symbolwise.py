@@ -68,13 +68,15 @@ def _grid_and_cost(tensors: Sequence[Tensor]) -> tuple[Grid, int]:
     return grid, 20 * sum(tensor.shape[1] * tensor.shape[3] for tensor in tensors)
 
 
-def forward(program: Program, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+def forward(place: str, options: str, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+    program = Program(place, options)
     grid, cost = _grid_and_cost([*outputs, *inputs])
     grid.run(_forward, outputs, program, [*map(grid.input, inputs)], _rows(inputs), cost=cost)
 
 
 def backward(
-    program: Program,
+    place: str,
+    options: str,
     inputs: Sequence[Tensor],
     gradients: Sequence[Tensor],
     results: Sequence[Tensor | None],
@@ -87,4 +89,4 @@ def backward(
     )
     wanted = [result is not None for result in results]
     outputs = [result for result in results if result is not None]
-    grid.run(_backward, outputs, program, given, wanted, cost=3 * cost)
+    grid.run(_backward, outputs, Program(place, options), given, wanted, cost=3 * cost)

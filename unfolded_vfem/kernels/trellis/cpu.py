@@ -11,7 +11,6 @@ from ..simd.lanes import Kind, Lanes, maximum, minimum, select
 from ..simd.lines import Bundle
 from ..simd.memory import Vectors, allocated, scratch
 from ..simd.trace import Cell, Index, Int, choose, least, loop, when
-from .graph import Graph
 from .recursions import Recursions
 from .semirings import Probability, Semiring
 from .underflow import watch_for
@@ -21,10 +20,11 @@ class Job(NamedTuple):
     """The frames `chosen[start:stop]` of some lines."""
 
     ring: Semiring
-    graph: Graph
+    graph: Any
     width: int
     llr: Any
     prior: Any  # None for none
+    orders: Any  # that interleave the LLRs and extrinsics; see `Bundle.move_permuted`. Or None
     steps: Any
     info_steps: Any  # those before the tail
     segment: Any  # its steps
@@ -44,7 +44,8 @@ class Segments:
         self.narrow = Kind(job.llr.data.kind.is_double, job.width)
         self.trellis = Recursions(job.ring, job.graph, self.narrow, has_prior=job.prior is not None)
         self.wide, self.outputs = self.trellis.wide, job.graph.bits - 1
-        self.coded = scratch(job.segment * self.outputs, self.narrow)
+        self.held = job.segment if job.orders is None else job.steps  # of the coded bits
+        self.inputs = self.coded = scratch(self.held * self.outputs, self.narrow)
         self.info, self.spare = scratch(job.segment, self.narrow), scratch(1, self.narrow)
         self.alphas = scratch(job.segment * job.graph.states, self.wide)
         # Exponentials are worth keeping between the two recursions; log-weights are not.
@@ -59,6 +60,8 @@ class Segments:
         self.watch = watch_for(self.ring, self.narrow, self.job.steps * self.graph.states)
         for side, metrics in enumerate((self.trellis.alpha, self.trellis.beta)):
             self._set_boundary(side, metrics)
+        if self.job.orders is not None:
+            self.bundle.move_permuted(self.inputs, self.job.llr, self.job.orders, inward=True)
 
     def _set_boundary(self, side: int, metrics: Vectors) -> None:
         job, ring = self.job, self.ring
@@ -71,7 +74,10 @@ class Segments:
             metrics[state] = select(is_allowed, self.wide(ring.level), ring.zero)
 
     def read(self, first: Index, count: Index) -> None:
-        self.bundle.read(self.coded, self.job.llr, first * self.outputs, count * self.outputs)
+        if self.job.orders is None:
+            self.bundle.read(self.coded, self.job.llr, first * self.outputs, count * self.outputs)
+        else:
+            self.coded = self.inputs + first * self.outputs
         if self.job.prior is not None:
             self.info.fill(loop(0, count), 0)
             self.bundle.read(self.info, self.job.prior, first, count)
@@ -159,7 +165,7 @@ def decode(job: Job, outputs: Any, wanted: int, seams: Any, start: Int, stop: In
     work, states = Segments(job), job.graph.states
     trellis, count = work.trellis, (job.steps + job.segment - 1) // job.segment
     checkpoints = scratch(count * states, work.wide)
-    extrinsic = scratch(job.segment * wanted, work.narrow)
+    extrinsic, is_plain = scratch(work.held * wanted, work.narrow), job.orders is None
     allocated()
     for at in loop(start, stop, job.width):
         work.begin(at)
@@ -173,10 +179,13 @@ def decode(job: Job, outputs: Any, wanted: int, seams: Any, start: Int, stop: In
             work.read(first, length)
             work.run_forward(length)
             with when(visit >= count - 1):
-                _run_backward(work, first, length, extrinsic, wanted, seams)
+                own = extrinsic if is_plain else extrinsic + first * wanted
+                _run_backward(work, first, length, own, wanted, seams)
                 work.bundle.write(work.info, outputs[0], first, length)
-                if wanted:
+                if wanted and is_plain:
                     work.bundle.write(extrinsic, outputs[1], first * wanted, length * wanted)
+        if not is_plain:
+            work.bundle.move_permuted(extrinsic, outputs[1], job.orders, inward=False)
         work.report()
 
 

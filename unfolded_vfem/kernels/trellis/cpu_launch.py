@@ -39,12 +39,20 @@ class _Batch:
     """Frames `llr` [B, steps, n] with their `prior` [B, k or 0], which may be overlapping views."""
 
     def __init__(
-        self, llr: Tensor, prior: Tensor, table: Tensor, *, tail: int = 0, is_open: Any = None
+        self,
+        llr: Tensor,
+        prior: Tensor,
+        table: Tensor,
+        *,
+        tail: int = 0,
+        is_open: Any = None,
+        orders: Any = None,
     ) -> None:
         self.llr, self.table_bytes, self.is_open = lines_of(llr), table.numpy().tobytes(), is_open
         self.prior = lines_of(prior) if prior.shape[1] else None
         self.frames, self.steps, self.outputs = llr.shape
         self.states, self.tail, self.dtype = table.shape[1], tail, llr.dtype
+        self.orders = orders
         self.status = llr.new_empty(self.frames)
 
     def exact_rings(self, *, narrow: bool) -> list[Semiring]:
@@ -79,6 +87,7 @@ class _Batch:
             width=Fixed(width),
             llr=self.llr,
             prior=self.prior,
+            orders=self.orders,
             steps=self.steps,
             info_steps=self.steps - self.tail,
             segment=segment,
@@ -140,6 +149,18 @@ def forward(
         decode(batch(llr[whole], prior[whole], table), *rest)
         info[whole], extrinsic[whole] = rest
     return info, extrinsic
+
+
+def forward_interleaved(
+    llr: Tensor, order: Tensor, table: Tensor, info_bits: int, outputs: int, max_log: bool
+) -> tuple[Tensor, Tensor]:
+    (frames, users, length), order = llr.shape, order.reshape(-1, llr.shape[-1])
+    shape = frames * users, length // outputs, outputs
+    info, extrinsic = llr.new_empty(shape[0], info_bits), llr.new_empty(shape)
+    options: Any = {"tail": shape[1] - info_bits, "orders": (lines_of(order), order.shape[0])}
+    batch = _Batch(llr.reshape(shape), info[:, :0], table, **options)
+    _decode(batch, info, extrinsic, max_log=max_log)
+    return info.view(frames, users, info_bits), extrinsic.view(llr.shape)
 
 
 def backward(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..simd.jit import Fixed, Table
+from ..simd.jit import Fixed, Prepared, Table
 
 
 class Graph(NamedTuple):
@@ -24,8 +24,8 @@ class Graph(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def graph_of(table_bytes: bytes, outputs: int, *, unrolled: bool) -> tuple[Graph, torch.Tensor]:
-    """And the table's last row, of the states at the ends."""
+def graph_of(table_bytes: bytes, outputs: int, *, unrolled: bool) -> tuple[Prepared, torch.Tensor]:
+    """Its `Graph`, and the table's last row, of the states at the ends."""
     table = np.frombuffer(table_bytes, np.int64).reshape(5, -1)
     patterns = np.unique(table[1])
     labels, source_labels = np.searchsorted(patterns, table[[1, 3]])
@@ -36,4 +36,4 @@ def graph_of(table_bytes: bytes, outputs: int, *, unrolled: bool) -> tuple[Graph
     ]
     sizes = [(Fixed if unrolled else int)(n) for n in (table.shape[1] // 2, len(patterns))]
     ends = torch.tensor(table[4], device="cpu")
-    return Graph._make([*tables, *sizes, Fixed(outputs + 1), unrolled]), ends
+    return Prepared(Graph._make([*tables, *sizes, Fixed(outputs + 1), unrolled])), ends

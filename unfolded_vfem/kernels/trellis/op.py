@@ -53,6 +53,25 @@ def total_weight(llr: Tensor, prior: Tensor, table: Tensor, *, max_log: bool) ->
     return (total_weight_op if is_fast else tensor.total_weight)(llr, prior, table, max_log)
 
 
+_forward_interleaved = lazy("trellis.cpu_launch:forward_interleaved")
+_LONGEST_INTERLEAVED = 8192  # coded bits, which the kernel then holds all at once
+
+
+def decode_interleaved(
+    llr: Tensor, order: Tensor, table: Tensor, info_bits: int, *, outputs: int, max_log: bool
+) -> tuple[Tensor, Tensor] | None:
+    """`decode` between `permute` and its inverse, which are its twin, for `llr` [B, K, n].
+
+    None where the kernel does not apply; it has no gradient.
+    """
+    if not (use_kernel("auto", llr) and has_values(llr)) or needs_gradient(llr):
+        return None
+    is_float = llr.dtype in (torch.float32, torch.float64)
+    if not (is_float and order.dtype == torch.int32 and llr.shape[-1] <= _LONGEST_INTERLEAVED):
+        return None
+    return _forward_interleaved(llr, order, table.cpu(), info_bits, outputs, max_log)
+
+
 def _gradient(inputs: Any, outputs: Any, *gradients: Tensor) -> tuple[Tensor, Tensor]:
     llr, prior, table, _, _, max_log, backend = inputs
     limit = llr_limit(llr.dtype)
