@@ -10,7 +10,7 @@ from torch.nn.functional import softplus
 from ..estimation.protocol import estimates_of
 from ..link.frames import Frames
 from ..receiver.turbo import TurboReceiver
-from .simulator import estimation_errors
+from .tally import EstimationErrors
 
 
 class Trace(NamedTuple):
@@ -67,7 +67,8 @@ def trace(receiver: TurboReceiver, frames: Frames) -> Trace:
             series[f"free energy/{name}"] = sweeps[-1]
             result.by_sweep.setdefault(name, []).extend(sweeps)
         if estimates:
-            noise, channel = estimation_errors(state.observation, frames.truth)
+            seen, misses = state.observation, EstimationErrors(frames.truth)
+            noise, channel = misses.of(seen.noise_var, seen.response, seen.amplitudes)
             series |= {
                 "estimation error/noise": noise.mean(),
                 "estimation error/channel": channel.mean(),

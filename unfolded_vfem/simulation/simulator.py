@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..channel.observation import Observation
 from ..estimation.protocol import estimates_of
 from ..hashing import digest
 from ..hooks import runs_only
@@ -20,17 +19,10 @@ from ..settings.describe import find_receiver, is_uniform
 from ..settings.schema import Settings
 from .counts import Counts
 from .identity import behaviour_of, identity_of
+from .tally import tally
 
 _BLOCK_VALUES = 1 << 18  # a block's arrays then stay in a CPU's cache
 _BLOCK_BYTES = 200e6
-
-
-def estimation_errors(estimated: Observation, truth: Observation) -> tuple[Tensor, Tensor]:
-    """Each frame's relative squared errors of the noise variance and of the channel S A."""
-    true, guess = (x.response * x.amplitudes[:, None, :, None] for x in (truth, estimated))
-    channel = (guess - true).abs().square().sum((1, 2, 3)) / true.abs().square().sum((1, 2, 3))
-    ratio = estimated.sample_noise() / truth.sample_noise()
-    return (ratio - 1).square().mean((1, 2)), channel
 
 
 class Simulator:
@@ -110,39 +102,10 @@ class Simulator:
     def run(self, first: int, count: int, with_energy: bool = False) -> Counts:
         with torch.inference_mode():
             frames = self.link.frames_at(first, count, self.device)
-            columns = [self._sums(result, frames) for result in self._results(frames, with_energy)]
-            return Counts(count, torch.stack(columns, 1).cpu().numpy())
-
-    def _sums(self, result: ReceiverOutput, frames: Frames) -> Tensor:
-        """One iteration's column of `Counts.table`."""
-        info, sent = result.info[:, self.counted], frames.bits[:, self.counted]
-        by_block = _count_errors(info, sent, self.settings.info_bits)
-        errors, blocks = by_block.sum(1), by_block.clamp(max=1).sum(1)
-        energy_frames = energy = noise_error = channel_error = errors.new_zeros(())
-        if result.free_energy is not None:
-            energy_frames, energy = energy + len(errors), result.free_energy.double().sum()
-        if self.estimates:
-            found = {"noise_var": result.noise_var, "amplitudes": result.amplitudes}
-            found["response"] = (
-                frames.observation.response if result.channel is None else result.channel
-            )
-            misses = estimation_errors(frames.truth.replace(**found), frames.truth)
-            noise_error, channel_error = (miss.double().sum() for miss in misses)
-        counts = errors.sum(), errors.square().sum(), errors.clamp(max=1).sum(), errors.max()
-        sums = energy_frames, energy, noise_error, channel_error
-        return torch.stack([*counts, *sums, blocks.sum(), blocks.square().sum()])
+            results, block = self._results(frames, with_energy), self.settings.info_bits
+            return tally(results, frames, users=self.counted, block=block, estimates=self.estimates)
 
 
 def _is_ours(model: nn.Module) -> bool:
     """Whether settings and weights say all that this object does."""
     return is_uniform(model) and all(runs_only(m, type(m).forward) for m in model.modules())
-
-
-def _count_errors(info: Tensor, sent: Tensor, block: int) -> Tensor:
-    """The bit errors of each frame's codewords of `block` bits, in float64."""
-    if info.shape != sent.shape:
-        raise ValueError(f"the decoder's info must be {list(sent.shape)}, got {list(info.shape)}")
-    if info.is_cpu:  # NumPy compares and counts bytes several times faster
-        wrong = ((info.numpy() < 0) ^ sent.numpy()).reshape(len(sent), -1, block)
-        return torch.from_numpy(wrong.view("u1").sum(2, dtype="u4").astype("f8"))
-    return ((info < 0) ^ sent).reshape(sent.shape[0], -1, block).sum(2).double()
