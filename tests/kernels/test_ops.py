@@ -218,6 +218,7 @@ def test_product_kernels_equal_their_twins(shape, monkeypatch):
         ("multiply", (matrix[:1], rows)),
         ("residual_energy", (matrix, rows, target)),
         ("correlate", (target, rows)),
+        ("correlate", (target, target)),
     ]
     expected = [getattr(products.tensor, name)(*inputs) for name, inputs in cases]
     monkeypatch.setattr(products, "tensor", None)  # so that only a kernel can answer

@@ -98,7 +98,8 @@ def modulate(bits: Tensor, modulation: Any = "bpsk") -> Tensor:
     """
     check_bits(bits)
     scheme = modulation_of(modulation)
-    signs = 1 - 2 * bits.to(torch.float64 if bits.dtype == torch.float64 else torch.float32)
+    dtype = torch.float64 if bits.dtype == torch.float64 else torch.float32
+    signs = torch.rsub(bits.to(dtype), 1, alpha=2)
     if scheme.name == "bpsk":
         return signs
     signs = pad(signs, (0, -bits.shape[-1] % scheme.bits), value=1.0)

@@ -28,7 +28,6 @@ _PER_FRAME = (
     "channel_var",
     "error_axes",
 )
-_SHARED = ("has_memory", "tail", "layout", "knows_channel")
 _UNCHECKED = ("belief", "noise_correlation", *_PER_FRAME[-4:])
 
 
@@ -43,7 +42,7 @@ def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
 
 
 def _real_tensor(name: str, value: Any, received: Tensor) -> Tensor:
-    dtype = received.real.dtype
+    dtype = received.dtype.to_real()
     if isinstance(value, int | float):
         return received.new_full((), value, dtype=dtype)
     tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)
@@ -251,8 +250,8 @@ class Observation:
 
     def _copy(self, changes: dict[str, Any]) -> "Observation":
         copy = Observation.__new__(Observation)
-        for name in (*_PER_FRAME, *_SHARED, "belief"):
-            setattr(copy, name, changes[name] if name in changes else getattr(self, name))
+        copy.__dict__.update(self.__dict__)
+        copy.__dict__.update(changes)
         return copy
 
     def replace(self, **changes: Any) -> "Observation":
@@ -280,7 +279,9 @@ class Observation:
                 copy.response, copy.knows_channel = self._read_response(value), True
             else:
                 setattr(copy, name, self._read(name, value, *[users] * (name == "amplitudes")))
-        copy._broadcast()
+        changed = (getattr(copy, name, None) for name in (*changes, "noise_correlation"))
+        if any(isinstance(x, Tensor) and x.shape[:1] != self.received.shape[:1] for x in changed):
+            copy._broadcast()
         if copy.received.shape != self.received.shape or copy.response.shape[2] != users:
             raise ValueError(f"{', '.join(changes)} must keep the sizes of {self}")
         return copy

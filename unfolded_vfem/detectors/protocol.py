@@ -43,7 +43,7 @@ class Request(NamedTuple):
     first_user: int = 0
     energy: bool = False
     trace: bool = False
-    learning: bool = False  # the layer has parameters
+    learning: bool = False  # gradients may reach the layer's parameters
 
 
 class UserPass(Protocol):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..channel.model import delayed, weighted_sum
 from ..channel.observation import Observation
+from ..kernels.gaussian.op import cavity
 from ..kernels.products.op import correlate
 from .moments import column_power, gaussian_surprise, is_even, power
 from .protocol import MStep, SoftSymbols
@@ -23,27 +24,30 @@ class AmplitudeEM(MStep):
         return given
 
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
+        parts = 2 if given.received.is_complex() else 1
         if is_even(current):
             gram, matched = _amplitude_statistics(given, symbols.mean)
-            noise_var = current.noise_var
             spread = weighted_sum(column_power(given), symbols.variance)
+            scale = parts / current.noise_var.double().view(-1, 1, 1)
         else:
-            noise_var, (gram, matched, spread) = 1.0, _whitened_statistics(current, symbols)
-        gram = gram + torch.diag_embed(spread)
-        parts = 2 if given.received.is_complex() else 1
-        # The system is divided by l, which may be infinite.
-        weight = parts * given.amplitude_error.square() / noise_var
-        weight = weight.double().view(-1, 1, 1)
-        prior, gram = given.amplitudes.double().unsqueeze(-1), gram.double()
+            (gram, matched, spread), scale = _whitened_statistics(current, symbols), parts
+        gram = (gram + torch.diag_embed(spread)).double() * scale
+        matched, prior = (
+            matched.double().unsqueeze(-1) * scale,
+            given.amplitudes.double()[..., None],
+        )
         # Loading by the rounding of the statistics keeps a singular system positive definite.
-        loading = gram.diagonal(0, -2, -1) * (8 * torch.finfo(symbols.variance.dtype).eps)
-        system = weight * gram + torch.diag_embed(1 + weight[..., 0] * loading)
-        right = weight * (matched.double().unsqueeze(-1) - gram @ prior)
-        best = prior + torch.cholesky_solve(right, torch.linalg.cholesky_ex(system).L)
-        best = self.allowed(system, best, current.amplitudes.double().unsqueeze(-1))
+        loading = gram.diagonal(0, 1, 2)[..., None] * (8 * torch.finfo(symbols.variance.dtype).eps)
+        stated = given.amplitude_error.double().square().view(-1, 1, 1)
+        variance = stated / (1 + stated * loading)
+        # The amplitudes are Gaussian unknowns of a linear model, as a detector's symbols are.
+        shift, precision, _ = cavity(gram.unsqueeze(-1), matched, prior, variance, backend="auto")
+        best = prior + variance * (shift - precision * prior) / (1 + variance * precision)
+        best = self.allowed(best, current, gram, stated, loading)
         return current.replace(amplitudes=best.squeeze(-1))
 
-    def allowed(self, system: Tensor, best: Tensor, old: Tensor) -> Tensor:
+    def allowed(self, best: Tensor, current: Observation, *system: Tensor) -> Tensor:
+        """`system` is the Gram matrix over the noise, the prior's variance, and the loading."""
         return best
 
     def divergence(self, given: Observation, current: Observation) -> Tensor:
@@ -57,10 +61,12 @@ class PositiveAmplitudeEM(AmplitudeEM):
         mean = _positive_mean(super().start(given).amplitudes, given.amplitude_error)
         return given.replace(amplitudes=mean)
 
-    def allowed(self, system: Tensor, best: Tensor, old: Tensor) -> Tensor:
-        """The lowest point of the quadratic between `old` and `best` cut at zero."""
+    def allowed(self, best: Tensor, current: Observation, *system: Tensor) -> Tensor:
+        """The lowest point of the quadratic between the old amplitudes and `best` cut at zero."""
+        (gram, variance, loading), old = system, current.amplitudes.double().unsqueeze(-1)
+        hessian = variance * gram + torch.diag_embed((1 + variance * loading).squeeze(-1))
         step = best.clamp(min=0) - old
-        slope, curvature = step.mT @ system @ (best - old), step.mT @ system @ step
+        slope, curvature = step.mT @ hessian @ (best - old), step.mT @ hessian @ step
         is_cut = (best < 0).any(1, keepdim=True) & (curvature > 0)
         return old + step * (slope / curvature.where(is_cut, 1)).clamp(0, 1).where(is_cut, 1)
 
@@ -87,8 +93,10 @@ def _amplitude_statistics(given: Observation, mean: Tensor) -> tuple[Tensor, Ten
         matched = _real_products(signals, received.flatten(1).unsqueeze(-1))
         return _real_products(signals, signals), matched.squeeze(-1)
     columns, symbols = response.flatten(2), delayed(mean, last) if last > 1 else mean
-    gram = ((columns.mH @ columns) * correlate(symbols, symbols).conj()).real
-    matched = (columns.conj() * correlate(received, symbols)).real.sum(1)
+    gram = (columns.mH @ columns) * correlate(symbols, symbols).conj()
+    gram, matched = gram.real, (columns.conj() * correlate(received, symbols)).real.sum(1)
+    if last == 1:
+        return gram, matched
     by_tap = (frames, users, last)
     return gram.view(*by_tap, users, last).sum((2, 4)), matched.view(by_tap).sum(2)
 

@@ -35,7 +35,9 @@ def warn_of_hard_bits(name: str, llr: Tensor) -> None:
     if not (llr.is_cpu and has_values(llr)) or llr.numel() < 16:
         return
     values = llr.numpy(force=True)[(0,) * (llr.dim() - 1)][:128]
-    if not values.min() >= 0 or values.min() == values.max() or len(values) < 12:
+    if len(values) < 12 or min(values[:12].tolist()) < 0:  # the usual case, which must be quick
+        return
+    if not 0 <= values.min() < values.max():
         return
     if ((values == 0) | (values == 1)).all():
         advice = _FROM_HARD_BITS

@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def _is_autocasting(device: torch.device) -> bool:
-    return device.type != "meta" and torch.is_autocast_enabled(device.type)
+    return (kind := device.type) != "meta" and torch.is_autocast_enabled(kind)
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:

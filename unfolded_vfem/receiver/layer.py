@@ -56,7 +56,7 @@ class Layer(nn.Module):
             means=state.detector_memory,
             energy=state.wants_energy,
             trace=state.wants_sweeps,
-            learning=any(parameter.requires_grad for parameter in self.parameters()),
+            learning=torch.is_grad_enabled() and any(x.requires_grad for x in self.parameters()),
         )
 
     def _floods(self) -> bool:

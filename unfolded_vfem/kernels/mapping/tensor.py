@@ -136,18 +136,22 @@ class Square(Mapping):
 
     def by_dimension(self, llr: Tensor) -> Tensor:
         """Signed so that positive stands for s_i = 1."""
+        if self.bits == 1:
+            return llr.unsqueeze(2)
         if self.is_wifi:
             return -llr.unflatten(-1, (-1, self.parts, self.depth)).movedim(2, -1).flatten(1, 2)
         return llr.unflatten(-1, (-1, self.depth, self.parts)).permute(0, 1, 4, 3, 2).flatten(1, 2)
 
     def by_user(self, llr: Tensor) -> Tensor:
+        if self.bits == 1:
+            return llr.squeeze(2)
         split = llr.unflatten(1, (-1, self.parts))
         if self.is_wifi:
             planes = (-split).flatten(2, 3).unbind(2)
         else:
             planes = tuple(plane for bit in split.unbind(3) for plane in bit.unbind(2))
         # Stacking is ten times as fast as copying a permuted view.
-        return planes[0] if self.bits == 1 else torch.stack(planes, -1).flatten(2)
+        return torch.stack(planes, -1).flatten(2)
 
     def moments(self, means: Sequence[Any], variances: Sequence[Any]) -> tuple[Any, Any]:
         """A level's mean and variance from those of its independent s_i, of any number type."""
@@ -158,7 +162,10 @@ class Square(Mapping):
         return (mean, variance) if self.bits == 1 else (mean * self.scale, variance * self.scale**2)
 
     def level(self, signs: Sequence[Any]) -> Any:
-        return self.moments(signs, [0] * self.depth)[0]
+        level = signs[-1]
+        for bit in range(self.depth - 2, -1, -1):
+            level = signs[bit] * ((1 << self.depth - 1 - bit) - level)
+        return level if self.bits == 1 else level * self.scale
 
     def table(self, like: Tensor) -> Tensor:
         return self.level(pattern_signs(self.depth, like).unbind(1)).unsqueeze(-1)

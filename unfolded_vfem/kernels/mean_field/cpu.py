@@ -67,7 +67,8 @@ class _Beliefs:
         self.task, self.scheme, self.kind = task, Square(task.modulation), task.prior.data.kind
         self.depth, self.size = self.scheme.depth, 2 * self.scheme.depth
         self.state = scratch(task.dims * self.size, self.kind)
-        self.symbols = scratch(task.dims, self.kind)
+        self.symbols, self.matched = (scratch(task.dims, self.kind) for _ in range(2))
+        self.prior = scratch(task.dims * self.depth, self.kind)
 
     def of(self, values: Vectors, dim: Index) -> list[Lanes]:
         return [values[dim * self.size + item] for item in range(self.size)]
@@ -92,23 +93,26 @@ class _Beliefs:
     def begin(self, tile: Tile) -> None:
         for dim in loop(0, self.task.dims):
             self.set(dim, self.read(tile, (self.task.mean, self.task.extrinsic), dim))
+            self.matched[dim] = tile.read(self.task.matched, dim)
+            for row in self.rows(dim):
+                self.prior[row] = tile.read(self.task.prior, row)
 
     def field(self, tile: Tile, dim: Int) -> Lanes:
         """In four sums, so that they overlap."""
-        task, dims = self.task, self.task.dims
-        sums = [Cell(self.kind(0)) for _ in range(4)]
+        coupling, dims = self.task.coupling, self.task.dims
+        row = coupling._replace(data=coupling.data + dim * dims * coupling.row_stride)
+        sums = [Cell(self.matched[dim]), *(Cell(self.kind(-0.0)) for _ in range(3))]
         each, whole = steps(unrolled=isinstance(dims, int)), dims // 4 * 4
         for start, stop, count in (0, whole, 4), (whole, dims, 1):
             for j in each(start, stop, count):
                 for i, partial in enumerate(sums[:count]):
-                    entry = tile.read(task.coupling, dim * dims + j + i)
-                    partial.value = fma(self.symbols[j + i], entry, partial.value)
+                    partial.value = fma(-self.symbols[j + i], tile.read(row, j + i), partial.value)
         a, b, c, d = (partial.value for partial in sums)
-        return tile.read(task.matched, dim) - ((a + b) + (c + d))
+        return (a + b) + (c + d)
 
     def inputs(self, tile: Tile, sweep: Int, dim: Int, field: Lanes) -> list[Lanes]:
         step = [self.kind(self.task.steps[3 * sweep + item]) for item in range(3)]
-        prior = self.read(tile, [self.task.prior], dim)
+        prior = [self.prior[row] for row in self.rows(dim)]
         return [field, tile.read(self.task.power, dim), *step, *prior, *self.of(self.state, dim)]
 
 

@@ -1,5 +1,6 @@
 """tensor.py for real numbers and one matrix a frame, with symbols in the vector lanes."""
 
+import itertools
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ from ..simd.functions import total
 from ..simd.jit import Kernel, in_threads
 from ..simd.lanes import WIDTH, Lanes, fma, select
 from ..simd.lines import transposed
-from ..simd.memory import Pointer, allocated, local, scratch
+from ..simd.memory import Pointer, Vectors, allocated, local, scratch
 from ..simd.tiles import Grid, Operand, Span, Tile, as_rows
 from ..simd.trace import Cell, Int, least, loop
 
@@ -77,32 +78,56 @@ def residual_energy(matrix: Tensor, rows: Tensor, target: Tensor) -> Tensor:
     return _run(_residual_energy, out, matrix, rows, target).view(-1).to(target.dtype)
 
 
+def _aligned(copy: Vectors, rows: Pointer, count: Int, times: Int) -> None:
+    """Each row as whole vectors. Its last steps back to be full, with zeros where it repeats."""
+    vectors = (times + WIDTH - 1) // WIDTH
+    for row in loop(0, count):
+        for index in loop(0, vectors):
+            at = least(index * WIDTH, times - WIDTH)
+            rows.prefetch((row + count) * times + at, WIDTH)
+            is_repeated = copy.kind.lane_numbers() < index * WIDTH - at
+            copy[row * vectors + index] = select(is_repeated, 0, rows.load(row * times + at))
+
+
+def _square_of_sums(left: list[Vectors], right: list[Vectors], vectors: Int) -> Lanes:
+    """Lane i * _SIDE + j gets the product of the rows left[i] and right[j]."""
+    sums = [Cell(left[0].kind(0)) for _ in range(WIDTH)]
+    for index in loop(0, vectors):
+        pairs = itertools.product([row[index] for row in left], [row[index] for row in right])
+        for own, (a, b) in zip(sums, pairs, strict=True):
+            own.value = fma(a, b, own.value)
+    return total(transposed([own.value for own in sums]))
+
+
 @Kernel
-def _correlate(tensors: list[Pointer], sizes: Any, start: Int, stop: Int) -> None:
+def _correlate(tensors: list[Pointer], sizes: Any, is_own: bool, start: Int, stop: Int) -> None:
+    """`is_own` says that the two sides are the same, so that half of the products will do."""
     (left, right, out), (height, width, times) = tensors, sizes
-    kind, places = out.kind, [(r, c) for r in range(_SIDE) for c in range(_SIDE)]
-    found = local(1, kind)
+    vectors, found = (times + WIDTH - 1) // WIDTH, local(1, out.kind)
+    lefts = scratch(height * vectors, out.kind)
+    rights = lefts if is_own else scratch(width * vectors, out.kind)
+    allocated()
     for frame in loop(start, stop):
+        _aligned(lefts, left + frame * height * times, height, times)
+        if not is_own:
+            _aligned(rights, right + frame * width * times, width, times)
+        matrix = out + frame * height * width
         for top in loop(0, height, _SIDE):
-            rows = [frame * height + least(top + r, height - 1) for r in range(_SIDE)]
-            for first in loop(0, width, _SIDE):
-                columns = [least(first + c, width - 1) for c in range(_SIDE)]
-                sums = [Cell(kind(0)) for _ in places]
-                for time in loop(0, times, WIDTH):
-                    at = least(time, times - WIDTH)  # the last vector steps back to be full
-                    is_repeated = kind.lane_numbers() < time - at
-                    a = [select(is_repeated, 0, left.load(row * times + at)) for row in rows]
-                    b = [right.load((frame * width + c) * times + at) for c in columns]
-                    for own, (r, c) in zip(sums, places, strict=True):
-                        own.value = fma(a[r], b[c], own.value)
-                found[0] = total(transposed([own.value for own in sums]))
-                for lane, (r, c) in enumerate(places):
-                    out[rows[r] * width + columns[c]] = found.scalars[lane]
+            rows = [least(top + i, height - 1) for i in range(_SIDE)]
+            for first in loop(top if is_own else 0, width, _SIDE):
+                columns = [least(first + j, width - 1) for j in range(_SIDE)]
+                sides = [lefts + i * vectors for i in rows], [rights + j * vectors for j in columns]
+                found[0] = _square_of_sums(*sides, vectors)
+                for lane, (i, j) in enumerate(itertools.product(rows, columns)):
+                    matrix[i * width + j] = found.scalars[lane]
+                    if is_own:
+                        matrix[j * width + i] = found.scalars[lane]
 
 
 def correlate(left: Tensor, right: Tensor) -> Tensor:
     (frames, height, times), width = left.shape, right.shape[1]
     out = left.new_empty(frames, height, width)
-    run = partial(_correlate, (left.contiguous(), right.contiguous(), out), (height, width, times))
+    tensors = left.contiguous(), right.contiguous(), out
+    run = partial(_correlate, tensors, (height, width, times), left is right)
     in_threads(run, frames, 1, out.numel() * times)
     return out

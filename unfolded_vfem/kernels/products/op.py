@@ -3,12 +3,15 @@
 The kernels have no gradient, and torch's own products are as fast for what they do not take.
 """
 
+import torch
 from torch import Tensor
 
 from ..library import has_values, lazy, needs_gradient, use_kernel
 from . import tensor
 
+_TYPES = torch.float32, torch.float64
 _SHORTEST = 16  # symbols: a vector's
+_LARGEST = 1 << 16  # numbers of a frame, which `correlate` copies to where they stay in the cache
 _multiply, _residual_energy, _correlate = (
     lazy(f"products.cpu:{name}") for name in ("multiply", "residual_energy", "correlate")
 )
@@ -17,8 +20,9 @@ _multiply, _residual_energy, _correlate = (
 def _fits(backend: str, rows: Tensor, *others: Tensor) -> bool:
     if not (use_kernel(backend, rows) and has_values(rows)) or needs_gradient(rows, *others):
         return False
-    is_plain = all(x.is_floating_point() and x.itemsize >= 4 for x in (rows, *others))
-    return is_plain and rows.shape[2] >= _SHORTEST and all(len(x) in (1, len(rows)) for x in others)
+    frames, _, times = rows.shape
+    fit = (x.dtype in _TYPES and x.shape[0] in (1, frames) for x in (rows, *others))
+    return times >= _SHORTEST and all(fit)
 
 
 def multiply(matrix: Tensor, rows: Tensor, backend: str = "auto") -> Tensor:
@@ -32,5 +36,6 @@ def residual_energy(matrix: Tensor, rows: Tensor, target: Tensor, backend: str =
 
 
 def correlate(left: Tensor, right: Tensor) -> Tensor:
-    is_fast = len(left) == len(right) and _fits("auto", left, right)
+    is_small = (left.shape[1] + right.shape[1]) * left.shape[2] <= _LARGEST
+    is_fast = _fits("auto", left, right) and is_small and left.shape[0] == right.shape[0]
     return (_correlate if is_fast else tensor.correlate)(left, right)

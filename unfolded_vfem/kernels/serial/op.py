@@ -1,6 +1,5 @@
 """The choice between the two forms of the serial cavities. tensor.py has the equations."""
 
-import torch
 from torch import Tensor
 
 from ..library import has_values, lazy, needs_gradient, use_kernel
@@ -16,7 +15,7 @@ def serial_cavities(
 
     `learning` says that later priors may need gradients even if these inputs do not.
     """
-    is_taped = needs_gradient(*inputs) or (learning and torch.is_grad_enabled())
+    is_taped = needs_gradient(*inputs) or learning
     if use_kernel(backend, inputs[1]) and has_values(inputs[1]) and not is_taped:
         return _kernel_cavities(inputs, parts, widest)
     return TensorCavities(*inputs, parts=parts)

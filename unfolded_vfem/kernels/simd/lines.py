@@ -1,5 +1,6 @@
 """Kernels with a frame in each lane: moves between rows of a tensor and arrays of vectors."""
 
+import math
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -19,6 +20,9 @@ class Lines(NamedTuple):
 
 def lines_of(tensor: Tensor) -> Lines:
     """Of [B, ...]."""
+    if tensor.is_contiguous():
+        length = math.prod(tensor.shape[1:])
+        return Lines(tensor, length, length)
     rows = tensor.flatten(1)
     rows = rows if rows.stride(1) == 1 else rows.contiguous()
     return Lines(rows, rows.stride(0), rows.shape[1])

@@ -26,11 +26,11 @@ class Operand(NamedTuple):
 
 
 def _operand(tensor: Tensor, *, varies: bool) -> Operand:
-    frames, _, times, group = tensor.shape
-    is_packed = (group == 1 or tensor.stride(3) == 1) and (times == 1 or tensor.stride(2) == group)
-    tensor = tensor if is_packed else tensor.contiguous()
-    frame_stride = tensor.stride(0) if frames > 1 else 0
-    return Operand(tensor, frame_stride, tensor.stride(1), Fixed(group), varies)
+    (frames, _, times, group), strides = tensor.shape, tensor.stride()
+    if (group > 1 and strides[3] != 1) or (times > 1 and strides[2] != group):
+        tensor = tensor.contiguous()
+        strides = tensor.stride()
+    return Operand(tensor, strides[0] if frames > 1 else 0, strides[1], Fixed(group), varies)
 
 
 class Grid:
@@ -168,4 +168,4 @@ class Tile(NamedTuple):
 
 def as_rows(tensor: Tensor) -> Tensor:
     """[B, ..., T] as [B, rows, T, 1]."""
-    return tensor.flatten(1, -2).unsqueeze(-1)
+    return (tensor if tensor.dim() == 3 else tensor.flatten(1, -2)).unsqueeze(-1)
