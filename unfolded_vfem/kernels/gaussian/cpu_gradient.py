@@ -76,7 +76,7 @@ def _differentiate(span: Span, outputs: Any, problem: Problem, given: Any) -> No
 def backward(*inputs: Tensor) -> tuple[Tensor, ...]:
     frames, dims, times = inputs[2].shape
     results, grid = [x.new_empty(x.shape) for x in inputs[:4]], Grid(frames, times)
-    given = [grid.input(as_rows(gradient), is_gradient=True) for gradient in inputs[4:]]
+    given = [grid.input(as_rows(gradient)) for gradient in inputs[4:]]
     cost = 3 * dims * (dims * dims + 50)
     grid.run(
         _differentiate, [*map(as_rows, results)], Problem.of(grid, inputs[:4]), given, cost=cost

@@ -205,6 +205,6 @@ def backward(*args: Any) -> tuple[Tensor, ...]:
     grid, task, cost = _task(args[:7], args[9:])
     results = [x.new_empty(x.shape) for x in args[:7]]
     outputs = [*map(as_rows, results[:6]), results[6].view(1, -1, 1, 1)]
-    given = [grid.input(as_rows(gradient), is_gradient=True) for gradient in args[7:9]]
+    given = [grid.input(as_rows(gradient)) for gradient in args[7:9]]
     grid.run(_backward, outputs, task, given, cost=3 * cost)
     return tuple(results)

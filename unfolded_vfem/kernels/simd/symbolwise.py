@@ -85,7 +85,7 @@ def backward(
     grid, cost = _grid_and_cost([*gradients, *inputs])
     given = (
         ([grid.input(tensor) for tensor in inputs], _rows(inputs)),
-        ([grid.input(tensor, is_gradient=True) for tensor in gradients], _rows(gradients)),
+        ([grid.input(tensor) for tensor in gradients], _rows(gradients)),
     )
     wanted = [result is not None for result in results]
     outputs = [result for result in results if result is not None]

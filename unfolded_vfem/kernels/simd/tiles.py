@@ -7,9 +7,9 @@ such as the bits of a symbol, or the two parts of a complex number.
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
+from .folding import folded, unfold
 from .jit import Fixed, in_threads
 from .lanes import SINGLE, WIDTH, Lanes, select
 from .trace import Cell, Index, Int, choose, least, loop, when
@@ -23,6 +23,7 @@ class Operand(NamedTuple):
     row_stride: Any
     group: int
     varies: bool  # in time. If not, an output has a slot for each lane, which is added to
+    is_folded: bool = False  # into [tiles, rows, group, lanes]
 
 
 def _operand(tensor: Tensor, *, varies: bool) -> Operand:
@@ -33,42 +34,50 @@ def _operand(tensor: Tensor, *, varies: bool) -> Operand:
     return Operand(tensor, strides[0] if frames > 1 else 0, strides[1], Fixed(group), varies)
 
 
+def _folded_operand(tiles: Tensor) -> Operand:
+    _, rows, group, _ = tiles.shape
+    return Operand(tiles, rows * group * WIDTH, group * WIDTH, Fixed(group), True, True)
+
+
 class Grid:
-    """The tiles of a batch. Frames shorter than a vector are first laid end to end, as one."""
+    """The tiles of a batch. Frames shorter than a vector share them: each tile is then a frame."""
 
     def __init__(self, frames: int, times: int) -> None:
         self.shape, self.is_folded = (frames, times), times < WIDTH
-        self.frames = min(1, frames) if self.is_folded else frames
-        self.times = max(WIDTH, frames * times) if self.is_folded else times
+        self.frames = -(-frames * times // WIDTH) if self.is_folded else frames
+        self.times = max(WIDTH, times)
         self.tiles_a_frame = -(-self.times // WIDTH)
         self.tiles = self.frames * self.tiles_a_frame
         self.is_large = self.tiles >= 128  # enough to be worth a kernel for its own sizes
 
-    def input(self, tensor: Tensor, *, is_gradient: bool = False) -> Operand:
-        """`is_gradient` pads with zeros rather than with a copy of the last symbol."""
-        if self.is_folded:
-            frames, times = self.shape
-            tensor = tensor.expand(frames, -1, times, -1).transpose(0, 1).flatten(1, 2)[None]
-            if times == 1 == tensor.shape[3]:  # torch transposes in blocks only with two axes
-                tensor = tensor[0, :, :, 0].contiguous()[None, :, :, None]
-            if 0 < tensor.shape[2] < WIDTH:
-                filler = tensor[:, :, -1:].expand(-1, -1, WIDTH - tensor.shape[2], -1)
-                tensor = torch.cat([tensor, torch.zeros_like(filler) if is_gradient else filler], 2)
-        return _operand(tensor, varies=tensor.shape[2] > 1)
+    def input(self, tensor: Tensor) -> Operand:
+        if not self.is_folded or not tensor.numel():
+            return _operand(tensor, varies=tensor.shape[2] > 1)
+        frames, times = self.shape
+        if times > 1 or tensor.shape[0] != frames:
+            tensor = tensor.expand(frames, -1, times, -1).transpose(1, 2).flatten(0, 1)[:, :, None]
+        tiles = folded(tensor)
+        return _folded_operand(tiles.squeeze(2))
 
-    def _slots_for(self, output: Tensor) -> tuple[Tensor, bool]:
-        """Where the kernel writes what ends in `output`, and whether that varies in time."""
+    def _slots_for(self, output: Tensor) -> Operand:
+        """Where the kernel writes what ends in `output`."""
         frames, rows, times, group = output.shape
-        if not self.is_folded and times == 1:
-            return output.new_zeros(self.frames, rows, WIDTH, group), False
-        if self.is_folded or frames != self.frames:
-            return output.new_empty(self.frames, rows, self.times, group), True
-        return output, True
+        if self.is_folded:
+            return _folded_operand(output.new_empty(self.frames, rows, group, WIDTH))
+        if times == 1:
+            return _operand(output.new_zeros(self.frames, rows, WIDTH, group), varies=False)
+        if frames != self.frames:
+            output = output.new_empty(self.frames, rows, times, group)
+        return _operand(output, varies=True)
 
     def _collect(self, slots: Tensor, output: Tensor) -> None:
         if self.is_folded:
-            frames, times = self.shape
-            slots = slots[0, :, : frames * times].unflatten(1, self.shape).transpose(0, 1)
+            (frames, times), (_, rows, _, group) = self.shape, output.shape
+            if times == 1 and output.shape[0] == frames and output.is_contiguous():
+                unfold(slots, output)
+                return
+            unfold(slots, symbols := output.new_empty(frames * times, rows, group))
+            slots = symbols.view(frames, times, rows, group).transpose(1, 2)
         output.copy_(slots.sum_to_size(output.shape))
 
     def run(
@@ -82,19 +91,18 @@ class Grid:
             for output in outputs:
                 output.zero_()
             return
-        places = [self._slots_for(output) for output in outputs]
-        operands = [_operand(slots, varies=varies) for slots, varies in places]
+        operands = [self._slots_for(output) for output in outputs]
 
         def run(start: int, stop: int) -> None:
             kernel(Span(start, stop, self.times), operands, *arguments)
 
         # Threads share a frame only where no sum runs over it and no two of their tiles overlap.
-        is_divisible = all(varies for _, varies in places) and self.times % WIDTH == 0
+        is_divisible = all(slots.varies for slots in operands) and self.times % WIDTH == 0
         step = 1 if is_divisible else self.tiles_a_frame
         in_threads(run, self.tiles, step, cost * WIDTH * self.tiles)
-        for (slots, _), output in zip(places, outputs, strict=True):
-            if slots is not output:
-                self._collect(slots, output)
+        for slots, output in zip(operands, outputs, strict=True):
+            if slots.data is not output:
+                self._collect(slots.data, output)
 
 
 class Span(NamedTuple):
@@ -136,7 +144,7 @@ class Tile(NamedTuple):
 
     def _row(self, operand: Operand, row: Index) -> Any:
         start = operand.data + (self.frame * operand.frame_stride + row * operand.row_stride)
-        if not operand.varies:
+        if not operand.varies or operand.is_folded:
             return start
         # Rows are too short, and too many, for the CPU to see by itself what comes next.
         is_near_end = self.time + _AHEAD >= self.times
@@ -147,6 +155,8 @@ class Tile(NamedTuple):
 
     def group(self, operand: Operand, row: Index) -> list[Lanes]:
         start = self._row(operand, row)
+        if operand.is_folded:
+            return [start.load(item * WIDTH) for item in range(operand.group)]
         if operand.varies:
             return start.load_interlaced(0, operand.group)
         return [start.kind(start[item]) for item in range(operand.group)]
@@ -160,6 +170,10 @@ class Tile(NamedTuple):
 
     def write(self, operand: Operand, row: Index, *vectors: Lanes) -> None:
         start, values = self._row(operand, row), list(vectors)
+        if operand.is_folded:
+            for item, value in enumerate(values):
+                start.store(item * WIDTH, value)
+            return
         if not operand.varies:
             sums = start.load_interlaced(0, operand.group)
             values = [old + self.fresh(new) for old, new in zip(sums, values, strict=True)]

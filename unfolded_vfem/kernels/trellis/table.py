@@ -17,7 +17,7 @@ def shift_register_table(
     """Bit i of a polynomial taps the register's input i steps ago."""
     states, polynomials = 1 << memory, [feedback, *generators]
     labels = [
-        sum((bin(register & taps).count("1") & 1) << bit for bit, taps in enumerate(polynomials))
+        sum(((register & taps).bit_count() & 1) << bit for bit, taps in enumerate(polynomials))
         for register in range(2 * states)
     ]
     arriving = [state + side * states for state in range(states) for side in range(2)]
