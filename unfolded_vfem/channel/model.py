@@ -1,6 +1,7 @@
 """An observation as the real linear model r = H x + n with unit noise, which detectors work on."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -66,6 +67,12 @@ class LinearModel:
         self.samples = self.sample_parts * received.shape[1] * received.shape[2]
         self.noise_var = observation.sample_noise() / self.sample_parts
         self._kept: dict[str, Any] = {}
+
+    def kept(self, name: str, make: Callable[[], Any]) -> Any:
+        """What a detector derives from this model alone, for all iterations that share it."""
+        if name not in self._kept:
+            self._kept[name] = make()
+        return self._kept[name]
 
     def _whitened(self) -> tuple[Tensor, Tensor, Tensor | None]:
         if "signals" not in self._kept:
