@@ -9,6 +9,7 @@ from scipy import stats
 
 import unfolded_vfem as vfem
 from unfolded_vfem.kernels.banded import op as banded
+from unfolded_vfem.kernels.columns import op as columns
 from unfolded_vfem.kernels.elementwise import op as elementwise
 from unfolded_vfem.kernels.energy import op as energy
 from unfolded_vfem.kernels.gaussian import op as gaussian
@@ -219,11 +220,29 @@ def test_product_kernels_equal_their_twins(shape, monkeypatch):
         ("residual_energy", (matrix, rows, target)),
         ("correlate", (target, rows)),
         ("correlate", (target, target)),
+        (
+            "correlate_each",
+            tuple(
+                randn(frames, n, 3, times - 9, 2).view(torch.cdouble)[..., 0]
+                for n in (height, width)
+            ),
+        ),
     ]
     expected = [getattr(products.tensor, name)(*inputs) for name, inputs in cases]
     monkeypatch.setattr(products, "tensor", None)  # so that only a kernel can answer
     for (name, inputs), want in zip(cases, expected):
         close(getattr(products, name)(*inputs), want, 1e-11, 1e-12)
+
+
+@pytest.mark.parametrize(("nodes", "sent"), [(5, 9), (70, 37)])
+def test_column_kernels_equal_their_twins(nodes, sent):
+    llr, places = randn(3, 2 * sent)[:, :sent] / randn(3, sent).relu(), torch.randint(nodes, [sent])
+    for start in randn(nodes), randn(3, nodes):
+        total = columns.spread(llr, places, start, certain=4.0, backend="numba")
+        close(total, columns.tensor.spread(llr, places, start, 4.0), 1e-14)
+    for own in llr, None:
+        got = columns.collect(total, places, own, certain=4.0, limit=2.0, backend="numba")
+        close(got, columns.tensor.collect(total, places, own, 4.0, 2.0), 0)
 
 
 @pytest.mark.parametrize("tail", [True, False])

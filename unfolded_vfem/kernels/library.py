@@ -15,6 +15,7 @@ from torch.autograd import forward_ad
 
 # `torch.library.custom_op` imports torch._dynamo at its first call, which costs seconds.
 _LIBRARY = torch.library.Library("vfem", "FRAGMENT")
+_PLAIN = Tensor, torch.nn.Parameter
 
 
 def lazy(target: str) -> Callable[..., Any]:
@@ -111,7 +112,7 @@ def has_values(tensor: Tensor) -> bool:
     """False while tracing or transforming, when a tensor's values must not steer the code."""
     if torch.compiler.is_compiling() or isinstance(tensor, FakeTensor) or tensor.is_meta:
         return False
-    return not _in_func_transform()
+    return not (_in_func_transform() or torch.jit.is_tracing())
 
 
 def needs_gradient(*tensors: Tensor) -> bool:
@@ -123,3 +124,11 @@ def use_kernel(backend: str, tensor: Tensor) -> bool:
     if backend == "numba" and not tensor.is_cpu:
         raise ValueError(f"backend 'numba' needs CPU tensors, got {tensor.device}")
     return backend != "tensor" and tensor.is_cpu and not is_transformed()
+
+
+def runs_untaped(backend: str, *tensors: Tensor) -> bool:
+    """Whether a kernel may run that is no op: nothing traces it, and no gradient passes it."""
+    if not (use_kernel(backend, tensors[0]) and has_values(tensors[0])) or needs_gradient(*tensors):
+        return False
+    is_watched = torch._C._len_torch_dispatch_stack()  # private: there is no public way to ask
+    return not is_watched and all(type(tensor) in _PLAIN for tensor in tensors)

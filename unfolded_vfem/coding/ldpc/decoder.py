@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ...channel.size import FrameSize
 from ...kernels.belief import op as belief
 from ...kernels.checks import checked_llr, warn_of_hard_bits
+from ...kernels.columns import op as columns
 from ...kernels.limits import llr_limit
 from ...limits import MAX_ITERATIONS
 from ...messages import count_within, one_of
@@ -133,22 +134,15 @@ class BeliefPropagation(nn.Module):
         warn_of_hard_bits("llr", llr)
         leading, limit = llr.shape[:-1], llr_limit(llr.dtype)
         prior = prior_rows(prior, llr, code.info_length(llr.shape[-1]))
-        certain = 100 * limit  # more than all of a bit's checks can say
+        # More than all of a bit's checks can say.
+        bounds: Any = {"certain": 100 * limit, "backend": self.backend}
         sent, info = code.sent_columns.to(llr.device), code.info_columns.to(llr.device)
-        given = llr.reshape(-1, llr.shape[-1]).clamp(-certain, certain)
-        channel = given.new_zeros(code.nodes).index_fill(
-            0, code.filler_columns.to(llr.device), certain
-        )
-        channel = channel.expand(given.shape[0], -1).scatter_add(1, sent.expand_as(given), given)
+        given, fillers = llr.reshape(-1, llr.shape[-1]), code.filler_columns.to(llr.device)
+        known = given.new_zeros(code.nodes).index_fill(0, fillers, bounds["certain"])
+        channel = columns.spread(given, sent, known, **bounds)
         if prior.shape[1]:
-            channel = channel.scatter_add(1, info.expand_as(prior), prior.clamp(-certain, certain))
-        earlier = (
-            given[:, :0]
-            if memory is None
-            else memory.flatten(0, -2)
-            if memory.dim() > 1
-            else memory[None]
-        )
+            channel = columns.spread(prior, info, channel, **bounds)
+        earlier = given[:, :0] if memory is None else torch.atleast_2d(memory).flatten(0, -2)
         if isinstance(carry, Tensor) or carry * self.carry != 1:
             earlier = earlier * (carry * self.carry)
         options = belief.Options(
@@ -163,8 +157,8 @@ class BeliefPropagation(nn.Module):
         knobs = self._knobs(given.new_zeros(()), check_scale, check_offset, check_damping)
         tensors = channel, earlier.to(llr.dtype), knobs, self.edges.to(llr.device)
         total, messages = belief.decode(*tensors, options=options, backend=self.backend)
-        posterior = total.gather(1, info.expand(total.shape[0], -1)).clamp(-limit, limit)
-        extrinsic = (total.gather(1, sent.expand_as(given)) - given).clamp(-limit, limit)
+        posterior = columns.collect(total, info, None, limit=limit, **bounds)
+        extrinsic = columns.collect(total, sent, given, limit=limit, **bounds)
         output = DecoderOutput(posterior.view(*leading, code.info_bits), extrinsic.view(llr.shape))
         return output if memory is None else (output, messages.view(*leading, messages.shape[1]))
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..library import has_values, lazy, needs_gradient, use_kernel
+from ..library import lazy, runs_untaped
 from ..symbolwise import SymbolwiseOp
 from .tensor import varying_twin
 
@@ -51,8 +51,7 @@ def varying_equations(
     inputs = _by_part(response.flatten(1, 2)), _by_part(received), whitening[..., None]
     options = f"{parts} {2 if received.is_complex() else 1}"
     tensors, is_large = (*inputs, amplitudes[..., None, None]), chips * users**2 > _MOST_PRODUCTS
-    is_plain = use_kernel(backend, received) and has_values(received)
-    if is_large and is_plain and parts == 2 and not needs_gradient(*tensors):
+    if is_large and parts == 2 and runs_untaped(backend, *tensors):
         found = _fill_large(_empty(*tensors, options), *tensors)
     else:
         found = equations_op(*tensors, options, backend="tensor" if is_large else backend)

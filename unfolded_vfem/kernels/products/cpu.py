@@ -1,6 +1,7 @@
-"""tensor.py for real numbers and one matrix a frame, with symbols in the vector lanes."""
+"""tensor.py with symbols in the vector lanes."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -130,4 +131,41 @@ def correlate(left: Tensor, right: Tensor) -> Tensor:
     tensors = left.contiguous(), right.contiguous(), out
     run = partial(_correlate, tensors, (height, width, times), left is right)
     in_threads(run, frames, 1, out.numel() * times)
+    return out
+
+
+@Kernel
+def _correlate_each(span: Span, outputs: Any, left: Operand, right: Operand, sizes: Any) -> None:
+    (height, width, depth), kind = sizes, left.data.kind
+    row, columns = scratch(2 * depth, kind), scratch(2 * width * depth, kind)
+    allocated()
+
+    def fetch(target: Vectors, tile: Tile, operand: Operand, first: Any, count: Int) -> None:
+        for i in loop(0, count):
+            target[2 * i], target[2 * i + 1] = tile.group(operand, first + i)
+
+    for tile in span.tiles():
+        fetch(columns, tile, right, 0, width * depth)
+        for i in loop(0, height):
+            fetch(row, tile, left, i * depth, depth)
+            for first in loop(0, width, _SIDE):
+                chosen = [least(first + j, width - 1) for j in range(_SIDE)]
+                sums = [(Cell(kind(0)), Cell(kind(0))) for _ in chosen]
+                for s in loop(0, depth):
+                    for j, (real, imaginary) in zip(chosen, sums, strict=True):
+                        a, b = row + 2 * s, columns + 2 * (j * depth + s)
+                        real.value = fma(a[1], b[1], fma(a[0], b[0], real.value))
+                        imaginary.value = fma(-a[0], b[1], fma(a[1], b[0], imaginary.value))
+                for j, parts in zip(chosen, sums, strict=True):
+                    tile.write(outputs[0], i * width + j, *(part.value for part in parts))
+
+
+def correlate_each(left: Tensor, right: Tensor) -> Tensor:
+    (frames, height, depth, times), width = left.shape, right.shape[1]
+    out, grid = left.new_empty(frames, height, width, times), Grid(frames, times)
+    *inputs, parts = (
+        torch.view_as_real(x.resolve_conj().flatten(1, 2)) for x in (left, right, out)
+    )
+    sizes = height, width, depth
+    grid.run(_correlate_each, [parts], *map(grid.input, inputs), sizes, cost=4 * math.prod(sizes))
     return out

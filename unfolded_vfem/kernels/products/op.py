@@ -6,19 +6,18 @@ The kernels have no gradient, and torch's own products are as fast for what they
 import torch
 from torch import Tensor
 
-from ..library import has_values, lazy, needs_gradient, use_kernel
+from ..library import lazy, runs_untaped
 from . import tensor
 
 _TYPES = torch.float32, torch.float64
 _SHORTEST = 16  # symbols: a vector's
 _LARGEST = 1 << 16  # numbers of a frame, which `correlate` copies to where they stay in the cache
-_multiply, _residual_energy, _correlate = (
-    lazy(f"products.cpu:{name}") for name in ("multiply", "residual_energy", "correlate")
-)
+_multiply, _residual_energy = lazy("products.cpu:multiply"), lazy("products.cpu:residual_energy")
+_correlate, _correlate_each = lazy("products.cpu:correlate"), lazy("products.cpu:correlate_each")
 
 
 def _fits(backend: str, rows: Tensor, *others: Tensor) -> bool:
-    if not (use_kernel(backend, rows) and has_values(rows)) or needs_gradient(rows, *others):
+    if not runs_untaped(backend, rows, *others):
         return False
     frames, _, times = rows.shape
     fit = (x.dtype in _TYPES and x.shape[0] in (1, frames) for x in (rows, *others))
@@ -39,3 +38,8 @@ def correlate(left: Tensor, right: Tensor) -> Tensor:
     is_small = (left.shape[1] + right.shape[1]) * left.shape[2] <= _LARGEST
     is_fast = _fits("auto", left, right) and is_small and left.shape[0] == right.shape[0]
     return (_correlate if is_fast else tensor.correlate)(left, right)
+
+
+def correlate_each(left: Tensor, right: Tensor) -> Tensor:
+    is_fast = left.is_complex() and left.dtype == right.dtype and runs_untaped("auto", left, right)
+    return (_correlate_each if is_fast else tensor.correlate_each)(left, right)

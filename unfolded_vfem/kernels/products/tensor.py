@@ -23,3 +23,8 @@ def residual_energy(matrix: Tensor, rows: Tensor, target: Tensor) -> Tensor:
 def correlate(left: Tensor, right: Tensor) -> Tensor:
     """The sum over time of left right^H: [B, M, K], from [B, M, T] and [B, K, T]."""
     return left @ right.mH
+
+
+def correlate_each(left: Tensor, right: Tensor) -> Tensor:
+    """The sum over S of left conj(right): [B, M, K, T], from [B, M, S, T] and [B, K, S, T]."""
+    return torch.einsum("bmst,bkst->bmkt", left, right.conj())

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..library import has_values, lazy, needs_gradient, use_kernel
+from ..library import lazy, runs_untaped
 from .tensor import TensorCavities
 
 _kernel_cavities = lazy("serial.cpu:KernelCavities")
@@ -15,7 +15,6 @@ def serial_cavities(
 
     `learning` says that later priors may need gradients even if these inputs do not.
     """
-    is_taped = needs_gradient(*inputs) or learning
-    if use_kernel(backend, inputs[1]) and has_values(inputs[1]) and not is_taped:
+    if runs_untaped(backend, *inputs) and not learning:
         return _kernel_cavities(inputs, parts, widest)
     return TensorCavities(*inputs, parts=parts)

@@ -14,6 +14,7 @@ from ..library import (
     is_transformed,
     lazy,
     needs_gradient,
+    runs_untaped,
     use_kernel,
 )
 from ..limits import llr_limit
@@ -64,7 +65,7 @@ def decode_interleaved(
 
     None where the kernel does not apply; it has no gradient.
     """
-    if not (use_kernel("auto", llr) and has_values(llr)) or needs_gradient(llr):
+    if not runs_untaped("auto", llr):
         return None
     is_float = llr.dtype in (torch.float32, torch.float64)
     if not (is_float and order.dtype == torch.int32 and llr.shape[-1] <= _LONGEST_INTERLEAVED):
@@ -137,7 +138,7 @@ def _choose(llr: Tensor, states: int) -> str:
         return "numba"
     if not llr.is_cuda or states > TRITON_STATES:
         return "tensor"
-    is_fake = not has_values(llr) and not torch.compiler.is_compiling()
+    is_fake = not (has_values(llr) or torch.compiler.is_compiling() or torch.jit.is_tracing())
     return "triton" if is_fake or triton_works(llr.device) else "tensor"
 
 
@@ -163,4 +164,6 @@ def decode(
         raise ValueError(f"backend 'numba' needs CPU tensors, got {llr.device}")
     if backend == "triton" and states > TRITON_STATES:
         raise ValueError(f"backend 'triton' takes up to {TRITON_STATES} states, got {states}")
+    if backend == "numba" and runs_untaped(backend, llr, prior):  # the op's wrappers take a while
+        return _FORWARD[backend](llr, prior, table, info_bits, wanted, max_log)
     return trellis_op(llr, prior, table, info_bits, wanted, max_log, backend)

@@ -1,0 +1,1 @@
+"""Between a codeword's LLRs and the nodes of its graph."""
