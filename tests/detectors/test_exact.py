@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from reference import bit_llrs, close, log_joint, random_problem
+from reference import bit_llrs, close, log_joint, random_problem, single
 from scipy.special import logsumexp
 
 import unfolded_vfem as vfem
@@ -55,3 +55,16 @@ def test_a_known_bit_keeps_its_extrinsic():
 def test_refuses_what_cannot_fit(kind, message):
     with pytest.raises(ValueError, match=message):
         vfem.ExactAPP()(*random_problem(32, kind=kind))
+
+
+@pytest.mark.parametrize("optimal", ["individual", "joint"])
+@pytest.mark.parametrize("modulation", ["bpsk", "qpsk"])
+def test_the_float32_equaliser_is_accurate_and_unsaturated_at_any_snr(modulation, optimal):
+    seen, prior = random_problem(1, 1, 30, modulation, "taps", frames=12, noise=1e-3)
+    seen = single(seen.replace(noise_var=torch.logspace(-4, 1, 12)))
+    detector = vfem.ExactAPP(modulation, optimal=optimal)
+    want = detector(seen, prior).extrinsic  # with its free energy it works in float64
+    assert want[0].abs().max() > 1000 and want[-1].abs().max() < 10
+    for frames in slice(None), slice(10, None), slice(2):
+        got = detector(seen.select(frames), prior[frames], free_energy=False).extrinsic
+        close(got, want[frames], 2e-4, 1e-6)

@@ -42,7 +42,7 @@ def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
 
 
 def _real_tensor(name: str, value: Any, received: Tensor) -> Tensor:
-    dtype = received.dtype.to_real()
+    dtype = received.real.dtype
     if isinstance(value, int | float):
         return received.new_full((), value, dtype=dtype)
     tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)

@@ -9,10 +9,9 @@ from torch import Tensor
 
 from ..channel.observation import Observation
 from ..channel.pilots import OFDMGrid
+from ..kernels.products.op import correlate_each
 from .expansion import Expansion, deviation
 from .prior import ChannelPrior
-
-_CACHED_VALUES = 1 << 16
 
 
 def _products(vectors: Any) -> Any:
@@ -31,7 +30,11 @@ class GridExpansion(Expansion):
         super().__init__(grid, prior, dtype, self.shape)
         (time, frequency), (i, j) = self.vectors, self.pairs
         basis = (time[:, None, i] * frequency[None, :, j]).reshape(-1, self.rank)
-        self.basis, self.basis_conj = self.tensor(basis.T), self.tensor(basis.conj())
+        self.basis, self.pair_entries = (
+            self.tensor(basis.T),
+            self.tensor(i * frequency.shape[1] + j),
+        )
+        self.time_vectors, self.frequency_conj = self.tensor(time.T), self.tensor(frequency.conj())
         self.time_products = self.tensor(_products(time).T)
         self.frequency_products = self.tensor(_products(frequency))
         rows, columns = i[:, None] * time.shape[1] + i, j[:, None] * frequency.shape[1] + j
@@ -80,21 +83,20 @@ class GridExpansion(Expansion):
         return joined.gather(-1, self.data_places.expand(*joined.shape[:-1], -1))
 
     def gram(self, mean: Tensor, variance: Tensor, weights: Tensor) -> Tensor:
-        second = mean.conj().unsqueeze(3) * mean.unsqueeze(2)
-        second.diagonal(0, 2, 3).add_(variance.mT)
-        weighted = second.flatten(2, 3).unsqueeze(2) * weights.unsqueeze(3)
-        by_time = self.time_products @ weighted.unflatten(-1, self.shape)
+        weighted = mean.conj().unsqueeze(2) * weights.unsqueeze(3)
+        second = weighted.unsqueeze(4) * mean[:, :, None, None]
+        second.diagonal(0, 3, 4).add_((variance.unsqueeze(2) * weights.unsqueeze(3)).mT)
+        by_time = self.time_products @ second.flatten(3, 4).unflatten(-1, self.shape)
         sums = (by_time @ self.frequency_products).flatten(3)
         gram = sums.gather(-1, self.gram_entries.expand(*sums.shape[:-1], -1))
         return gram.unflatten(-1, (self.users * self.rank, -1))
 
     def project(self, mean: Tensor, samples: Tensor) -> Tensor:
-        # On a CPU a few frames at a time, whose products then stay in the cache.
-        size = math.prod(samples.shape[1:]) * self.users
-        count = max(1, _CACHED_VALUES // size) if samples.is_cpu else samples.shape[0]
-        pairs = zip(samples.split(count), mean.conj().resolve_conj().split(count), strict=True)
-        sums = [(y.unsqueeze(3) * m.unsqueeze(2)).flatten(0, 3) @ self.basis_conj for y, m in pairs]
-        return torch.cat(sums).view(*samples.shape[:3], -1)
+        turned = mean.unflatten(-1, self.shape).unsqueeze(3) * self.time_vectors[..., None]
+        rows = samples.unflatten(-1, self.shape).flatten(0, 1)
+        by_time = correlate_each(rows, turned.flatten(2, 3).flatten(0, 1))
+        sums = (by_time @ self.frequency_conj).view(*samples.shape[:3], self.users, -1)
+        return sums.gather(-1, self.pair_entries.expand(*sums.shape[:-1], -1)).flatten(3)
 
     def _channel(self, coefficients: Tensor) -> Tensor:
         return coefficients.unflatten(-1, (self.users, -1)) @ self.basis

@@ -1,8 +1,15 @@
 """What a receiver returns."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
+
+from ..kernels.library import has_values, is_transformed
+
+_LARGE = 1 << 20
 
 
 class ReceiverOutput(NamedTuple):
@@ -20,3 +27,31 @@ class ReceiverOutput(NamedTuple):
     """The signatures or taps, [J, B, N, K, ...], if they are estimated."""
     free_energy: Tensor | None
     """[J, B], in nats: the detector's, at the priors and estimates the iteration starts from."""
+
+
+def _room_for(first: Tensor | None, count: int) -> Tensor | None:
+    """For a large channel's copies. Fresh pages cost more than their filling, unless huge."""
+    if first is None or not (first.is_cpu and has_values(first)) or is_transformed():
+        return None
+    if first.requires_grad or count * first.numel() < _LARGE:
+        return None
+    memory = np.empty(count * first.numel() * first.itemsize, np.uint8)  # NumPy asks for huge ones
+    return torch.from_numpy(memory).view(first.dtype).view(count, *first.shape)
+
+
+def stacked(results: Iterable[ReceiverOutput], count: int) -> ReceiverOutput:
+    """From the results of `count` iterations, each without the axis J."""
+    rows: list[ReceiverOutput] = []
+    channels = None
+    for index, result in enumerate(results):
+        channels = channels if index else _room_for(result.channel, count)
+        if (
+            channels is not None and result.channel is not None
+        ):  # the layer's own memory is then free for the next
+            channels[index] = result.channel.reshape(channels.shape[1:])
+            result = result._replace(channel=None)
+        rows.append(result)
+    columns = zip(*rows, strict=True)
+    stacks: list[Any] = [None if column[0] is None else torch.stack(column) for column in columns]
+    output = ReceiverOutput(*stacks)
+    return output if channels is None else output._replace(channel=channels)

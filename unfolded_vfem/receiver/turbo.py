@@ -25,7 +25,7 @@ from .decoding import decode
 from .early_exit import with_early_exit
 from .exchange import CERTAIN, checked_estimate
 from .layer import Layer
-from .output import ReceiverOutput
+from .output import ReceiverOutput, stacked
 from .parameters import OF_START, chosen_knobs
 from .state import Framing, ReceiverState
 
@@ -117,9 +117,7 @@ class TurboReceiver(nn.Module):
             info_prior=info_prior,
             coded_prior=coded_prior,
         )
-        columns = zip(*self.results(state), strict=True)
-        stacks: list[Any] = [None if c[0] is None else torch.stack(c) for c in columns]
-        return ReceiverOutput(*stacks)
+        return stacked(self.results(state), len(self.layers))
 
     def start(
         self,

@@ -136,14 +136,14 @@ class Square(Mapping):
 
     def by_dimension(self, llr: Tensor) -> Tensor:
         """Signed so that positive stands for s_i = 1."""
-        if self.bits == 1:
+        if self.name == "bpsk":
             return llr.unsqueeze(2)
         if self.is_wifi:
             return -llr.unflatten(-1, (-1, self.parts, self.depth)).movedim(2, -1).flatten(1, 2)
         return llr.unflatten(-1, (-1, self.depth, self.parts)).permute(0, 1, 4, 3, 2).flatten(1, 2)
 
     def by_user(self, llr: Tensor) -> Tensor:
-        if self.bits == 1:
+        if self.name == "bpsk":
             return llr.squeeze(2)
         split = llr.unflatten(1, (-1, self.parts))
         if self.is_wifi:
