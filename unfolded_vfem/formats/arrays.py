@@ -125,11 +125,6 @@ def _reader_of(path: Path) -> Any:
     return _read_mat5 if start[126:128] in (b"IM", b"MI") else None
 
 
-def holds_arrays(path: Path) -> bool:
-    """Whether both its name and its first bytes say so."""
-    return path.suffix.lower() in (".npz", ".mat") and path.is_file() and bool(_reader_of(path))
-
-
 def read_arrays(path: Path, choose: Choose) -> dict[str, Any]:
     if (reader := _reader_of(path)) is None:
         raise ValueError(

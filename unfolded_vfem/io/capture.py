@@ -1,6 +1,5 @@
 """Captures: received samples with what is known of their channel. See docs/file-formats.md."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,19 +9,16 @@ import torch
 
 from ..channel.observation import Observation
 from ..coding.interleaver import Interleaver
-from ..formats.arrays import read_arrays
 from ..hashing import as_json
 from ..link.frames import Frames
-from ..messages import one_of
-from ..settings.parse import Given, named, parse
+from ..settings.parse import Given
 from ..settings.schema import CODE_SETTINGS, Settings
 from .axes import AXES, arranged
+from .contents import FORMAT, SIGNALS, frames_of, joined_parts, naming, read_contents
 from .recordings import read_recording
 from .samples import Samples, in_memory, of_one_user, pair_axis
-from .variables import choose_variables, unused_variables
+from .slot import Slots, slots_of
 
-FORMAT = 1
-SIGNALS = ("received", "signatures", "taps")
 _LATER_SETTINGS = CODE_SETTINGS[CODE_SETTINGS.index("points") :]  # stored only where they are used
 
 
@@ -57,12 +53,7 @@ class Capture(NamedTuple):
         tail: bool = True,
     ) -> tuple[Observation, Interleaver | None]:
         def tensor(name: str, kind: Any) -> Any:
-            array = self.arrays.get(name)
-            if array is None:
-                return None
-            with np.errstate(over="ignore"):  # Observation reports what became infinite
-                chosen = np.array(array[frames] if len(array) > 1 else array, kind)
-            return torch.from_numpy(chosen).to(device)
+            return frames_of(self.arrays.get(name), frames, kind, device)
 
         name, received = self.channel_name or "", self.samples.read(frames, times, dtype)
         if not (finite := np.isfinite(received)).all():
@@ -81,64 +72,8 @@ class Capture(NamedTuple):
             tensors["amplitudes"] = tensors["amplitudes"].expand(-1, self.arrays[name].shape[2])
         tensors[name], order = tensor(name, sample), tensor("interleaver", np.int64)
         signal = torch.from_numpy(np.ascontiguousarray(received, sample)).to(device)
-        return Observation(signal, **tensors, tail=tail), None if order is None else Interleaver(
-            order
-        )
-
-
-def _check(name: str, array: Any) -> None:
-    may_be_complex = name in (*SIGNALS, "pilots", "channel", "noise_cov")
-    if array.dtype.kind not in "buif" + "c" * may_be_complex:
-        raise ValueError(
-            f"{name} must hold {'' if may_be_complex else 'real '}numbers, got {array.dtype}"
-        )
-    if not (finite := np.isfinite(array)).all():
-        place = [int(i) for i in np.unravel_index(finite.argmin(), array.shape)]
-        raise ValueError(f"{name} contains NaN or infinity, first at index {place}")
-    if name == "bits" and not np.isin(array, (0, 1)).all():
-        raise ValueError("bits must be 0 or 1")
-    if name == "interleaver" and ((array % 1).any() or np.abs(array).max() >= 1 << 31):
-        raise ValueError("interleaver must hold the whole numbers of a permutation")
-
-
-def stored_settings(arrays: dict[str, Any]) -> dict[str, Any]:
-    version = np.ravel(arrays.pop("vfem_format", FORMAT)).tolist()
-    text = arrays.pop("settings", None)
-    if version != [FORMAT]:
-        raise ValueError(f"it has format {version[:1]}; this release reads format {FORMAT}")
-    if text is None:
-        return {}
-    try:
-        stored = named(json.loads(np.ravel(text)[0]))
-    except (TypeError, IndexError, RecursionError, json.JSONDecodeError):
-        raise ValueError("settings must be a JSON text of the code and modulation") from None
-    for key in stored:
-        one_of("key in settings", key, (*CODE_SETTINGS, "octal"))
-    return parse(stored, None)
-
-
-def joined_parts(parts: list[Any], name: str) -> Any:
-    """One array, or a complex one from I and Q."""
-    if len(parts) == 1:
-        return parts[0]
-    if parts[0].shape != parts[1].shape or any(part.dtype.kind not in "uif" for part in parts):
-        raise ValueError(f"the I and Q of {name} must be real, and of one shape")
-    middle = np.iinfo(parts[0].dtype).max / 2 if parts[0].dtype.kind == "u" else 0
-    real, imaginary = (part.astype(np.result_type(part, np.float32)) - middle for part in parts)
-    return real + 1j * imaginary
-
-
-def checked_arrays(arrays: dict[str, Any]) -> dict[str, Any]:
-    for name, array in list(arrays.items()):
-        if array.size:
-            _check(name, array)
-        elif name in (*SIGNALS, "pilots"):
-            raise ValueError(f"{name} is empty")
-        else:
-            del arrays[name]  # MATLAB's [] for "unknown"
-    if "interleaver" in arrays and arrays["interleaver"].min() == 1:  # MATLAB counts from one
-        arrays["interleaver"] = arrays["interleaver"] - 1
-    return arrays
+        seen = Observation(signal, **tensors, tail=tail)
+        return seen, None if order is None else Interleaver(order)
 
 
 def read_capture(
@@ -150,30 +85,19 @@ def read_capture(
     iq: bool = False,
     is_channel_told: bool = False,
     is_one_frame: bool = False,
-) -> Capture:
+) -> Capture | Slots:
     """`names` gives the file's names for our variables, and `axes` their order, such as "NTB".
 
     A capture with a channel comes back arranged, unless it `is_one_frame` that is yet to be cut.
     """
     if (samples := read_recording(path, sample_format, axes.get("received"), iq=iq)) is not None:
         return Capture(samples, {}, {}, {}, [])
-    found: dict[str, list[str]] = {}
-    present: list[str] = []
-
-    def choose(listed: list[str]) -> list[str]:
-        present.extend(listed)
-        found.update(choose_variables(listed, names))
-        return list(dict.fromkeys(name for used in found.values() for name in used))
-
-    loaded = read_arrays(path, choose)
-    has_channel = bool({"signatures", "taps"} & found.keys())
-    try:
-        unused = unused_variables(present, found, has_channel=has_channel or is_channel_told)
-        arrays = {
-            ours: joined_parts([loaded[name] for name in used], ours)
-            for ours, used in found.items()
-        }
-        settings, arrays = stored_settings(arrays), checked_arrays(arrays)
+    contents = read_contents(path, names, is_channel_told=is_channel_told)
+    arrays, settings, unused = contents.arrays, contents.settings, contents.unused
+    has_channel = bool({"signatures", "taps"} & arrays.keys())
+    with naming(path):
+        if contents.has_pilots:
+            return slots_of(contents, axes)
         if has_channel and iq:
             pair = np.moveaxis(arrays["received"], pair_axis(arrays["received"].shape), 0)
             arrays["received"] = joined_parts(list(pair), "received")
@@ -187,8 +111,6 @@ def read_capture(
         )
         samples = of_one_user(lambda: received, told, iq=iq and not has_channel)
         return Capture(samples, arrays, settings, axes, unused)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def _known_channel(seen: Observation) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Captures with pilots: an OFDM slot, or a frame with a preamble. See docs/file-formats.md."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +9,11 @@ import torch
 from ..channel.observation import Observation
 from ..channel.pilots import OFDMGrid, Preamble
 from ..coding.interleaver import Interleaver
-from ..formats.arrays import read_arrays
 from ..settings.parse import Given
 from .axes import as_told
-from .capture import checked_arrays, joined_parts, stored_settings
+from .contents import Contents, frames_of
 from .samples import Samples, in_memory
-from .variables import SLOT_AXES, choose_variables, unused_variables
+from .variables import SLOT_AXES
 
 
 class Slots(NamedTuple):
@@ -35,11 +33,7 @@ class Slots(NamedTuple):
         sample = np.result_type(dtype, np.complex64) if is_complex else dtype
 
         def tensor(name: str, kind: Any) -> Any:
-            if (array := self.arrays.get(name)) is None:
-                return None
-            with np.errstate(over="ignore"):  # the observation reports what became infinite
-                chosen = np.array(array[frames] if len(array) > 1 else array, kind)
-            return torch.from_numpy(chosen).to(device)
+            return frames_of(self.arrays.get(name), frames, kind, device)
 
         known = {name: tensor(name, sample) for name in ("channel", "noise_cov")}
         seen = self.layout.observe(tensor("received", sample), tensor("noise_var", dtype), **known)
@@ -105,36 +99,14 @@ def _arranged(arrays: dict[str, Any], told: Mapping[str, str], layout: Any) -> d
     return found
 
 
-def read_slots(path: Path, names: Mapping[str, str], axes: Mapping[str, str]) -> Slots | None:
-    """None unless the file has pilots, and neither signatures nor taps."""
-    found: dict[str, list[str]] = {}
-    present: list[str] = []
-
-    def choose(listed: list[str]) -> list[str]:
-        leaves = {name.rpartition(".")[2].lower() for name in listed} | names.keys()
-        if "pilots" in leaves and not leaves & {"signatures", "taps"}:
-            present.extend(listed)
-            found.update(choose_variables(listed, names, SLOT_AXES))
-        return list(dict.fromkeys(name for used in found.values() for name in used))
-
-    loaded = read_arrays(path, choose)
-    if not found:
-        return None
-    try:
-        unused = unused_variables(present, found, has_channel=True, known=SLOT_AXES)
-        arrays = {
-            ours: joined_parts([loaded[x] for x in used], ours) for ours, used in found.items()
-        }
-        settings, arrays = stored_settings(arrays), checked_arrays(arrays)
-        layout = _layout(arrays, axes)
-        arrays = _arranged({k: v for k, v in arrays.items() if SLOT_AXES[k]}, axes, layout)
-        received = arrays["received"].reshape(*arrays["received"].shape[:2], -1)
-        arrays["signatures"] = np.broadcast_to(
-            0, (1, received.shape[1], layout.users, received.shape[2])
-        )
-        return Slots(layout, in_memory(received), arrays, settings, unused)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+def slots_of(contents: Contents, axes: Mapping[str, str]) -> Slots:
+    arrays = dict(contents.arrays)
+    layout = _layout(arrays, axes)
+    arrays = _arranged({k: v for k, v in arrays.items() if SLOT_AXES[k]}, axes, layout)
+    received = arrays["received"].reshape(*arrays["received"].shape[:2], -1)
+    _, antennas, times = received.shape
+    arrays["signatures"] = np.broadcast_to(0, (1, antennas, layout.users, times))
+    return Slots(layout, in_memory(received), arrays, contents.settings, contents.unused)
 
 
 def slot_arrays(seen: Observation) -> dict[str, Any]:

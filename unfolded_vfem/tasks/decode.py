@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..channel.pilots import OFDMGrid
-from ..formats.arrays import holds_arrays
 from ..io.capture import Capture, read_capture
 from ..io.decoded import check_destination, destination
 from ..io.framing import cut_frames
-from ..io.slot import Slots, read_slots
+from ..io.slot import Slots
 from ..io.variables import ALL_NAMES
 from ..link.transmitter import coded_length
 from ..messages import count_within, one_of
@@ -154,15 +153,13 @@ def decode_capture(
     names, axes = (
         {one_of("variable", k, ALL_NAMES): v for k, v in (x or {}).items()} for x in (names, axes)
     )
-    read: Any = read_slots(path, names, axes) if format is None and holds_arrays(path) else None
     is_cut = bool(offset or length or frame_size)
     told = {"signatures", "taps"} & named(settings).keys()
-    if read is None:
-        options: Any = {"sample_format": format, "iq": iq, "is_channel_told": bool(told)}
-        read = read_capture(path, names, axes, is_one_frame=is_cut, **options)
-    elif is_cut or iq or not tail:
-        raise ValueError(f"{path} has pilots, so it takes none of the flags of a recording")
+    options: Any = {"sample_format": format, "iq": iq, "is_channel_told": bool(told)}
+    read: Any = read_capture(path, names, axes, is_one_frame=is_cut, **options)
     has_channel, is_slot = read.channel_name is not None, isinstance(read, Slots)
+    if is_slot and (is_cut or iq or not tail):
+        raise ValueError(f"{path} has pilots, so it takes none of the flags of a recording")
     if has_channel and told:
         raise ValueError(f"{path} has its own channel, so leave out --{min(told)}")
     base = _slot_settings(read) if is_slot else read.settings

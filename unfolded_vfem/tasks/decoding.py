@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ..estimation.protocol import estimates_of
-from ..io.capture import FORMAT
+from ..io.contents import FORMAT
 from ..io.decoded import Collected
 from ..io.framing import Piece, frame_pieces, is_running_stream, stream_pieces
 from ..io.slot import Slots
