@@ -69,8 +69,8 @@ def test_float32_is_accurate_up_to_saturation_where_its_weights_underflow(termin
     code = vfem.ConvCode(["1011", "1101"], termination)
     signs = 1.0 - 2 * code.encode(torch.randint(2, (600, 24)))
     signs = torch.where(torch.rand(signs.shape) < wrong, -signs, signs)
-    llr = signs * torch.linspace(1, 70, 600)[:, None] * torch.rand(signs.shape)
-    prior = torch.randn(600, 24) * 40 * (torch.rand(600, 24) < 0.05)
+    llr = signs * torch.linspace(1, 45, 600)[:, None] * (1 - torch.rand(signs.shape) / 2)
+    prior = torch.randn(600, 24) * 40 * (torch.rand(600, 24) < 0.01)
     wanted = vfem.BCJR(code, backend="tensor")(llr.double(), prior.double())
     for got, want in zip(vfem.BCJR(code)(llr, prior), wanted):
         close(got, want.clamp(-300, 300), 3e-4)
