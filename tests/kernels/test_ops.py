@@ -9,6 +9,7 @@ from scipy import stats
 
 import unfolded_vfem as vfem
 from unfolded_vfem.kernels.banded import op as banded
+from unfolded_vfem.kernels.cholesky import op as cholesky
 from unfolded_vfem.kernels.columns import op as columns
 from unfolded_vfem.kernels.elementwise import op as elementwise
 from unfolded_vfem.kernels.energy import op as energy
@@ -232,6 +233,16 @@ def test_product_kernels_equal_their_twins(shape, monkeypatch):
     monkeypatch.setattr(products, "tensor", None)  # so that only a kernel can answer
     for (name, inputs), want in zip(cases, expected):
         close(getattr(products, name)(*inputs), want, 1e-11, 1e-12)
+
+
+@pytest.mark.parametrize(("leading", "size"), [((), 1), ((3,), 7), ((2, 19), 8), ((1,), 41)])
+def test_cholesky_kernel_equals_its_twin(leading, size):
+    factor = torch.randn(*leading, size, size + 3, dtype=torch.complex128)
+    matrix = factor @ factor.mH
+    for got, want in zip(cholesky._kernel(matrix), cholesky.tensor.inverse_root(matrix.clone())):
+        close(got, want, 1e-10)
+    singular = (factor[..., :1] @ factor[..., :1].mH).cfloat()
+    assert all(x.isfinite().all() for x in cholesky._kernel(singular))
 
 
 @pytest.mark.parametrize(("nodes", "sent"), [(5, 9), (70, 37)])

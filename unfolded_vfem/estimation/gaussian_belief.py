@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..kernels.cholesky.op import inverse_root
+
 
 def with_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
     """[..., K R, K R] plus the diagonal blocks [..., K, R, R]."""
@@ -22,16 +24,6 @@ def trace(matrix: Tensor) -> Tensor:
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """Re sum conj(left) right over all but the frames, [B]."""
     return (left.conj() * right).real.flatten(1).sum(1)
-
-
-def inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """X with X'X = inv(matrix), and log det(matrix). It may change `matrix`."""
-    diagonal = matrix.diagonal(0, -2, -1)
-    diagonal.add_(diagonal.detach().real * (16 * torch.finfo(matrix.dtype).eps))  # against rounding
-    factor = torch.linalg.cholesky_ex(matrix).L
-    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    root = torch.linalg.solve_triangular(factor, identity, upper=False)
-    return root, 2 * factor.diagonal(0, -2, -1).real.log().sum(-1)
 
 
 class Prior(NamedTuple):
@@ -70,7 +62,9 @@ class Posterior(NamedTuple):
         precision = prior.precision.unflatten(1, (systems, -1))[:, None, None]
         root, log_det = inverse_root(with_blocks(gram * scale[..., None, None], precision))
         rows = (matched * scale).unflatten(3, (systems, -1)).unflatten(2, (groups, -1))
-        mean = (rows.transpose(3, 4) @ root.mT @ root.conj()).transpose(3, 4)
+        mean = (
+            ((rows.transpose(3, 4) @ root.mT).conj() @ root).conj().resolve_conj().transpose(3, 4)
+        )
         columns = root.unflatten(-1, (users // systems, -1)).movedim(-2, 4).flatten(3, 4)
         copies = matched.shape[2] // groups
         mean = mean.reshape(matched.shape)

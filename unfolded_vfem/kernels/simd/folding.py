@@ -23,13 +23,13 @@ def _move(
 
 
 @lru_cache(maxsize=8)
-def _chosen(count: int) -> Tensor:
-    """The last row is repeated to fill the lanes."""
+def filled_rows(count: int) -> Tensor:
+    """The rows' numbers, with the last repeated to fill the lanes."""
     return torch.arange(count + -count % WIDTH, device="cpu").clamp(max=count - 1)
 
 
 def _run(rows: Tensor, tiles: Tensor, *, inward: bool) -> None:
-    run = partial(_move, lines_of(rows), tiles, _chosen(rows.shape[0]), inward)
+    run = partial(_move, lines_of(rows), tiles, filled_rows(rows.shape[0]), inward)
     in_threads(run, tiles.shape[0], 1, 4 * tiles.numel())
 
 

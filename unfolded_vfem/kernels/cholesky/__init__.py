@@ -1,0 +1,1 @@
+"""Inverse Cholesky factors of many small matrices."""
