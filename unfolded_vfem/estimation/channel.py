@@ -86,9 +86,10 @@ class ChannelEM(MStep):
         """The last one is kept, both on the CPU and on the samples' device."""
         like, prepared = given.received, self._prepared
         key = given.layout, self.prior, like.dtype, like.shape[-1]
+        edits = _edits_of(self.prior)
         with torch.inference_mode(False), torch.no_grad():  # or training could not use it
-            if prepared is None or prepared[0] != key:
-                self._prepared = prepared = key, {torch.device("cpu"): _expanded(*key)}
+            if prepared is None or prepared[0] != (key, edits):
+                self._prepared = prepared = (key, edits), {torch.device("cpu"): _expanded(*key)}
             by_device = prepared[1]
             if like.device not in by_device:
                 by_device[like.device] = by_device[torch.device("cpu")].to(like.device)
@@ -202,8 +203,7 @@ class ChannelEM(MStep):
             weights = weights * (data_weight + (1 - data_weight) * expansion.is_pilot)
         weighted = samples * weights
         gram = expansion.gram(mean, variance, weights).unsqueeze(3)
-        energy = inner(samples, weighted) if model == "white" else belief.unit
-        evidence = Evidence(gram, expansion.project(mean, weighted), energy)
+        evidence = Evidence(gram, expansion.project(mean, weighted), samples, weighted)
         posterior = Posterior.of(evidence, prior, noise.level)
         if model == "white":
             misfit, fitted = posterior.own_residual(evidence, prior, noise.level)
@@ -252,6 +252,13 @@ class PilotLMMSE(ChannelEM):
 
     def update(self, given: Observation, current: Observation, *_: Any, **__: Any) -> Observation:
         return current
+
+
+def _edits_of(prior: ChannelPrior | None) -> list[tuple[int, int]]:
+    """Changes when one of its tensors is replaced or written to."""
+    tensors = () if prior is None else (prior.time, prior.frequency, prior.tolerance)
+    versions = [0 if x.is_inference() else x._version for x in tensors]  # private: no public one
+    return list(zip(map(id, tensors), versions, strict=True))
 
 
 def _expanded(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..channel.observation import Observation
 from .expansion import Expansion
-from .gaussian_belief import Evidence, Posterior, Prior, inner, trace
+from .gaussian_belief import Evidence, Posterior, Prior, trace
 from .moments import power
 from .slot_noise import Noise, Residual, shaped_noise
 
@@ -41,7 +41,7 @@ def pilot_evidence(expansion: Expansion, samples: Tensor, noise: Noise) -> Evide
     gram = (design.mH.unsqueeze(1) * weights[:, :, :, None, None]) @ design.unsqueeze(1)
     weighted = samples * weights
     matched = weighted @ design.conj().transpose(1, 2).flatten(2)
-    return Evidence(gram, matched, inner(samples, weighted))
+    return Evidence(gram, matched, samples, weighted)
 
 
 def with_shaped_noise(

@@ -44,7 +44,12 @@ class Evidence(NamedTuple):
 
     gram: Tensor  # [B, C, G, U, n, n]
     matched: Tensor  # [B, C, N, K R]
-    energy: Tensor  # [B], over all bands and antennas
+    samples: Tensor  # y, [B, C, N, T]
+    weighted: Tensor  # w y
+
+    def energy(self) -> Tensor:
+        """[B], over all bands and antennas."""
+        return inner(self.samples, self.weighted)
 
 
 class Posterior(NamedTuple):
@@ -62,9 +67,8 @@ class Posterior(NamedTuple):
         precision = prior.precision.unflatten(1, (systems, -1))[:, None, None]
         root, log_det = inverse_root(with_blocks(gram * scale[..., None, None], precision))
         rows = (matched * scale).unflatten(3, (systems, -1)).unflatten(2, (groups, -1))
-        mean = (
-            ((rows.transpose(3, 4) @ root.mT).conj() @ root).conj().resolve_conj().transpose(3, 4)
-        )
+        whitened = rows.transpose(3, 4) @ root.mT
+        mean = (whitened.conj() @ root).conj().resolve_conj().transpose(3, 4)  # root is far larger
         columns = root.unflatten(-1, (users // systems, -1)).movedim(-2, 4).flatten(3, 4)
         copies = matched.shape[2] // groups
         mean = mean.reshape(matched.shape)
@@ -98,7 +102,7 @@ class Posterior(NamedTuple):
         of_means, spread = self.scatter()
         explained = inner(self.mean, evidence.matched) + level * inner(prior.precision, of_means)
         fitted = self.draws * self.mean.shape[-1] - inner(prior.precision, spread)
-        return (evidence.energy - explained).clamp(min=0), fitted
+        return (evidence.energy() - explained).clamp(min=0), fitted
 
     def misfit(self, evidence: Evidence) -> Tensor:
         """The expectation of the evidence's sum, [B]."""
@@ -107,4 +111,4 @@ class Posterior(NamedTuple):
         rows = self.mean.unflatten(3, (systems, -1)).unflatten(2, (groups, -1)).transpose(3, 4)
         second = rows.mT @ rows.conj() + self.copies * covariance
         linear = 2 * inner(self.mean, evidence.matched)
-        return evidence.energy - linear + inner(evidence.gram, second)
+        return evidence.energy() - linear + inner(evidence.gram, second)
