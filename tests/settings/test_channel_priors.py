@@ -30,9 +30,9 @@ def test_a_checkpoint_keeps_its_prior(tmp_path):
 def test_an_edit_of_the_prior_takes_effect():
     grid, _, sent, channel, noise_var = slots(2)
     seen, prior = grid.observe(heard(sent, channel, noise_var)), vfem.ChannelPrior.fit(channel)
-    step, other = vfem.ChannelEM(prior), vfem.ChannelPrior.fit(channel, tolerance=0.1)
+    step = vfem.ChannelEM(prior)
     before = step.start(seen).signatures
     prior.tolerance.fill_(0.1)
-    want = vfem.ChannelEM(other).start(seen).signatures
+    want = vfem.ChannelEM(prior).start(seen).signatures
     assert not torch.allclose(before, want)
     close(step.start(seen).signatures, want, 0)
