@@ -91,7 +91,8 @@ class DDFAided(DiscreteSISO):
         bits, order = self.scheme.by_dimension(prior), self._dimension_order(model)
         gram, matched = model.equations()
         gram = _reorder(_reorder(gram, order, 1), order, 2)
-        matched, zeros = _reorder(matched.unsqueeze(2), order, 1).squeeze(2), torch.zeros_like(bits)
+        matched = _reorder(matched.unsqueeze(2), order, 1).squeeze(2)
+        zeros = bits.new_zeros(()).expand(bits.shape)
         ordered = run_sweeps(
             *_decorrelate(gram, matched, prior.dtype, self.backend),
             *(_reorder(bits, order, 1), zeros, zeros, plain_steps(1, bits)),

@@ -60,9 +60,8 @@ class DiscreteSISO(Detector):
             means = soft_bits(bits, self.backend)[0]
         else:
             means = self.scheme.by_dimension(request.means)
-        return self.descend(
-            model, bits, (means, torch.zeros_like(means)), self.steps(request, bits), request
-        )
+        state = means, means.new_zeros(()).expand(means.shape)
+        return self.descend(model, bits, state, self.steps(request, bits), request)
 
     def steps(self, request: Request, like: Tensor) -> Tensor:
         keep, gain, damping = plain_steps(self.sweeps, like).unbind(1)

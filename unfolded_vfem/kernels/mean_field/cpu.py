@@ -14,7 +14,7 @@ from ..marginals.cpu import extrinsic_llrs
 from ..simd.functions import soft_bit
 from ..simd.gradient import pull_back
 from ..simd.jit import Fixed, Kernel
-from ..simd.lanes import Lanes, fma
+from ..simd.lanes import Lanes, fma, side_by_side
 from ..simd.memory import Vectors, allocated, scratch
 from ..simd.tiles import Grid, Span, Tile, as_rows
 from ..simd.trace import Cell, Index, Int, choose, loop, steps
@@ -125,9 +125,10 @@ def _forward(span: Span, outputs: Any, task: Task, size: int) -> None:
         for own, tile in pairs:
             own.begin(tile)
         for sweep, dim in task.turns():
-            fields = [own.field(tile, dim) for own, tile in pairs]
-            for (own, tile), field in zip(pairs, fields, strict=True):
-                own.set(dim, _updated(task, own.inputs(tile, sweep, dim, field)))
+            inputs = [own.inputs(tile, sweep, dim, own.field(tile, dim)) for own, tile in pairs]
+            results = side_by_side(lambda *values: _updated(task, values), inputs)
+            for own, values in zip(beliefs, results, strict=True):
+                own.set(dim, values)
         for own, tile in pairs:
             own.write(tile, outputs, own.state)
 
@@ -187,7 +188,8 @@ def _backward(span: Span, outputs: Any, task: Task, given: Any) -> None:
 def _task(tensors: Sequence[Tensor], options: Sequence[Any]) -> tuple[Grid, Task, int]:
     (frames, dims, times), sweeps = tensors[2].shape, len(tensors[6])
     grid = Grid(frames, times)
-    operands = [grid.input(as_rows(tensor)) for tensor in tensors[:6]]
+    state = [x if x.stride(-1) else x[..., :1] for x in tensors[4:6]]  # zeros need no memory
+    operands = [grid.input(as_rows(tensor)) for tensor in (*tensors[:4], *state)]
     size = Fixed(dims) if dims <= 8 and grid.is_large else dims
     task = Task._make([*operands, tensors[6].contiguous(), sweeps, size, *options])
     return grid, task, sweeps * dims * (dims + 30)

@@ -5,7 +5,7 @@ which is all that gradient.py needs.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,6 +75,15 @@ def _resized(value: Any, target: Any, is_double: bool) -> Any:
 
 def shuffle(first: Any, second: Any, picks: list[int]) -> Any:
     return Emitter.code.shuffle_vector(first, second, ir.VectorType(I32, len(picks))(picks))
+
+
+def concatenated(parts: list[Any]) -> Any:
+    """LLVM vectors end to end. The last repeats until their number is a power of two."""
+    while len(parts) > 1:
+        parts = parts + parts[-1:] * (len(parts) % 2)
+        both = list(range(2 * parts[0].type.count))
+        parts = [shuffle(a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+    return parts[0]
 
 
 def _same(gradient: "Lanes") -> "Lanes":
@@ -177,3 +186,25 @@ def fma(a: Lanes, b: Any, c: Any) -> Lanes:
     b, c = a.kind(b), a.kind(c)
     rules = (a, lambda g: g * b), (b, lambda g: g * a), (c, _same)
     return a.like(a.builtin("fmuladd", b, c), *rules)
+
+
+def side_by_side(
+    function: Callable[..., Sequence[Lanes]], groups: Sequence[Sequence[Lanes]]
+) -> list[list[Lanes]]:
+    """`function(*group)` for each group, on vectors that hold them all. It has no gradient.
+
+    Their instructions then take turns, so that the CPU need not wait within one long chain.
+    """
+    width = groups[0][0].kind.width
+
+    def joined(vectors: Sequence[Lanes]) -> Lanes:
+        kind = Kind(vectors[0].kind.is_double, width * len(vectors))
+        whole = concatenated([vector.value for vector in vectors])
+        return Lanes(shuffle(whole, whole, list(range(kind.width))), kind)
+
+    def part(vector: Lanes, index: int) -> Lanes:
+        own = shuffle(vector.value, vector.value, list(range(index * width, (index + 1) * width)))
+        return Lanes(own, Kind(vector.kind.is_double, width))
+
+    results = function(*map(joined, zip(*groups, strict=True)))
+    return [[part(result, index) for result in results] for index in range(len(groups))]

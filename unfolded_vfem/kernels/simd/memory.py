@@ -5,7 +5,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from .lanes import Kind, Lanes, Scalar, shuffle
+from .lanes import Kind, Lanes, Scalar, concatenated, shuffle
 from .trace import I32, I64, Emitter, Index, Int, Mask, Symbol, as_int, call, index_value, when
 
 BYTES = ir.IntType(8).as_pointer()
@@ -70,14 +70,10 @@ class Pointer(Symbol):
 
     def store_interlaced(self, offset: Index, vectors: list[Lanes]) -> None:
         group, width = len(vectors), self.kind.width
-        parts = [self.kind(vector).value for vector in vectors]
-        while len(parts) > 1:
-            parts += parts[-1:] * (len(parts) % 2)
-            both = list(range(2 * parts[0].type.count))
-            parts = [shuffle(a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        whole = concatenated([self.kind(vector).value for vector in vectors])
         picks = [item * width + lane for lane in range(width) for item in range(group)]
         wide = Kind(self.kind.is_double, width * group)
-        self.store(offset, Lanes(shuffle(parts[0], parts[0], picks), wide))
+        self.store(offset, Lanes(shuffle(whole, whole, picks), wide))
 
 
 class Vectors:
