@@ -4,12 +4,13 @@ A frame is cut into segments whose forward metrics fit the cache. A first pass k
 metrics where segments meet, and the backward pass computes the rest again.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from ..simd.jit import Kernel
 from ..simd.lanes import Kind, Lanes, maximum, minimum, select
-from ..simd.lines import Bundle
-from ..simd.memory import Vectors, allocated, scratch
+from ..simd.lines import Bundle, Lines
+from ..simd.memory import Pointer, Vectors, allocated, scratch
 from ..simd.trace import Cell, Index, Int, choose, least, loop, when
 from .recursions import Recursions
 from .semirings import Probability, Semiring
@@ -52,11 +53,11 @@ class Segments:
         self.keeps_weights = isinstance(job.ring, Probability)
         self.kept = scratch(job.segment * 2 * job.graph.bits * self.keeps_weights, self.wide)
 
-    def begin(self, at: Int) -> None:
-        self.bundle = Bundle(self.job.chosen + at, self.job.width)
-        self.following = (
-            self.job.llr.data + (self.job.chosen[at] + self.job.width) * self.job.llr.stride
-        )
+    def begin(self, at: Int, outputs: Sequence[tuple[Lines, int]] = ()) -> None:
+        """`outputs` are the lines that the frames' results go to, with their numbers a step."""
+        self.bundle, row = Bundle(self.job.chosen + at, self.job.width), self.job.chosen[at]
+        self.targets = [(lines.data + row * lines.stride, count) for lines, count in outputs]
+        self.following = self.job.llr.data + (row + self.job.width) * self.job.llr.stride
         self.watch = watch_for(self.ring, self.narrow, self.job.steps * self.graph.states)
         for side, metrics in enumerate((self.trellis.alpha, self.trellis.beta)):
             self._set_boundary(side, metrics)
@@ -98,11 +99,13 @@ class Segments:
             if self.keeps_weights:
                 kept[0], kept[1] = pair
 
+    def fetch(self, rows: Pointer, t: Int, count: int) -> None:
+        """A step's share of the bundle's rows, of `count` numbers a step, into the cache."""
+        rows.prefetch(t * count * self.job.width, count * self.job.width)
+
     def run_forward(self, count: Index) -> None:
         for t in loop(0, count, as_long_as=self.watch.has_hope):
-            self.following.prefetch(
-                t * self.outputs * self.job.width, self.outputs * self.job.width
-            )
+            self.fetch(self.following, t, self.outputs)
             self.trellis.copy(self.alphas + t * self.graph.states, self.trellis.alpha)
             self.weigh(t, again=False)
             self.trellis.step_forward()
@@ -149,6 +152,8 @@ def _run_backward(
     trellis = work.trellis
     for t in loop(length - 1, -1, -1, as_long_as=work.watch.has_hope):
         alpha = work.alphas + t * work.graph.states
+        for rows, count in work.targets:
+            work.fetch(rows, t, count)
         work.weigh(t, again=True)
         trellis.gather_mass(alpha)
         work.info[t] = work.output(first, t, 0)
@@ -168,7 +173,7 @@ def decode(job: Job, outputs: Any, wanted: int, seams: Any, start: Int, stop: In
     extrinsic, is_plain = scratch(work.held * wanted, work.narrow), job.orders is None
     allocated()
     for at in loop(start, stop, job.width):
-        work.begin(at)
+        work.begin(at, [(outputs[0], 1), (outputs[1], wanted)])
         for visit in loop(0, 2 * count - 1, as_long_as=work.watch.has_hope):
             index = least(visit, 2 * count - 2 - visit)
             first, checkpoint = index * job.segment, checkpoints + index * states
