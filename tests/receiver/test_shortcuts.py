@@ -58,3 +58,10 @@ def test_large_channels_are_stacked_like_small_ones(monkeypatch):
     monkeypatch.setattr(output, "_LARGE", 0)
     for got, same in zip(receiver(seen), want):
         close(got, same, 0)
+
+
+def test_a_gradient_reaches_channels_that_are_stacked_after_a_fixed_one(monkeypatch):
+    monkeypatch.setattr(output, "_LARGE", 0)
+    fixed, learned = torch.randn(2, 3), torch.randn(2, 3, requires_grad=True)
+    rows = [output.ReceiverOutput(*[fixed] * 4, channel, None) for channel in (fixed, learned**2)]
+    close(torch.autograd.grad(output.stacked(rows, 2).channel.sum(), learned)[0], 2 * learned)

@@ -1,6 +1,7 @@
 """The M step of the users' amplitudes."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +12,19 @@ from ..kernels.gaussian.op import cavity
 from ..kernels.products.op import correlate
 from .moments import column_power, gaussian_surprise, is_even, power
 from .protocol import MStep, SoftSymbols
+
+
+class _Quadratic(NamedTuple):
+    """What the step minimises."""
+
+    gram: Tensor  # over the noise, [B, K, K]
+    variance: Tensor  # of the prior, [B, 1, 1]
+    loading: Tensor  # [B, K, 1]
+
+    def hessian(self) -> Tensor:
+        """Times the variance, which may be zero."""
+        diagonal = (1 + self.variance * self.loading).squeeze(-1)
+        return self.variance * self.gram + torch.diag_embed(diagonal)
 
 
 class AmplitudeEM(MStep):
@@ -32,10 +46,8 @@ class AmplitudeEM(MStep):
         else:
             (gram, matched, spread), scale = _whitened_statistics(current, symbols), parts
         gram = (gram + torch.diag_embed(spread)).double() * scale
-        matched, prior = (
-            matched.double().unsqueeze(-1) * scale,
-            given.amplitudes.double()[..., None],
-        )
+        matched = matched.double().unsqueeze(-1) * scale
+        prior = given.amplitudes.double().unsqueeze(-1)
         # Loading by the rounding of the statistics keeps a singular system positive definite.
         loading = gram.diagonal(0, 1, 2)[..., None] * (8 * torch.finfo(symbols.variance.dtype).eps)
         stated = given.amplitude_error.double().square().view(-1, 1, 1)
@@ -43,11 +55,10 @@ class AmplitudeEM(MStep):
         # The amplitudes are Gaussian unknowns of a linear model, as a detector's symbols are.
         shift, precision, _ = cavity(gram.unsqueeze(-1), matched, prior, variance, backend="auto")
         best = prior + variance * (shift - precision * prior) / (1 + variance * precision)
-        best = self.allowed(best, current, gram, stated, loading)
+        best = self.allowed(best, current.amplitudes, _Quadratic(gram, stated, loading))
         return current.replace(amplitudes=best.squeeze(-1))
 
-    def allowed(self, best: Tensor, current: Observation, *system: Tensor) -> Tensor:
-        """`system` is the Gram matrix over the noise, the prior's variance, and the loading."""
+    def allowed(self, best: Tensor, old: Tensor, quadratic: _Quadratic) -> Tensor:
         return best
 
     def divergence(self, given: Observation, current: Observation) -> Tensor:
@@ -61,10 +72,9 @@ class PositiveAmplitudeEM(AmplitudeEM):
         mean = _positive_mean(super().start(given).amplitudes, given.amplitude_error)
         return given.replace(amplitudes=mean)
 
-    def allowed(self, best: Tensor, current: Observation, *system: Tensor) -> Tensor:
-        """The lowest point of the quadratic between the old amplitudes and `best` cut at zero."""
-        (gram, variance, loading), old = system, current.amplitudes.double().unsqueeze(-1)
-        hessian = variance * gram + torch.diag_embed((1 + variance * loading).squeeze(-1))
+    def allowed(self, best: Tensor, old: Tensor, quadratic: _Quadratic) -> Tensor:
+        """The lowest point of the quadratic between `old` and `best` cut at zero."""
+        hessian, old = quadratic.hessian(), old.double().unsqueeze(-1)
         step = best.clamp(min=0) - old
         slope, curvature = step.mT @ hessian @ (best - old), step.mT @ hessian @ step
         is_cut = (best < 0).any(1, keepdim=True) & (curvature > 0)

@@ -45,10 +45,8 @@ def stacked(results: Iterable[ReceiverOutput], count: int) -> ReceiverOutput:
     channels = None
     for index, result in enumerate(results):
         channels = channels if index else _room_for(result.channel, count)
-        if (
-            channels is not None and result.channel is not None
-        ):  # the layer's own memory is then free for the next
-            channels[index] = result.channel.reshape(channels.shape[1:])
+        if channels is not None and result.channel is not None:
+            channels[index] = result.channel.reshape(channels.shape[1:])  # which can then be freed
             result = result._replace(channel=None)
         rows.append(result)
     columns = zip(*rows, strict=True)

@@ -32,11 +32,9 @@ class Framing(NamedTuple):
 
     def order_of(self, users: slice) -> Tensor | None:
         order = self.order
-        return (
-            order
-            if order is None or order.dim() == 1 or users == slice(None)
-            else order[..., users, :]
-        )
+        if order is None or order.dim() == 1 or users == slice(None):
+            return order
+        return order[..., users, :]
 
     def to_code(self, llr: Tensor, users: slice = slice(None)) -> Tensor:
         """From the channel's order [B, K, T*m] to the code's, [B, K, n]."""
