@@ -79,7 +79,8 @@ class _Batch:
         filled = _filled(self.frames, width) if rows is None else _padded(rows, width)
         work = filled.shape[0] * self.steps * self.states
         is_small = 2 * self.states <= _UNROLLED_BRANCHES and type(ring) is not LogSum
-        unrolled = is_small and width > 1 and work >= _UNROLLED_WORK
+        is_worthwhile = self.frames * self.steps * self.states >= _UNROLLED_WORK
+        unrolled = is_small and is_worthwhile and width > 1
         graph, ends = graph_of(self.table_bytes, self.outputs, unrolled=unrolled)
         job = cpu.Job(
             ring=ring,
