@@ -71,6 +71,7 @@ def enumerated(seen, prior, points, bits):
     return bit_llrs(weights, labels), -logsumexp(weights)
 
 
+@pytest.mark.slow
 @given(st.integers(1, 3), st.sampled_from(["static", "varying", "taps"]), st.booleans())
 def test_any_points_equal_enumeration(bits, kind, is_real):
     points = torch.randn(2**bits, dtype=torch.float64 if is_real else torch.complex128) + 0.3
