@@ -4,13 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..simd.functions import times_sign
 from ..simd.jit import Kernel, in_threads
 from ..simd.lanes import WIDTH, Lanes, fma, maximum, select, shuffle
-from ..simd.lines import Bundle, lines_of
+from ..simd.lines import Bundle, filled_rows, lines_of
 from ..simd.memory import allocated, scratch
 from ..simd.trace import Cell, Int, loop, repeat
 from .layout import Check, Graph, Layout, Nodes, graph_of
@@ -165,13 +164,13 @@ def launch(kernel: Kernel, tensors: Any, options: Options, *arguments: Any) -> N
         raise ValueError(
             f"the memory must hold {graph.edges * options.lifting} messages, got {memory.shape[1]}"
         )
-    padded = -(-frames // graph.frames) * graph.frames
+    chosen = filled_rows(frames, graph.frames)
     job = Job(
         graph=graph,
         channel=lines_of(channel),
         memory=lines_of(memory) if memory.shape[1] else None,
         knobs=knobs.contiguous(),
-        chosen=torch.arange(padded, device="cpu").clamp(max=frames - 1),
+        chosen=chosen,
         iterations=options.iterations,
         limit=message_limit(channel.dtype, min_sum=options.min_sum),
         min_sum=options.min_sum,
@@ -180,7 +179,7 @@ def launch(kernel: Kernel, tensors: Any, options: Options, *arguments: Any) -> N
         normalises=graph.degree > _LONG_CHECK and not options.min_sum,
         is_damped=bool(knobs[2] != 0),
     )
-    in_threads(partial(kernel, job, *arguments), padded, graph.frames, work)
+    in_threads(partial(kernel, job, *arguments), len(chosen), graph.frames, work)
 
 
 def forward(*arguments: Any) -> tuple[Tensor, Tensor]:

@@ -6,11 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..simd.folding import filled_rows
 from ..simd.functions import log_ratio
 from ..simd.jit import Kernel, in_threads
 from ..simd.lanes import WIDTH, Lanes, fma, maximum
-from ..simd.lines import Bundle, Lines, lines_of
+from ..simd.lines import Bundle, Lines, filled_rows, lines_of
 from ..simd.memory import Pointer, Vectors, allocated, scratch
 from ..simd.trace import Cell, Int, loop
 from .tensor import LOADING

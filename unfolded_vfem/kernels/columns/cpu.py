@@ -1,24 +1,15 @@
 """tensor.py in one pass over each codeword."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
 from ..simd.jit import Kernel, in_threads
-from ..simd.lanes import WIDTH, Lanes, clamp
-from ..simd.lines import Lines, lines_of
+from ..simd.lanes import Lanes, clamp
+from ..simd.lines import Lines, lines_of, pieces
 from ..simd.memory import Pointer
 from ..simd.trace import Int, least, loop
-
-
-def _pieces(length: Int) -> Iterator[tuple[Int, int]]:
-    """(first, count) of whole vectors, and then of single numbers."""
-    whole = length // WIDTH * WIDTH
-    for start, stop, count in (0, whole, WIDTH), (whole, length, 1):
-        for first in loop(start, stop, count):
-            yield first, count
 
 
 def _row(lines: Lines, row: Int) -> Pointer:
@@ -34,9 +25,9 @@ def _spread(lines: list[Lines], columns: Pointer, certain: Any, start: Int, stop
     llr, nodes, out = lines
     for row in loop(start, stop):
         target = _row(out, row)
-        for first, count in _pieces(out.length):
+        for first, count in pieces(out.length):
             target.store(first, _row(nodes, row).load(first, count))
-        for first, count in _pieces(llr.length):
+        for first, count in pieces(llr.length):
             for i in range(count):
                 place = least(columns[first + i], out.length - 1)  # even a bad one is safe
                 value = _within(_row(llr, row).load(first + i, 1), certain)
@@ -57,10 +48,10 @@ def _collect(lines: Any, columns: Pointer, limits: Any, start: Int, stop: Int) -
     (nodes, own, out), (certain, limit) = lines, limits
     for row in loop(start, stop):
         target = _row(out, row)
-        for first, count in _pieces(out.length):
+        for first, count in pieces(out.length):
             for i in range(count):
                 target[first + i] = _row(nodes, row)[least(columns[first + i], nodes.length - 1)]
-        for first, count in _pieces(out.length):
+        for first, count in pieces(out.length):
             value = target.load(first, count)
             if own is not None:
                 value -= _within(_row(own, row).load(first, count), certain)

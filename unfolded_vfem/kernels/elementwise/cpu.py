@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from ..simd.functions import soft_bit
 from ..simd.jit import Kernel, in_threads
 from ..simd.lanes import WIDTH
+from ..simd.lines import pieces
 from ..simd.memory import Pointer
 from ..simd.trace import Int, least, loop
 
@@ -42,15 +43,13 @@ def _permute(tensors: list[Pointer], sizes: Any, inverse: bool, start: Int, stop
     for row in loop(start, stop):
         source, target = values + row * length, out + row * length
         places = order + row % orders * length
-        whole = length // WIDTH * WIDTH
-        for first, last, count in (0, whole, WIDTH), (whole, length, 1):
-            for at in loop(first, last, count):
-                # The CPU cannot guess the next rows from accesses in a random order.
-                for start_of_row in (source, target, places) if count > 1 else ():
-                    start_of_row.prefetch(at + least(2 * length, 4 * _AHEAD), count)
-                for i in (at + step for step in range(count)):
-                    place = least(places[i], length - 1)  # a bad index must stay inside the row
-                    target[place if inverse else i] = source[i if inverse else place]
+        for at, count in pieces(length):
+            # The CPU cannot guess the next rows from accesses in a random order.
+            for start_of_row in (source, target, places) if count > 1 else ():
+                start_of_row.prefetch(at + least(2 * length, 4 * _AHEAD), count)
+            for i in (at + step for step in range(count)):
+                place = least(places[i], length - 1)  # a bad index must stay inside the row
+                target[place if inverse else i] = source[i if inverse else place]
 
 
 def permute(values: Tensor, order: Tensor, inverse: bool) -> Tensor:

@@ -1,13 +1,12 @@
 """Moves short frames' symbols into the lanes and back."""
 
-from functools import lru_cache, partial
+from functools import partial
 
-import torch
 from torch import Tensor
 
 from .jit import Kernel, in_threads
 from .lanes import WIDTH
-from .lines import Bundle, Lines, lines_of
+from .lines import Bundle, Lines, filled_rows, lines_of
 from .memory import Pointer, Vectors
 from .trace import Int, loop
 
@@ -20,12 +19,6 @@ def _move(
         bundle = Bundle(chosen + tile * WIDTH, WIDTH)
         vectors = Vectors(tiles.value, tiles.kind) + tile * rows.length
         (bundle.read if inward else bundle.write)(vectors, rows, 0, rows.length)
-
-
-@lru_cache(maxsize=8)
-def filled_rows(count: int) -> Tensor:
-    """The rows' numbers, with the last repeated to fill the lanes."""
-    return torch.arange(count + -count % WIDTH, device="cpu").clamp(max=count - 1)
 
 
 def _run(rows: Tensor, tiles: Tensor, *, inward: bool) -> None:

@@ -1,13 +1,16 @@
 """Kernels with a frame in each lane: moves between rows of a tensor and arrays of vectors."""
 
 import math
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .lanes import WIDTH, Lanes, shuffle
 from .memory import Pointer, Vectors
-from .trace import Index, as_int, least, loop, when
+from .trace import Index, Int, as_int, least, loop, when
 
 
 class Lines(NamedTuple):
@@ -26,6 +29,20 @@ def lines_of(tensor: Tensor) -> Lines:
     rows = tensor.flatten(1)
     rows = rows if rows.stride(1) == 1 else rows.contiguous()
     return Lines(rows, rows.stride(0), rows.shape[1])
+
+
+@lru_cache(maxsize=16)
+def filled_rows(count: int, width: int = WIDTH) -> Tensor:
+    """The rows' numbers, with the last repeated to fill the lanes."""
+    return torch.arange(count + -count % width, device="cpu").clamp(max=count - 1)
+
+
+def pieces(length: Int) -> Iterator[tuple[Int, int]]:
+    """(first, count) of whole vectors, and then of single numbers."""
+    whole = length // WIDTH * WIDTH
+    for start, stop, count in (0, whole, WIDTH), (whole, length, 1):
+        for first in loop(start, stop, count):
+            yield first, count
 
 
 def transposed(rows: list[Lanes]) -> list[Lanes]:
@@ -85,21 +102,19 @@ class Bundle:
     def move_permuted(self, tile: Vectors, lines: Lines, orders: Any, *, inward: bool) -> None:
         """Between tile[order[i]] and the rows' element i. `orders` is their `Lines` and number."""
         (places, count), length = orders, lines.length
-        whole = length // WIDTH * WIDTH
         for lane in loop(0, self.width):
             row, own = self._start(lines, lane, 0), tile.scalars + lane
             order = places.data + self.chosen[lane] % count * places.stride
-            for first, last, size in (0, whole, WIDTH), (whole, length, 1):
-                for at in loop(first, last, size):
-                    if size > 1:
-                        row.prefetch(at + 2 * lines.stride, size)
-                        order.prefetch(at + 2 * places.stride, size)
-                    for i in (at + step for step in range(size)):
-                        place = least(order[i], length - 1) * self.width  # even a bad one is safe
-                        if inward:
-                            own[place] = row[i]
-                        else:
-                            row[i] = own[place]
+            for at, size in pieces(length):
+                if size > 1:
+                    row.prefetch(at + 2 * lines.stride, size)
+                    order.prefetch(at + 2 * places.stride, size)
+                for i in (at + step for step in range(size)):
+                    place = least(order[i], length - 1) * self.width  # even a bad one is safe
+                    if inward:
+                        own[place] = row[i]
+                    else:
+                        row[i] = own[place]
 
     def scatter(self, vector: Lanes, spare: Vectors, target: Pointer, stride: Index) -> None:
         """target[row * stride] = each lane's value. `spare` is room for one vector."""

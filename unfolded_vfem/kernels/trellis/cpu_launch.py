@@ -1,7 +1,7 @@
 """Runs the trellis kernels on tensors, and hands frames that underflow to a wider arithmetic."""
 
 import math
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..checks import NotFinite
 from ..limits import llr_limit
 from ..simd.jit import Fixed, Kernel, in_threads
 from ..simd.lanes import DOUBLE, SINGLE, WIDTH
-from ..simd.lines import lines_of
+from ..simd.lines import filled_rows, lines_of
 from . import cpu, cpu_gradient, windows
 from .graph import graph_of
 from .semirings import LogSum, MaxSum, NarrowProbability, Probability, Semiring
@@ -27,12 +27,7 @@ _NARROW = NarrowProbability()
 
 def _padded(rows: Any, width: int) -> Tensor:
     """The last is repeated to fill the lanes."""
-    return torch.from_numpy(np.pad(rows, (0, -len(rows) % width), "edge") if len(rows) else rows)
-
-
-@lru_cache(maxsize=8)
-def _filled(frames: int, width: int) -> Tensor:
-    return _padded(np.arange(frames), width)
+    return torch.from_numpy(np.pad(rows, (0, -len(rows) % width), "edge"))
 
 
 class _Batch:
@@ -76,7 +71,7 @@ class _Batch:
         segment = self.steps if whole else self._segment(step_bytes)
         held = (2 * segment + self.steps // segment) * step_bytes
         width = WIDTH if held <= _SCRATCH_BYTES else 1
-        filled = _filled(self.frames, width) if rows is None else _padded(rows, width)
+        filled = filled_rows(self.frames, width) if rows is None else _padded(rows, width)
         work = filled.shape[0] * self.steps * self.states
         is_small = 2 * self.states <= _UNROLLED_BRANCHES and type(ring) is not LogSum
         is_worthwhile = self.frames * self.steps * self.states >= _UNROLLED_WORK
