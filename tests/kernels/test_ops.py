@@ -1,16 +1,12 @@
 """Each op against its tensor twin, `opcheck` and `gradcheck`."""
 
-from collections import Counter
-
 import pytest
 import torch
+from kernel_inputs import SHAPES, gaussian_inputs, randn
 from reference import close
-from scipy import stats
 
 import unfolded_vfem as vfem
 from unfolded_vfem.kernels.banded import op as banded
-from unfolded_vfem.kernels.cholesky import op as cholesky
-from unfolded_vfem.kernels.columns import op as columns
 from unfolded_vfem.kernels.elementwise import op as elementwise
 from unfolded_vfem.kernels.energy import op as energy
 from unfolded_vfem.kernels.gaussian import op as gaussian
@@ -18,24 +14,8 @@ from unfolded_vfem.kernels.mapping import op as mapping
 from unfolded_vfem.kernels.marginals.op import enumerate_energy_op, enumerate_op
 from unfolded_vfem.kernels.mean_field import op as mean_field
 from unfolded_vfem.kernels.normal.op import equations_op
-from unfolded_vfem.kernels.normal.tensor import normal_equations
-from unfolded_vfem.kernels.products import op as products
-from unfolded_vfem.kernels.random import op as random
-from unfolded_vfem.kernels.serial.op import serial_cavities
 from unfolded_vfem.kernels.trellis import op as trellis
 from unfolded_vfem.kernels.trellis import tensor as trellis_tensor
-
-CPU = torch.device("cpu")
-
-
-def randn(*shape):
-    return torch.randn(shape, dtype=torch.float64)
-
-
-def gaussian_inputs(frames, chips, dims, times, varies):
-    variance = torch.rand(frames, dims, times, dtype=torch.float64) + 0.01
-    signals = randn(frames, chips, dims, times if varies else 1), randn(frames, chips, times)
-    return *normal_equations(*signals), randn(frames, dims, times), variance
 
 
 def mean_field_inputs(frames, _, dims, times, varies, modulation="bpsk", demap=False):
@@ -210,52 +190,6 @@ def test_the_other_symbolwise_kernels_on_whole_tiles():
         assert_twins(enumerate_energy_op.op, enumerate_energy_op.twin, inputs)
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1, 16), (3, 13, 5, 70), (2, 32, 32, 33)])
-def test_product_kernels_equal_their_twins(shape, monkeypatch):
-    frames, height, width, times = shape
-    matrix, rows = randn(frames, width, height, 1).transpose(1, 2), randn(frames, width, times)
-    target = randn(frames, height, times)
-    cases = [
-        ("multiply", (matrix, rows.float())),
-        ("multiply", (matrix[:1], rows)),
-        ("residual_energy", (matrix, rows, target)),
-        ("correlate", (target, rows)),
-        ("correlate", (target, target)),
-        (
-            "correlate_each",
-            tuple(
-                randn(frames, n, 3, times - 9, 2).view(torch.cdouble)[..., 0]
-                for n in (height, width)
-            ),
-        ),
-    ]
-    expected = [getattr(products.tensor, name)(*inputs) for name, inputs in cases]
-    monkeypatch.setattr(products, "tensor", None)  # so that only a kernel can answer
-    for (name, inputs), want in zip(cases, expected):
-        close(getattr(products, name)(*inputs), want, 1e-11, 1e-12)
-
-
-@pytest.mark.parametrize(("leading", "size"), [((), 1), ((3,), 7), ((2, 19), 8), ((1,), 41)])
-def test_cholesky_kernel_equals_its_twin(leading, size):
-    factor = torch.randn(*leading, size, size + 3, dtype=torch.complex128)
-    matrix = factor @ factor.mH
-    for got, want in zip(cholesky._kernel(matrix), cholesky.tensor.inverse_root(matrix.clone())):
-        close(got, want, 1e-10)
-    singular = (factor[..., :1] @ factor[..., :1].mH).cfloat()
-    assert all(x.isfinite().all() for x in cholesky._kernel(singular))
-
-
-@pytest.mark.parametrize(("nodes", "sent"), [(5, 9), (70, 37)])
-def test_column_kernels_equal_their_twins(nodes, sent):
-    llr, places = randn(3, 2 * sent)[:, :sent] / randn(3, sent).relu(), torch.randint(nodes, [sent])
-    for start in randn(nodes), randn(3, nodes):
-        total = columns.spread(llr, places, start, certain=4.0, backend="numba")
-        close(total, columns.tensor.spread(llr, places, start, 4.0), 1e-14)
-    for own in llr, None:
-        got = columns.collect(total, places, own, certain=4.0, limit=2.0, backend="numba")
-        close(got, columns.tensor.collect(total, places, own, 4.0, 2.0), 0)
-
-
 @pytest.mark.parametrize("tail", [True, False])
 @pytest.mark.parametrize(
     ("frames", "users", "taps", "times"), [(9, 1, 5, 40), (2, 3, 2, 4), (1, 7, 3, 5), (2, 2, 1, 3)]
@@ -271,107 +205,8 @@ def test_banded_kernel_equals_its_twin(frames, users, taps, times, tail):
         close(got, want, 1e-9, 1e-9)
 
 
-# Whole tiles, overlapping last tiles, tiles across frames, one symbol a frame, and unrolled.
-SHAPES = [
-    (1, 1, 1, 1),
-    (2, 3, 4, 64),
-    (3, 5, 9, 70),
-    (5, 4, 2, 7),
-    (37, 7, 18, 1),
-    (3, 2, 6, 21),
-    (20, 3, 3, 100),
-]
-
-
 @pytest.mark.parametrize("varies", [False, True])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_tile_layout(shape, varies):
     assert_twins(gaussian.cavity_op, gaussian.cavity_tensor, gaussian_inputs(*shape, varies))
     assert_twins(mean_field.sweeps_op, mean_field.sweeps_tensor, mean_field_inputs(*shape, varies))
-
-
-@pytest.mark.parametrize("backend", ["tensor", "numba"])
-@pytest.mark.parametrize("shape", SHAPES)
-def test_serial_cavities_equal_fresh_solves(backend, shape):
-    gram, matched, mean, variance = gaussian_inputs(*shape, False)
-    variance[..., ::2] = 0  # symbols that were certain may become uncertain
-    options = {"parts": 2 - shape[2] % 2, "widest": 6, "backend": backend, "learning": False}
-    serial = serial_cavities(gram, matched, mean.clone(), variance.clone(), **options)
-    for dim in range(0, shape[2], options["parts"]):
-        own = slice(dim, dim + options["parts"])
-        for got, want in zip(
-            serial.cavity(), gaussian.cavity_tensor(gram, matched, mean, variance)
-        ):
-            close(got, want[:, own], 1e-8, 1e-8)
-        mean[:, own], variance[:, own] = (
-            f(torch.randn_like(mean[:, own])) for f in (torch.neg, torch.relu)
-        )
-        serial.update(mean[:, own], variance[:, own])
-
-
-@pytest.mark.parametrize("parts", [1, 2])
-def test_serial_float32_stays_accurate_from_low_to_high_snr(parts):
-    """Correlated users. The weak frames are solved in float32, and the strong in float64."""
-    channel = (randn(24, 12, 14, 1) + 2 * randn(24, 12, 1, 1)) / 60**0.5
-    channel *= torch.logspace(-0.5, 3, 24).view(-1, 1, 1, 1)
-    sent = randn(24, 14, 20).sign()
-    gram, matched = normal_equations(channel, channel[..., 0] @ sent + randn(24, 12, 20))
-    priors = [elementwise.soft_bits((3 * sent + 4 * torch.randn_like(sent)).float()) for _ in "ab"]
-    options = {"parts": parts, "widest": 1, "backend": "numba", "learning": False}
-    serial = serial_cavities(gram, matched, *priors[0], **options)
-    assert 3 < serial.store.is_mild.sum() < 21
-    for dim in range(0, 14, parts):
-        own = slice(dim, dim + parts)
-        for got, want in zip(serial.cavity(), gaussian.cavity_tensor(gram, matched, *priors[0])):
-            close(got, want[:, own], 2e-4, 1e-5)
-        for old, new in zip(*priors):
-            old[:, own] = new[:, own]
-        serial.update(*(new[:, own] for new in priors[1]))
-
-
-@pytest.mark.parametrize("count", [1, 2, 7, 300])
-def test_random_kernels_equal_their_twins(count):
-    words = random.FrameRandom(2**64 - 5, 10**12, 9, CPU).words(0, count)
-    close(words, random.words_tensor(2**64 - 5, 10**12, 9, count, CPU), 0)
-    close(random._cpu_shuffle(words), random.shuffle_tensor(words), 0)
-
-
-def test_random_draws_have_their_distributions():
-    source = random.FrameRandom(1, 0, 24_000, CPU)
-    real, complex_ = (
-        source.normal(0, 9, dtype=torch.float32),
-        source.normal(1, 4, dtype=torch.complex128),
-    )
-    assert stats.kstest(real.flatten(), "norm").pvalue > 1e-3
-    assert stats.kstest(complex_.abs().square().flatten(), "expon").pvalue > 1e-3
-    columns = torch.cat([real, real.roll(1, 0), complex_.real, complex_.imag], 1)
-    close(columns.T.corrcoef(), torch.eye(26), 0.03)
-    orders = Counter(map(tuple, source.permutations(2, 4).tolist()))
-    assert len(orders) == 24 and stats.chisquare(list(orders.values())).pvalue > 1e-3
-
-
-@pytest.mark.parametrize("modulation", ["bpsk", "16qam-802.11"])
-@pytest.mark.parametrize("shape", [(3, 5, 10, 70), (5, 4, 2, 7), (20, 3, 4, 100)])
-def test_fused_detection_equals_its_steps(modulation, shape):
-    frames, chips, users, times = shape
-    channel = torch.randn(frames, chips, users, times, dtype=torch.complex128)
-    seen = vfem.Observation(channel.sum(2), channel, noise_var=0.5)
-    for kind in vfem.GaussianSISO, vfem.EP:
-        fused, plain = kind(modulation), kind(modulation, "tensor")
-        prior = 3 * torch.randn(frames, users, times * fused.scheme.bits).double()
-        with torch.profiler.profile() as profile:
-            got = fused(seen, prior, free_energy=False).extrinsic
-        assert "vfem::gaussian_detect" in {event.name for event in profile.events()}
-        close(got, plain(seen, prior).extrinsic, 1e-8, 1e-8)
-    inputs = *fused.model_of(seen).equations(), prior, torch.full((1, 2), 0.5).double(), modulation
-    torch.library.opcheck(gaussian.detect_op, inputs)
-
-
-@pytest.mark.parametrize(("times", "noise_rows"), [(3, 1), (21, 15)])
-def test_large_normal_equations_equal_their_twin(times, noise_rows):
-    channel = torch.randn(2, 15, 6, times, dtype=torch.complex128)
-    noise_var = 1 + torch.rand(2, noise_rows, times)
-    seen = vfem.Observation(channel.sum(2), channel, torch.rand(2, 6), noise_var)
-    fast, plain = (vfem.GaussianSISO("qpsk", backend) for backend in ("auto", "tensor"))
-    for got, want in zip(fast(seen)[:2], plain(seen)[:2]):
-        close(got, want, 1e-9, 1e-9)
