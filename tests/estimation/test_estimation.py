@@ -9,7 +9,7 @@ from scipy.stats import norm, truncnorm
 from unfolded_vfem.channel.modulation import modulation_of
 from unfolded_vfem.estimation.chain import named_m_step
 from unfolded_vfem.estimation.protocol import soft_symbols
-from unfolded_vfem.names import ESTIMATES, PILOT_ESTIMATORS
+from unfolded_vfem.support.registry import ESTIMATES, PILOT_ESTIMATORS
 
 BPSK = modulation_of("bpsk")
 CASES = [(m, kind) for m in ("bpsk", "qpsk") for kind in ("static", "varying", "taps")]

@@ -11,9 +11,9 @@ from torch.nn.functional import pad
 from ..kernels.checks import check_bits
 from ..kernels.library import has_values
 from ..kernels.mapping.tensor import Mapping, Square
-from ..limits import MAX_POINT_BITS
-from ..messages import one_of, usual_name
-from ..names import MODULATIONS
+from ..support.limits import MAX_POINT_BITS
+from ..support.messages import one_of, usual_name
+from ..support.registry import MODULATIONS
 
 Modulation = Mapping
 

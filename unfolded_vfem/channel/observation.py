@@ -9,8 +9,8 @@ from torch import Tensor
 from ..kernels.checks import check_tensor
 from ..kernels.library import has_values
 from ..kernels.precision import widened
-from ..limits import MAX_CHIPS, MAX_TAPS, MAX_USERS
-from ..messages import one_of
+from ..support.limits import MAX_CHIPS, MAX_TAPS, MAX_USERS
+from ..support.messages import one_of
 from .doubts import warn_of_second_readings
 from .noise import checked_sample_noise, split_covariance, whitening_matrix
 

@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 
 from ..kernels.checks import check_tensor
 from ..kernels.library import has_values
-from ..limits import MAX_OFDM_SYMBOLS, MAX_SUBCARRIERS, MAX_TAPS, MAX_USERS
-from ..messages import count_within
+from ..support.limits import MAX_OFDM_SYMBOLS, MAX_SUBCARRIERS, MAX_TAPS, MAX_USERS
+from ..support.messages import count_within
 from .model import transmit
 from .observation import Observation
 

@@ -3,11 +3,11 @@
 import argparse
 import sys
 
-from ..files import shipped
 from ..settings.experiment_file import experiment_path
 from ..settings.schema import FIELDS
+from ..support.files import shipped
+from ..support.text import read_text
 from ..tasks.ber import Stopped, simulate_ber
-from ..text import read_text
 from .flags import given_settings
 from .memory import tune_memory
 from .summary import print_summary

@@ -3,7 +3,7 @@
 import argparse
 
 from ..io.variables import ALL_NAMES
-from ..messages import one_of
+from ..support.messages import one_of
 from ..tasks.decode import decode_capture
 from .flags import given_settings
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..messages import hint
 from ..settings import values
 from ..settings.schema import CODE_SETTINGS, FIELDS
+from ..support.messages import hint
 
 _TITLES = {"link": "link", "receiver": "receiver", "run": "run", "stop": "stop rule"}
 _CAPTURE_SETTINGS = (

@@ -4,9 +4,9 @@ import argparse
 from contextlib import suppress
 
 from ..io.results_file import read_results
-from ..messages import one_of
 from ..settings.values import number
 from ..simulation.results import grouped
+from ..support.messages import one_of
 from ..viz.plots import figure_of
 from ..viz.style import save
 from .summary import print_summary

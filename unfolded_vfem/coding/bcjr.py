@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from ..channel.size import FrameSize
-from ..hooks import runs_only
 from ..kernels.checks import checked_llr, warn_of_hard_bits
 from ..kernels.library import needs_gradient, use_kernel
 from ..kernels.trellis import op as trellis
 from ..kernels.trellis.table import tail_biting_table
-from ..limits import MAX_ELEMENTS
-from ..messages import one_of
+from ..support.hooks import runs_only
+from ..support.limits import MAX_ELEMENTS
+from ..support.messages import one_of
 from .convolutional import ConvCode
 from .protocol import DecoderOutput, prior_rows
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from ..channel.size import FrameSize
-from ..limits import MAX_USERS
-from ..messages import count_within
+from ..support.limits import MAX_USERS
+from ..support.messages import count_within
 from .protocol import DecoderOutput
 
 

@@ -11,10 +11,10 @@ from torch.nn.functional import pad
 
 from ..kernels.checks import check_bits
 from ..kernels.trellis.table import shift_register_table
-from ..limits import MAX_OUTPUTS, MAX_STATES
-from ..messages import one_of
-from ..names import NAMED_CODES, TERMINATIONS
-from ..spellings import by_generator, octal_to_binary
+from ..support.limits import MAX_OUTPUTS, MAX_STATES
+from ..support.messages import one_of
+from ..support.registry import NAMED_CODES, TERMINATIONS
+from ..support.spellings import by_generator, octal_to_binary
 from . import gf2
 
 _SPELLINGS = (
@@ -136,9 +136,11 @@ class ConvCode:
 
         LTE's is tail-biting and the others end in state zero, unless `termination` says otherwise.
         """
-        entry = dict(NAMED_CODES[one_of("code", name, NAMED_CODES)])
-        entry |= {"termination": termination} if termination else {}
-        return cls.from_octal(entry.pop("octal"), **entry)
+        standard = NAMED_CODES[one_of("code", name, NAMED_CODES)]
+        termination = termination or standard.termination or "zero"
+        return cls.from_octal(
+            standard.octal, termination, puncture=standard.puncture, inverted=standard.inverted
+        )
 
     def __repr__(self) -> str:
         options = f"{self.termination!r}, feedback={self.feedback!r}, puncture={self.puncture}"

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from ..kernels.checks import check_tensor
 from ..kernels.elementwise.op import permute
 from ..kernels.library import has_values
-from ..limits import MAX_ELEMENTS, MAX_USERS
-from ..messages import count_within
+from ..support.limits import MAX_ELEMENTS, MAX_USERS
+from ..support.messages import count_within
 
 
 def check_permutation(order: Tensor) -> None:

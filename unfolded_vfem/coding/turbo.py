@@ -15,8 +15,8 @@ from ..kernels.checks import check_bits, checked_llr, warn_of_hard_bits
 from ..kernels.elementwise.op import permute
 from ..kernels.library import has_values, is_transformed, needs_gradient
 from ..kernels.limits import llr_limit
-from ..limits import MAX_ITERATIONS
-from ..messages import count_within
+from ..support.limits import MAX_ITERATIONS
+from ..support.messages import count_within
 from .bcjr import BCJR
 from .convolutional import ConvCode, puncture_pattern
 from .interleaver import Interleaver

@@ -9,10 +9,10 @@ from ..channel.model import LinearModel
 from ..channel.modulation import modulation_of
 from ..channel.observation import Observation
 from ..channel.size import FrameSize
-from ..hooks import runs_only
 from ..kernels.checks import checked_llr
 from ..kernels.precision import full_precision
-from ..messages import one_of
+from ..support.hooks import runs_only
+from ..support.messages import one_of
 from .protocol import RUNNING, Belief, Call, DetectorOutput, Request, UserPass
 
 BACKENDS = ("auto", "tensor", "numba")

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..channel.model import LinearModel
 from ..kernels.mean_field.op import sweeps as run_sweeps
 from ..kernels.products.op import multiply
-from ..messages import one_of
+from ..support.messages import one_of
 from .beliefs import factorised_energy
 from .discrete import DiscreteSISO, plain_steps
 from .protocol import Belief, Request

@@ -6,8 +6,8 @@ from torch import Tensor
 from ..channel.model import LinearModel
 from ..kernels.elementwise.op import soft_bits
 from ..kernels.mean_field.op import sweeps as run_sweeps
-from ..limits import MAX_ITERATIONS
-from ..messages import count_within, one_of
+from ..support.limits import MAX_ITERATIONS
+from ..support.messages import count_within, one_of
 from .base import Detector
 from .beliefs import factorised_energy
 from .bitwise import sweep_bits

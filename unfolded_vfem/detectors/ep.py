@@ -8,8 +8,8 @@ from torch import Tensor
 from ..channel.model import LinearModel
 from ..kernels.gaussian.op import detect_fused
 from ..kernels.mapping.op import demap, refit_sites, symbol_moments
-from ..limits import MAX_ITERATIONS
-from ..messages import count_within
+from ..support.limits import MAX_ITERATIONS
+from ..support.messages import count_within
 from .base import Detector
 from .beliefs import posterior_energy
 from .protocol import Belief, Request

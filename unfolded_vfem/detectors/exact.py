@@ -13,8 +13,8 @@ from ..channel.size import FrameSize
 from ..kernels.limits import LARGEST_INPUT
 from ..kernels.marginals.op import MOST_BITS, enumerate_energy_op, enumerate_op
 from ..kernels.marginals.tensor import expected_and_total, extrinsic_llrs
-from ..limits import MAX_CANDIDATE_BITS
-from ..messages import one_of
+from ..support.limits import MAX_CANDIDATE_BITS
+from ..support.messages import one_of
 from .base import Detector
 from .protocol import Belief, Energy, Request
 from .trellis_equaliser import equalise

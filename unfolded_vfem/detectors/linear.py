@@ -9,8 +9,8 @@ from ..channel.model import LinearModel
 from ..kernels.gaussian.tensor import invert_positive
 from ..kernels.mapping.op import demap
 from ..kernels.products.tensor import multiply
-from ..limits import MAX_ITERATIONS
-from ..messages import count_within, one_of
+from ..support.limits import MAX_ITERATIONS
+from ..support.messages import count_within, one_of
 from .base import Detector
 from .beliefs import gaussian_energy
 from .protocol import Belief, Energy, Request

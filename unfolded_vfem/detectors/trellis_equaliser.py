@@ -8,7 +8,7 @@ from ..channel.model import LinearModel
 from ..channel.modulation import symbol_vectors
 from ..kernels.marginals.tensor import extrinsic_llrs, pattern_weights
 from ..kernels.trellis.tensor import log_sum
-from ..limits import MAX_ELEMENTS, MAX_EQUALISER_BITS
+from ..support.limits import MAX_ELEMENTS, MAX_EQUALISER_BITS
 from . import parity_equaliser
 
 

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from ..channel.modulation import Modulation
 from ..channel.observation import Observation
-from ..messages import one_of
-from ..names import ESTIMATES, ESTIMATORS, PILOT_ESTIMATORS, load
+from ..support.messages import one_of
+from ..support.registry import ESTIMATES, M_STEPS, PILOT_ESTIMATORS, load
 from .protocol import MStep, SoftSymbols
 
 
@@ -45,6 +45,7 @@ def named_m_step(name: str, scheme: Modulation) -> MStep | None:
         return None
     if name in PILOT_ESTIMATORS:
         return load(PILOT_ESTIMATORS[name])()
-    kinds = [load(ESTIMATORS[part]) for part in ([name] if name in ESTIMATORS else name.split("+"))]
+    names = [name] if name in M_STEPS else name.split("+")
+    kinds = [load(M_STEPS[each].place) for each in names]
     steps = [kind(scheme) if "scheme" in signature(kind).parameters else kind() for kind in kinds]
     return Chain(name, reversed(steps))

@@ -11,7 +11,7 @@ from ..channel.observation import Observation
 from ..channel.pilots import OFDMGrid
 from ..channel.size import FrameSize
 from ..kernels.precision import full_precision
-from ..messages import one_of
+from ..support.messages import one_of
 from .channel_belief import ChannelBelief, pilot_evidence, unit_of, with_belief, with_shaped_noise
 from .expansion import Expansion
 from .gaussian_belief import Evidence, Posterior, Prior, inner, trace

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..channel.observation import Observation, map_tensors
 from ..channel.pilots import Preamble
-from ..limits import MAX_COEFFICIENTS
+from ..support.limits import MAX_COEFFICIENTS
 from .prior import ChannelPrior
 
 DECADES = 6  # of eigenvalues, over which a learned profile has its knots

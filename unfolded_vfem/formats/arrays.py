@@ -13,8 +13,8 @@ import h5py
 import numpy as np
 from scipy import io as matlab
 
-from ..files import written_whole
-from ..limits import MAX_ELEMENTS
+from ..support.files import written_whole
+from ..support.limits import MAX_ELEMENTS
 from .mat5 import check_structure, field_as_file
 
 Choose = Callable[[list[str]], list[str]]  # from the names in the file to those to read

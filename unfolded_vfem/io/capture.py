@@ -9,10 +9,10 @@ import torch
 
 from ..channel.observation import Observation
 from ..coding.interleaver import Interleaver
-from ..hashing import as_json
 from ..link.frames import Frames
 from ..settings.parse import Given
 from ..settings.schema import CODE_SETTINGS, Settings
+from ..support.hashing import as_json
 from .axes import AXES, arranged
 from .contents import FORMAT, SIGNALS, frames_of, joined_parts, naming, read_contents
 from .recordings import read_recording

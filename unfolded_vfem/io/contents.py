@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from ..formats.arrays import read_arrays
-from ..messages import one_of
 from ..settings.parse import Given, named, parse
 from ..settings.schema import CODE_SETTINGS
+from ..support.messages import one_of
 from .axes import AXES
 from .variables import SLOT_AXES, choose_variables, unused_variables
 

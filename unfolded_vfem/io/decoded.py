@@ -11,9 +11,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..files import refuse_existing, written_whole
 from ..formats.arrays import write_arrays
-from ..limits import MAX_ELEMENTS
+from ..support.files import refuse_existing, written_whole
+from ..support.limits import MAX_ELEMENTS
 
 _PACKED = (".bin", ".bytes", ".dat", ".raw")
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..settings.tables import read_table
-from ..text import read_text
+from ..support.text import read_text
 from .samples import Samples, of_one_user
 
 _TYPE = re.compile(r"([rc])(f32|f64|i32|i16|u32|u16|i8|u8)(_le|_be)?")

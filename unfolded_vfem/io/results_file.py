@@ -10,10 +10,10 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from ..files import written_whole
 from ..simulation.results import BLOCK_COLUMNS, BlockRow, Row, row_of
 from ..simulation.statistics import frame_error_rate
-from ..text import read_text
+from ..support.files import written_whole
+from ..support.text import read_text
 
 _REQUIRED = [name for name in Row._fields if name not in Row._field_defaults]
 _TEXT = ("curve", "experiment", "panel", "style", "swept", "key")

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 
-from ..messages import one_of
+from ..support.messages import one_of
 from .axes import AXES
 
 # Of a capture with pilots. S counts OFDM symbols and F subcarriers.

@@ -9,11 +9,11 @@ from torch import Tensor
 from ..channel.model import transmit
 from ..channel.observation import Observation
 from ..channel.size import FrameSize
-from ..hashing import digest
 from ..kernels.precision import full_precision
 from ..kernels.random.op import FrameRandom
-from ..limits import MAX_CHIPS, MAX_ELEMENTS, MAX_TAPS, MAX_USERS
-from ..messages import count_within
+from ..support.hashing import digest
+from ..support.limits import MAX_CHIPS, MAX_ELEMENTS, MAX_TAPS, MAX_USERS
+from ..support.messages import count_within
 from .channel_model import ChannelModel
 from .frames import Frames
 from .transmitter import Transmitter

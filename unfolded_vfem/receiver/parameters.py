@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..estimation.expansion import DECADES
-from ..messages import one_of
+from ..support.messages import one_of
 
 _LOG_RANGE = math.log(30.0)
 

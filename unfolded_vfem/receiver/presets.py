@@ -7,8 +7,8 @@ from torch import nn
 from ..detectors.discrete import DiscreteSISO
 from ..detectors.gaussian import GaussianSISO
 from ..estimation.noise import NoiseEM
-from ..messages import one_of
-from ..names import PRESETS
+from ..support.messages import one_of
+from ..support.registry import PRESETS
 from .turbo import TurboReceiver
 
 

@@ -10,7 +10,7 @@ from ..channel.model import LinearModel
 from ..channel.observation import Observation, map_tensors
 from ..kernels.checks import check_tensor
 from ..kernels.elementwise.op import permute
-from ..messages import one_of
+from ..support.messages import one_of
 
 
 class FreeEnergy(NamedTuple):

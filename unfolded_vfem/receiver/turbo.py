@@ -17,9 +17,9 @@ from ..detectors.foreign import ForeignDetector
 from ..estimation.chain import named_m_step
 from ..estimation.protocol import estimates_of
 from ..kernels.checks import check_tensor
-from ..limits import MAX_ITERATIONS
-from ..messages import count_within, one_of
-from ..names import M_STEPS, SCHEDULES
+from ..support.limits import MAX_ITERATIONS
+from ..support.messages import count_within, one_of
+from ..support.registry import M_STEP_TIMES, SCHEDULES
 from .ambiguity import with_best_start
 from .decoding import decode
 from .early_exit import with_early_exit
@@ -79,7 +79,7 @@ class TurboReceiver(nn.Module):
         estimator = (
             estimate if isinstance(estimate, nn.Module) else named_m_step(estimate, wrapped.scheme)
         )
-        is_per_user = one_of("m_step", m_step, M_STEPS) == "user"
+        is_per_user = one_of("m_step", m_step, M_STEP_TIMES) == "user"
         if is_per_user and (schedule == "flooding" or estimator is None):
             raise ValueError(
                 "m_step='user' needs the sequential or hybrid schedule, and an estimate"

@@ -12,18 +12,26 @@ from ..channel.modulation import modulation_of
 from ..channel.pilots import OFDMGrid
 from ..coding.codewords import Codewords
 from ..estimation.prior import BAND, ChannelPrior
-from ..hashing import as_json
 from ..kernels.random.op import FrameRandom
 from ..link.channel_model import ChannelModel
 from ..link.link import Link
 from ..link.pilot_link import PilotLink, training_sequences
 from ..link.transmitter import Transmitter
-from ..messages import unknown, usual_name
-from ..names import ESTIMATES, PILOT_ESTIMATORS, PRESETS, load
 from ..receiver.presets import preset
 from ..receiver.turbo import TurboReceiver
+from ..support.hashing import as_json
+from ..support.messages import unknown, usual_name
+from ..support.registry import (
+    CHANNELS,
+    CODES,
+    DETECTORS,
+    ESTIMATES,
+    OFDM_CHANNELS,
+    PILOT_ESTIMATORS,
+    PRESETS,
+    load,
+)
 from .plugins import import_class
-from .registry import CHANNELS, CODES, DETECTORS, OFDM_CHANNELS
 from .schema import CODE_SETTINGS, Settings
 
 

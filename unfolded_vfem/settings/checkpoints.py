@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from ..coding.interleaver import Interleaver
 from ..estimation.prior import ChannelPrior
-from ..files import locate
-from ..messages import count_within
 from ..receiver.turbo import TurboReceiver
+from ..support.files import locate
+from ..support.messages import count_within
 from .build import NO_PARTS, Parts, build_receiver
 from .describe import describe, is_uniform, under
 from .parse import CLASS_KEYS, Given, named, parse

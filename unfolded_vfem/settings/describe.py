@@ -10,13 +10,12 @@ from ..coding.codewords import Codewords
 from ..detectors.foreign import ForeignDetector
 from ..estimation.chain import Chain
 from ..estimation.noise import NoiseEM
-from ..names import PILOT_ESTIMATORS, load
 from ..receiver.layer import Layer
 from ..receiver.turbo import TurboReceiver
+from ..support.registry import CODES, DETECTORS, PILOT_ESTIMATORS, load
 from . import codes
 from .build import Parts
 from .parse import Given
-from .registry import CODES, DETECTORS
 from .schema import CODE_SETTINGS, FIELDS
 
 _LINK_OF_CODE = set(CODE_SETTINGS) - {"info_bits"}

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from ..files import locate
-from ..limits import MAX_POINTS
+from ..support.files import locate
+from ..support.limits import MAX_POINTS
 from . import values as read
 from .build import NO_PARTS, Parts
 from .checkpoints import resolve_with_checkpoint

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from ..coding.ldpc.encoder import plan_encoder
 from ..coding.ldpc.files import read_matrix
-from ..messages import unknown
+from ..support.messages import unknown
 from . import values as read
 from .schema import FIELDS, SCENARIOS
 from .tables import read_table

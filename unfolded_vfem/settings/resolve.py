@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from ..names import NAMED_CODES
-from ..spellings import by_generator, octal_to_binary
+from ..support.registry import NAMED_CODES, OFDM_CHANNELS
+from ..support.spellings import by_generator, octal_to_binary
 from . import values as read
 from .parse import Given, MatrixFile
-from .registry import OFDM_CHANNELS
 from .schema import FIELDS, SCENARIOS, Settings, Stop
 
 # The settings that mean something on some channels only.
@@ -32,7 +31,10 @@ def _with_named_code(layer: Mapping[str, Any]) -> Mapping[str, Any]:
         return layer
     for key in {"generators", "octal", "feedback"} & layer.keys():
         raise ValueError(f"the code {name} has its own generators; leave out `{key}`")
-    return {"feedback": None, **NAMED_CODES[name], **layer, "code": "conv"}
+    standard = NAMED_CODES[name]._asdict()
+    if standard["termination"] is None:
+        del standard["termination"]
+    return {"feedback": None, **standard, **layer, "code": "conv"}
 
 
 def merged(*layers: Mapping[str, Any]) -> Given:

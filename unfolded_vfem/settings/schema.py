@@ -7,9 +7,9 @@ never change, and a new setting must default to the behaviour before it.
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from .. import limits, names
+from ..support import limits, registry
+from ..support.registry import CHANNELS, CODES, DETECTORS, OFDM_CHANNELS
 from . import values as read
-from .registry import CHANNELS, CODES, DETECTORS, OFDM_CHANNELS
 
 # How bits become symbols: what a capture stores, and what decoding it needs.
 CODE_SETTINGS = (
@@ -77,16 +77,16 @@ class Settings:
     powers_db: Any = _link(None, read.several(read.real(-200, 200)), "each user's power")
     amplitude_error: float = _link(0.0, read.real(0, 100), "deviation of the amplitude estimates")
     channel_error: float = _link(0.0, read.real(0, 100), "deviation of the channel estimates")
-    modulation: str = _link("bpsk", read.choice((*names.MODULATIONS, "points")), "symbols")
+    modulation: str = _link("bpsk", read.choice((*registry.MODULATIONS, "points")), "symbols")
     points: Any = _link(None, read.vector, "your own 2^m points by label, or their file")
     code: str = _link(
         "conv",
-        read.choice((*CODES, *names.NAMED_CODES), or_import_path=True),
+        read.choice((*CODES, *registry.NAMED_CODES), or_import_path=True),
         "an .alist or .qc file, module:Class, or",
     )
     generators: Any = _link(("10011", "11101"), read.several(read.binary), "in binary")
     feedback: str | None = _link(None, read.octal, "of a recursive code, written as the generators")
-    termination: str = _link("zero", read.choice(names.TERMINATIONS), "of the trellis")
+    termination: str = _link("zero", read.choice(registry.TERMINATIONS), "of the trellis")
     puncture: Any = _link(None, read.pattern, "a row of 0 and 1 for each generator")
     inverted: Any = _link(None, read.several(read.whole(0, 1)), "a 0 or 1 for each generator")
     code_options: Any = _link((), read.options, "more arguments of the code: redundancy_version=2")
@@ -102,7 +102,7 @@ class Settings:
 
     detector: str = _receiver(
         "gaussian",
-        read.choice((*DETECTORS, *names.PRESETS), or_import_path=True),
+        read.choice((*DETECTORS, *registry.PRESETS), or_import_path=True),
         "module:Class, or",
     )
     sweeps: int | None = _receiver(None, read.whole(1, limits.MAX_ITERATIONS), "inner iterations")
@@ -110,16 +110,16 @@ class Settings:
     decoder_options: Any = _receiver(
         (), read.options, "the same for the decoder: algorithm=max-log"
     )
-    schedule: str = _receiver("flooding", read.choice(names.SCHEDULES), "of messages")
+    schedule: str = _receiver("flooding", read.choice(registry.SCHEDULES), "of messages")
     iterations: int = _receiver(5, read.whole(1, limits.MAX_ITERATIONS), "outer iterations")
     estimate: str = _receiver(
-        "none", read.choice(names.ESTIMATES, or_import_path=True), "the M step: module:Class, or"
+        "none", read.choice(registry.ESTIMATES, or_import_path=True), "the M step: module:Class, or"
     )
     estimate_options: Any = _receiver((), read.options, "arguments of its class: name=value")
     prior: str = _receiver("generic", read.choice(("generic", "fitted")), "of the OFDM channel")
     max_delay: float | None = _receiver(None, read.real(0, 1e-3), "of the generic one, in seconds")
     max_doppler: float | None = _receiver(None, read.real(0, 1e6), "of the generic one, in Hz")
-    m_step: str = _receiver("iteration", read.choice(names.M_STEPS), "estimate after each")
+    m_step: str = _receiver("iteration", read.choice(registry.M_STEP_TIMES), "estimate after each")
     early_exit: bool = _receiver(False, read.switch, "stop working on converged frames")
     checkpoint: str | None = _receiver(None, read.text, "learned weights, by name or file")
     learn: Any = _setting((), read.several(read.word), "training", "the parameters to learn")
@@ -135,7 +135,9 @@ class Settings:
     @property
     def bits_a_symbol(self) -> int:
         return (
-            len(self.points).bit_length() - 1 if self.points else names.MODULATIONS[self.modulation]
+            len(self.points).bit_length() - 1
+            if self.points
+            else registry.MODULATIONS[self.modulation]
         )
 
     @property

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..limits import MAX_POINTS
+from ..support.limits import MAX_POINTS
 from . import values as read
 from .parse import parse_value, warn_of_decimal_comma
 

@@ -6,7 +6,7 @@ import unicodedata
 import warnings
 from pathlib import Path
 
-from ..text import read_text
+from ..support.text import read_text
 from .values import number
 
 _COMMA_DECIMAL = re.compile(r"[+-]?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?")

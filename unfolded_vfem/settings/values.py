@@ -9,8 +9,8 @@ from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
-from ..messages import unknown, usual_name
-from ..names import TDL_PROFILES
+from ..support.messages import unknown, usual_name
+from ..support.registry import TDL_PROFILES
 
 Reader = Callable[[Any], Any]
 

@@ -10,8 +10,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from ..files import written_whole
-from ..hashing import as_json
+from ..support.files import written_whole
+from ..support.hashing import as_json
 
 # Format 2 adds OBJECT_KEY to the settings. A file that has no need of it is written as format 1.
 FORMATS = ("1", "2")

@@ -7,8 +7,8 @@ from typing import Any
 
 import yaml
 
-from ..limits import MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_NODES
-from ..text import read_text
+from ..support.limits import MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_NODES
+from ..support.text import read_text
 
 
 def _check_depth(text: str) -> None:

@@ -8,8 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from ..estimation.protocol import estimates_of
-from ..hashing import digest
-from ..hooks import runs_only
 from ..link.frames import Frames
 from ..receiver.output import ReceiverOutput
 from ..receiver.turbo import TurboReceiver
@@ -17,6 +15,8 @@ from ..settings.build import NO_PARTS, Parts, by_content, link_of
 from ..settings.checkpoints import trained_receiver
 from ..settings.describe import find_receiver, is_uniform
 from ..settings.schema import Settings
+from ..support.hashing import digest
+from ..support.hooks import runs_only
 from .counts import Counts
 from .identity import behaviour_of, identity_of
 from .tally import tally

@@ -18,8 +18,8 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from .. import __version__
-from ..files import make_folder
-from ..hashing import as_json
+from ..support.files import make_folder
+from ..support.hashing import as_json
 from .counts import INTEGER_ROWS, OPTIONAL_ROWS, ROWS, Counts
 
 FORMAT = 1

@@ -12,13 +12,13 @@ from torch import nn
 
 from ..io.results_file import as_read
 from ..io.run_folder import write_run, write_tensorboard
-from ..messages import count_within, one_of
 from ..settings.experiment import Experiment
 from ..settings.experiment_file import EFFORTS, experiment_path, read_experiment
 from ..simulation.distributed import Team, is_distributed
 from ..simulation.results import Row, rows_of
 from ..simulation.runner import Runner, local_worker, plan, worker_count
 from ..simulation.store import MemoryStore, Store
+from ..support.messages import count_within, one_of
 from ..viz.progress import Progress
 from .devices import checked_device
 

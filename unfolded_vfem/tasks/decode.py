@@ -17,14 +17,14 @@ from ..io.framing import cut_frames
 from ..io.slot import Slots
 from ..io.variables import ALL_NAMES
 from ..link.transmitter import coded_length
-from ..messages import count_within, one_of
-from ..names import ESTIMATES
 from ..receiver.turbo import TurboReceiver
 from ..settings.build import build_decoder, code_of
 from ..settings.checkpoints import refuse_code, trained_receiver
 from ..settings.experiment_file import OnePoint, read_one_point
 from ..settings.parse import named
 from ..settings.schema import Settings
+from ..support.messages import count_within, one_of
+from ..support.registry import ESTIMATES
 from .decoding import Decoding
 from .devices import checked_device, using_threads
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import torch
 
-from ..messages import count_within
+from ..support.messages import count_within
 
 
 def checked_device(device: str | torch.device) -> str:

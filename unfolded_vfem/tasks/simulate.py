@@ -9,10 +9,10 @@ from torch import nn
 from ..formats.arrays import write_arrays
 from ..io.capture import capture_arrays
 from ..io.slot import slot_arrays
-from ..limits import MAX_ELEMENTS
 from ..link.link import Link
 from ..settings.build import link_of
 from ..settings.experiment_file import OnePoint, read_one_point
+from ..support.limits import MAX_ELEMENTS
 
 Source = str | os.PathLike[str] | nn.Module | None
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..files import locate
-from ..messages import one_of
 from ..receiver.turbo import TurboReceiver
 from ..settings.checkpoints import save_checkpoint, write_checkpoint
 from ..settings.describe import is_uniform
 from ..settings.parse import parse
 from ..settings.resolve import merged
+from ..support.files import locate
+from ..support.messages import one_of
 from ..training.fit import build_trainer, check_resumable, quietly, start_afresh, trainer_defaults
 from ..training.module import ReceiverTraining
 from ..training.recipe import RecipeTraining, read_recipes

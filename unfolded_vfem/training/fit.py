@@ -14,7 +14,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from ..files import make_folder, refuse_existing
+from ..support.files import make_folder, refuse_existing
 from ..viz.tensorboard import clear_run
 
 _NOISE = ("Checkpoint directory", "You're resuming", ".*LeafSpec", ".*have no `val_dataloader`")

@@ -12,16 +12,16 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from ..hashing import as_json
 from ..kernels.checks import NotFinite
 from ..kernels.precision import full_precision
-from ..limits import MAX_ITERATIONS
 from ..link.frames import Frames
 from ..link.link import Link
-from ..messages import count_within, one_of
 from ..receiver.state import ReceiverState
 from ..receiver.turbo import TurboReceiver
 from ..simulation.diagnostics import trace
+from ..support.hashing import as_json
+from ..support.limits import MAX_ITERATIONS
+from ..support.messages import count_within, one_of
 from ..viz.tensorboard import write_trace
 from .batches import as_frames
 from .losses import LOSSES

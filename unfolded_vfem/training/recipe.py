@@ -12,8 +12,6 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
-from ..hashing import as_json
-from ..messages import one_of
 from ..settings.build import link_of
 from ..settings.checkpoints import resolve_with_checkpoint, trained_receiver
 from ..settings.parse import parse
@@ -21,6 +19,8 @@ from ..settings.resolve import merged
 from ..settings.schema import Stop
 from ..settings.values import guess
 from ..settings.yaml_file import read_yaml
+from ..support.hashing import as_json
+from ..support.messages import one_of
 from .fit import trainer_defaults
 from .module import ReceiverTraining
 

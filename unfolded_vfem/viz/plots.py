@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..messages import one_of
 from ..simulation.exit_chart import ExitChart
 from ..simulation.results import Row, grouped, last_iteration, row_of
+from ..support.messages import one_of
 from .style import bound_style, curve_style, finish, literal, new_figure
 
 KINDS = ("ber", "fer", "bler", "iterations", "free-energy", "estimation")

@@ -11,8 +11,8 @@ from ...kernels.belief import op as belief
 from ...kernels.checks import checked_llr, warn_of_hard_bits
 from ...kernels.columns import op as columns
 from ...kernels.limits import llr_limit
-from ...limits import MAX_ITERATIONS
-from ...messages import count_within, one_of
+from ...support.limits import MAX_ITERATIONS
+from ...support.messages import count_within, one_of
 from ..protocol import DecoderOutput, prior_rows
 from .code import LDPCCode
 

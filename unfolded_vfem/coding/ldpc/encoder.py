@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...limits import MAX_GAP
+from ...support.limits import MAX_GAP
 from .matrix import BlockMatrix
 
 Checks = Sequence[Sequence[int]]

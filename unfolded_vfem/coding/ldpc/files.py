@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from ...text import read_text
+from ...support.text import read_text
 from .matrix import BlockMatrix, check_size, checked
 
 SUFFIXES = (".alist", ".qc")

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ...kernels.checks import checked_llr
-from ...limits import MAX_ITERATIONS
-from ...messages import count_within
+from ...support.limits import MAX_ITERATIONS
+from ...support.messages import count_within
 from ..protocol import DecoderOutput, prior_rows
 from .code import LDPCCode
 

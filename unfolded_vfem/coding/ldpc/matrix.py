@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...limits import MAX_CODE_BITS, MAX_CODE_ONES
+from ...support.limits import MAX_CODE_BITS, MAX_CODE_ONES
 
 
 class BlockMatrix(NamedTuple):

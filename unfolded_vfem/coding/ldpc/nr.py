@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...limits import MAX_CODE_BITS
-from ...messages import count_within
+from ...support.limits import MAX_CODE_BITS
+from ...support.messages import count_within
 from .matrix import BlockMatrix
 
 _SETS = (2, 3, 5, 7, 9, 11, 13, 15)  # a lifting size is one of these times a power of two

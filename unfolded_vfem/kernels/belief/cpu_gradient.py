@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ...limits import MAX_ELEMENTS
+from ...support.limits import MAX_ELEMENTS
 from ..simd.functions import times_sign
 from ..simd.jit import Kernel
 from ..simd.lanes import WIDTH, Lanes, fma, select

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ...names import MODULATIONS
+from ...support.registry import MODULATIONS
 from ..elementwise.op import soft_bits
 from ..symbolwise import SymbolwiseOp
 from .tensor import Mapping, Points, Square

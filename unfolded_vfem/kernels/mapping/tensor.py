@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...names import MODULATIONS
+from ...support.registry import MODULATIONS
 from ..elementwise.tensor import soft_bits_tensor
 from ..limits import variance_floor
 from ..marginals.tensor import extrinsic_llrs, pattern_weights, relative_weights

@@ -12,7 +12,7 @@ from typing import Any
 import llvmlite
 from llvmlite import binding
 
-from ...files import written_whole
+from ...support.files import written_whole
 
 _ENGINES: list[Any] = []  # each owns the memory of one kernel
 

@@ -41,7 +41,7 @@ def refuse_existing(path: Path) -> None:
 
 def shipped(folder: str, suffix: str) -> dict[str, Path]:
     """The files of the project's `eval`, `train` or `checkpoints` folder, by name."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     root = package / "shipped" if (package / "shipped").is_dir() else package.parent
     return {path.stem: path for path in sorted((root / folder).glob(f"*{suffix}"))}
 
