@@ -29,10 +29,10 @@ from .detectors.linear import SIC as SIC
 from .detectors.linear import Decorrelator as Decorrelator
 from .detectors.linear import MatchedFilter as MatchedFilter
 from .detectors.protocol import DetectorOutput as DetectorOutput
-from .estimation.channel import ChannelEM as ChannelEM
-from .estimation.channel import PilotLMMSE as PilotLMMSE
-from .estimation.least_squares import PilotLS as PilotLS
-from .estimation.prior import ChannelPrior as ChannelPrior
+from .estimation.pilots.channel_em import ChannelEM as ChannelEM
+from .estimation.pilots.channel_em import PilotLMMSE as PilotLMMSE
+from .estimation.pilots.least_squares import PilotLS as PilotLS
+from .estimation.pilots.prior import ChannelPrior as ChannelPrior
 from .receiver.output import ReceiverOutput as ReceiverOutput
 from .receiver.presets import preset as preset
 from .receiver.state import ReceiverState as ReceiverState

@@ -7,8 +7,8 @@ from reference import close, dense_matrix, random_problem
 
 import unfolded_vfem as vfem
 from unfolded_vfem.channel.modulation import modulation_of
+from unfolded_vfem.estimation.base import soft_symbols
 from unfolded_vfem.estimation.chain import named_m_step
-from unfolded_vfem.estimation.protocol import soft_symbols
 
 CASES = [
     ("taps", "cut"),

@@ -9,7 +9,7 @@ from reference import close
 from scipy import linalg
 
 import unfolded_vfem as vfem
-from unfolded_vfem.estimation.protocol import SoftSymbols
+from unfolded_vfem.estimation.base import SoftSymbols
 
 S, F, K, N = 4, 6, 2, 3
 

@@ -7,8 +7,8 @@ from reference import close, enumerated_free_energy, random_problem, remade
 from scipy.stats import norm, truncnorm
 
 from unfolded_vfem.channel.modulation import modulation_of
+from unfolded_vfem.estimation.base import soft_symbols
 from unfolded_vfem.estimation.chain import named_m_step
-from unfolded_vfem.estimation.protocol import soft_symbols
 from unfolded_vfem.support.registry import ESTIMATES, PILOT_ESTIMATORS
 
 BPSK = modulation_of("bpsk")

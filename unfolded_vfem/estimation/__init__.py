@@ -1,1 +1,1 @@
-"""M steps: estimates of the noise and the channel from soft symbols, one family a file."""
+"""M steps: the paper's, a recording's gain, and in `pilots` those of an unknown channel."""

@@ -10,8 +10,8 @@ from ..channel.model import delayed, weighted_sum
 from ..channel.observation import Observation
 from ..kernels.gaussian.op import cavity
 from ..kernels.products.op import correlate
+from .base import MStep, SoftSymbols
 from .moments import column_power, gaussian_surprise, is_even, power
-from .protocol import MStep, SoftSymbols
 
 
 class _Quadratic(NamedTuple):

@@ -9,7 +9,7 @@ from ..channel.modulation import Modulation
 from ..channel.observation import Observation
 from ..support.messages import one_of
 from ..support.registry import ESTIMATES, M_STEPS, PILOT_ESTIMATORS, load
-from .protocol import MStep, SoftSymbols
+from .base import MStep, SoftSymbols
 
 
 class Chain(MStep):

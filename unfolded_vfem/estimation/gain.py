@@ -9,9 +9,9 @@ from torch import Tensor
 from ..channel.modulation import Modulation
 from ..channel.observation import Observation
 from ..kernels.precision import full_precision
+from .base import MStep, SoftSymbols
 from .moments import column_power, expected_signal, power, signal_variance
 from .noise import least_noise
-from .protocol import MStep, SoftSymbols
 
 _BLIND_STEPS, _BLIND_SAMPLES, _BLIND_TERMS = 12, 2048, 1 << 17
 

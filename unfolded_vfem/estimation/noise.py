@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ..channel.observation import Observation
+from .base import MStep, SoftSymbols
 from .moments import column_power, power, signal_variance, unexplained_energy
-from .protocol import MStep, SoftSymbols
 
 
 def least_noise(signal_power: Tensor) -> Tensor:

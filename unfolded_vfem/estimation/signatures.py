@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ..channel.model import delayed
 from ..channel.observation import Observation
+from .base import MStep, SoftSymbols
 from .moments import gaussian_surprise
-from .protocol import MStep, SoftSymbols
 
 
 class SignatureEM(MStep):

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from ..channel.observation import Observation
 from ..detectors.base import Detector
 from ..detectors.protocol import Request
-from ..estimation.protocol import estimates_of, soft_symbols
+from ..estimation.base import estimates_of, soft_symbols
 from .decoding import decode
 from .detection import Detecting
 from .parameters import OF_LAYER, OF_START, values_for

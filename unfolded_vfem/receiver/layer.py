@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..detectors.base import Detector
 from ..detectors.protocol import Request
-from ..estimation.protocol import estimates_of
+from ..estimation.base import estimates_of
 from ..kernels.elementwise.op import soft_bits
 from .detection import Detection
 from .exchange import Exchange

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from ..estimation.expansion import DECADES
+from ..estimation.pilots.expansion import DECADES
 from ..support.messages import one_of
 
 _LOG_RANGE = math.log(30.0)

@@ -14,8 +14,8 @@ from ..coding.interleaver import Interleaver
 from ..coding.protocol import broadcast_llr
 from ..detectors.base import Detector
 from ..detectors.foreign import ForeignDetector
+from ..estimation.base import estimates_of
 from ..estimation.chain import named_m_step
-from ..estimation.protocol import estimates_of
 from ..kernels.checks import check_tensor
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within, one_of

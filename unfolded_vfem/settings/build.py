@@ -11,7 +11,7 @@ from torch import nn
 from ..channel.modulation import modulation_of
 from ..channel.pilots import OFDMGrid
 from ..coding.codewords import Codewords
-from ..estimation.prior import BAND, ChannelPrior
+from ..estimation.pilots.prior import BAND, ChannelPrior
 from ..kernels.random.op import FrameRandom
 from ..link.channel_model import ChannelModel
 from ..link.link import Link

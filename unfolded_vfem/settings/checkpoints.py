@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..coding.interleaver import Interleaver
-from ..estimation.prior import ChannelPrior
+from ..estimation.pilots.prior import ChannelPrior
 from ..receiver.turbo import TurboReceiver
 from ..support.files import locate
 from ..support.messages import count_within

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ..estimation.protocol import estimates_of
+from ..estimation.base import estimates_of
 from ..link.frames import Frames
 from ..receiver.turbo import TurboReceiver
 from .tally import EstimationErrors

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..channel.modulation import Modulation
+from ..estimation.base import soft_symbols
 from ..estimation.moments import expected_signal, power, signal_variance
-from ..estimation.protocol import soft_symbols
 from ..receiver.state import ReceiverState
 
 _CAUSES = (

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..estimation.protocol import estimates_of
+from ..estimation.base import estimates_of
 from ..link.frames import Frames
 from ..receiver.output import ReceiverOutput
 from ..receiver.turbo import TurboReceiver

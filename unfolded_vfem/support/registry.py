@@ -54,9 +54,9 @@ M_STEPS = {
     "channel": Estimator("estimation.signatures:SignatureEM", joins_noise=True),
     "gain": Estimator("estimation.gain:GainEM"),
     "gain+phase": Estimator("estimation.gain:GainAndPhaseEM"),
-    "channel-em": Estimator("estimation.channel:ChannelEM", uses_pilots=True),
-    "pilot-lmmse": Estimator("estimation.channel:PilotLMMSE", uses_pilots=True),
-    "pilot-ls": Estimator("estimation.least_squares:PilotLS", uses_pilots=True),
+    "channel-em": Estimator("estimation.pilots.channel_em:ChannelEM", uses_pilots=True),
+    "pilot-lmmse": Estimator("estimation.pilots.channel_em:PilotLMMSE", uses_pilots=True),
+    "pilot-ls": Estimator("estimation.pilots.least_squares:PilotLS", uses_pilots=True),
 }
 PILOT_ESTIMATORS = {name: step.place for name, step in M_STEPS.items() if step.uses_pilots}
 ESTIMATES = ("none", *M_STEPS, *(f"noise+{name}" for name in M_STEPS if M_STEPS[name].joins_noise))

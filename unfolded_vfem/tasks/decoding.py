@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..estimation.protocol import estimates_of
+from ..estimation.base import estimates_of
 from ..io.contents import FORMAT
 from ..io.decoded import Collected
 from ..io.framing import Piece, frame_pieces, is_running_stream, stream_pieces

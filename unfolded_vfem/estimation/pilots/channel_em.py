@@ -7,20 +7,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..channel.observation import Observation
-from ..channel.pilots import OFDMGrid
-from ..channel.size import FrameSize
-from ..kernels.precision import full_precision
-from ..support.messages import one_of
+from ...channel.observation import Observation
+from ...channel.pilots import OFDMGrid
+from ...channel.size import FrameSize
+from ...kernels.precision import full_precision
+from ...support.messages import one_of
+from ..base import MStep, SoftSymbols
+from ..moments import power
+from ..noise import NoiseEM
 from .channel_belief import ChannelBelief, pilot_evidence, unit_of, with_belief, with_shaped_noise
 from .expansion import Expansion
 from .gaussian_belief import Evidence, Posterior, Prior, inner, trace
 from .grid_expansion import GridExpansion
-from .moments import power
-from .noise import NoiseEM
+from .noise_models import NOISE_MODELS, SHAPED, Noise
 from .prior import ChannelPrior
-from .protocol import MStep, SoftSymbols
-from .slot_noise import NOISE_MODELS, SHAPED, Noise
 from .tap_expansion import TapExpansion
 
 _ROUNDS = 4  # on the pilots alone, each a solve and then an update of the prior and the noise

@@ -7,10 +7,10 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ..channel.observation import Observation
-from ..channel.pilots import OFDMGrid
-from .channel import require_pilots
-from .protocol import MStep, SoftSymbols
+from ...channel.observation import Observation
+from ...channel.pilots import OFDMGrid
+from ..base import MStep, SoftSymbols
+from .channel_em import require_pilots
 
 
 class _Estimate(NamedTuple):

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..channel.observation import Observation, map_tensors
-from ..channel.pilots import Preamble
-from ..support.limits import MAX_COEFFICIENTS
+from ...channel.observation import Observation, map_tensors
+from ...channel.pilots import Preamble
+from ...support.limits import MAX_COEFFICIENTS
 from .prior import ChannelPrior
 
 DECADES = 6  # of eigenvalues, over which a learned profile has its knots

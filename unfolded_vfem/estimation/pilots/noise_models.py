@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..channel.observation import Observation
+from ...channel.observation import Observation
+from ..moments import power
 from .expansion import Expansion
 from .gaussian_belief import Posterior
-from .moments import power
 
 NOISE_MODELS = ("auto", "given", "white", "antennas", "blocks", "covariance")
 SHAPED = NOISE_MODELS[3:]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..kernels.cholesky.op import inverse_root
+from ...kernels.cholesky.op import inverse_root
 
 
 def with_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:

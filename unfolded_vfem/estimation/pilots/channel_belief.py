@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..channel.observation import Observation
+from ...channel.observation import Observation
+from ..moments import power
 from .expansion import Expansion
 from .gaussian_belief import Evidence, Posterior, Prior, trace
-from .moments import power
-from .slot_noise import Noise, Residual, shaped_noise
+from .noise_models import Noise, Residual, shaped_noise
 
 
 class ChannelBelief(NamedTuple):

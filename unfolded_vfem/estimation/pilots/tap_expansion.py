@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..channel.model import delayed
-from ..channel.observation import Observation
-from ..channel.pilots import Preamble
+from ...channel.model import delayed
+from ...channel.observation import Observation
+from ...channel.pilots import Preamble
 from .expansion import Expansion, deviation
 from .gaussian_belief import with_blocks
 from .prior import ChannelPrior

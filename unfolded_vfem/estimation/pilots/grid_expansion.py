@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..channel.observation import Observation
-from ..channel.pilots import OFDMGrid
-from ..kernels.products.op import correlate_each
+from ...channel.observation import Observation
+from ...channel.pilots import OFDMGrid
+from ...kernels.products.op import correlate_each
 from .expansion import Expansion, deviation
 from .prior import ChannelPrior
 

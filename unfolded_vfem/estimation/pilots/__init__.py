@@ -1,0 +1,1 @@
+"""M steps for a channel that is known only through pilots and data."""
