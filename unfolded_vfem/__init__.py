@@ -26,7 +26,7 @@ _PUBLIC = {
     "coding.ldpc.code": ["LDPCCode"],
     "coding.ldpc.decoder": ["BeliefPropagation"],
     "coding.turbo": ["TurboCode", "TurboDecoder"],
-    "coding.protocol": ["DecoderOutput", "Uncoded"],
+    "coding.base": ["DecoderOutput", "Uncoded"],
     "detectors.ddf": ["DDF", "DDFAided"],
     "detectors.discrete": ["DiscreteSISO", "TanhSIC"],
     "detectors.ep": ["EP"],

@@ -5,6 +5,8 @@ from .channel.observation import Observation as Observation
 from .channel.pilots import OFDMGrid as OFDMGrid
 from .channel.pilots import Preamble as Preamble
 from .channel.sionna_axes import from_sionna as from_sionna
+from .coding.base import DecoderOutput as DecoderOutput
+from .coding.base import Uncoded as Uncoded
 from .coding.bcjr import BCJR as BCJR
 from .coding.codewords import Codewords as Codewords
 from .coding.convolutional import ConvCode as ConvCode
@@ -12,8 +14,6 @@ from .coding.interleaver import Interleaver as Interleaver
 from .coding.ldpc.code import LDPCCode as LDPCCode
 from .coding.ldpc.decoder import BeliefPropagation as BeliefPropagation
 from .coding.ldpc.fixed_5g import LDPC5G as LDPC5G
-from .coding.protocol import DecoderOutput as DecoderOutput
-from .coding.protocol import Uncoded as Uncoded
 from .coding.turbo import TurboCode as TurboCode
 from .coding.turbo import TurboDecoder as TurboDecoder
 from .detectors.ddf import DDF as DDF

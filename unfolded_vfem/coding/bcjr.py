@@ -14,8 +14,8 @@ from ..kernels.trellis.table import tail_biting_table
 from ..support.hooks import runs_only
 from ..support.limits import MAX_ELEMENTS
 from ..support.messages import one_of
+from .base import DecoderOutput, prior_rows
 from .convolutional import ConvCode
-from .protocol import DecoderOutput, prior_rows
 
 ALGORITHMS = ("exact", "max-log")
 

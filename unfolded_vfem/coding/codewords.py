@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..channel.size import FrameSize
 from ..support.limits import MAX_USERS
 from ..support.messages import count_within
-from .protocol import DecoderOutput
+from .base import DecoderOutput
 
 
 class SpreadCode:

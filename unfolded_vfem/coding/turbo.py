@@ -17,10 +17,10 @@ from ..kernels.library import has_values, is_transformed, needs_gradient
 from ..kernels.limits import llr_limit
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within
+from .base import DecoderOutput, FixedLength, prior_rows
 from .bcjr import BCJR
 from .convolutional import ConvCode, puncture_pattern
 from .interleaver import Interleaver
-from .protocol import DecoderOutput, FixedLength, prior_rows
 
 
 @cache

@@ -10,8 +10,8 @@ from torch.nn.functional import softplus
 
 from ..detectors.protocol import Request
 from ..kernels.library import has_values
-from .decoding import decode
-from .detection import Detecting
+from .decoder_step import decode
+from .detector_step import PreparedDetector
 from .layer import Layer
 from .state import ReceiverState
 
@@ -20,8 +20,8 @@ _DECISIVE, _TIE = 1.0, 0.05  # nats
 
 def _evidence(layer: Layer, state: ReceiverState) -> Tensor:
     """The log-probability [B] that the detector and the decoder's extrinsics agree on every bit."""
-    detecting = Detecting(layer.detector, state.observation, None)
-    message = detecting.run(state.prior, Request({}, iteration=0)).extrinsic
+    prepared = PreparedDetector(layer.detector, state.observation, None)
+    message = prepared.run(state.prior, Request({}, iteration=0)).extrinsic
     decoded = decode(layer.decoder, state, message, slice(None)).extrinsic
     message, decoded = (x.double().clamp(-30, 30) for x in (message, decoded))
     return (softplus(message + decoded) - softplus(message) - softplus(decoded)).sum((1, 2))

@@ -9,8 +9,8 @@ from ..detectors.base import Detector
 from ..detectors.protocol import Request
 from ..estimation.base import estimates_of
 from ..kernels.elementwise.op import soft_bits
-from .detection import Detection
-from .exchange import Exchange
+from .detector_step import DetectorResult
+from .iteration import Iteration
 from .parameters import OF_START, knob_value, knobs_of
 from .schedules import Outcome, hybrid, sequential
 from .state import FreeEnergy, ReceiverState
@@ -39,14 +39,14 @@ class Layer(nn.Module):
         if not isinstance(state, ReceiverState):
             kind = type(state).__name__
             raise TypeError(f"a layer takes the state of receiver.start(observation), got {kind}")
-        exchange = Exchange(self.detector, self.decoder, self.estimator, state, self._ask(state))
+        iteration = Iteration(self.detector, self.decoder, self.estimator, state, self._ask(state))
         if not self._floods():
-            return self._user_by_user(exchange)
+            return self._user_by_user(iteration)
         observation = state.observation
-        detection = exchange.detecting(observation).run(state.prior, exchange.request)
-        messages = exchange.decode(detection.extrinsic)
+        detection = iteration.prepare_detector(observation).run(state.prior, iteration.request)
+        messages = iteration.decode(detection.extrinsic)
         if self.estimator is not None:
-            observation = exchange.estimate(observation, exchange.belief(messages))
+            observation = iteration.estimate(observation, iteration.belief(messages))
         return self._advanced(state, Outcome(messages, observation, detection.means), detection)
 
     def _ask(self, state: ReceiverState) -> Request:
@@ -64,16 +64,18 @@ class Layer(nn.Module):
             return self.schedule == "flooding"
         return self.detector.ignores_own_prior and type(self.detector).forward is Detector.forward
 
-    def _user_by_user(self, exchange: Exchange) -> ReceiverState:
-        state, flooded = exchange.state, None
+    def _user_by_user(self, iteration: Iteration) -> ReceiverState:
+        state, flooded = iteration.state, None
         if state.wants_energy:  # these schedules hold no one belief, so flooding's is reported
-            flooded = exchange.detecting(state.observation).run(state.prior, exchange.request)
+            flooded = iteration.prepare_detector(state.observation).run(
+                state.prior, iteration.request
+            )
         schedule = sequential if self.schedule == "sequential" else hybrid
-        outcome = schedule(exchange, estimate_each=self.m_step == "user")
+        outcome = schedule(iteration, estimate_each=self.m_step == "user")
         return self._advanced(state, outcome, flooded)
 
     def _advanced(
-        self, state: ReceiverState, outcome: Outcome, detection: Detection | None
+        self, state: ReceiverState, outcome: Outcome, detection: DetectorResult | None
     ) -> ReceiverState:
         messages, means, terms = outcome.messages, outcome.means, None
         if means is not None and self.estimator is not None:

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..channel.observation import Observation
 from ..detectors.protocol import Request, UserPass
 from ..kernels.precision import full_precision
-from .detection import Detecting
-from .exchange import Exchange, Messages
+from .detector_step import PreparedDetector
+from .iteration import Iteration, Messages
 
 
 class Outcome(NamedTuple):
@@ -26,16 +26,16 @@ def _with_user(values: Tensor, user: int, row: Tensor) -> Tensor:
 class _FreshPass:
     """Runs the detector for each user, without that user's prior, as the paper's Tables do."""
 
-    def __init__(self, detecting: Detecting, prior: Tensor, request: Request) -> None:
-        self.detecting, self.prior, self.means = detecting, prior, request.means
+    def __init__(self, prepared: PreparedDetector, prior: Tensor, request: Request) -> None:
+        self.prepared, self.prior, self.means = prepared, prior, request.means
         self.request = request._replace(energy=False, trace=False)
 
     def detect(self, user: int) -> Tensor:
-        prior, model = self.prior, self.detecting.model
+        prior, model = self.prior, self.prepared.model
         # With memory or QAM a user's bits interfere with each other, and need each other's priors.
         if not model.has_memory and model.modulation.depth == 1:
             prior = _with_user(prior, user, torch.zeros_like(prior[:, :1]))
-        found = self.detecting.run(prior, self.request._replace(means=self.means, first_user=user))
+        found = self.prepared.run(prior, self.request._replace(means=self.means, first_user=user))
         self.means = found.means
         return found.extrinsic.narrow(1, user, 1)
 
@@ -43,47 +43,47 @@ class _FreshPass:
         self.prior = _with_user(self.prior, user, prior)
 
 
-def sequential(exchange: Exchange, *, estimate_each: bool) -> Outcome:
+def sequential(iteration: Iteration, *, estimate_each: bool) -> Outcome:
     """Detect and decode each user before the next. Then, or after each, re-estimate."""
-    state, detector = exchange.state, exchange.detector
+    state, detector = iteration.state, iteration.detector
     observation, posterior = state.observation, state.posterior if estimate_each else None
-    fresh = _FreshPass(exchange.detecting(observation), state.prior, exchange.request)
+    fresh = _FreshPass(iteration.prepare_detector(observation), state.prior, iteration.request)
     users: UserPass = fresh
     if detector.is_plain() and not estimate_each:
         with full_precision(state.prior.device):
-            shortcut = detector.user_pass(fresh.detecting.model, state.prior, exchange.request)
+            shortcut = detector.user_pass(fresh.prepared.model, state.prior, iteration.request)
         users = fresh if shortcut is None else shortcut
     rows = []
     for user in range(state.prior.shape[1]):
-        row = exchange.decode(users.detect(user), slice(user, user + 1))
+        row = iteration.decode(users.detect(user), slice(user, user + 1))
         rows.append(row)
         users.update(user, row.prior)
         if posterior is not None:
             posterior = _with_user(posterior, user, row.posterior)
-            observation = exchange.estimate(observation, posterior)
-            fresh.detecting = exchange.detecting(observation)
+            observation = iteration.estimate(observation, posterior)
+            fresh.prepared = iteration.prepare_detector(observation)
     columns: list[Any] = [
         None if column[0] is None else torch.cat(column, 1) for column in zip(*rows, strict=True)
     ]
     messages = Messages(*columns)
-    if exchange.estimator is not None and not estimate_each:
-        observation = exchange.estimate(observation, exchange.belief(messages))
+    if iteration.estimator is not None and not estimate_each:
+        observation = iteration.estimate(observation, iteration.belief(messages))
     return Outcome(messages, observation, fresh.means)
 
 
-def hybrid(exchange: Exchange, *, estimate_each: bool) -> Outcome:
+def hybrid(iteration: Iteration, *, estimate_each: bool) -> Outcome:
     """Detect each user on the old priors, perhaps re-estimating after each. Then decode all."""
-    state = exchange.state
+    state = iteration.state
     observation, posterior = state.observation, state.posterior if estimate_each else None
-    users = _FreshPass(exchange.detecting(observation), state.prior, exchange.request)
+    users = _FreshPass(iteration.prepare_detector(observation), state.prior, iteration.request)
     rows = []
     for user in range(state.prior.shape[1]):
         rows.append(users.detect(user))
         if posterior is not None:
             posterior = _with_user(posterior, user, rows[-1] + state.prior.narrow(1, user, 1))
-            observation = exchange.estimate(observation, posterior)
-            users.detecting = exchange.detecting(observation)
-    messages = exchange.decode(torch.cat(rows, 1))
-    if exchange.estimator is not None:
-        observation = exchange.estimate(observation, exchange.belief(messages))
+            observation = iteration.estimate(observation, posterior)
+            users.prepared = iteration.prepare_detector(observation)
+    messages = iteration.decode(torch.cat(rows, 1))
+    if iteration.estimator is not None:
+        observation = iteration.estimate(observation, iteration.belief(messages))
     return Outcome(messages, observation, users.means)

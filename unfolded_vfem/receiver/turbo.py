@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from ..channel.observation import Observation
 from ..channel.size import FrameSize
+from ..coding.base import broadcast_llr
 from ..coding.codewords import streams_of
 from ..coding.interleaver import Interleaver
-from ..coding.protocol import broadcast_llr
 from ..detectors.base import Detector
 from ..detectors.foreign import ForeignDetector
 from ..estimation.base import estimates_of
@@ -21,9 +21,9 @@ from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within, one_of
 from ..support.registry import M_STEP_TIMES, SCHEDULES
 from .ambiguity import with_best_start
-from .decoding import decode
+from .decoder_step import decode
 from .early_exit import with_early_exit
-from .exchange import CERTAIN, checked_estimate
+from .iteration import CERTAIN, checked_estimate
 from .layer import Layer
 from .output import ReceiverOutput, stacked
 from .parameters import OF_START, chosen_knobs

@@ -25,7 +25,7 @@ from ..settings.parse import named
 from ..settings.schema import Settings
 from ..support.messages import count_within, one_of
 from ..support.registry import ESTIMATES
-from .decoding import Decoding
+from .capture_run import CaptureRun
 from .devices import checked_device, using_threads
 
 Name = str | os.PathLike[str]
@@ -187,12 +187,12 @@ def decode_capture(
     own = trained_receiver(chosen) if receiver is None else copy.deepcopy(receiver)
     coded_bits = _codeword_length(read, point, own.layers[0].decoder, chosen.info_bits)
     own.coded_bits = coded_bits or own.coded_bits
-    decoding = Decoding(read, own, dtype=chosen.dtype, device=checked_device(device), tail=tail)
+    run = CaptureRun(read, own, dtype=chosen.dtype, device=checked_device(device), tail=tail)
     with (
         using_threads(threads),
         destination(target, overwrite=overwrite, lsb_first=lsb_first) as results,
     ):
-        decoding.run(results, point.stop.batch)
-    for doubt in decoding.doubts():
+        run.decode_into(results, point.stop.batch)
+    for doubt in run.doubts():
         warnings.warn(doubt, stacklevel=2)
-    return results.arrays | {"description": decoding.description()}
+    return results.arrays | {"description": run.description()}

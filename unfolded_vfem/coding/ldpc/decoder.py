@@ -13,7 +13,7 @@ from ...kernels.columns import op as columns
 from ...kernels.limits import llr_limit
 from ...support.limits import MAX_ITERATIONS
 from ...support.messages import count_within, one_of
-from ..protocol import DecoderOutput, prior_rows
+from ..base import DecoderOutput, prior_rows
 from .code import LDPCCode
 
 

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ...kernels.checks import checked_llr
 from ...support.limits import MAX_ITERATIONS
 from ...support.messages import count_within
-from ..protocol import DecoderOutput, prior_rows
+from ..base import DecoderOutput, prior_rows
 from .code import LDPCCode
 
 # Posteriors are clipped. Clipping the input well below that leaves room for the extrinsic.

@@ -8,8 +8,8 @@ from ..channel.observation import Observation
 from ..detectors.base import Detector
 from ..detectors.protocol import Request
 from ..estimation.base import estimates_of, soft_symbols
-from .decoding import decode
-from .detection import Detecting
+from .decoder_step import decode
+from .detector_step import PreparedDetector
 from .parameters import OF_LAYER, OF_START, values_for
 from .state import ReceiverState
 
@@ -30,7 +30,7 @@ class Messages(NamedTuple):
         return self.message + self.decoded
 
 
-class Exchange(NamedTuple):
+class Iteration(NamedTuple):
     """One iteration under way, which started from `state`."""
 
     detector: Detector
@@ -39,9 +39,9 @@ class Exchange(NamedTuple):
     state: ReceiverState
     request: Request
 
-    def detecting(self, observation: Observation) -> Detecting:
+    def prepare_detector(self, observation: Observation) -> PreparedDetector:
         observation = observation.with_error_as_noise(self.request.knobs.get("error_weight"))
-        return Detecting(
+        return PreparedDetector(
             self.detector, observation, self.request.knobs.get("temperature"), self.state.model
         )
 

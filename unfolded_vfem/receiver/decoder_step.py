@@ -12,7 +12,7 @@ from ..kernels.limits import llr_limit
 from .state import ReceiverState
 
 
-class Decoding(NamedTuple):
+class DecoderResult(NamedTuple):
     info: Tensor  # posterior, [B, K, k]
     extrinsic: Tensor  # with any coded prior, in the channel's order: [B, K, T*m]
     memory: Tensor | None
@@ -35,7 +35,7 @@ def _shrinkage(llr: Tensor) -> Tensor | None:
 
 def decode(
     decoder: nn.Module, state: ReceiverState, message: Tensor, users: slice, **knobs: Tensor
-) -> Decoding:
+) -> DecoderResult:
     """Decode these users from the detector's `message` about them, [B, users, T*m]."""
     framing, length = state.framing, message.shape[-1]
     is_padded = length > framing.coded_bits
@@ -45,7 +45,7 @@ def decode(
         order = framing.order_of(users)
         found = None if order is None else decode_interleaved(decoder, message, order)
         if found is not None:
-            return Decoding(*found, None)
+            return DecoderResult(*found, None)
     llr = framing.to_code(message, users)
     info_scale: Any = scale
     if scale is not None and (streams := streams_of(decoder)) > 1:  # a codeword has one scale
@@ -72,4 +72,4 @@ def decode(
         info, extrinsic = info * info_scale, extrinsic * scale
     if known is not None:
         extrinsic = extrinsic + known
-    return Decoding(info, framing.to_channel(extrinsic, length, users), memory)
+    return DecoderResult(info, framing.to_channel(extrinsic, length, users), memory)

@@ -12,7 +12,7 @@ from ..detectors.foreign import ForeignDetector
 from ..detectors.protocol import RUNNING, Call, Request
 
 
-class Detection(NamedTuple):
+class DetectorResult(NamedTuple):
     extrinsic: Tensor  # [B, K, T*m]
     model: LinearModel
     means: Tensor | None  # where the detector's next sweeps go on
@@ -21,7 +21,7 @@ class Detection(NamedTuple):
     divergence: Tensor | None = None
 
 
-class Detecting:
+class PreparedDetector:
     """A detector on one observation, whose noise variance it sees multiplied by `temperature`.
 
     An earlier `model` is used again if nothing has changed.
@@ -55,7 +55,7 @@ class Detecting:
         finally:
             RUNNING.call = outer
 
-    def run(self, prior: Tensor, request: Request) -> Detection:
+    def run(self, prior: Tensor, request: Request) -> DetectorResult:
         output, call = self._call(prior, request)
         extrinsic = getattr(output, "extrinsic", output)
         if not isinstance(extrinsic, Tensor) or extrinsic.shape != prior.shape:
@@ -63,7 +63,7 @@ class Detecting:
             is_tensor = isinstance(extrinsic, Tensor)
             got = list(extrinsic.shape) if is_tensor else type(extrinsic).__name__
             raise ValueError(f"{name} must return extrinsic LLRs {list(prior.shape)}, got {got}")
-        found = Detection(extrinsic.to(prior.dtype), self.model, call.means)
+        found = DetectorResult(extrinsic.to(prior.dtype), self.model, call.means)
         if not request.energy:
             return found
         total = getattr(output, "free_energy", None)
@@ -91,7 +91,7 @@ class Detecting:
     ) -> tuple[Tensor, Tensor]:
         """From a user's own number. A tempered one cannot be corrected, so ask again without."""
         if total is not None and self.temperature is not None:
-            true = Detecting(self.detector, self.observation, None).run(prior, request)
+            true = PreparedDetector(self.detector, self.observation, None).run(prior, request)
             assert true.energy is not None and true.divergence is not None
             return true.energy, true.divergence
         normaliser = self.model.log_normaliser().unsqueeze(0)

@@ -18,7 +18,7 @@ from ..simulation.fit import Fit
 _OVERLAP = 256  # bits by which a stream's piece is matched to the one before
 
 
-class Decoding:
+class CaptureRun:
     def __init__(
         self, capture: Any, receiver: TurboReceiver, *, dtype: str, device: str, tail: bool
     ) -> None:
@@ -97,7 +97,7 @@ class Decoding:
         self.totals["ber"] += (bits != sent[piece.frames, :, piece.bits]).sum((1, 2, 3)) / sent.size
 
     @torch.inference_mode()
-    def run(self, results: Collected, batch: int | None) -> None:
+    def decode_into(self, results: Collected, batch: int | None) -> None:
         pieces = self._pieces(batch)
         is_stream, frames = pieces[0].coded_bits is not None, self.capture.samples.shape[0]
         count = len(pieces) if is_stream else frames  # a stream has estimates for each piece
