@@ -69,9 +69,12 @@ def receiver_of(name: str, link: str, sender: Transmitters, samples: Tensor) -> 
 
 @torch.inference_mode()
 def simulate(options: argparse.Namespace, name: str) -> None:
-    sizes, points = LINKS[options.link], POINTS[options.link]
-    channels, samples = (np.load(x, mmap_mode="r") for x in (options.channels, options.samples))
-    sender, path = Transmitters(*sizes), options.out / f"{options.link}.{name}.json"
+    sizes = LINKS[options.link]
+    points = POINTS[options.link]
+    channels = np.load(options.channels, mmap_mode="r")
+    samples = np.load(options.samples, mmap_mode="r")
+    sender = Transmitters(*sizes)
+    path = options.out / f"{options.link}.{name}.json"
     receive = receiver_of(name, options.link, sender, torch.tensor(samples[:512]))
     errors = json.loads(path.read_text()) if path.exists() else {}
     for ebn0 in points[CURVES[name][1]]:
@@ -101,7 +104,8 @@ def needed(curves: list[dict[float, Any]], users: int, target: float) -> str:
 
 
 def report(link: str, out: Path) -> None:
-    users, paths = LINKS[link][0], {name: out / f"{link}.{name}.json" for name in CURVES}
+    users = LINKS[link][0]
+    paths = {name: out / f"{link}.{name}.json" for name in CURVES}
     curves = {
         name: {float(x): np.array(counts) for x, counts in json.loads(path.read_text()).items()}
         for name, path in paths.items()

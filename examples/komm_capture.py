@@ -10,7 +10,10 @@ import komm
 import numpy as np
 from scipy.io import savemat
 
-FRAMES, ANTENNAS, USERS, BITS = 20, 3, 2, 100
+FRAMES = 20
+ANTENNAS = 3
+USERS = 2
+BITS = 100
 random = np.random.default_rng(0)
 
 # komm's least significant bit taps the current input, so (23, 35) is written in reverse.

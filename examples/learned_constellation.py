@@ -13,7 +13,8 @@ from torch import Tensor
 
 import unfolded_vfem as vfem
 
-BITS, NOISE_VAR = 128, 0.17
+BITS = 128
+NOISE_VAR = 0.17
 code = vfem.ConvCode.from_octal(["23", "35"])
 
 
@@ -23,7 +24,8 @@ def unit_energy(points: Tensor) -> Tensor:
 
 def send_and_receive(points: Tensor, frames: int) -> tuple[Tensor, Tensor]:
     """The bits, and their posterior LLRs."""
-    bits, interleaver = torch.randint(2, (frames, 1, BITS)), vfem.Interleaver.random(264)
+    bits = torch.randint(2, (frames, 1, BITS))
+    interleaver = vfem.Interleaver.random(264)
     clean = vfem.modulate(interleaver(code.encode(bits)), points)
     seen = vfem.Observation(
         clean + NOISE_VAR**0.5 * torch.randn_like(clean), torch.ones(1, 1), None, NOISE_VAR

@@ -12,7 +12,8 @@ class SoftCanceller(nn.Module):
     def forward(self, observation: vfem.Observation, prior: Tensor) -> Tensor:
         assert observation.signatures is not None
         channel = observation.signatures * observation.amplitudes.unsqueeze(1)
-        gram, mean = channel.mT @ channel, torch.tanh(prior / 2)
+        gram = channel.mT @ channel
+        mean = torch.tanh(prior / 2)
         power = gram.diagonal(0, -2, -1).unsqueeze(-1)
         others = gram - torch.diag_embed(power.squeeze(-1))
         cancelled = channel.mT @ observation.received - others @ mean

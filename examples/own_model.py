@@ -9,7 +9,9 @@ from torch import Tensor, nn
 
 import unfolded_vfem as vfem
 
-USERS, BITS, NOISE_VAR = 2, 64, 0.1
+USERS = 2
+BITS = 64
+NOISE_VAR = 0.1
 code = vfem.ConvCode.from_octal(["7", "5"])
 signatures = torch.linalg.cholesky(torch.tensor([[1.0, 0.8], [0.8, 1.0]])).T
 
@@ -18,11 +20,13 @@ class Receiver(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.correction = nn.Sequential(nn.Linear(1, 8), nn.Softplus(), nn.Linear(8, 1))
-        self.detector, self.decoder = vfem.GaussianSISO(), vfem.BCJR(code)
+        self.detector = vfem.GaussianSISO()
+        self.decoder = vfem.BCJR(code)
 
     def forward(self, samples: Tensor) -> Tensor:
         received = samples + self.correction(samples.unsqueeze(-1)).squeeze(-1)
-        observation, prior = vfem.Observation(received, signatures, noise_var=NOISE_VAR), None
+        observation = vfem.Observation(received, signatures, noise_var=NOISE_VAR)
+        prior = None
         for _ in range(2):
             decoded = self.decoder(self.detector(observation, prior, free_energy=False).extrinsic)
             prior = decoded.extrinsic
@@ -37,7 +41,8 @@ def simulate(frames: int) -> tuple[Tensor, Tensor]:
 
 def main() -> None:
     torch.manual_seed(0)
-    model, (test_bits, test_samples) = Receiver(), simulate(200)
+    model = Receiver()
+    test_bits, test_samples = simulate(200)
     optimiser = torch.optim.Adam(model.parameters(), 0.05)
     for step in range(101):
         if step % 50 == 0:

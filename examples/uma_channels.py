@@ -11,7 +11,9 @@ import torch
 from sionna.phy import channel, ofdm
 from sionna.phy.channel import tr38901
 
-CARRIER, USERS, AT_ONCE = 3.5e9, 4, 16
+CARRIER = 3.5e9
+USERS = 4
+AT_ONCE = 16
 
 
 def urban_macro(slots: int, subcarriers: int = 48) -> torch.Tensor:

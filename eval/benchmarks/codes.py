@@ -55,21 +55,25 @@ def _ldpc_race(
     def work(decode: Decode) -> Work:
         return partial(_gradient, decode, llr) if backward else partial(decode, llr)
 
-    name = f"LDPC ({2 * info_bits}, {info_bits}), {rule}" + ", forward and backward" * backward
+    name = f"LDPC ({2 * info_bits}, {info_bits}), {rule}"
+    if backward:
+        name += ", forward and backward"
     peers = {peer: work(decode) for peer, decode in _sionna_ldpc(code, rule, device, 12).items()}
     return Race(name, work(_ours(code, rule, device)), peers, target, 128 * info_bits)
 
 
 def _single_word_race(device: str) -> Race:
     code = vfem.LDPCCode.nr(8448, 16896)
-    llr, decode = noisy_codewords(code, 128, 8448, 2.5, device), _ours(code, "min-sum", device)
+    llr = noisy_codewords(code, 128, 8448, 2.5, device)
+    decode = _ours(code, "min-sum", device)
     batch: dict[str, Work] = {"a word of the batch": partial(decode, llr)}
     return Race("one such word alone", partial(decode, llr[:1]), batch, "0.33", 8448, 1 / 128)
 
 
 def _turbo_race(algorithm: str, device: str) -> Race:
     code = vfem.TurboCode.lte(6144)
-    llr, peers = noisy_codewords(code, 128, 6144, 1.2, device), {}
+    llr = noisy_codewords(code, 128, 6144, 1.2, device)
+    peers = {}
     decoder = vfem.TurboDecoder(code, 6, algorithm).to(device)
     if find_spec("sionna"):
         from sionna.phy.fec.turbo import TurboDecoder, TurboEncoder

@@ -43,7 +43,8 @@ def _komm_bcjr(code: vfem.ConvCode, bits: int) -> Any:
 
 
 def _peers(code: vfem.ConvCode, bits: int, algorithm: str, device: str, precision: str) -> Any:
-    peers, names = {}, ("log", "map") if algorithm == "exact" else ("maxlog",)
+    peers = {}
+    names = ("log", "map") if algorithm == "exact" else ("maxlog",)
     if find_spec("sionna"):
         peers = {f"Sionna {name}": sionna_bcjr(code, device, name, precision) for name in names}
     if find_spec("komm") and algorithm == "exact" and device == "cpu":
@@ -54,7 +55,8 @@ def _peers(code: vfem.ConvCode, bits: int, algorithm: str, device: str, precisio
 def _race(
     name: str, states: int, llr: Tensor, algorithm: str, target: str, *, extrinsic: bool = True
 ) -> Race:
-    code, device = vfem.ConvCode.from_octal(CODES[states]), str(llr.device)
+    code = vfem.ConvCode.from_octal(CODES[states])
+    device = str(llr.device)
     decoder = vfem.BCJR(code, algorithm).to(device)
     info = decoder(llr).info
     peers = partial(_peers, code, info.shape[1], algorithm, device)
@@ -67,10 +69,8 @@ def _race(
 
 def _gradient_race(device: str) -> Race:
     code = vfem.ConvCode.from_octal(CODES[16])
-    llr, decoder = (
-        noisy_codewords(code, 256, 128, 3, device).requires_grad_(),
-        vfem.BCJR(code).to(device),
-    )
+    llr = noisy_codewords(code, 256, 128, 3, device).requires_grad_()
+    decoder = vfem.BCJR(code).to(device)
 
     def gradient(decode: Any) -> Work:
         return lambda: torch.autograd.grad(torch.sigmoid(decode(llr)).sum(), llr)[0]
@@ -91,7 +91,8 @@ def _gradient_race(device: str) -> Race:
 def _wrap_around_race(device: str) -> Race:
     code = vfem.ConvCode.from_octal(["133", "171", "165"], "tail-biting")
     llr = noisy_codewords(code, 1024, 40, 2, device)
-    around, exact = (vfem.BCJR(code, wrap_around=flag).to(device) for flag in (True, False))
+    around = vfem.BCJR(code, wrap_around=True).to(device)
+    exact = vfem.BCJR(code, wrap_around=False).to(device)
     baseline: dict[str, Work] = {"our exact decoder": lambda: exact(llr)}
     return Race(
         "LTE tail-biting, 40 bits, by wrap-around", lambda: around(llr), baseline, "", 40960
@@ -108,7 +109,9 @@ def races(device: str) -> Iterator[Race]:
     ]
     for states, mean, algorithm, target in cases:
         llr = noisy_codewords(vfem.ConvCode.from_octal(CODES[states]), 2048, 128, mean, device)
-        name = f"{algorithm} BCJR, {states} states" + ", LLRs near 100" * (mean == 100)
+        name = f"{algorithm} BCJR, {states} states"
+        if mean == 100:
+            name += ", LLRs near 100"
         yield _race(name, states, llr, algorithm, target)
     yield _race("that, information bits only", 8, llr, "max-log", "400", extrinsic=False)
     yield _gradient_race(device)
@@ -125,11 +128,13 @@ def long_frame_races(device: str) -> Iterator[Race]:
         "exact",
         "1",
     )
-    llr, decoder = noisy_codewords(code, 1, 10**6, 3, device), vfem.BCJR(code).to(device)
+    llr = noisy_codewords(code, 1, 10**6, 3, device)
+    decoder = vfem.BCJR(code).to(device)
     require_close("float32 against float64", decoder(llr).info, decoder(llr.double()).info, 1e-3)
     yield Race(race.name, lambda: decoder(llr), race.baselines, "1", 10**6, 100)
     code = vfem.ConvCode.from_octal(CODES[64])
-    long, decoder = noisy_codewords(code, 1, 2**18, 3, device), vfem.BCJR(code).to(device)
+    long = noisy_codewords(code, 1, 2**18, 3, device)
+    decoder = vfem.BCJR(code).to(device)
     short = noisy_codewords(code, 2048, 128, 3, device)
     batch: dict[str, Work] = {"2048 frames of 128 bits": lambda: decoder(short)}
     yield Race("one 64-state frame of 262144 bits", lambda: decoder(long), batch, "0.6", 2**18)

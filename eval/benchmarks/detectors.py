@@ -11,12 +11,17 @@ from .measure import Race, require_close
 
 
 def _inverse_race(device: str) -> Race:
-    frames, users, times, noise = 32, 32, 260, 0.4
+    frames = 32
+    users = 32
+    times = 260
+    noise = 0.4
     signatures = torch.randn(frames, users, users, device=device).sign() / users**0.5
     received = signatures @ torch.randn(frames, users, times, device=device).sign()
     received = received + noise**0.5 * torch.randn_like(received)
-    prior, detector = 2 * torch.randn_like(received), vfem.GaussianSISO()
-    mean, gram = torch.tanh(prior / 2).mT, (signatures.mT @ signatures / noise).unsqueeze(1)
+    prior = 2 * torch.randn_like(received)
+    detector = vfem.GaussianSISO()
+    mean = torch.tanh(prior / 2).mT
+    gram = (signatures.mT @ signatures / noise).unsqueeze(1)
     matrices = gram + torch.diag_embed(torch.cosh(prior / 2).mT.square())
 
     def ours() -> torch.Tensor:
@@ -38,11 +43,13 @@ def _mimo_race(size: int, device: str) -> Race:
     """Every vector has its own channel matrix, which is the only case Sionna has."""
     from sionna.phy.mimo import MMSEPICDetector
 
-    count, noise = 32768 // size, 0.05
+    count = 32768 // size
+    noise = 0.05
     channel = torch.randn(count, size, size, dtype=torch.complex64, device=device) / size**0.5
     received = channel @ vfem.modulate(torch.randint(2, (count, size, 4), device=device), "16qam")
     received = received + noise**0.5 * torch.randn_like(received)
-    prior, detector = torch.randn(count, size, 4, device=device), vfem.GaussianSISO("16qam")
+    prior = torch.randn(count, size, 4, device=device)
+    detector = vfem.GaussianSISO("16qam")
     peer = MMSEPICDetector("bit", "app", 1, "qam", 4, device=device)
     covariance = noise * torch.eye(size, dtype=torch.complex64, device=device)
 

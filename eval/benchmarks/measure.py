@@ -34,7 +34,8 @@ def require_close(name: str, ours: Any, theirs: Any, tolerance: float = 2e-3) ->
     if torch.as_tensor(ours).isfinite().all() and not torch.as_tensor(theirs).isfinite().all():
         print(f"{name}: its output is not finite; it is timed all the same", file=sys.stderr)
         return
-    a, b = (torch.as_tensor(x).detach().cpu().double().clamp(-30, 30) for x in (ours, theirs))
+    a = torch.as_tensor(ours).detach().cpu().double().clamp(-30, 30)
+    b = torch.as_tensor(theirs).detach().cpu().double().clamp(-30, 30)
     if a.shape != b.shape or not (a - b).abs().max() <= tolerance:
         raise SystemExit(f"{name}: the outputs disagree, by {(a - b).abs().max():.2g}")
 

@@ -43,8 +43,10 @@ def _simulation(device: str, workers: int = 1, **raw: Any) -> Work:
 
 
 def races(device: str) -> Iterator[Race]:
-    code, frames = vfem.ConvCode.from_octal(CODES[16]), 4096
-    one, bits = _simulation(device, frames=frames), frames * 512
+    code = vfem.ConvCode.from_octal(CODES[16])
+    frames = 4096
+    one = _simulation(device, frames=frames)
+    bits = frames * 512
     if find_spec("sionna"):
         llr = noisy_codewords(code, 2048, 128, 3, device)
         peers: dict[str, Work] = {
@@ -63,7 +65,8 @@ def races(device: str) -> Iterator[Race]:
             bits,
         )
     point = _SCENARIO_II | {"ebn0_db": 5, "frames": 192}
-    early, full = _simulation(device, **point, early_exit=True), _simulation(device, **point)
+    early = _simulation(device, **point, early_exit=True)
+    full = _simulation(device, **point)
     errors = [int(work().counts["bit_errors"][-1]) for work in (early, full)]
     print(f"bit errors with and without early exit: {errors[0]} and {errors[1]}", file=sys.stderr)
     yield Race(

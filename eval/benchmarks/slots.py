@@ -29,9 +29,11 @@ def _channels(grid: vfem.OFDMGrid, slots: int) -> torch.Tensor:
 def _against_sionna(slots: int) -> Iterator[Race]:
     from .uplink import SionnaReceiver, Transmitters
 
-    sender, ours = Transmitters(4, 1152, [2, 11]), _receiver(_decoder())
+    sender = Transmitters(4, 1152, [2, 11])
+    ours = _receiver(_decoder())
     bits, y, noise_var = sender.send(_channels(vfem.OFDMGrid.comb(4, 48), slots), 0.0, seed=0)
-    theirs, grid = SionnaReceiver(sender), vfem.from_sionna(sender.grid, y).layout
+    theirs = SionnaReceiver(sender)
+    grid = vfem.from_sionna(sender.grid, y).layout
 
     def receive(*, free_energy: bool) -> Work:
         return lambda: ours(vfem.from_sionna(grid, y, noise_var), free_energy=free_energy).info[-1]
@@ -45,10 +47,8 @@ def _against_sionna(slots: int) -> Iterator[Race]:
 
 
 def _wide(codewords: int) -> Work:
-    grid, ours = (
-        vfem.OFDMGrid.comb(4, 48 * codewords),
-        _receiver(vfem.Codewords(_decoder(), codewords)),
-    )
+    grid = vfem.OFDMGrid.comb(4, 48 * codewords)
+    ours = _receiver(vfem.Codewords(_decoder(), codewords))
     seen = grid.observe(_channels(grid, 2).sum(2), 1.0)
     return lambda: ours(seen, free_energy=False)
 

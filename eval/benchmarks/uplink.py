@@ -8,7 +8,8 @@ from sionna.phy import mapping, mimo, ofdm
 from sionna.phy.fec import ldpc
 from torch import Tensor
 
-PASSES, ITERATIONS = 3, 12
+PASSES = 3
+ITERATIONS = 12
 
 
 class Transmitters:
@@ -17,7 +18,9 @@ class Transmitters:
     def __init__(self, users: int, info_bits: int, pilot_symbols: list[int]) -> None:
         pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": pilot_symbols}
         self.grid = ofdm.ResourceGrid(14, 48, 30e3, num_tx=users, **pilots)
-        self.users, self.info_bits, symbols = users, info_bits, int(self.grid.num_data_symbols)
+        self.users = users
+        self.info_bits = info_bits
+        symbols = int(self.grid.num_data_symbols)
         self.encoder = ldpc.LDPC5GEncoder(info_bits, 4 * symbols, num_bits_per_symbol=4)
         self.chain = self.encoder, mapping.Mapper("qam", 4), ofdm.ResourceGridMapper(self.grid)
         self.info_a_symbol = info_bits / symbols

@@ -60,10 +60,14 @@ class LinearModel:
             )
         if modulation.parts == 2 and not received.is_complex():
             raise ValueError(f"{modulation.name} needs a complex channel, but received is real")
-        self.observation, self.modulation, self.backend = observation, modulation, backend
-        self.has_memory, self.times = observation.has_memory, observation.times
+        self.observation = observation
+        self.modulation = modulation
+        self.backend = backend
+        self.has_memory = observation.has_memory
+        self.times = observation.times
         self.frames, self.users = observation.amplitudes.shape
-        self.dims, self.sample_parts = self.users * modulation.parts, 1 + received.is_complex()
+        self.dims = self.users * modulation.parts
+        self.sample_parts = 1 + received.is_complex()
         self.samples = self.sample_parts * received.shape[1] * received.shape[2]
         self.noise_var = observation.sample_noise() / self.sample_parts
         self._kept: dict[str, Any] = {}
@@ -76,13 +80,16 @@ class LinearModel:
 
     def _whitened(self) -> tuple[Tensor, Tensor, Tensor | None]:
         if "signals" not in self._kept:
-            seen, whitening, trust = self.observation, self.noise_var.rsqrt(), None
+            seen = self.observation
+            whitening = self.noise_var.rsqrt()
+            trust = None
             response, received = seen.decorrelated()
             received = as_real(received * whitening, 1)
             missing = self.times + response.shape[-1] - 1 - received.shape[-1]
             if self.has_memory and (missing or whitening.shape[-1] > 1):
                 trust = whitening.expand(seen.received.shape).repeat(1, self.sample_parts, 1)
-                trust, received = pad(trust, (0, missing)), pad(received, (0, missing))
+                trust = pad(trust, (0, missing))
+                received = pad(received, (0, missing))
                 whitening = torch.ones_like(whitening[..., :1])
             gains = seen.amplitudes[:, None, :, None] * whitening.unsqueeze(2)
             self._kept["signals"] = (
@@ -157,14 +164,16 @@ class LinearModel:
                 tensors = response.expand(-1, -1, -1, self.times), received, self.noise_var.rsqrt()
                 options: Any = {"parts": self.modulation.parts, "backend": self.backend}
                 gram, matched, energy = varying_equations(*tensors, seen.amplitudes, **options)
-                found, self._kept["energy"] = (gram, matched), energy
+                found = (gram, matched)
+                self._kept["energy"] = energy
             else:
                 found = normal_equations(self.channel, self.received, self.backend)
             self._kept["equations"] = found
         return self._kept["equations"]
 
     def _band(self) -> Tensor:
-        channel, taps = self.channel.double(), self.channel.shape[-1]
+        channel = self.channel.double()
+        taps = self.channel.shape[-1]
         # shifted[..., lag, l] is the tap l - lag: what a symbol `lag` later puts on the same
         # sample.
         shifted = torch.stack([pad(channel, (lag, -lag)) for lag in range(taps)], 2).flatten(2, 3)
@@ -182,7 +191,8 @@ class LinearModel:
                 gram, matched = (x.to(self.noise_var.dtype) for x in self.equations())
             else:
                 matrices = self.channel.squeeze(-1)
-                gram, matched = (matrices.mT @ matrices).unsqueeze(-1), self.match(self.received)
+                gram = (matrices.mT @ matrices).unsqueeze(-1)
+                matched = self.match(self.received)
             off_diagonal = 1 - torch.eye(self.dims, dtype=gram.dtype, device=gram.device)
             self._kept["coupling"] = gram * off_diagonal.unsqueeze(-1), matched
         return self._kept["coupling"]

@@ -21,7 +21,10 @@ Modulation = Mapping
 class PhaseShift(Mapping):
     """8PSK with Gray labels: the point at the angle i pi / 4 has the label i XOR (i >> 1)."""
 
-    name, bits, depth, parts = "8psk", 3, 3, 2
+    name = "8psk"
+    bits = 3
+    depth = 3
+    parts = 2
 
     def table(self, like: Tensor) -> Tensor:
         label = torch.arange(8, device=like.device)
@@ -48,7 +51,8 @@ class Constellation(nn.Module, Mapping):
             self.points = points
         else:
             self.register_buffer("points", points, persistent=False)
-        self.name, self.parts = "points", 2 if points.is_complex() else 1
+        self.name = "points"
+        self.parts = 2 if points.is_complex() else 1
         self.bits = self.depth = int(count).bit_length() - 1
 
     def table(self, like: Tensor) -> Tensor:

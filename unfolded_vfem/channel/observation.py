@@ -109,7 +109,8 @@ class Observation:
             raise ValueError("give either signatures or taps")
         if noise_var is not None and noise_cov is not None:
             raise ValueError("give either noise_var or noise_cov")
-        self.has_memory, self.tail = taps is not None, tail
+        self.has_memory = taps is not None
+        self.tail = tail
         self.received = received if received.dim() == 3 else received.unsqueeze(0)
         self.response = self._read_response(signatures if taps is None else taps)
         users = self.response.shape[2]
@@ -162,7 +163,8 @@ class Observation:
         """What a detector works on: `weight` times `channel_var` has joined the noise."""
         if self.channel_var is None:
             return self
-        noise, changes = self.sample_noise(), dict[str, Any](channel_var=None, error_axes=None)
+        noise = self.sample_noise()
+        changes = dict[str, Any](channel_var=None, error_axes=None)
         if (axes := self.error_axes) is not None and self.noise_correlation is not None:
             noise = noise * (axes.conj() * (self.noise_correlation @ axes)).sum(1).real[..., None]
             turned = (axes.mH @ self.response.flatten(2)).view(self.response.shape)
@@ -173,7 +175,8 @@ class Observation:
 
     def _read_response(self, given: Any) -> Tensor:
         """Signatures or taps as [B, N, K, 1 or T or L]."""
-        name, (_, chips, times) = self._response_name, self.received.shape
+        name = self._response_name
+        _, chips, times = self.received.shape
         check_tensor(name, given)
         response = given.unsqueeze(-1) if given.dim() in (2, 3) and not self.has_memory else given
         response = response.unsqueeze(0) if response.dim() == 3 else response
@@ -244,7 +247,9 @@ class Observation:
         """From tensors in their stored form, with 1 or B frames, and without any check."""
         observation = cls.__new__(cls)
         vars(observation).update(dict.fromkeys((*_PER_FRAME, "belief")), **tensors)
-        observation.received, observation.has_memory, observation.tail = received, has_memory, True
+        observation.received = received
+        observation.has_memory = has_memory
+        observation.tail = True
         observation._broadcast()
         return observation
 
@@ -259,7 +264,8 @@ class Observation:
 
         Shapes are checked and broadcast. Values are not, because that would wait for the device.
         """
-        copy, users = self._copy({}), self.response.shape[2]
+        copy = self._copy({})
+        users = self.response.shape[2]
         for name, value in changes.items():
             one_of(
                 "field of an Observation",
@@ -276,7 +282,8 @@ class Observation:
                 check_tensor(name, value)
                 copy.received = value.to(self.received.dtype)
             elif name in ("response", self._response_name):
-                copy.response, copy.knows_channel = self._read_response(value), True
+                copy.response = self._read_response(value)
+                copy.knows_channel = True
             else:
                 setattr(copy, name, self._read(name, value, *[users] * (name == "amplitudes")))
         changed = (getattr(copy, name, None) for name in (*changes, "noise_correlation"))

@@ -46,7 +46,8 @@ def _attached(seen: Observation, layout: Any, samples: Tensor, *, is_known: bool
     if has_values(samples) and not samples.isfinite().all():
         raise ValueError("received contains NaN or infinity among the pilots' samples")
     seen = seen.replace(pilot_received=samples.to(seen.received.dtype))
-    seen.layout, seen.knows_channel = layout, is_known
+    seen.layout = layout
+    seen.knows_channel = is_known
     return seen
 
 
@@ -75,7 +76,8 @@ class OFDMGrid:
         *,
         symbol_duration: float | None = None,
     ) -> None:
-        values, unused = _own_copy("pilots", pilots, "K, S, F"), _own_copy("mask", mask, "S, F")
+        values = _own_copy("pilots", pilots, "K, S, F")
+        unused = _own_copy("mask", mask, "S, F")
         self.users, self.symbols, self.subcarriers = values.shape
         count_within("users", self.users, 1, MAX_USERS)
         count_within("OFDM symbols", self.symbols, 1, MAX_OFDM_SYMBOLS)
@@ -83,17 +85,18 @@ class OFDMGrid:
         if unused.shape != values.shape[1:] or not np.isin(unused, (0, 1)).all():
             shapes = f"{list(values.shape[1:])} as the pilots have, got {list(unused.shape)}"
             raise ValueError(f"mask must hold True and False, in the shape {shapes}")
-        unused, has_pilot = unused.astype(bool), values.any(0)
+        unused = unused.astype(bool)
+        has_pilot = values.any(0)
         if (has_pilot & ~unused).any() or unused.all():
             raise ValueError("mask must be True wherever a pilot is sent, and False for the data")
         if not 0 < subcarrier_spacing < math.inf or not 0 < (symbol_duration or 1) < math.inf:
             raise ValueError("subcarrier_spacing and symbol_duration must be positive")
         self.subcarrier_spacing = float(subcarrier_spacing)
         self.symbol_duration = symbol_duration or (1 + CYCLIC_PREFIX) / self.subcarrier_spacing
-        self.pilots, self.mask = torch.from_numpy(values.astype(complex)), torch.from_numpy(unused)
-        self.data_places, self.pilot_places = (
-            torch.from_numpy(np.flatnonzero(chosen)) for chosen in (~unused, has_pilot)
-        )
+        self.pilots = torch.from_numpy(values.astype(complex))
+        self.mask = torch.from_numpy(unused)
+        self.data_places = torch.from_numpy(np.flatnonzero(~unused))
+        self.pilot_places = torch.from_numpy(np.flatnonzero(has_pilot))
         self.data_symbols = len(self.data_places)
         self.ambiguity = _why_inseparable(values[:, None, has_pilot].astype(complex))
 
@@ -111,7 +114,8 @@ class OFDMGrid:
         rows = sorted(set(pilot_symbols))
         if not 0 < len(rows) < symbols or rows[0] < 0 or rows[-1] >= symbols:
             raise ValueError(f"pilot_symbols must be some of 0 to {symbols - 1}, got {rows}")
-        mask, index = np.zeros((symbols, subcarriers), bool), np.arange(subcarriers)
+        mask = np.zeros((symbols, subcarriers), bool)
+        index = np.arange(subcarriers)
         mask[rows] = True
         chirp = np.exp(1j * math.pi * index * index / subcarriers)
         is_own = index % users == np.arange(users).reshape(-1, 1, 1)
@@ -129,7 +133,8 @@ class OFDMGrid:
 
     def _flat(self, name: str, values: Any, leading: str) -> Tensor:
         check_tensor(name, values)
-        shape, axes = (self.symbols, self.subcarriers), len(leading.split())
+        shape = (self.symbols, self.subcarriers)
+        axes = len(leading.split())
         if values.shape[-2:] != shape or values.dim() - axes not in (1, 2):
             expected = f"[{leading}, {shape[0]}, {shape[1]}]"
             raise ValueError(f"{name} must have shape {expected}, got {list(values.shape)}")
@@ -154,8 +159,10 @@ class OFDMGrid:
         samples = self._flat("received", received, "B, N")
         if not samples.is_complex():
             raise TypeError(f"received must be complex, got {samples.dtype}")
-        data, pilots = (x.to(samples.device) for x in (self.data_places, self.pilot_places))
-        response, pilot_noise = samples.new_zeros(1, samples.shape[1], self.users, 1), None
+        data = self.data_places.to(samples.device)
+        pilots = self.pilot_places.to(samples.device)
+        response = samples.new_zeros(1, samples.shape[1], self.users, 1)
+        pilot_noise = None
         if channel is not None:
             response = self._flat("channel", channel, "B, N, K").index_select(-1, data)
             if response.shape[1:3] != (samples.shape[1], self.users):
@@ -196,7 +203,8 @@ class Preamble:
     def __init__(self, pilots: Any, taps: int = 1) -> None:
         values = _own_copy("pilots", pilots, "K, P")
         self.pilots = torch.from_numpy(values.astype(complex if np.iscomplexobj(values) else float))
-        (self.users, self.length), self.taps = values.shape, count_within("taps", taps, 1, MAX_TAPS)
+        self.users, self.length = values.shape
+        self.taps = count_within("taps", taps, 1, MAX_TAPS)
         count_within("users times taps", self.users * taps, 1, MAX_USERS)
         copies = [pad(self.pilots, (lag, 0))[:, : self.length] for lag in range(taps)]
         self.columns = torch.stack(copies, 1)  # [K, L, P]: on the samples that no data reaches

@@ -17,7 +17,8 @@ def _grid_of(resource_grid: Any) -> OFDMGrid:
     values = torch.as_tensor(pattern.pilots).cpu().flatten(0, 1)
     used = torch.as_tensor(resource_grid.effective_subcarrier_ind).cpu()
     shape = resource_grid.num_ofdm_symbols, resource_grid.fft_size
-    pilots, no_data = values.new_zeros(len(mask), *shape), mask.new_ones(shape)
+    pilots = values.new_zeros(len(mask), *shape)
+    no_data = mask.new_ones(shape)
     pilots[..., used] = values.new_zeros(mask.shape).masked_scatter(mask, values)
     no_data[:, used] = mask[0]
     duration = float(resource_grid.ofdm_symbol_duration)

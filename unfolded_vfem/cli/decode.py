@@ -35,7 +35,8 @@ def run(options: argparse.Namespace) -> None:
         **given_settings(options),
     )
     print(results["description"])
-    print("iteration  free energy  noise variance" + "  BER" * ("ber" in results))
+    header = "iteration  free energy  noise variance"
+    print(f"{header}  BER" if "ber" in results else header)
     means = zip(results["mean_free_energy"], results["mean_noise_var"], strict=True)
     for index, (energy, noise) in enumerate(means):
         ber = f"  {results['ber'][index]:.3e}" if "ber" in results else ""

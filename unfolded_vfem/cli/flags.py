@@ -47,7 +47,7 @@ def _add_settings(parser: argparse.ArgumentParser, names: list[str]) -> None:
         if about["read"] is values.switch:
             shape = {"nargs": "?", "const": "true"}
         flag = "--ebn0" if name == "ebn0_db" else "--" + name.replace("_", "-")
-        also = ["--antennas"] * (name == "chips")
+        also = ["--antennas"] if name == "chips" else []
         groups[about["group"]].add_argument(
             flag, *also, dest=f"={name}", metavar="X", help=about["help"], **shape
         )
@@ -66,9 +66,12 @@ def _of_groups(*groups: str) -> list[str]:
 
 
 def _add_targets(parser: argparse.ArgumentParser) -> None:
-    target, rate = parser.add_mutually_exclusive_group(), _typed(values.real(1e-30, 1))
+    target = parser.add_mutually_exclusive_group()
+    rate = _typed(values.real(1e-30, 1))
     for name in ("ber", "fer", "bler"):
-        text = f"report the Eb/N0 for this {name.upper()}" + " (default 1e-3)" * (name == "ber")
+        text = f"report the Eb/N0 for this {name.upper()}"
+        if name == "ber":
+            text += " (default 1e-3)"
         target.add_argument(f"--target-{name}", type=rate, metavar="RATE", help=text)
 
 

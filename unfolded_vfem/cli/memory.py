@@ -8,7 +8,8 @@ import threading
 import time
 from functools import cache
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 def _trim_regularly(libc: ctypes.CDLL) -> None:

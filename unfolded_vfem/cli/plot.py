@@ -13,7 +13,8 @@ from .summary import print_summary
 
 
 def run(options: argparse.Namespace) -> None:
-    rows, is_overlay = [], len(options.results) > 1
+    rows = []
+    is_overlay = len(options.results) > 1
     for path in options.results:
         own = read_results(path)
         rows += (

@@ -11,5 +11,6 @@ def run(options: argparse.Namespace) -> None:
     arrays = simulate_capture(
         options.experiment, out=options.out, overwrite=options.overwrite, **settings
     )
-    frames, noise_var = len(arrays["received"]), arrays["noise_var"].mean()
+    frames = len(arrays["received"])
+    noise_var = arrays["noise_var"].mean()
     print(f"{frames} frames with a noise variance of {noise_var:.4g} are in {options.out}")

@@ -30,7 +30,8 @@ def print_summary(rows: Sequence[Row], options: argparse.Namespace) -> None:
     if not console.is_terminal:
         console.width = 1000
     for (experiment, panel), group in grouped(rows, "experiment", "panel").items():
-        places, curves = list(grouped(group, "x")), grouped(group, "curve")
+        places = list(grouped(group, "x"))
+        curves = grouped(group, "curve")
         heads = [x if isinstance(x, str) else f"{x:g}" for x in places]
         table = Table(
             f"{metric.upper()} at {group[0].swept}", *heads, box=box.SIMPLE_HEAD, pad_edge=False
@@ -47,10 +48,8 @@ def print_summary(rows: Sequence[Row], options: argparse.Namespace) -> None:
         needed = {name: required_ebn0(curve, target, metric) for name, curve in curves.items()}
         first = next(iter(needed.values()))
         for name, curve in curves.items():
-            final, own = (
-                {row.x: _rate(row, metric) for row in last_iteration(curve)},
-                needed[name],
-            )
+            final = {row.x: _rate(row, metric) for row in last_iteration(curve)}
+            own = needed[name]
             table.add_row(name, *[final.get(x, "") for x in places])
             lead = gain(own, first) if own and first and own is not first else None
             needs.add_row(name, _decibels(own), _decibels(lead, "+"))

@@ -61,7 +61,8 @@ class BCJR(nn.Module):
         is_circular = code.termination == "tail-biting"
         if wrap_around and not is_circular:
             raise ValueError(f"wrap_around is for tail-biting codes, not for {code.termination!r}")
-        self.code, self.wrap_around = code, wrap_around
+        self.code = code
+        self.wrap_around = wrap_around
         self.algorithm = one_of("algorithm", algorithm, ALGORITHMS)
         self.backend = one_of("backend", backend, trellis.BACKENDS)
         single = code.trellis()
@@ -87,11 +88,10 @@ class BCJR(nn.Module):
         # The CPU kernel looks for NaN as it reads.
         llr = checked_llr("llr", llr, look_for_nan=self.backend == "tensor")
         warn_of_hard_bits("llr", llr)
-        leading, info_bits = llr.shape[:-1], self.code.info_length(llr.shape[-1])
-        frames, prior = (
-            self.code.by_step(llr.reshape(-1, llr.shape[-1])),
-            prior_rows(prior, llr, info_bits),
-        )
+        leading = llr.shape[:-1]
+        info_bits = self.code.info_length(llr.shape[-1])
+        frames = self.code.by_step(llr.reshape(-1, llr.shape[-1]))
+        prior = prior_rows(prior, llr, info_bits)
         wanted = frames.shape[2] if extrinsic else 0
         info, coded = self.decode_steps(frames, prior, info_bits, wanted)
         coded = (
@@ -110,7 +110,8 @@ class BCJR(nn.Module):
         steps = (
             torch.arange(-self.margin, info_bits + self.margin, device=frames.device) % info_bits
         )
-        frames, prior = (x.index_select(1, steps) if x.shape[1] else x for x in (frames, prior))
+        frames = frames.index_select(1, steps) if frames.shape[1] else frames
+        prior = prior.index_select(1, steps) if prior.shape[1] else prior
         both = self._decode(frames, prior, self.single_table, steps.shape[0], wanted)
         info, coded = (x.narrow(1, self.margin, info_bits).contiguous() for x in both)
         return info, coded

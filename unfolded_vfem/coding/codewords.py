@@ -16,7 +16,9 @@ class SpreadCode:
     """The encoder of `Codewords`. Its lengths are a user's information bits and a stream's bits."""
 
     def __init__(self, inner: Any, count: int, streams: int, bits_per_symbol: int) -> None:
-        self.inner, self.count, self.streams = inner, count, streams
+        self.inner = inner
+        self.count = count
+        self.streams = streams
         self.bits_per_symbol = bits_per_symbol
         if hasattr(inner, "info_bits"):
             self.info_bits = count * inner.info_bits
@@ -123,7 +125,8 @@ class Codewords(nn.Module):
         return output if memory is None else (output, memory)
 
     def working_values(self, size: FrameSize) -> float:
-        ask, words = getattr(self.decoder, "working_values", None), size.users * self.count
+        ask = getattr(self.decoder, "working_values", None)
+        words = size.users * self.count
         if ask is None:
             return 100 * size.users * size.bits * size.symbols
         return ask(replace(size, users=words, info_bits=size.info_bits // self.count))

@@ -98,7 +98,8 @@ class ConvCode:
             raise ValueError(
                 f"feedback must tap the current input (start with 1), got {feedback!r}"
             )
-        self.generators, self.feedback = tuple(generators), feedback
+        self.generators = tuple(generators)
+        self.feedback = feedback
         self.termination = one_of("termination", termination, TERMINATIONS)
         self.puncture = None if puncture is None else puncture_pattern(puncture, len(generators))
         self.inverted = None if inverted is None else _inversions(inverted, len(generators))
@@ -171,7 +172,8 @@ class ConvCode:
     def encode(self, bits: Tensor) -> Tensor:
         """Bits [..., k] of 0 and 1 to the codeword [..., n], in the same dtype."""
         check_bits(bits)
-        message, memory = bits.to(torch.uint8), self.memory
+        message = bits.to(torch.uint8)
+        memory = self.memory
         if self.termination == "tail-biting":
             register = self._circular_register(message)
         else:
@@ -208,7 +210,8 @@ class ConvCode:
 
     def info_length(self, coded_bits: int) -> int:
         """The information bits of a codeword of this length."""
-        periods, rest = coded_bits // len(self._kept), coded_bits % len(self._kept)
+        periods = coded_bits // len(self._kept)
+        rest = coded_bits % len(self._kept)
         phase = len([sent for sent in self._sent if sent <= rest]) - 1
         info_bits = max(1, periods * self.period + phase - self._tail)
         if self.coded_length(info_bits) != coded_bits:
@@ -222,16 +225,15 @@ class ConvCode:
         if self.puncture is None:
             return coded
         outputs = len(self._taps)
-        span, sent = (
-            outputs * self.period,
-            self.coded_length(coded.shape[-1] // outputs - self._tail),
-        )
+        span = outputs * self.period
+        sent = self.coded_length(coded.shape[-1] // outputs - self._tail)
         places = pad(coded, (0, -coded.shape[-1] % span)).unflatten(-1, (-1, span)).unbind(-1)
         return torch.stack([places[i] for i in self._kept], -1).flatten(-2)[..., :sent]
 
     def by_step(self, llr: Tensor) -> Tensor:
         """LLRs [..., n] as [..., steps, outputs], with zeros in the punctured places."""
-        steps, outputs = self.info_length(llr.shape[-1]) + self._tail, len(self._taps)
+        steps = self.info_length(llr.shape[-1]) + self._tail
+        outputs = len(self._taps)
         if self.puncture is not None:
             kept = len(self._kept)
             sent = pad(llr, (0, -llr.shape[-1] % kept)).unflatten(-1, (-1, kept)).unbind(-1)

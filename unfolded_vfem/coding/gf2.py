@@ -43,5 +43,6 @@ def divide(sequence: Tensor, polynomial: int) -> Tensor:
     """sequence(D) / f(D) in log(length) steps, because 1 / f(D) = f(D) f(D^2) f(D^4) ..."""
     stride = 1
     while polynomial != 1 and stride < sequence.shape[-1]:
-        sequence, stride = multiply(sequence, polynomial, stride), 2 * stride
+        sequence = multiply(sequence, polynomial, stride)
+        stride = 2 * stride
     return sequence

@@ -66,13 +66,15 @@ class TurboCode(FixedLength):
         if order.dim() != 1:
             raise ValueError(f"a turbo code has one permutation, got the shape {list(order.shape)}")
         self.register_buffer("order", order, persistent=False)
-        self.info_bits, width = len(order), 2 * self.outputs - 1
+        self.info_bits = len(order)
+        width = 2 * self.outputs - 1
         self.tail_bits = constituent.coded_length(self.info_bits) - self.outputs * self.info_bits
         self.puncture = None if puncture is None else puncture_pattern(puncture, width)
         kept = np.resize(np.transpose(self.puncture or [[1]] * width), self.info_bits * width)
         sent = np.flatnonzero(np.concatenate([kept, np.ones(2 * self.tail_bits)]))
         self.register_buffer("sent", torch.tensor(sent), persistent=False)
-        self.coded_bits, self.is_lte = len(sent), False
+        self.coded_bits = len(sent)
+        self.is_lte = False
 
     @classmethod
     def lte(cls, info_bits: int, *, puncture: Any = None) -> "TurboCode":
@@ -82,7 +84,8 @@ class TurboCode(FixedLength):
             raise ValueError(
                 f"LTE has no turbo code of {info_bits} bits; the nearest has {nearest}"
             )
-        (linear, square), index = _lte_polynomials()[info_bits], torch.arange(info_bits)
+        linear, square = _lte_polynomials()[info_bits]
+        index = torch.arange(info_bits)
         order = (linear * index + square * index * index) % info_bits
         code = cls(ConvCode.from_octal(["13", "15"], feedback="13"), order, puncture=puncture)
         code.is_lte = True
@@ -100,7 +103,8 @@ class TurboCode(FixedLength):
 
     def split(self, llr: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The reverse, with zeros for what is not sent and for the encoders' own message bits."""
-        count, width = self.info_bits, 2 * self.outputs - 1
+        count = self.info_bits
+        width = 2 * self.outputs - 1
         if self.puncture is not None:
             whole = llr.new_zeros(llr.shape[0], count * width + 2 * self.tail_bits)
             llr = whole.index_add(1, self.sent.to(llr.device), llr)
@@ -115,7 +119,8 @@ class TurboCode(FixedLength):
     def encode(self, bits: Tensor) -> Tensor:
         """Bits [..., k] of 0 and 1 to the codeword [..., n], in the same dtype."""
         check_bits(bits)
-        length, message = self.coded_length(bits.shape[-1]), bits.reshape(-1, self.info_bits).bool()
+        length = self.coded_length(bits.shape[-1])
+        message = bits.reshape(-1, self.info_bits).bool()
         both = (self.constituent.encode(x) for x in (message, self.interleave(message)))
         coded = self.joined(message, *(x.unflatten(1, (-1, self.outputs)) for x in both))
         return coded.to(bits.dtype).view(*bits.shape[:-1], length)
@@ -149,7 +154,8 @@ class TurboDecoder(nn.Module):
         super().__init__()
         if not isinstance(code, TurboCode):
             raise TypeError(f"TurboDecoder decodes a TurboCode, got {type(code).__name__}")
-        self.code, self.iterations = code, count_within("iterations", iterations, 1, MAX_ITERATIONS)
+        self.code = code
+        self.iterations = count_within("iterations", iterations, 1, MAX_ITERATIONS)
         self.scales = list(scale) if isinstance(scale, Sequence) else [scale] * (2 * iterations)
         if not (all(0 < each < torch.inf for each in self.scales) and 0 <= carry <= 1):
             raise ValueError("scale must be positive, and carry in [0, 1]")
@@ -157,7 +163,10 @@ class TurboDecoder(nn.Module):
             raise ValueError(
                 f"scale must be one number or {2 * iterations}, got {len(self.scales)}"
             )
-        self.algorithm, self.scale, self.carry, self.backend = algorithm, scale, carry, backend
+        self.algorithm = algorithm
+        self.scale = scale
+        self.carry = carry
+        self.backend = backend
         self.bcjr = BCJR(code.constituent, algorithm, backend)
 
     def empty_memory(self, llr: Tensor) -> Tensor:
@@ -187,15 +196,18 @@ class TurboDecoder(nn.Module):
         carry: Any = 1.0,
     ) -> Any:
         """As `BeliefPropagation.forward`. `check_scale` multiplies the `scale`."""
-        llr, code = checked_llr("llr", llr), self.code
+        llr = checked_llr("llr", llr)
+        code = self.code
         warn_of_hard_bits("llr", llr)
-        count, limit = code.info_length(llr.shape[-1]), llr_limit(llr.dtype)
+        count = code.info_length(llr.shape[-1])
+        limit = llr_limit(llr.dtype)
         prior = prior_rows(prior, llr, count).clamp(-100 * limit, 100 * limit)
         channel, first, second = code.split(
             llr.reshape(-1, llr.shape[-1]).clamp(-100 * limit, 100 * limit)
         )
         known = channel + prior if prior.shape[1] else channel.contiguous()
-        scales, from_second = (x * check_scale for x in self.scales), torch.zeros_like(known)
+        scales = (x * check_scale for x in self.scales)
+        from_second = torch.zeros_like(known)
         if memory is not None:
             from_second = memory.reshape(-1, count) * (self.carry * carry)
         for iteration in range(1, self.iterations + 1):

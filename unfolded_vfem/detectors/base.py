@@ -59,7 +59,8 @@ class Detector(nn.Module):
         if call is not None and is_ready:
             call.means = belief.means
         if call is not None and (is_ready or observation.noise_var is call.noise_var):
-            call.energies, call.free_energy = belief.energies, total
+            call.energies = belief.energies
+            call.free_energy = total
         symbols = belief.estimate
         if symbols is not None and self.scheme.parts == 2:
             symbols = torch.complex(symbols[:, 0::2], symbols[:, 1::2])
@@ -93,7 +94,8 @@ class Detector(nn.Module):
 
     def working_values(self, size: FrameSize) -> float:
         """An upper estimate of the numbers that detecting one frame holds at once."""
-        dims, rows = size.dims, size.rows
+        dims = size.dims
+        rows = size.rows
         per_symbol = 30 * dims * size.bits + 10 * rows + 6 * dims * 2 ** (size.bits // 2)
         if size.varies:
             per_symbol += 16 * max(rows, dims) * dims

@@ -30,17 +30,14 @@ def sweep_bits(
         for dim in range(first, first + model.dims)
         for phase in range(min(span, model.times))
     ]
-    priors, beliefs, messages = (
-        [list(values[:, dim, :, phase::span].unbind(1)) for dim, phase in places]
-        for values in (prior, means, extrinsic)
-    )
+    priors = [list(prior[:, dim, :, phase::span].unbind(1)) for dim, phase in places]
+    beliefs = [list(means[:, dim, :, phase::span].unbind(1)) for dim, phase in places]
+    messages = [list(extrinsic[:, dim, :, phase::span].unbind(1)) for dim, phase in places]
     for step in steps.unbind():
         for (dim, phase), given, bits, llrs in zip(places, priors, beliefs, messages, strict=True):
-            column, power, count = (
-                model.channel[:, :, dim],
-                powers[:, dim, phase::span],
-                bits[0].shape[-1],
-            )
+            column = model.channel[:, :, dim]
+            power = powers[:, dim, phase::span]
+            count = bits[0].shape[-1]
             column = column.unsqueeze(2 if model.has_memory else 3)  # [B, N, symbols, span]
             windows = residual.narrow(-1, phase, count * span).unflatten(-1, (count, span))
             if model.trust is not None:

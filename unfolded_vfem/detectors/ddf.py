@@ -35,7 +35,8 @@ def _decorrelate(
     pivots = factor.diagonal(0, -2, -1).unsqueeze(-1)
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     filters = torch.linalg.solve_triangular((factor / pivots).mT, identity, upper=True)
-    coupling, power = (factor * pivots).tril(-1).movedim(1, -1), pivots.square().squeeze(-1).mT
+    coupling = (factor * pivots).tril(-1).movedim(1, -1)
+    power = pivots.square().squeeze(-1).mT
     filtered = multiply(filters.movedim(1, -1), matched, backend)
     return tuple(x.to(dtype) for x in (coupling, power, filtered))
 
@@ -80,7 +81,8 @@ class DDFAided(DiscreteSISO):
             steps = plain_steps(self.sweeps, prior)
         elif "gate_in" in request.knobs:
             # Closed gates keep DDF's LLRs. Open, they sweep at temperature gate_out / gate_in.
-            keep, gain = 1 - request.knobs["gate_out"], request.knobs["gate_in"]
+            keep = 1 - request.knobs["gate_out"]
+            gain = request.knobs["gate_in"]
             steps = torch.stack([keep, gain, torch.zeros_like(gain)], 1)
         return self.feed_back(model, prior, request, steps)
 
@@ -88,7 +90,8 @@ class DDFAided(DiscreteSISO):
         self, model: LinearModel, prior: Tensor, request: Request, steps: Tensor | None
     ) -> Belief:
         """One DDF pass, and then any `steps` of mean-field descent."""
-        bits, order = self.scheme.by_dimension(prior), self._dimension_order(model)
+        bits = self.scheme.by_dimension(prior)
+        order = self._dimension_order(model)
         gram, matched = model.equations()
         gram = _reorder(_reorder(gram, order, 1), order, 2)
         matched = _reorder(matched.unsqueeze(2), order, 1).squeeze(2)
@@ -112,7 +115,8 @@ class DDFAided(DiscreteSISO):
     def _dimension_order(self, model: LinearModel) -> Tensor | None:
         if self.order == "index":
             return None
-        parts, device = self.scheme.parts, model.noise_var.device
+        parts = self.scheme.parts
+        device = model.noise_var.device
         if isinstance(self.order, str):
             power = model.power().sum(-1)[:, ::parts]
             users = power.argsort(dim=-1, descending=self.order == "strongest-first", stable=True)

@@ -96,7 +96,8 @@ class DiscreteSISO(Detector):
         steps: Tensor,
         first: int,
     ) -> tuple[Tensor, Tensor]:
-        scale, (means, extrinsic) = self.scheme.scale, state
+        scale = self.scheme.scale
+        means, extrinsic = state
         if self.update == "parallel":
             for keep, gain, damping in (step.unbind() for step in steps.unbind()):
                 symbols = scale * means.squeeze(2)

@@ -61,7 +61,8 @@ class EP(Detector):
         )
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
-        steps, energies = self._steps(request.knobs, prior), []
+        steps = self._steps(request.knobs, prior)
+        energies = []
         if not (model.has_memory or request.trace):
             fused = detect_fused(
                 self.scheme, *model.equations(), prior, steps, backend=self.backend

@@ -49,7 +49,8 @@ class ExactAPP(Detector):
         return max(1, 2 ** min(20, size.users * size.bits) // 64)
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
-        by_dimension, is_joint = self.scheme.by_dimension(prior), self.optimal == "joint"
+        by_dimension = self.scheme.by_dimension(prior)
+        is_joint = self.optimal == "joint"
         bits = by_dimension.flatten(1, 2)
         solve = equalise if model.has_memory else _enumerate
         extrinsic, terms = solve(model, bits, is_joint, request.energy)
@@ -107,20 +108,25 @@ def _at_once(
 def _in_chunks(
     gram: Tensor, matched: Tensor, candidates: Tensor, bits: Tensor, *, is_joint: bool, energy: bool
 ) -> tuple[Tensor, Tensor | None]:
-    (frames, count, times), dims = bits.shape, candidates.shape[1]
+    frames, count, times = bits.shape
+    dims = candidates.shape[1]
     chunk = _CHUNK if bits.is_cpu else 256 * _CHUNK
     width = max(1, chunk // ((dims if gram.shape[1] > 1 else 1) << count))
     height = max(1, width // max(times, dims))
-    rows, sums = [], []
+    rows = []
+    sums = []
     for first in range(0, frames, height):
-        pieces, terms, chosen = [], [], slice(first, first + height)
+        pieces = []
+        terms = []
+        chosen = slice(first, first + height)
         for start in range(0, times, width):
             span = slice(start, start + width)
             if start == 0 or gram.shape[1] > 1:
                 quadratic = ((candidates @ gram[chosen, span]) * candidates).sum(-1).mT / 2
             metric = candidates @ matched[chosen, :, span] - quadratic
             peak = metric.detach().amax(1, keepdim=True)
-            metric, prior = (metric - peak).to(bits.dtype), bits[chosen, :, span]
+            metric = (metric - peak).to(bits.dtype)
+            prior = bits[chosen, :, span]
             pieces.append(extrinsic_llrs(metric, prior, is_joint))
             if energy:
                 terms.append((expected_and_total(metric, prior, is_joint) + peak).sum(2))

@@ -65,7 +65,8 @@ class _RankOnePass:
     def __init__(
         self, detector: GaussianSISO, model: LinearModel, prior: Tensor, request: Request
     ) -> None:
-        self.detector, self.prior = detector, prior
+        self.detector = detector
+        self.prior = prior
         inputs = *model.equations(), *detector.prior_moments(prior)
         self.cavities = serial_cavities(
             *inputs,

@@ -34,7 +34,8 @@ class _Linear(Detector):
 
     def energy(self, model: LinearModel, mean: Tensor, log_det: Tensor | None = None) -> Energy:
         """Of N(mean, Sigma), with the best diagonal Sigma unless log det inv(Sigma) is given."""
-        precision, power = self.prior_precision, model.power().expand_as(mean)
+        precision = self.prior_precision
+        power = model.power().expand_as(mean)
         inverse = (power + precision).clamp(min=1e-12)
         misfit = model.misfit(mean, 1 / inverse)
         log_det = (inverse.log() if log_det is None else log_det.expand(-1, -1, model.times)).sum(
@@ -71,7 +72,8 @@ class Decorrelator(_Linear):
     target = "decorrelator"
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
-        (gram, matched), dtype = model.equations(), prior.dtype
+        gram, matched = model.equations()
+        dtype = prior.dtype
         loading = torch.diag_embed((gram.diagonal(0, 1, 2) + 1) * 1e-12)
         covariance, log_det = invert_positive(gram.movedim(-1, 1) + loading)
         mean = multiply(covariance.movedim(1, -1), matched).to(dtype)
@@ -115,7 +117,8 @@ class PIC(_Linear):
     ) -> None:
         super().__init__(modulation)
         self.sweeps = count_within("sweeps", sweeps, 1, MAX_ITERATIONS)
-        self.target, self.clip = one_of("target", target, TARGETS), clip
+        self.target = one_of("target", target, TARGETS)
+        self.clip = clip
 
     def solve(self, field: Tensor, power: Tensor) -> Tensor:
         # Unclipped Jacobi iterations diverge under heavy load; a far bound keeps them finite.
@@ -130,7 +133,8 @@ class PIC(_Linear):
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         mean = field = torch.zeros_like(model.coupling()[1])
-        power, energies = model.power(), []
+        power = model.power()
+        energies = []
         for sweep in range(self.sweeps):
             mean, field = self.sweep(model, mean, power)
             if request.energy and (request.trace or sweep == self.sweeps - 1):
@@ -163,7 +167,8 @@ class SIC(PIC):
     def sweep(self, model: LinearModel, mean: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
         coupling, matched = model.coupling()
         if self.order == "cyclic":
-            means, fields = list(mean.unbind(1)), []
+            means = list(mean.unbind(1))
+            fields = []
             for dim in range(model.dims):
                 fields.append(matched[:, dim] - (coupling[:, dim] * torch.stack(means, 1)).sum(1))
                 means[dim] = self.solve(fields[-1], power[:, dim])

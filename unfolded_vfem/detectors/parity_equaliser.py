@@ -80,7 +80,8 @@ def equalise(
 ) -> tuple[Tensor, Tensor | None]:
     """As `trellis_equaliser.equalise`."""
     code: _Code = model.kept("parity code", lambda: _Code.of(model))
-    prior, terms = bits.mT.flatten(1), None
+    prior = bits.mT.flatten(1)
+    terms = None
     if energy or not has_values(bits):  # its terms cancel, and need float64
         inputs = prior, code.signal, code.lags, code.table
         found = _decode(*inputs, wanted=1 + code.lags.shape[2] * energy, max_log=is_joint)
@@ -105,7 +106,8 @@ def _energy_terms(
 ) -> Tensor:
     agreement = offset = code.signal.new_zeros(())
     for features, beliefs in (code.signal, posterior), (code.lags, code.lags + extrinsics[..., 1:]):
-        features, beliefs = features.flatten(1), beliefs.flatten(1)
+        features = features.flatten(1)
+        beliefs = beliefs.flatten(1)
         means = beliefs.sign() if is_joint else torch.tanh(beliefs / 2)
         agreement = agreement + torch.linalg.vecdot(features, means) / 2
         # The trellis weighs each bit's likelier value one, rather than exp(|llr| / 2).

@@ -14,8 +14,11 @@ from . import parity_equaliser
 
 def _branch_metrics(model: LinearModel, count: int) -> Tensor:
     """-|r_t - signal|^2 / 2, [T + L - 1, B, branches]. A branch lists its symbols oldest first."""
-    channel, received, times = model.channel.double(), model.received.double(), model.times
-    taps, scheme = channel.shape[-1], model.modulation
+    channel = model.channel.double()
+    received = model.received.double()
+    times = model.times
+    taps = channel.shape[-1]
+    scheme = model.modulation
     symbols = symbol_vectors(scheme, count * taps // scheme.depth, channel)
     echoes = torch.einsum("bndl,cld->lbnc", channel, symbols.view(-1, taps, model.dims).flip(1))
     trust = torch.ones_like(received) if model.trust is None else model.trust.double()
@@ -24,7 +27,8 @@ def _branch_metrics(model: LinearModel, count: int) -> Tensor:
     pieces = []
     for start, stop in zip(edges, edges[1:], strict=False):  # noqa: RUF007
         signal = echoes[max(0, start - times + 1) : start + 1].sum(0)
-        samples, weights = received[..., start:stop], trust[..., start:stop]
+        samples = received[..., start:stop]
+        weights = trust[..., start:stop]
         powers = samples.square().sum(1).unsqueeze(-1) + weights.square().mT @ signal.square()
         pieces.append(((samples * weights).mT @ signal - powers / 2).transpose(0, 1))
     return torch.cat(pieces)
@@ -34,7 +38,8 @@ def equalise(
     model: LinearModel, bits: Tensor, is_joint: bool, energy: bool
 ) -> tuple[Tensor, Tensor | None]:
     """Extrinsics shaped as `bits` [B, n, T], and (expected misfit, -log total weight) [B, 2]."""
-    (frames, count, times), taps = bits.shape, model.channel.shape[-1]
+    frames, count, times = bits.shape
+    taps = model.channel.shape[-1]
     if count * taps > MAX_EQUALISER_BITS or times << count * taps > MAX_ELEMENTS:
         raise ValueError(
             f"ExactAPP would need 2^{count * taps} trellis branches for each of {times} symbols; "
@@ -43,14 +48,16 @@ def equalise(
         )
     if parity_equaliser.fits(model):
         return parity_equaliser.equalise(model, bits, is_joint=is_joint, energy=energy)
-    inputs, states = 1 << count, 1 << count * (taps - 1)
+    inputs = 1 << count
+    states = 1 << count * (taps - 1)
     metrics = _branch_metrics(model, count).view(-1, frames, states, inputs)
     # Symbols outside the frame are pinned to pattern zero, so that each path counts once.
     pinned = pad(metrics.new_zeros(1), (0, max(states, inputs) - 1), value=-1e36)
     weights = pattern_weights(bits.double()).permute(2, 0, 1)
     weights = torch.cat([weights, pinned[:inputs].expand(taps - 1, frames, -1)]).unsqueeze(2)
     gammas = (metrics + weights).unbind()
-    alphas, betas = [pinned[:states].expand(frames, -1)], [metrics.new_zeros(frames, states)]
+    alphas = [pinned[:states].expand(frames, -1)]
+    betas = [metrics.new_zeros(frames, states)]
     removed = []
     for early, late in zip(gammas, reversed(gammas), strict=True):
         alpha = log_sum(
@@ -71,7 +78,8 @@ def equalise(
     if not energy:
         return extrinsic, None
     total = torch.cat(removed, -1).sum(-1) + log_sum(alphas[-1], -1, is_joint)
-    posterior, metrics = (mass + weights).flatten(2), metrics.flatten(2)
+    posterior = (mass + weights).flatten(2)
+    metrics = metrics.flatten(2)
     if is_joint:
         expected = metrics.gather(-1, posterior.argmax(-1, keepdim=True))
     else:

@@ -44,7 +44,8 @@ class AmplitudeEM(MStep):
             spread = weighted_sum(column_power(given), symbols.variance)
             scale = parts / current.noise_var.double().view(-1, 1, 1)
         else:
-            (gram, matched, spread), scale = _whitened_statistics(current, symbols), parts
+            gram, matched, spread = _whitened_statistics(current, symbols)
+            scale = parts
         gram = (gram + torch.diag_embed(spread)).double() * scale
         matched = matched.double().unsqueeze(-1) * scale
         prior = given.amplitudes.double().unsqueeze(-1)
@@ -74,9 +75,11 @@ class PositiveAmplitudeEM(AmplitudeEM):
 
     def allowed(self, best: Tensor, old: Tensor, quadratic: _Quadratic) -> Tensor:
         """The lowest point of the quadratic between `old` and `best` cut at zero."""
-        hessian, old = quadratic.hessian(), old.double().unsqueeze(-1)
+        hessian = quadratic.hessian()
+        old = old.double().unsqueeze(-1)
         step = best.clamp(min=0) - old
-        slope, curvature = step.mT @ hessian @ (best - old), step.mT @ hessian @ step
+        slope = step.mT @ hessian @ (best - old)
+        curvature = step.mT @ hessian @ step
         is_cut = (best < 0).any(1, keepdim=True) & (curvature > 0)
         return old + step * (slope / curvature.where(is_cut, 1)).clamp(0, 1).where(is_cut, 1)
 
@@ -96,15 +99,18 @@ def _real_products(left: Tensor, right: Tensor) -> Tensor:
 
 def _amplitude_statistics(given: Observation, mean: Tensor) -> tuple[Tensor, Tensor]:
     """The products [B, K, K] of the users' expected unit signals, and theirs with r, [B, K]."""
-    response, received = given.response, given.received
+    response = given.response
+    received = given.received
     frames, _, users, last = response.shape
     if last > 1 and not given.has_memory:
         signals = (response * mean.unsqueeze(1)).transpose(2, 3).flatten(1, 2)
         matched = _real_products(signals, received.flatten(1).unsqueeze(-1))
         return _real_products(signals, signals), matched.squeeze(-1)
-    columns, symbols = response.flatten(2), delayed(mean, last) if last > 1 else mean
+    columns = response.flatten(2)
+    symbols = delayed(mean, last) if last > 1 else mean
     gram = (columns.mH @ columns) * correlate(symbols, symbols).conj()
-    gram, matched = gram.real, (columns.conj() * correlate(received, symbols)).real.sum(1)
+    gram = gram.real
+    matched = (columns.conj() * correlate(received, symbols)).real.sum(1)
     if last == 1:
         return gram, matched
     by_tap = (frames, users, last)
@@ -113,7 +119,8 @@ def _amplitude_statistics(given: Observation, mean: Tensor) -> tuple[Tensor, Ten
 
 def _whitened_statistics(current: Observation, symbols: SoftSymbols) -> tuple[Tensor, ...]:
     """The same over the noise of each sample, and what the symbols' variances add, [B, K]."""
-    (response, received), weights = current.decorrelated(), current.sample_noise().reciprocal()
+    response, received = current.decorrelated()
+    weights = current.sample_noise().reciprocal()
 
     def by_user(channel: Tensor, values: Tensor) -> Tensor:
         if not current.has_memory:

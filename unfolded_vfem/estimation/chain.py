@@ -17,7 +17,8 @@ class Chain(MStep):
 
     def __init__(self, name: str, steps: Iterable[MStep]) -> None:
         super().__init__()
-        self.name, self.members = name, list(steps)
+        self.name = name
+        self.members = list(steps)
         self.steps = nn.ModuleList(self.members)
         self.estimates = frozenset().union(*(step.estimates for step in self.members))
 

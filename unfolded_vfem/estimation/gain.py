@@ -13,7 +13,9 @@ from .base import MStep, SoftSymbols
 from .moments import column_power, expected_signal, power, signal_variance
 from .noise import least_noise
 
-_BLIND_STEPS, _BLIND_SAMPLES, _BLIND_TERMS = 12, 2048, 1 << 17
+_BLIND_STEPS = 12
+_BLIND_SAMPLES = 2048
+_BLIND_TERMS = 1 << 17
 
 
 def _points(scheme: Modulation, like: Tensor) -> Tensor:
@@ -27,10 +29,8 @@ def _points(scheme: Modulation, like: Tensor) -> Tensor:
 
 def _signal_share(samples: Tensor, points: Tensor) -> Tensor:
     """Of the power of unit-power `samples` [B, T], from their fourth moment (the M2M4 method)."""
-    kurtosis, gaussian = (
-        power(points).square().mean() / power(points).mean().square(),
-        3 - samples.is_complex(),
-    )
+    kurtosis = power(points).square().mean() / power(points).mean().square()
+    gaussian = 3 - samples.is_complex()
     squared = (gaussian - power(samples).square().mean(-1)) / (gaussian - kurtosis).clamp(min=0.1)
     return squared.clamp(0.1, 0.98).sqrt()
 
@@ -64,10 +64,8 @@ class GainEM(MStep):
 
     def start(self, given: Observation) -> Observation:
         with full_precision(given.received.device):
-            points, level = (
-                _points(self.scheme[0], given.received),
-                power(given.received).mean((1, 2)),
-            )
+            points = _points(self.scheme[0], given.received)
+            level = power(given.received).mean((1, 2))
             level = level.clamp(min=least_noise(level))
             if given.response[0].numel() > 1:
                 signal = (given.amplitudes.square() * column_power(given).mean(-1)).sum(1)
@@ -82,7 +80,8 @@ class GainEM(MStep):
     def _blind(self, samples: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         share = _signal_share(samples, points)
         samples = samples[:, : min(_BLIND_SAMPLES, _BLIND_TERMS // points.shape[0])]
-        gain, noise = (share / power(points).mean()).sqrt(), 1 - share
+        gain = (share / power(points).mean()).sqrt()
+        noise = 1 - share
         gain = self._with_phase(samples, points, gain, noise)
         for _ in range(_BLIND_STEPS):
             weights = _log_weights(samples, points, gain, noise).softmax(1)
@@ -101,10 +100,8 @@ class GainEM(MStep):
         return match if self.finds_phase else match.real.abs()
 
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
-        signal, spread = (
-            expected_signal(given, symbols.mean),
-            signal_variance(given, symbols.variance),
-        )
+        signal = expected_signal(given, symbols.mean)
+        spread = signal_variance(given, symbols.variance)
         energy = (power(signal).sum((1, 2)) + spread).clamp(min=torch.finfo(spread.dtype).tiny)
         gain = self._allowed((signal.conj() * given.received).sum((1, 2))) / energy
         error = (

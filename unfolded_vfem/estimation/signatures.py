@@ -23,7 +23,8 @@ class SignatureEM(MStep):
 
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
         amplitudes = given.amplitudes.unsqueeze(-1)
-        mean, variance = symbols.mean * amplitudes, symbols.variance * amplitudes.square()
+        mean = symbols.mean * amplitudes
+        variance = symbols.variance * amplitudes.square()
         if current.noise_correlation is not None:
             raise ValueError("estimate='channel' needs a noise_var; ChannelEM takes a noise_cov")
         weight = given.channel_error.square().view(-1, 1, 1) / current.sample_noise()
@@ -38,22 +39,27 @@ class SignatureEM(MStep):
 
 def _each_symbol(given: Observation, mean: Tensor, variance: Tensor, weight: Tensor) -> Tensor:
     """One symbol vector for each matrix makes a rank-one solve. `weight` is [B, 1 or N, 1 or T]."""
-    weight, mean = weight.unsqueeze(2), mean.unsqueeze(1)
+    weight = weight.unsqueeze(2)
+    mean = mean.unsqueeze(1)
     shrink = 1 / (1 + weight * variance.unsqueeze(1))
-    shrunk, direction = given.response * shrink, weight * shrink * mean.conj()
+    shrunk = given.response * shrink
+    direction = weight * shrink * mean.conj()
     gain = direction / (1 + (direction * mean).real.sum(2, keepdim=True))
     return shrunk + (given.received - (shrunk * mean).sum(2)).unsqueeze(2) * gain
 
 
 def _whole_frame(given: Observation, mean: Tensor, variance: Tensor, weight: Tensor) -> Tensor:
     """A system for each antenna, or one for all if they have the same `weight`."""
-    response, taps, samples = given.response, given.response.shape[-1], given.received.shape[-1]
+    response = given.response
+    taps = given.response.shape[-1]
+    samples = given.received.shape[-1]
     wide = torch.complex128 if response.is_complex() else torch.float64
-    symbols, spread = (delayed(x, taps)[:, None, :, :samples] for x in (mean.to(wide), variance))
-    weighted, groups = symbols.mH * weight.unsqueeze(-1), (weight.shape[1], -1)
-    prior, received = (
-        x.to(wide).unflatten(1, groups) for x in (response.flatten(2), given.received)
-    )
+    symbols = delayed(mean.to(wide), taps)[:, None, :, :samples]
+    spread = delayed(variance, taps)[:, None, :, :samples]
+    weighted = symbols.mH * weight.unsqueeze(-1)
+    groups = (weight.shape[1], -1)
+    prior = response.flatten(2).to(wide).unflatten(1, groups)
+    received = given.received.to(wide).unflatten(1, groups)
     second = symbols @ weighted + torch.diag_embed((spread * weight.unsqueeze(2)).sum(-1))
     system = second + torch.eye(second.shape[-1], dtype=wide, device=second.device)
     change = torch.linalg.solve_ex(system, received @ weighted - prior @ second, left=False).result

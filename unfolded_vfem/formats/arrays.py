@@ -34,7 +34,8 @@ def _check_size(name: str, shape: tuple[int, ...], item_bytes: int = 8) -> None:
 
 
 def _read_npz(path: Path, choose: Choose) -> dict[str, Any]:
-    arrays, npy = {}, np.lib.format
+    arrays = {}
+    npy = np.lib.format
     with zipfile.ZipFile(path) as archive:
         members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
         for name in choose(list(members)):

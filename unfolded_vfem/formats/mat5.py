@@ -10,10 +10,16 @@ import struct
 import zlib
 from typing import BinaryIO, NamedTuple
 
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX = 14
+_COMPRESSED = 15
 _ITEM_BYTES = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8, 16: 1, 17: 2, 18: 4}
-_STRUCT, _CHAR, _NUMERIC, _OPAQUE = 2, 4, range(6, 16), 17
-_PIECE, _DEEPEST, _MOST_FIELDS = 1 << 20, 8, 1 << 12
+_STRUCT = 2
+_CHAR = 4
+_NUMERIC = range(6, 16)
+_OPAQUE = 17
+_PIECE = 1 << 20
+_DEEPEST = 8
+_MOST_FIELDS = 1 << 12
 
 
 class Entry(NamedTuple):
@@ -32,7 +38,9 @@ class _Element:
     """One variable's bytes, inflated piece by piece if need be."""
 
     def __init__(self, file: BinaryIO, order: str, size: int, is_compressed: bool) -> None:
-        self.file, self.order, self.left = file, order, size
+        self.file = file
+        self.order = order
+        self.left = size
         self.place = file.tell(), size, is_compressed
         self.position = 0  # among the inflated bytes
         self.inflater = zlib.decompressobj() if is_compressed else None
@@ -43,7 +51,8 @@ class _Element:
         return data
 
     def read(self, count: int, keep: bool = True) -> bytes:
-        kept, self.position = bytearray(), self.position + count
+        kept = bytearray()
+        self.position = self.position + count
         while count:
             if self.inflater is None:
                 data = piece = self._stored(min(count, _PIECE))
@@ -69,13 +78,15 @@ class _Element:
 
 def _list_matrix(element: _Element, listed: Listing, field: str | None, depth: int = 0) -> None:
     """A variable, or the `field` of a struct. A single struct is listed by its fields."""
-    order, first = element.order, element.position
+    order = element.order
+    first = element.position
     flags = struct.unpack(order + "II", element.field(2))[0]
     kind = flags & 0xFF
     sizes = b"" if kind == _OPAQUE else element.field(32)
     shape = struct.unpack(f"{order}{len(sizes) // 4}I", sizes)
     own_name = element.field(1024).decode("latin-1")
-    name, is_plain = field or own_name, kind in (_CHAR, *_NUMERIC)
+    name = field or own_name
+    is_plain = kind in (_CHAR, *_NUMERIC)
     if name in listed and name:
         raise ValueError(f"{name} stands twice")
     if is_plain and len(shape) < 2:
@@ -102,7 +113,9 @@ def check_structure(file: BinaryIO) -> Listing:
     """Each variable's or field's shape, and whether it is a full array of numbers or text."""
     end = file.seek(0, 2)
     file.seek(126)
-    order, position, listed = "<" if file.read(2) == b"IM" else ">", 128, Listing()
+    order = "<" if file.read(2) == b"IM" else ">"
+    position = 128
+    listed = Listing()
     while position < end:
         file.seek(position)
         kind, size = struct.unpack(order + "II", file.read(8))
@@ -119,9 +132,11 @@ def field_as_file(file: BinaryIO, entry: Entry) -> BinaryIO:
     """A file of one field alone, so that SciPy never sees the unchecked ones beside it."""
     file.seek(0)
     header = file.read(128)
-    order, (offset, size, is_compressed) = "<" if header[126:] == b"IM" else ">", entry.variable
+    order = "<" if header[126:] == b"IM" else ">"
+    offset, size, is_compressed = entry.variable
     file.seek(offset)
-    element, (first, stop) = _Element(file, order, size, is_compressed), entry.span
+    element = _Element(file, order, size, is_compressed)
+    first, stop = entry.span
     element.read(first, keep=False)
     start = element.read(16 + 8 + -(-4 * len(entry.shape) // 8) * 8)  # its flags and shape
     element.field(1024)

@@ -27,8 +27,10 @@ Shape = tuple[int, ...]
 
 def as_told(name: str, array: Any, told: str, *, kept: int = 0, full: str = "") -> Any:
     """With the axes `told` in our order. The last `kept` axes are not among them, and stay."""
-    full, count = full or AXES[name][0], array.ndim - kept
-    shape, last = array.shape[:count], array.shape[count:]
+    full = full or AXES[name][0]
+    count = array.ndim - kept
+    shape = array.shape[:count]
+    last = array.shape[count:]
     if len(set(told)) < len(told) or set(told) - set(full):
         raise ValueError(f"--axes {name}={told}: use each of the letters {full} at most once")
     sizes = shape if len(shape) <= len(told) else tuple(n for n in shape if n > 1)
@@ -47,7 +49,8 @@ def _with_gains_told(arrays: Mapping[str, Any], told: Mapping[str, str]) -> Mapp
     """Signatures shaped as the samples are one user's gains, not a user for each time."""
     if "signatures" not in arrays or "signatures" in told:
         return told
-    ours, theirs = ([n for n in arrays[name].shape if n > 1] for name in ("signatures", "received"))
+    ours = [n for n in arrays["signatures"].shape if n > 1]
+    theirs = [n for n in arrays["received"].shape if n > 1]
     if ours != theirs or not ours or ours[-1] in np.shape(arrays.get("amplitudes", 0)):
         return told
     if len(ours) == 1:
@@ -63,7 +66,8 @@ def _with_gains_told(arrays: Mapping[str, Any], told: Mapping[str, str]) -> Mapp
 
 def _readings(name: str, shape: Shape) -> dict[Shape, bool]:
     """Full shapes that keep the order of the axes, and whether each is a documented form."""
-    full, sizes = AXES[name][0], [n for n in shape if n > 1]
+    full = AXES[name][0]
+    sizes = [n for n in shape if n > 1]
     last = (1,) if name == "signatures" and len(shape) < 4 else ()
     documented = (1,) * (len(full) - len(shape) - len(last)) + shape + last
     readings = {}

@@ -55,7 +55,8 @@ class Capture(NamedTuple):
         def tensor(name: str, kind: Any) -> Any:
             return frames_of(self.arrays.get(name), frames, kind, device)
 
-        name, received = self.channel_name or "", self.samples.read(frames, times, dtype)
+        name = self.channel_name or ""
+        received = self.samples.read(frames, times, dtype)
         if not (finite := np.isfinite(received)).all():
             frame, _, time = np.unravel_index(finite.argmin(), received.shape)
             place = f"frame {frame + (frames.start or 0)}, sample {time + (times.start or 0)}"
@@ -70,7 +71,8 @@ class Capture(NamedTuple):
         }
         if tensors["amplitudes"] is not None:
             tensors["amplitudes"] = tensors["amplitudes"].expand(-1, self.arrays[name].shape[2])
-        tensors[name], order = tensor(name, sample), tensor("interleaver", np.int64)
+        tensors[name] = tensor(name, sample)
+        order = tensor("interleaver", np.int64)
         signal = torch.from_numpy(np.ascontiguousarray(received, sample)).to(device)
         seen = Observation(signal, **tensors, tail=tail)
         return seen, None if order is None else Interleaver(order)
@@ -93,7 +95,9 @@ def read_capture(
     if (samples := read_recording(path, sample_format, axes.get("received"), iq=iq)) is not None:
         return Capture(samples, {}, {}, {}, [])
     contents = read_contents(path, names, is_channel_told=is_channel_told)
-    arrays, settings, unused = contents.arrays, contents.settings, contents.unused
+    arrays = contents.arrays
+    settings = contents.settings
+    unused = contents.unused
     has_channel = bool({"signatures", "taps"} & arrays.keys())
     with naming(path):
         if contents.has_pilots:

@@ -29,7 +29,8 @@ class Contents(NamedTuple):
 
 def _check(name: str, array: Any) -> None:
     may_be_complex = name in (*SIGNALS, "pilots", "channel", "noise_cov")
-    if array.dtype.kind not in "buif" + "c" * may_be_complex:
+    kinds = "buifc" if may_be_complex else "buif"
+    if array.dtype.kind not in kinds:
         raise ValueError(
             f"{name} must hold {'' if may_be_complex else 'real '}numbers, got {array.dtype}"
         )
@@ -96,7 +97,8 @@ def read_contents(path: Path, names: Mapping[str, str], *, is_channel_told: bool
         found.update(choose_variables(listed, names, SLOT_AXES if has_pilots() else AXES))
         return list(dict.fromkeys(name for used in found.values() for name in used))
 
-    loaded, known = read_arrays(path, choose), SLOT_AXES if has_pilots() else AXES
+    loaded = read_arrays(path, choose)
+    known = SLOT_AXES if has_pilots() else AXES
     has_channel = is_channel_told or has_pilots() or bool({"signatures", "taps"} & found.keys())
     with naming(path):
         unused = unused_variables(present, found, has_channel=has_channel, known=known)

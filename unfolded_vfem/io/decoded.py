@@ -26,7 +26,8 @@ class Collected:
         self.filled: dict[str, int] = {}
 
     def add(self, name: str, piece: Any, shape: tuple[int, ...]) -> None:
-        rows, done = piece.reshape(len(piece), -1), self.filled.get(name, 0)
+        rows = piece.reshape(len(piece), -1)
+        done = self.filled.get(name, 0)
         self.store(name, rows, done, shape)
         self.filled[name] = done + rows.shape[1]
 
@@ -59,7 +60,9 @@ class _Archive(Collected):
 
     def __init__(self, path: Path, stack: ExitStack) -> None:
         super().__init__()
-        self.path, self.stack, self.files = path, stack, dict[str, tuple[IO[bytes], int]]()
+        self.path = path
+        self.stack = stack
+        self.files = dict[str, tuple[IO[bytes], int]]()
 
     def store(self, name: str, rows: Any, done: int, shape: tuple[int, ...]) -> None:
         if not done:
@@ -89,7 +92,8 @@ class _Packed(Collected):
 
     def __init__(self, file: IO[bytes], *, lsb_first: bool) -> None:
         super().__init__()
-        self.file, self.rest = file, np.empty(0, np.uint8)
+        self.file = file
+        self.rest = np.empty(0, np.uint8)
         self.order: Any = "little" if lsb_first else "big"
 
     def store(self, name: str, rows: Any, done: int, shape: tuple[int, ...]) -> None:

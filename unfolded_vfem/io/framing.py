@@ -9,7 +9,8 @@ from .capture import Capture
 from .samples import Samples
 
 _CHUNK_VALUES = 1 << 18
-_STREAM_STEPS, _STREAM_MARGIN = 1 << 17, 1 << 10
+_STREAM_STEPS = 1 << 17
+_STREAM_MARGIN = 1 << 10
 
 
 def cut_frames(samples: Samples, offset: int, length: int | None, size: int | None) -> Samples:
@@ -43,7 +44,8 @@ class Piece(NamedTuple):
 
 
 def frame_pieces(capture: Capture, batch: int | None) -> list[Piece]:
-    (frames, _, times), channel = capture.samples.shape, capture.arrays[capture.channel_name or ""]
+    frames, _, times = capture.samples.shape
+    channel = capture.arrays[capture.channel_name or ""]
     size = batch or max(1, _CHUNK_VALUES // (times * max(channel.shape[1:3]) + channel[0].size))
     return [Piece(slice(first, first + size)) for first in range(0, frames, size)]
 
@@ -71,10 +73,13 @@ def stream_pieces(code: ConvCode, symbols: int, bits_a_symbol: int) -> Iterator[
         steps += 1
     if not steps:
         raise ValueError(f"{symbols} symbols are too few for one step of {code}")
-    core, margin = (-(-count // unit) * unit for count in (_STREAM_STEPS, _STREAM_MARGIN))
+    core = -(-_STREAM_STEPS // unit) * unit
+    margin = -(-_STREAM_MARGIN // unit) * unit
     for first in range(0, steps, core):
-        begin, stop = max(0, first - margin), min(steps, first + core)
-        start, end = (code.coded_length(step) for step in (begin, min(steps, stop + margin)))
+        begin = max(0, first - margin)
+        stop = min(steps, first + core)
+        start = code.coded_length(begin)
+        end = code.coded_length(min(steps, stop + margin))
         times = slice(start // bits_a_symbol, -(-end // bits_a_symbol))
         yield Piece(
             slice(0, 1), times, end - start, slice(first - begin, stop - begin), slice(first, stop)

@@ -38,7 +38,8 @@ def _mapped(
             "f32, f64, i32, i16, i8, u32, u16 or u8, then _le or _be, as in ci16_le"
         )
     item = np.dtype(f"{'>' if match[3] == '_be' else '<'}{match[2][0]}{int(match[2][1:]) // 8}")
-    parts, available = 1 + (match[1] == "c"), path.stat().st_size - start
+    parts = 1 + (match[1] == "c")
+    available = path.stat().st_size - start
     count, rest = divmod(
         available if size is None else min(size, available), item.itemsize * parts * chips
     )
@@ -69,7 +70,9 @@ def _sigmf_layout(path: Path) -> dict[str, Any]:
 
     if path.suffix.lower() == ".sigmf":
         recording = sigmffile.fromarchive(path, skip_checksum=True)
-        data, start, size = path, recording.data_offset, recording.data_size_bytes
+        data = path
+        start = recording.data_offset
+        size = recording.data_size_bytes
     else:
         described = path.with_suffix(".sigmf-meta")
         recording = sigmffile.SigMFFile(metadata=json.loads(read_text(described)))

@@ -40,10 +40,8 @@ class Samples:
         return np.empty(0, self.stored_type).real.itemsize >= 8
 
     def read(self, frames: slice, times: slice, dtype: str) -> Any:
-        (first, stop, _), (begin, end, _) = (
-            frames.indices(self.shape[0]),
-            times.indices(self.shape[2]),
-        )
+        first, stop, _ = frames.indices(self.shape[0])
+        begin, end, _ = times.indices(self.shape[2])
         stored = self.load()
         if self.cut is None:
             piece = stored[first:stop, :, begin:end]

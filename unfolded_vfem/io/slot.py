@@ -45,7 +45,8 @@ def _with_axes(name: str, array: Any, axes: str, told: str | None, sizes: Mappin
     """Leading axes may be left out, and any of length one added, as by Sionna or MATLAB."""
     if told is not None:
         return as_told(name, array, told.upper(), full=axes)
-    lengths, shape = [n for n in array.shape if n > 1], []
+    lengths = [n for n in array.shape if n > 1]
+    shape = []
     if array.ndim == len(axes):
         return array
     for axis in reversed(axes):
@@ -73,12 +74,14 @@ def _layout(arrays: dict[str, Any], told: Mapping[str, str]) -> OFDMGrid | Pream
     mask = _with_axes("mask", arrays.pop("mask"), "SF", told.get("mask"), {})
     sizes = dict(zip("SF", mask.shape, strict=True))
     pilots = _with_axes("pilots", arrays.pop("pilots"), "KSF", told.get("pilots"), sizes)
-    spacing, duration = number("subcarrier_spacing", 30e3), number("symbol_duration", 0)
+    spacing = number("subcarrier_spacing", 30e3)
+    duration = number("symbol_duration", 0)
     return OFDMGrid(pilots, mask, spacing, symbol_duration=duration or None)
 
 
 def _arranged(arrays: dict[str, Any], told: Mapping[str, str], layout: Any) -> dict[str, Any]:
-    is_grid, forms = isinstance(layout, OFDMGrid), dict(SLOT_AXES)
+    is_grid = isinstance(layout, OFDMGrid)
+    forms = dict(SLOT_AXES)
     sizes = {"K": layout.users, "L": layout.taps}
     if is_grid:
         sizes |= {"S": layout.symbols, "F": layout.subcarriers}
@@ -111,7 +114,8 @@ def slots_of(contents: Contents, axes: Mapping[str, str]) -> Slots:
 
 def slot_arrays(seen: Observation) -> dict[str, Any]:
     """What a capture holds of an observation with pilots and no channel."""
-    layout, tensors = seen.layout, {"pilots": seen.layout.pilots, "noise_var": seen.noise_var}
+    layout = seen.layout
+    tensors = {"pilots": seen.layout.pilots, "noise_var": seen.noise_var}
     if isinstance(layout, Preamble):
         tensors["received"] = torch.cat([seen.pilot_received, seen.received], -1)
         numbers = {"paths": layout.taps}
@@ -119,7 +123,8 @@ def slot_arrays(seen: Observation) -> dict[str, Any]:
 
         def on_grid(data: Any, pilots: Any) -> Any:
             whole = data.new_zeros(*data.shape[:-1], layout.mask.numel())
-            whole[..., layout.data_places], whole[..., layout.pilot_places] = data, pilots
+            whole[..., layout.data_places] = data
+            whole[..., layout.pilot_places] = pilots
             return whole.unflatten(-1, layout.mask.shape)
 
         tensors |= {"received": on_grid(seen.received, seen.pilot_received), "mask": layout.mask}

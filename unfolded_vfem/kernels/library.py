@@ -94,7 +94,8 @@ def define_gradient(
 
     def setup(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
         tensors = [x for x in inputs if isinstance(x, Tensor)]
-        ctx.options, ctx.tensors = inputs[len(tensors) :], len(tensors)
+        ctx.options = inputs[len(tensors) :]
+        ctx.tensors = len(tensors)
         ctx.save_for_backward(*tensors, *(output if keep_outputs else ()))
 
     def run(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .library import define_gradient, define_op, lazy, use_kernel
 
-_launch, _launch_backward = lazy("simd.symbolwise:forward"), lazy("simd.symbolwise:backward")
+_launch = lazy("simd.symbolwise:forward")
+_launch_backward = lazy("simd.symbolwise:backward")
 
 
 class SymbolwiseOp:
@@ -29,7 +30,10 @@ class SymbolwiseOp:
         twin: Callable[..., Any],
         empty: Callable[..., Any],
     ) -> None:
-        self.program, self.twin, self.empty, self.count = program, twin, empty, len(inputs)
+        self.program = program
+        self.twin = twin
+        self.empty = empty
+        self.count = len(inputs)
         tensors = [f"Tensor {each}" for each in inputs]
         gradients = [f"Tensor gradient_{index}" for index in range(outputs)]
 
@@ -56,7 +60,8 @@ class SymbolwiseOp:
         return _bare(outputs)
 
     def _backward(self, *arguments: Any) -> Any:
-        results, count = self._empty_gradients(arguments), self.count
+        results = self._empty_gradients(arguments)
+        count = self.count
         wanted = [result if result.numel() else None for result in results]
         _launch_backward(
             self.program, arguments[-1], arguments[:count], arguments[count:-1], wanted

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..kernels.random.op import FrameRandom
 
-GAINS, DELAYS = 10, 11  # random streams
+GAINS, DELAYS = range(10, 12)  # random streams
 
 
 class ChannelModel:
@@ -17,7 +17,8 @@ class ChannelModel:
     digest: str | None = None  # of what it read from a file
 
     def __init__(self, users: int, chips: int | None) -> None:
-        self.users, self.chips = users, chips or users
+        self.users = users
+        self.chips = chips or users
 
     def for_purpose(self, purpose: str) -> "ChannelModel":
         """A model with a finite number of channels keeps those of training apart."""

@@ -42,10 +42,15 @@ class Link:
         precision: torch.dtype,
         identity: str,
     ) -> None:
-        self.transmitter, self.channel, self.identity = transmitter, channel, identity
-        self.code, self.coded_bits = transmitter.code, transmitter.coded_bits
-        self.symbols, self.ebn0_db = transmitter.symbols, ebn0_db
-        self.amplitude_error, self.channel_error = amplitude_error, channel_error
+        self.transmitter = transmitter
+        self.channel = channel
+        self.identity = identity
+        self.code = transmitter.code
+        self.coded_bits = transmitter.coded_bits
+        self.symbols = transmitter.symbols
+        self.ebn0_db = ebn0_db
+        self.amplitude_error = amplitude_error
+        self.channel_error = channel_error
         is_complex = channel.is_complex or transmitter.is_complex
         self.dtype = precision.to_complex() if is_complex else precision
         if (span := max(powers_db) - min(powers_db)) > 200:
@@ -56,7 +61,9 @@ class Link:
         self._drawn = 0
 
     def _checked_elements(self) -> int:
-        users, chips, taps = self.channel.users, self.channel.chips, self.channel.taps
+        users = self.channel.users
+        chips = self.channel.chips
+        taps = self.channel.taps
         if users > MAX_USERS or chips > MAX_CHIPS or taps > MAX_TAPS:
             limits = f"{MAX_USERS} users, {MAX_CHIPS} chips and {MAX_TAPS} taps"
             raise ValueError(f"the limits are {limits}")
@@ -98,7 +105,8 @@ class Link:
             ebn0_db: in place of the link's; or (low, high), for a uniform one in each frame.
         """
         count = count_within("frames", frames, 1, MAX_ELEMENTS // self.frame_elements)
-        first, self._drawn = self._drawn, self._drawn + count
+        first = self._drawn
+        self._drawn = self._drawn + count
         return self.frames_at(first, count, device, "user", ebn0_db)
 
     def frames_at(
@@ -135,7 +143,8 @@ class Link:
         self, symbols: Tensor, noise_var: Tensor, random: FrameRandom, purpose: str
     ) -> tuple[Observation, Observation]:
         """What the receiver is told, and the truth."""
-        amplitudes, has_memory = self.amplitudes.to(random.device), self.channel.taps > 1
+        amplitudes = self.amplitudes.to(random.device)
+        has_memory = self.channel.taps > 1
         response = self.channel.draw(random, self.dtype, self.symbols)
         clean = transmit(response * amplitudes[:, None], symbols, has_memory)
         noise = random.normal(NOISE, *clean.shape[1:], dtype=self.dtype)

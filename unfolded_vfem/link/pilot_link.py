@@ -45,7 +45,8 @@ class PilotLink(Link):
         **options: Any,
     ) -> None:
         super().__init__(transmitter, channel, **options)
-        self.layout, self.tells_channel = layout, tells_channel
+        self.layout = layout
+        self.tells_channel = tells_channel
         if self.amplitude_error or self.channel_error:
             raise ValueError("amplitude_error and channel_error are for links without pilots")
         if isinstance(layout, OFDMGrid) and layout.data_symbols != self.symbols:
@@ -60,7 +61,8 @@ class PilotLink(Link):
     ) -> tuple[Observation, Observation]:
         response = self.channel.for_purpose(purpose).draw(random, self.dtype, self.symbols)
         gains = self.amplitudes.to(random.device).view(-1, *[1] * (response.dim() - 3))
-        response, sent = response * gains, self.layout.place(symbols)
+        response = response * gains
+        sent = self.layout.place(symbols)
         if isinstance(self.layout, OFDMGrid):
             clean = (response * sent.unsqueeze(1)).sum(2)
         else:

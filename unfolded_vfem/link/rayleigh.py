@@ -16,7 +16,9 @@ class Rayleigh(ChannelModel):
         self, users: int, chips: int | None, antenna_correlation: float, fading: str, paths: int
     ) -> None:
         super().__init__(users, chips)
-        self.varies, self.taps, rho = fading == "fast", paths, antenna_correlation
+        self.varies = fading == "fast"
+        self.taps = paths
+        rho = antenna_correlation
         if self.varies and paths > 1:
             raise ValueError("fast fading does not go with several paths; use block fading")
         lines = [torch.arange(count, dtype=torch.float64) for count in (self.chips, users)]

@@ -10,7 +10,7 @@ from ..coding.codewords import SpreadCode
 from ..coding.interleaver import Interleaver
 from ..kernels.random.op import FrameRandom
 
-_BITS, _ORDER = 0, 1  # random streams
+_BITS, _ORDER = range(2)  # random streams
 
 
 def coded_length(code: Any, info_bits: int) -> int:
@@ -42,8 +42,12 @@ class Transmitter:
         order: Tensor | None,
         shuffles: bool,
     ) -> None:
-        self.code, self.modulation, self.users, self.info_bits = code, modulation, users, info_bits
-        self.order, self.shuffles = order, shuffles
+        self.code = code
+        self.modulation = modulation
+        self.users = users
+        self.info_bits = info_bits
+        self.order = order
+        self.shuffles = shuffles
         # Of each sender. `users` counts the streams, and `info_bits` all of a sender's.
         self.streams: int = code.streams if isinstance(code, SpreadCode) else 1
         if users % self.streams:
@@ -51,7 +55,8 @@ class Transmitter:
                 f"users counts all streams, so it must be a multiple of {self.streams}"
             )
         scheme = modulation_of(modulation)
-        self.bits_a_symbol, self.is_complex = scheme.bits, scheme.parts == 2
+        self.bits_a_symbol = scheme.bits
+        self.is_complex = scheme.parts == 2
         self.energy = mean_energy(scheme)
         self.coded_bits = coded_length(code, info_bits)
         self.symbols = -(-self.coded_bits // self.bits_a_symbol)

@@ -15,7 +15,8 @@ from .detector_step import PreparedDetector
 from .layer import Layer
 from .state import ReceiverState
 
-_DECISIVE, _TIE = 1.0, 0.05  # nats
+_DECISIVE = 1.0  # nats by which the best start must lead
+_TIE = 0.05  # nats within which the earlier start wins
 
 
 def _evidence(layer: Layer, state: ReceiverState) -> Tensor:
@@ -23,7 +24,8 @@ def _evidence(layer: Layer, state: ReceiverState) -> Tensor:
     prepared = PreparedDetector(layer.detector, state.observation, None)
     message = prepared.run(state.prior, Request({}, iteration=0)).extrinsic
     decoded = decode(layer.decoder, state, message, slice(None)).extrinsic
-    message, decoded = (x.double().clamp(-30, 30) for x in (message, decoded))
+    message = message.double().clamp(-30, 30)
+    decoded = decoded.double().clamp(-30, 30)
     return (softplus(message + decoded) - softplus(message) - softplus(decoded)).sum((1, 2))
 
 
@@ -35,7 +37,8 @@ def with_best_start(layer: Layer, state: ReceiverState) -> ReceiverState:
         return state
     with torch.no_grad():
         scores = torch.stack([_evidence(layer, replace(state, observation=x)) for x in starts])
-        is_close, is_best = (scores > scores.amax(0) - gap for gap in (_DECISIVE, _TIE))
+        is_close = scores > scores.amax(0) - _DECISIVE
+        is_best = scores > scores.amax(0) - _TIE
     if scores.is_cpu and has_values(scores) and (is_close.sum(0) > 1).double().mean() > 0.5:
         warnings.warn(
             "the code cannot tell the constellation's rotations apart, so the smallest phase is "

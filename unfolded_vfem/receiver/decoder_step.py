@@ -24,7 +24,8 @@ def _shrinkage(llr: Tensor) -> Tensor | None:
     A saturated prior could no longer outweigh the channel, and mean-field detectors would fail at
     high SNR. For LLRs this large, decoding commutes with scaling to within a per cent.
     """
-    room, llr = llr_limit(llr.dtype) / 2, llr.detach()
+    room = llr_limit(llr.dtype) / 2
+    llr = llr.detach()
     may_look = llr.is_cpu and has_values(llr)
     # The root mean square is no less than the average, and quicker to find.
     if may_look and vector_norm(llr, dim=-1).max().item() <= room * llr.shape[-1] ** 0.5:
@@ -37,7 +38,8 @@ def decode(
     decoder: nn.Module, state: ReceiverState, message: Tensor, users: slice, **knobs: Tensor
 ) -> DecoderResult:
     """Decode these users from the detector's `message` about them, [B, users, T*m]."""
-    framing, length = state.framing, message.shape[-1]
+    framing = state.framing
+    length = message.shape[-1]
     is_padded = length > framing.coded_bits
     scale = _shrinkage(message[..., : framing.coded_bits] if is_padded else message)
     has_priors = state.coded_prior is not None or state.info_prior is not None
@@ -64,12 +66,14 @@ def decode(
         output, memory = decoder(*inputs, memory=memory, **knobs)
     else:
         output = decoder(*inputs, **knobs)
-    info, extrinsic = output.info.to(llr.dtype), output.extrinsic.to(llr.dtype)
+    info = output.info.to(llr.dtype)
+    extrinsic = output.extrinsic.to(llr.dtype)
     if extrinsic.shape != llr.shape:
         shapes = f"{list(llr.shape)}, got {list(extrinsic.shape)}"
         raise ValueError(f"the decoder's extrinsic must be {shapes}")
     if scale is not None:
-        info, extrinsic = info * info_scale, extrinsic * scale
+        info = info * info_scale
+        extrinsic = extrinsic * scale
     if known is not None:
         extrinsic = extrinsic + known
     return DecoderResult(info, framing.to_channel(extrinsic, length, users), memory)

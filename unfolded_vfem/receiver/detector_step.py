@@ -35,7 +35,9 @@ class PreparedDetector:
         model: LinearModel | None = None,
     ) -> None:
         observation = observation.with_error_as_noise()
-        self.detector, self.observation, self.temperature = detector, observation, temperature
+        self.detector = detector
+        self.observation = observation
+        self.temperature = temperature
         if temperature is not None and observation.noise_var is not None:
             observation = observation.replace(noise_var=observation.noise_var * temperature)
         if (
@@ -47,7 +49,8 @@ class PreparedDetector:
         self.model: LinearModel = model
 
     def _call(self, prior: Tensor, request: Request) -> tuple[Any, Call]:
-        call, outer = Call(self.detector, self.model, request), getattr(RUNNING, "call", None)
+        call = Call(self.detector, self.model, request)
+        outer = getattr(RUNNING, "call", None)
         options = {"free_energy": request.energy} if self.detector.is_plain() else {}
         RUNNING.call = call
         try:

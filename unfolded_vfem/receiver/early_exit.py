@@ -23,12 +23,14 @@ def with_early_exit(
     results = None
     for layer in layers:
         if len(active):
-            before, state = state.info, layer(state)
+            before = state.info
+            state = layer(state)
             results = _merged(results, summarise(state), active)
             if before is not None and state.info is not None:
                 going = ((state.info < 0) != (before < 0)).flatten(1).any(1).nonzero().squeeze(1)
                 if len(going) < len(active):
-                    state, active = state.select(going), active[going]
+                    state = state.select(going)
+                    active = active[going]
         assert results is not None
         yield results
 

@@ -55,7 +55,8 @@ class Iteration(NamedTuple):
 
     def decode(self, extrinsic: Tensor, users: slice = slice(None)) -> Messages:
         """Decode these users, from the detector's extrinsic LLRs about them."""
-        state, knobs = self.state, self.request.knobs
+        state = self.state
+        knobs = self.request.knobs
         message = self._tune("detector", extrinsic, state.message[:, users])
         own = values_for(self.decoder, self.request.iteration, knobs)
         decoding = decode(self.decoder, state, message, users, **own)
@@ -86,7 +87,8 @@ class Iteration(NamedTuple):
         new = checked_estimate(self.estimator, new)
         if "noise_damping" in knobs:
             is_alike = old.noise_var.dim() == new.noise_var.dim()
-            before, after = (x.noise_var if is_alike else x.sample_noise() for x in (old, new))
+            before = old.noise_var if is_alike else old.sample_noise()
+            after = new.noise_var if is_alike else new.sample_noise()
             new = new.replace(noise_var=after * (before / after) ** knobs["noise_damping"])
         for estimate, name in ("channel", "response"), ("amplitudes", "amplitudes"):
             if "channel_damping" in knobs and estimate in estimates_of(self.estimator):

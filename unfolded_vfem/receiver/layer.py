@@ -30,8 +30,12 @@ class Layer(nn.Module):
         m_step: str,
     ) -> None:
         super().__init__()
-        self.detector, self.decoder, self.estimator = detector, decoder, estimator
-        self.index, self.schedule, self.m_step = index, schedule, m_step
+        self.detector = detector
+        self.decoder = decoder
+        self.estimator = estimator
+        self.index = index
+        self.schedule = schedule
+        self.m_step = m_step
         self.raw = nn.ParameterDict()
 
     def forward(self, state: ReceiverState) -> ReceiverState:
@@ -65,7 +69,8 @@ class Layer(nn.Module):
         return self.detector.ignores_own_prior and type(self.detector).forward is Detector.forward
 
     def _user_by_user(self, iteration: Iteration) -> ReceiverState:
-        state, flooded = iteration.state, None
+        state = iteration.state
+        flooded = None
         if state.wants_energy:  # these schedules hold no one belief, so flooding's is reported
             flooded = iteration.prepare_detector(state.observation).run(
                 state.prior, iteration.request
@@ -77,7 +82,9 @@ class Layer(nn.Module):
     def _advanced(
         self, state: ReceiverState, outcome: Outcome, detection: DetectorResult | None
     ) -> ReceiverState:
-        messages, means, terms = outcome.messages, outcome.means, None
+        messages = outcome.messages
+        means = outcome.means
+        terms = None
         if means is not None and self.estimator is not None:
             means = soft_bits(messages.posterior)[0]  # with EM the belief restarts (Table V)
         if detection and detection.energy is not None and detection.divergence is not None:

@@ -26,15 +26,11 @@ def preset(
     if one_of("preset", name, PRESETS) == "wang-poor":
         return TurboReceiver(GaussianSISO(modulation), decoder, iterations, "hybrid", **options)
     if name == "kobayashi-boutros-caire":
-        detector, options = (
-            DiscreteSISO(modulation, sweeps=1),
-            {"estimate": "noise+amplitude"} | options,
-        )
+        detector = DiscreteSISO(modulation, sweeps=1)
+        options = {"estimate": "noise+amplitude"} | options
         return TurboReceiver(detector, decoder, iterations, "sequential", **options)
-    detector, options = (
-        DiscreteSISO(modulation, sweeps=1, update="parallel"),
-        {"estimate": "noise"} | options,
-    )
+    detector = DiscreteSISO(modulation, sweeps=1, update="parallel")
+    options = {"estimate": "noise"} | options
     receiver = TurboReceiver(detector, decoder, iterations, "flooding", **options)
     for module in receiver.modules():
         if isinstance(module, NoiseEM):

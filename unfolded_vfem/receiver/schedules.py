@@ -27,11 +27,14 @@ class _FreshPass:
     """Runs the detector for each user, without that user's prior, as the paper's Tables do."""
 
     def __init__(self, prepared: PreparedDetector, prior: Tensor, request: Request) -> None:
-        self.prepared, self.prior, self.means = prepared, prior, request.means
+        self.prepared = prepared
+        self.prior = prior
+        self.means = request.means
         self.request = request._replace(energy=False, trace=False)
 
     def detect(self, user: int) -> Tensor:
-        prior, model = self.prior, self.prepared.model
+        prior = self.prior
+        model = self.prepared.model
         # With memory or QAM a user's bits interfere with each other, and need each other's priors.
         if not model.has_memory and model.modulation.depth == 1:
             prior = _with_user(prior, user, torch.zeros_like(prior[:, :1]))
@@ -45,8 +48,10 @@ class _FreshPass:
 
 def sequential(iteration: Iteration, *, estimate_each: bool) -> Outcome:
     """Detect and decode each user before the next. Then, or after each, re-estimate."""
-    state, detector = iteration.state, iteration.detector
-    observation, posterior = state.observation, state.posterior if estimate_each else None
+    state = iteration.state
+    detector = iteration.detector
+    observation = state.observation
+    posterior = state.posterior if estimate_each else None
     fresh = _FreshPass(iteration.prepare_detector(observation), state.prior, iteration.request)
     users: UserPass = fresh
     if detector.is_plain() and not estimate_each:
@@ -74,7 +79,8 @@ def sequential(iteration: Iteration, *, estimate_each: bool) -> Outcome:
 def hybrid(iteration: Iteration, *, estimate_each: bool) -> Outcome:
     """Detect each user on the old priors, perhaps re-estimating after each. Then decode all."""
     state = iteration.state
-    observation, posterior = state.observation, state.posterior if estimate_each else None
+    observation = state.observation
+    posterior = state.posterior if estimate_each else None
     users = _FreshPass(iteration.prepare_detector(observation), state.prior, iteration.request)
     rows = []
     for user in range(state.prior.shape[1]):

@@ -38,7 +38,8 @@ class Framing(NamedTuple):
 
     def to_code(self, llr: Tensor, users: slice = slice(None)) -> Tensor:
         """From the channel's order [B, K, T*m] to the code's, [B, K, n]."""
-        order, llr = self.order_of(users), llr[..., : self.coded_bits]
+        order = self.order_of(users)
+        llr = llr[..., : self.coded_bits]
         return llr if order is None else permute(llr, order, True)
 
     def to_channel(self, llr: Tensor, length: int, users: slice = slice(None)) -> Tensor:

@@ -84,7 +84,9 @@ class TurboReceiver(nn.Module):
             raise ValueError(
                 "m_step='user' needs the sequential or hybrid schedule, and an estimate"
             )
-        self.interleaver, self.coded_bits, self.early_exit = interleaver, coded_bits, early_exit
+        self.interleaver = interleaver
+        self.coded_bits = coded_bits
+        self.early_exit = early_exit
         self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
         self.share = share
         self.trained_on: Any = None  # the link of its checkpoint or training, kept for saving
@@ -92,11 +94,13 @@ class TurboReceiver(nn.Module):
             Layer(wrapped, decoder, estimator, index=index, schedule=schedule, m_step=m_step)
             for index in range(count_within("iterations", iterations, 1, MAX_ITERATIONS))
         ]
-        chosen, shared = chosen_knobs(self.learn), dict[str, nn.Parameter]()
+        chosen = chosen_knobs(self.learn)
+        shared = dict[str, nn.Parameter]()
         for layer in layers:
             for name, shape in layer.useful_knobs(is_last=layer is layers[-1]).items():
                 if name in chosen:
-                    fresh, is_shared = nn.Parameter(torch.zeros(shape)), share or name in OF_START
+                    fresh = nn.Parameter(torch.zeros(shape))
+                    is_shared = share or name in OF_START
                     layer.raw[name] = shared.setdefault(name, fresh) if is_shared else fresh
         self.layers: Any = nn.ModuleList(layers)
 
@@ -145,7 +149,8 @@ class TurboReceiver(nn.Module):
         sent = observation.times * first.detector.scheme.bits
         zeros = observation.amplitudes.new_zeros(frames, users, sent)
         framing = self._framing(observation, interleaver)
-        current, begin = observation, getattr(first.estimator, "start", None)
+        current = observation
+        begin = getattr(first.estimator, "start", None)
         if begin is not None and first.estimator is not None:
             own = {name: x.to(zeros) for name, x in first.values().items() if name in OF_START}
             current = checked_estimate(first.estimator, begin(observation, **own))
@@ -160,7 +165,8 @@ class TurboReceiver(nn.Module):
         interleaver = self.interleaver if interleaver is None else interleaver
         if interleaver is not None and not isinstance(interleaver, Interleaver):
             raise TypeError(f"expected an Interleaver, got {type(interleaver).__name__}")
-        per_symbol, times = self.layers[0].detector.scheme.bits, observation.times
+        per_symbol = self.layers[0].detector.scheme.bits
+        times = observation.times
         sent = times * per_symbol
         coded_bits = self.coded_bits
         code = getattr(self.layers[0].decoder, "code", None)
@@ -187,7 +193,8 @@ class TurboReceiver(nn.Module):
     def _with_priors(
         self, state: ReceiverState, info_prior: Tensor | None, coded_prior: Tensor | None
     ) -> ReceiverState:
-        leading, dtype = tuple(state.prior.shape[:2]), state.prior.dtype
+        leading = tuple(state.prior.shape[:2])
+        dtype = state.prior.dtype
         if info_prior is not None:
             check_tensor("info_prior", info_prior)
             users = leading[1] // streams_of(self.layers[0].decoder)
@@ -205,7 +212,8 @@ class TurboReceiver(nn.Module):
         """Run the layers from `state`, and yield each one's results, without the axis J."""
 
         def summarise(state: ReceiverState) -> ReceiverOutput:
-            seen, unused = state.observation, state.prior[..., :0]
+            seen = state.observation
+            unused = state.prior[..., :0]
             has_channel = "channel" in estimates_of(self.layers[0].estimator)
             assert state.info is not None
             return ReceiverOutput(

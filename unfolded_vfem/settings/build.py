@@ -49,7 +49,8 @@ _FITTED_SLOTS = 256
 
 def construct(kind: Any, options: Any = (), offered: Mapping[str, Any] | None = None) -> Any:
     """Call `kind` with the user's options, and with those of `offered` that it names."""
-    parameters, options = inspect.signature(kind).parameters, dict(options)
+    parameters = inspect.signature(kind).parameters
+    options = dict(options)
     if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
         for name in options.keys() - parameters.keys():
             raise unknown(f"option of {kind.__name__}", name, list(parameters))
@@ -95,7 +96,8 @@ def constellation_of(settings: Settings) -> Any:
 
 
 def build_detector(settings: Settings, parts: Parts = NO_PARTS) -> nn.Module:
-    name, detector = settings.detector, parts.detector
+    name = settings.detector
+    detector = parts.detector
     if detector is None:
         kind = load(DETECTORS[name]) if name in DETECTORS else import_class(name)
         sweeps = {"sweeps": settings.sweeps} if settings.sweeps else {}
@@ -156,7 +158,8 @@ def build_receiver(
     settings: Settings, parts: Parts = NO_PARTS, prior: ChannelPrior | None = None
 ) -> TurboReceiver:
     """The receiver with its parameters at their initial values."""
-    decoder, name = build_decoder(settings, parts), settings.detector
+    decoder = build_decoder(settings, parts)
+    name = settings.detector
     passed = ("m_step", "learn", "share", "early_exit")
     options = {key: value for key, value in settings.changed().items() if key in passed}
     if (estimate := build_estimate(settings, parts, prior)) != "none":
@@ -174,7 +177,8 @@ def build_receiver(
 
 
 def _powers_db(settings: Settings) -> list[float]:
-    users, powers = settings.users, settings.powers_db or [0.0] * settings.users
+    users = settings.users
+    powers = settings.powers_db or [0.0] * settings.users
     if len(powers) != users:
         raise ValueError(f"powers_db must list {users} users, got {len(powers)}")
     return [power + settings.power_step_db * (users - 1 - k) for k, power in enumerate(powers)]

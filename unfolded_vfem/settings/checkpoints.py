@@ -73,7 +73,8 @@ def resolve_with_checkpoint(given: Given, base: Given | None = None) -> tuple[Se
     trained = resolve(checkpoint.given)[0]
     settings, stop = resolve(given, checkpoint.given | (base or {}))
     for key in (*_STRUCTURE, *_OF_PRIOR * (_PRIOR + "time" in checkpoint.weights)):
-        theirs, ours = getattr(trained, key), getattr(settings, key)
+        theirs = getattr(trained, key)
+        ours = getattr(settings, key)
         if theirs != ours and not is_import_path(str(theirs)):
             name = checkpoint.path.name
             raise ValueError(f"{name} was trained with {key} = {theirs}, not {ours}")
@@ -111,7 +112,8 @@ def load_checkpoint(name_or_path: str | os.PathLike[str], **settings: Any) -> Tu
             `early_exit=True`. Give your own `detector`, `decoder` or `estimate` as a module, which
             then gets its stored weights, or as "my_module:MyClass" to allow that import.
     """
-    raw, checkpoint = named(settings), read_checkpoint(name_or_path)
+    raw = named(settings)
+    checkpoint = read_checkpoint(name_or_path)
     parts = Parts(
         **{key: raw.pop(key) for key in CLASS_KEYS if isinstance(raw.get(key), nn.Module)}
     )
@@ -125,7 +127,8 @@ def load_checkpoint(name_or_path: str | os.PathLike[str], **settings: Any) -> Tu
     if any(weight.dtype == torch.float64 for weight in learned):
         receiver.double()
     assign_weights(receiver, checkpoint.weights, checkpoint.path)
-    receiver.coded_bits, receiver.trained_on = checkpoint.coded_bits, resolved.changed("link")
+    receiver.coded_bits = checkpoint.coded_bits
+    receiver.trained_on = resolved.changed("link")
     if "interleaver" not in given:
         receiver.interleaver = checkpoint.interleaver
     elif not isinstance(resolved.interleaver, str) and checkpoint.interleaver is not None:

@@ -66,7 +66,8 @@ def _detector(layer: Layer) -> tuple[Given, nn.Module | None]:
         given["points"] = tuple(x if x.imag else x.real for x in held.scheme.points.tolist())
     if any(isinstance(part, NoiseEM) and part.plain_residual for part in layer.modules()):
         return given | {"detector": "alexander-grant-reed"}, None
-    name, options = _name_in(DETECTORS, detector), _arguments(detector, without=("modulation",))
+    name = _name_in(DETECTORS, detector)
+    options = _arguments(detector, without=("modulation",))
     given |= {"detector": name or _class_path(detector), "sweeps": options.pop("sweeps", None)}
     return given | {"detector_options": _options(options)}, None if name else detector
 
@@ -90,7 +91,8 @@ def _decoder(decoder: nn.Module) -> tuple[Given, nn.Module | None]:
 def _estimate(step: nn.Module | None) -> tuple[Given, nn.Module | None]:
     if step is None or isinstance(step, Chain):
         return {"estimate": "none" if step is None else step.name}, None
-    name, options = _name_in(PILOT_ESTIMATORS, step), _options(_arguments(step))
+    name = _name_in(PILOT_ESTIMATORS, step)
+    options = _options(_arguments(step))
     given = {"estimate": name or _class_path(step), "estimate_options": options}
     return given, None if name and getattr(step, "prior", None) is None else step
 
@@ -101,13 +103,15 @@ def _framing(receiver: TurboReceiver) -> Given:
     length = receiver.coded_bits
     if receiver.interleaver is not None:
         order = receiver.interleaver.permutation
-        length, rows = length or order.shape[-1], order.reshape(-1, order.shape[-1])
+        length = length or order.shape[-1]
+        rows = order.reshape(-1, order.shape[-1])
         if order.dim() < 3 or len(order) == 1:  # else it belongs to one batch, not to a link
             given["interleaver"] = _frozen(rows.tolist())
             given |= {"users": len(rows)} if len(rows) > 1 else {}
     code = getattr(decoder := receiver.layers[0].decoder, "code", None)
     if length and isinstance(decoder, Codewords):
-        code, length = decoder.code.inner, length * decoder.streams // decoder.count
+        code = decoder.code.inner
+        length = length * decoder.streams // decoder.count
     if length and hasattr(code, "info_length"):
         given["info_bits"] = code.info_length(length)  # type: ignore[union-attr]
     return given
@@ -126,11 +130,9 @@ def find_receiver(model: nn.Module) -> TurboReceiver:
 def describe(receiver: TurboReceiver) -> Description:
     """The receiver's settings, on top of those of any link that it was trained on."""
     layer: Layer = receiver.layers[0]
-    detector, decoder, estimate = (
-        _detector(layer),
-        _decoder(layer.decoder),
-        _estimate(layer.estimator),
-    )
+    detector = _detector(layer)
+    decoder = _decoder(layer.decoder)
+    estimate = _estimate(layer.estimator)
     given = {k: v for k, v in (receiver.trained_on or {}).items() if k not in _LINK_OF_CODE}
     given |= detector[0] | decoder[0] | estimate[0] | _framing(receiver)
     given |= {

@@ -78,13 +78,15 @@ class Plan:
         effort: str | None = None,
         model: nn.Module | None = None,
     ) -> None:
-        top, flags = named(raw, _FILE_KEYS), named(flags, _FILE_KEYS)
+        top = named(raw, _FILE_KEYS)
+        flags = named(flags, _FILE_KEYS)
         top |= {key: flags.pop(key) for key in ("title", "curves", "bounds") if key in flags}
         if read.whole(1, 10**6)(top.pop("format", FORMAT)) != FORMAT:
             raise ValueError(f"it is of a later format; this release reads format {FORMAT}")
         efforts = {name: named(top.pop(name, None) or {}, ("sweep",)) for name in EFFORTS}
         rule = merged(EFFORTS[effort], efforts[effort]) if effort else {}
-        self.title, self.model = read.text(top.pop("title", "")), model
+        self.title = read.text(top.pop("title", ""))
+        self.model = model
         self.description = None if model is None else describe(find_receiver(model))
         self.bounds = read.several(read.choice((*BOUNDS, "none")))(top.pop("bounds", []))
         curves = top.pop("curves", None) or [{}]

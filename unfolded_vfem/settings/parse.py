@@ -76,7 +76,8 @@ def _from_folder(key: str, value: Any, folder: Path) -> Any:
     is_file = len(name) < 200 and (folder / name).is_file()
     if key in ("signatures", "taps", "points", "interleaver"):
         if (is_file or Path(name).suffix[1:].isalpha()) and name.lower() not in ("random", "none"):
-            is_vector, are_whole = key in ("taps", "points"), key == "interleaver"
+            is_vector = key in ("taps", "points")
+            are_whole = key == "interleaver"
             return read_table(folder / name, is_vector=is_vector, are_whole=are_whole)
     elif key == "code" and (name.lower().endswith((".alist", ".qc")) or (is_file and "." in name)):
         return _matrix_file(folder / name)

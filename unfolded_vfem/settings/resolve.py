@@ -113,7 +113,8 @@ def _channel_named(given: Given) -> str | None:
 
 def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
     """`given` wins over its `scenario`, which replaces the link of `base`."""
-    given, base = dict(given), dict(base or {})
+    given = dict(given)
+    base = dict(base or {})
     if scenario := given.pop("scenario", None):
         base = {
             key: value

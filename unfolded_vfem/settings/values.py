@@ -207,7 +207,8 @@ def interleaver(value: Any) -> Any:
     for index, row in enumerate(rows):
         missing = set(range(first, first + len(row))) - set(row)
         if missing:
-            which, span = f"number {index + 1} of {len(rows)}", f"{first} to {first + len(row) - 1}"
+            which = f"number {index + 1} of {len(rows)}"
+            span = f"{first} to {first + len(row) - 1}"
             raise ValueError(f"{which} is not a permutation of {span}: {min(missing)} is missing")
     return tuple(tuple(place - first for place in row) for row in rows)
 

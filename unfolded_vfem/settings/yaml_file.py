@@ -77,7 +77,8 @@ class _Builder:
 def read_yaml(path: Path) -> dict[str, Any]:
     """Nested dicts, lists and strings."""
     typed = read_text(path, MAX_YAML_BYTES)
-    text, tab = typed.expandtabs(4), re.search(r"(?m)^ *\t[ \t]*[^\s#]", typed)
+    text = typed.expandtabs(4)
+    tab = re.search(r"(?m)^ *\t[ \t]*[^\s#]", typed)
     advice = ""
     if tab:
         number = typed.count("\n", 0, tab.start()) + 1

@@ -46,7 +46,8 @@ def trace(receiver: TurboReceiver, frames: Frames) -> Trace:
     for layer in receiver.layers:
         state = layer(state)
         assert state.info is not None and state.terms is not None
-        terms, estimates = state.terms, estimates_of(layer.estimator)
+        terms = state.terms
+        estimates = estimates_of(layer.estimator)
         info = signed(state.info, frames.bits)
         energies = {
             "total": terms.total(),
@@ -67,7 +68,8 @@ def trace(receiver: TurboReceiver, frames: Frames) -> Trace:
             series[f"free energy/{name}"] = sweeps[-1]
             result.by_sweep.setdefault(name, []).extend(sweeps)
         if estimates:
-            seen, misses = state.observation, EstimationErrors(frames.truth)
+            seen = state.observation
+            misses = EstimationErrors(frames.truth)
             noise, channel = misses.of(seen.noise_var, seen.response, seen.amplitudes)
             series |= {
                 "estimation error/noise": noise.mean(),

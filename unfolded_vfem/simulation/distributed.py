@@ -30,7 +30,9 @@ class Team:
 
     def __init__(self, jobs: Sequence[Job], threads: int) -> None:
         dist.init_process_group("gloo", timeout=timedelta(days=7))
-        self.jobs, self.threads, self.rank = jobs, threads, dist.get_rank()
+        self.jobs = jobs
+        self.threads = threads
+        self.rank = dist.get_rank()
         summary = hash(tuple(int(job.simulator.key[1:], 16) + job.batch for job in jobs))
         told = [torch.zeros(2, dtype=torch.int64) for _ in range(dist.get_world_size())]
         dist.all_gather(told, torch.tensor([summary, threads]))

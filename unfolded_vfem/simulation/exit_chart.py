@@ -29,7 +29,8 @@ def _gaussian_llrs(bits: Tensor, deviation: float, noise: Tensor) -> Tensor:
 @torch.no_grad()
 def measure_exit(simulator: Simulator, count: int) -> ExitChart:
     """The detector's curve is for the true channel, in the flooding schedule."""
-    link, layer = simulator.link, simulator.receiver.layers[-1]
+    link = simulator.link
+    layer = simulator.receiver.layers[-1]
     frames = link.frames_at(0, count, simulator.device)
     length = link.symbols * link.transmitter.bits_a_symbol
     random = FrameRandom(simulator.settings.seed, 0, count, frames.bits.device)

@@ -22,7 +22,8 @@ class Fit:
     """Sums over the frames that it is shown. Each frame counts alike, whatever its scale."""
 
     def __init__(self, scheme: Modulation, *, knows_noise: bool) -> None:
-        self.scheme, self.knows_noise = scheme, knows_noise
+        self.scheme = scheme
+        self.knows_noise = knows_noise
         self.sums: dict[str, float] = defaultdict(float)
 
     def _add(self, **values: Tensor | float) -> None:
@@ -32,8 +33,10 @@ class Fit:
     def add(self, state: ReceiverState) -> None:
         seen = state.observation
         symbols = soft_symbols(self.scheme, state.posterior, seen.received.dtype)
-        signal, count = expected_signal(seen, symbols.mean), seen.received[0].numel()
-        residual, spread = seen.received - signal, signal_variance(seen, symbols.variance) / count
+        signal = expected_signal(seen, symbols.mean)
+        count = seen.received[0].numel()
+        residual = seen.received - signal
+        spread = signal_variance(seen, symbols.variance) / count
         level = power(seen.received).mean((1, 2)).clamp(min=torch.finfo(spread.dtype).tiny)
         explained = power(signal).mean((1, 2)) + spread
         noise = seen.sample_noise().mean((1, 2))
@@ -67,7 +70,8 @@ class Fit:
 
     def doubts(self, *, knows_gain: bool) -> list[str]:
         """What contradicts the model, each with its likely cause."""
-        found, signal = [], self._mean("signal")
+        found = []
+        signal = self._mean("signal")
         chance = 12 / self._mean("times")  # far above what noise leaves of a frame's mean
         in_residual = knows_gain and self._mean("offset") > max(
             0.05, chance * self._mean("residual")
@@ -82,10 +86,8 @@ class Fit:
             )
         expected = signal + (self._mean("noise") if self.knows_noise else 0)
         slack = 2 + 8 / math.sqrt(self.sums["samples"])
-        is_weak, is_strong = (
-            expected > slack,
-            expected < 1 / (slack if self.knows_noise else 5 * slack),
-        )
+        is_weak = expected > slack
+        is_strong = expected < 1 / (slack if self.knows_noise else 5 * slack)
         if knows_gain and (is_weak or is_strong):
             found.append(
                 f"the samples' power is {1 / max(expected, 1e-30):.3g} times that of the stated "

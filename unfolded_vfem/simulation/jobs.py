@@ -15,7 +15,9 @@ _FEWEST_FRAMES = 16  # for a variance between frames
 
 class Job:
     def __init__(self, simulator: Simulator, stop: Stop, label: str) -> None:
-        self.simulator, self.stop, self.label = simulator, stop, label
+        self.simulator = simulator
+        self.stop = stop
+        self.label = label
         self.batch = stop.batch or simulator.default_batch()
         capped = -(-stop.max_bits // simulator.bits_a_frame)
         # A cap of whole batches lets a tighter rule continue on the same blocks.
@@ -24,7 +26,8 @@ class Job:
         )
         self.counts = Counts.empty(simulator.iterations)
         self.is_done = False
-        self.seconds, self.timed_frames = 0.0, 0
+        self.seconds = 0.0
+        self.timed_frames = 0
 
     def _stored_at(self, first: int, stored: Mapping[int, list[Counts]]) -> Counts | None:
         fitting = [block for block in stored.get(first, ()) if first + block.frames <= self.cap]
@@ -32,7 +35,8 @@ class Job:
 
     def catch_up(self, stored: Mapping[int, list[Counts]]) -> None:
         while not self.is_done and (block := self._stored_at(self.counts.frames, stored)):
-            batches, self.counts = self.counts.frames // self.batch, self.counts + block
+            batches = self.counts.frames // self.batch
+            self.counts = self.counts + block
             frames = self.counts.frames
             may_stop = (
                 not self.stop.frames and frames // self.batch > batches and frames >= _FEWEST_FRAMES
@@ -50,7 +54,8 @@ class Job:
         self, stored: Mapping[int, list[Counts]], running: Container[tuple[str, int]]
     ) -> tuple[int, int] | None:
         """(first, frames) of the next block that is likely to be needed."""
-        first, wanted = self.counts.frames, self.expected_frames()
+        first = self.counts.frames
+        wanted = self.expected_frames()
         while first < wanted:
             block = self._stored_at(first, stored)
             end = (

@@ -54,7 +54,8 @@ class Row(NamedTuple):
 BLOCK_COLUMNS = ("blocks", "block_errors", "bler", "bler_low", "bler_high")
 # A `Row` and then those columns. It is a type of its own, because programs unpack a `Row`.
 BlockRow: Any = cast(Any, namedtuple)("BlockRow", (*Row._fields, *BLOCK_COLUMNS))
-BlockRow.trials, BlockRow.rate = Row.trials, Row.rate
+BlockRow.trials = Row.trials
+BlockRow.rate = Row.rate
 
 
 def row_of(columns: Mapping[str, Any]) -> Any:
@@ -66,7 +67,8 @@ def row_of(columns: Mapping[str, Any]) -> Any:
 
 
 def _with_blocks(row: Row, sums: Mapping[str, float], blocks: int) -> Any:
-    errors, squares = sums["block_errors"], sums["squared_block_errors"]
+    errors = sums["block_errors"]
+    squares = sums["squared_block_errors"]
     if blocks == row.frames:
         return BlockRow(*row, blocks, row.frame_errors, *row.rate("fer"))
     if math.isnan(errors):
@@ -76,9 +78,11 @@ def _with_blocks(row: Row, sums: Mapping[str, float], blocks: int) -> Any:
 
 
 def _row(experiment: Experiment, point: Point, job: Job, iteration: int, *, bler: bool) -> Row:
-    counts, simulator = job.counts, job.simulator
+    counts = job.counts
+    simulator = job.simulator
     sums = {name: float(counts[name][iteration]) for name in ROWS}
-    frames, bits = counts.frames, counts.frames * simulator.bits_a_frame
+    frames = counts.frames
+    bits = counts.frames * simulator.bits_a_frame
     ber = statistics.bit_error_rate(
         errors=sums["bit_errors"],
         squares=sums["squared_errors"],

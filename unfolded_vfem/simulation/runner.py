@@ -62,7 +62,8 @@ def local_worker(jobs: Sequence[Job]) -> Worker:
 
 class Runner:
     def __init__(self, jobs: Sequence[Job], store: MemoryStore) -> None:
-        self.jobs, self.store = jobs, store
+        self.jobs = jobs
+        self.store = store
         self.should_stop = False
         self.running: set[tuple[str, int]] = set()
         self.lost: list[str] = []
@@ -91,14 +92,16 @@ class Runner:
         simulator = job.simulator
         about = {**simulator.identity, "seed": simulator.settings.seed, "device": simulator.device}
         self.store.add(simulator.key, about, first, counts)
-        job.seconds, job.timed_frames = job.seconds + seconds, job.timed_frames + counts.frames
+        job.seconds = job.seconds + seconds
+        job.timed_frames = job.timed_frames + counts.frames
         for other in self.jobs:
             if other.simulator.key == simulator.key:
                 other.catch_up(self.store.blocks[simulator.key])
 
     def _work(self, worker: Worker) -> None:
         while task := self._take():
-            job, started = self.jobs[task[0]], time.monotonic()
+            job = self.jobs[task[0]]
+            started = time.monotonic()
             try:
                 counts = worker(*task)
                 with self._changed:
@@ -107,7 +110,8 @@ class Runner:
                 self.lost.append(str(error))
                 return
             except BaseException as error:
-                self._error, self.should_stop = self._error or error, True
+                self._error = self._error or error
+                self.should_stop = True
             finally:
                 with self._changed:
                     self.running.discard((job.simulator.key, task[1]))

@@ -38,16 +38,20 @@ class Simulator:
         parts: Parts = NO_PARTS,
         model: nn.Module | None = None,
     ) -> None:
-        self.settings, self.device, self.link = settings, device, link_of(settings, parts)
+        self.settings = settings
+        self.device = device
+        self.link = link_of(settings, parts)
         self.model = (
             trained_receiver(settings, copy.deepcopy(parts))
             if model is None
             else copy.deepcopy(model)
         )
         self.receiver = find_receiver(self.model.eval())
-        self.receiver.coded_bits, self.receiver.interleaver = self.link.coded_bits, None
+        self.receiver.coded_bits = self.link.coded_bits
+        self.receiver.interleaver = None
         self.estimates = bool(estimates_of(self.receiver.layers[0].estimator))
-        counted, senders = settings.counted_users, settings.users // settings.streams
+        counted = settings.counted_users
+        senders = settings.users // settings.streams
         if counted is not None and not (counted and max(counted) < senders):
             raise ValueError(f"counted_users must be among 0 to {senders - 1}, got {list(counted)}")
         self.counted: Any = slice(None) if counted is None else sorted(set(counted))
@@ -72,7 +76,8 @@ class Simulator:
 
     def default_batch(self) -> int:
         """A power of two that depends on the settings and the kind of device alone."""
-        scale, size = 1 if self.device == "cpu" else 16, self.link.frame_size(self.device)
+        scale = 1 if self.device == "cpu" else 16
+        size = self.link.frame_size(self.device)
         values = self.link.coded_bits * max(size.users, size.chips)
         values *= self.receiver.layers[0].detector.relative_cost(size)
         in_cache = 1.1 * scale * _BLOCK_VALUES / values
@@ -81,7 +86,8 @@ class Simulator:
         return 1 << max(0, int(min(in_cache, in_memory)).bit_length() - 1)
 
     def _results(self, frames: Frames, with_energy: bool) -> Iterable[ReceiverOutput]:
-        seen, interleaver = frames.observation, frames.interleaver
+        seen = frames.observation
+        interleaver = frames.interleaver
         if runs_only(self.model, TurboReceiver.forward):
             state = self.receiver.start(seen, interleaver, free_energy=with_energy)
             return self.receiver.results(state, coded=False)
@@ -102,7 +108,8 @@ class Simulator:
     def run(self, first: int, count: int, with_energy: bool = False) -> Counts:
         with torch.inference_mode():
             frames = self.link.frames_at(first, count, self.device)
-            results, block = self._results(frames, with_energy), self.settings.info_bits
+            results = self._results(frames, with_energy)
+            block = self.settings.info_bits
             return tally(results, frames, users=self.counted, block=block, estimates=self.estimates)
 
 

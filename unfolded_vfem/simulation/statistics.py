@@ -29,7 +29,8 @@ def block_error_rate(errors: float, squares: float, frames: int, blocks: int) ->
     A frame's blocks fail together, and `squares` sums the squares of the frames' counts. With
     fewer than 10 errors that variance is unknown, and a frame counts as one block.
     """
-    rate, effective = errors / blocks, float(frames)
+    rate = errors / blocks
+    effective = float(frames)
     if min(errors, blocks - errors) >= 10 and frames > 1:
         variance = (squares - errors * errors / frames) * frames / (frames - 1)
         effective = min(blocks, blocks * blocks * rate * (1 - rate) / max(variance, 1e-9))

@@ -56,7 +56,8 @@ class Store(MemoryStore):
         super().__init__()
         self.path = folder / "counts.jsonl"
         self._described: set[str] = set()
-        self._synced, self._is_torn = time.monotonic(), False
+        self._synced = time.monotonic()
+        self._is_torn = False
         self._lock = FileLock(folder / ".lock", blocking=False)
 
     def __enter__(self) -> "Store":
@@ -106,7 +107,9 @@ class Store(MemoryStore):
 
     def _append(self, data: dict[str, Any]) -> None:
         line = as_json({"crc": zlib.crc32(as_json(data).encode()), "data": data})
-        rest = ("\n" * self._is_torn + line + "\n").encode()
+        if self._is_torn:
+            line = "\n" + line
+        rest = (line + "\n").encode()
         try:
             self._is_torn = True
             while rest:

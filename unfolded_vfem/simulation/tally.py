@@ -46,10 +46,12 @@ def tally(
     estimates: bool,
 ) -> Counts:
     """Counts these `users`' errors, and if the receiver `estimates`, those of its estimates."""
-    sent, told = frames.bits[:, users], frames.observation.response
+    sent = frames.bits[:, users]
+    told = frames.observation.response
     misses = EstimationErrors(frames.truth) if estimates else None
     zeros = torch.zeros(len(sent), device=sent.device)
-    by_codeword, by_frame = [], []
+    by_codeword = []
+    by_frame = []
     for result in results:
         by_codeword.append(_bit_errors(result.info[:, users], sent, block))
         energy = (zeros, zeros) if result.free_energy is None else (zeros + 1, result.free_energy)
@@ -59,7 +61,8 @@ def tally(
             errors = misses.of(result.noise_var, response, result.amplitudes)
         by_frame += [*energy, *errors]
     codewords = torch.stack(by_codeword).view(len(by_codeword), len(sent), -1).double()
-    bits, blocks = codewords.sum(2), codewords.clamp(max=1).sum(2)
+    bits = codewords.sum(2)
+    blocks = codewords.clamp(max=1).sum(2)
     sums = torch.stack(by_frame).double().view(len(bits), -1, len(sent)).sum(2).unbind(1)
     counts = bits.sum(1), bits.square().sum(1), bits.clamp(max=1).sum(1), bits.amax(1)
     table = torch.stack([*counts, *sums, blocks.sum(1), blocks.square().sum(1)])

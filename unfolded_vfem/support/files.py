@@ -48,7 +48,8 @@ def shipped(folder: str, suffix: str) -> dict[str, Path]:
 
 def locate(name: str | os.PathLike[str], what: str, folder: str, suffix: str) -> Path:
     """A user's file, or else the shipped one of that name."""
-    path, known = Path(name), shipped(folder, suffix)
+    path = Path(name)
+    known = shipped(folder, suffix)
     if path.is_file():
         return path
     by_lower_name = {key.lower(): value for key, value in known.items()}

@@ -18,7 +18,8 @@ def _encoding(data: bytes) -> str:
         if data.startswith(mark):
             return name
     # UTF-16 without a mark shows in the zero bytes of its ASCII characters.
-    even, odd = data[0:400:2], data[1:400:2]
+    even = data[0:400:2]
+    odd = data[1:400:2]
     for zeros, others, name in (odd, even, "utf-16-le"), (even, odd, "utf-16-be"):
         if zeros.count(0) > len(zeros) / 2 > others.count(0):
             return name

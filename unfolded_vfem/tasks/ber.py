@@ -31,7 +31,8 @@ class Stopped(KeyboardInterrupt):
 
     def __init__(self, number: int, rows: list[Row]) -> None:
         super().__init__()
-        self.number, self.rows = number, rows
+        self.number = number
+        self.rows = rows
 
 
 def _experiments(
@@ -101,7 +102,8 @@ def simulate_ber(
         settings: the keys of an experiment file, which win over the file's.
     """
     if isinstance(experiment, nn.Module) and receiver is None:
-        experiment, receiver = None, experiment
+        receiver = experiment
+        experiment = None
     if tensorboard and out is None:
         raise ValueError("tensorboard=True needs a folder as `out`")
     effort = effort and one_of("effort", effort, EFFORTS)

@@ -23,13 +23,14 @@ class CaptureRun:
         self, capture: Any, receiver: TurboReceiver, *, dtype: str, device: str, tail: bool
     ) -> None:
         """`capture` is a `Capture` or `Slots`."""
-        self.capture, self.receiver = capture, receiver.eval().to(device)
-        self.dtype, self.device, self.tail = dtype, device, tail
+        self.capture = capture
+        self.receiver = receiver.eval().to(device)
+        self.dtype = dtype
+        self.device = device
+        self.tail = tail
         layer = receiver.layers[0]
-        self.code, self.scheme = (
-            getattr(layer.decoder, "code", layer.decoder),
-            layer.detector.scheme,
-        )
+        self.code = getattr(layer.decoder, "code", layer.decoder)
+        self.scheme = layer.detector.scheme
         self.channel = capture.arrays[capture.channel_name or ""]
         self.tail_length = (
             self.channel.shape[-1] - 1 if capture.channel_name == "taps" and tail else 0
@@ -81,7 +82,8 @@ class CaptureRun:
 
     def _with_last_sign(self, llr: Any, piece: Piece) -> Any:
         """With an unknown phase each piece may come out inverted. Keep to the first one's sign."""
-        start, stop = piece.kept.start, piece.kept.stop
+        start = piece.kept.start
+        stop = piece.kept.stop
         if start and "channel" in self.estimates and not self.knows_gain:
             is_inverted = (
                 np.mean((llr[-1, ..., start - _OVERLAP : start] < 0) != self.last_bits) > 0.8
@@ -99,7 +101,8 @@ class CaptureRun:
     @torch.inference_mode()
     def decode_into(self, results: Collected, batch: int | None) -> None:
         pieces = self._pieces(batch)
-        is_stream, frames = pieces[0].coded_bits is not None, self.capture.samples.shape[0]
+        is_stream = pieces[0].coded_bits is not None
+        frames = self.capture.samples.shape[0]
         count = len(pieces) if is_stream else frames  # a stream has estimates for each piece
         for piece in pieces:
             for name, array in self._decode(piece).items():

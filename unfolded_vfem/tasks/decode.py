@@ -33,7 +33,8 @@ Name = str | os.PathLike[str]
 
 def _told_arrays(capture: Capture, point: OnePoint) -> dict[str, Any]:
     """What the settings add to the capture, with all axes."""
-    settings, more = point.settings, dict[str, Any]()
+    settings = point.settings
+    more = dict[str, Any]()
     if capture.channel_name is None:
         if settings.taps is not None:
             more["taps"] = np.array(settings.taps).reshape(1, 1, 1, -1)
@@ -63,7 +64,8 @@ def _told_arrays(capture: Capture, point: OnePoint) -> dict[str, Any]:
 
 def _adapted(capture: Capture, point: OnePoint, *, has_channel: bool) -> Settings:
     """The settings, with what the capture says of them."""
-    settings, arrays = point.settings, capture.arrays
+    settings = point.settings
+    arrays = capture.arrays
     if settings.estimate == "none" and not has_channel and "estimate" not in point.given:
         settings = replace(settings, estimate="gain")
     with_noise = f"noise+{settings.estimate}".removesuffix("+none")
@@ -78,7 +80,8 @@ def _adapted(capture: Capture, point: OnePoint, *, has_channel: bool) -> Setting
 
 def _slot_settings(slots: Slots) -> dict[str, Any]:
     """What a file with pilots says of the link, from which a prior and a code's length follow."""
-    layout, given = slots.layout, dict(slots.settings)
+    layout = slots.layout
+    given = dict(slots.settings)
     if "bits" in slots.arrays and "info_bits" not in given:
         given["info_bits"] = slots.arrays["bits"].shape[-1] // (given.get("codewords") or 1)
     if not isinstance(layout, OFDMGrid):
@@ -145,19 +148,20 @@ def decode_capture(
         `mean_noise_var` and, if the file has the bits, `ber`. Without `out` also the arrays that
         docs/file-formats.md lists, such as `bits` and their posterior `llr`, [J, B, K, k].
     """
-    path, target = Path(capture), None if out is None else Path(out)
+    path = Path(capture)
+    target = None if out is None else Path(out)
     if target is not None:
         check_destination(target, overwrite=overwrite)
     for name, value in {"offset": offset, "length": length, "frame_size": frame_size}.items():
         count_within(name, 1 if value is None else value, name != "offset", 1 << 62)
-    names, axes = (
-        {one_of("variable", k, ALL_NAMES): v for k, v in (x or {}).items()} for x in (names, axes)
-    )
+    names = {one_of("variable", k, ALL_NAMES): v for k, v in (names or {}).items()}
+    axes = {one_of("variable", k, ALL_NAMES): v for k, v in (axes or {}).items()}
     is_cut = bool(offset or length or frame_size)
     told = {"signatures", "taps"} & named(settings).keys()
     options: Any = {"sample_format": format, "iq": iq, "is_channel_told": bool(told)}
     read: Any = read_capture(path, names, axes, is_one_frame=is_cut, **options)
-    has_channel, is_slot = read.channel_name is not None, isinstance(read, Slots)
+    has_channel = read.channel_name is not None
+    is_slot = isinstance(read, Slots)
     if is_slot and (is_cut or iq or not tail):
         raise ValueError(f"{path} has pilots, so it takes none of the flags of a recording")
     if has_channel and told:
@@ -167,7 +171,8 @@ def decode_capture(
     if receiver is None:
         refuse_code(read.settings, point.given, path)
     if not is_slot:
-        more, samples = _told_arrays(read, point), read.samples
+        more = _told_arrays(read, point)
+        samples = read.samples
         if is_cut or not has_channel:
             size = frame_size or _frame_size(read, point, more, tail=tail)
             samples = cut_frames(samples, offset, length, size)

@@ -50,7 +50,8 @@ def simulate_capture(
     `source` and `settings` are those of `build_link`. `out` names a .npz or .mat file to write.
     """
     point = _point(source, settings)
-    link, count = link_of(point.settings, point.parts), point.stop.frames or 100
+    link = link_of(point.settings, point.parts)
+    count = point.stop.frames or 100
     if count * link.frame_elements > MAX_ELEMENTS:
         raise ValueError(f"{count} frames exceed the limit of {MAX_ELEMENTS} elements in an array")
     if point.settings.known_channel:

@@ -61,12 +61,14 @@ def train_receiver(
         model: the arguments of `ReceiverTraining`. Without a receiver, `settings` holds the keys
             of an experiment file in place of `link`. All win over the recipe's.
     """
-    options, stem = trainer_defaults(), "receiver"
+    options = trainer_defaults()
+    stem = "receiver"
     if isinstance(source, str | os.PathLike):
         paths, stem = recipe_paths([source])
         recipe = read_recipes(paths, [], stem)
         settings = merged(parse(recipe["model"]["settings"]), parse(model.get("settings", {})))
-        options, model = recipe["trainer"], recipe["model"] | model | {"settings": settings}
+        options = recipe["trainer"]
+        model = recipe["model"] | model | {"settings": settings}
     if trainer and "max_epochs" in trainer and "max_steps" not in trainer:
         options["max_steps"] = -1
     options |= trainer or {}
@@ -77,7 +79,8 @@ def train_receiver(
     with quietly(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         module = _module(source, model, is_saved=weights is not None)
-        lightning, start = build_trainer(options, folder), _resumed(resume, folder)
+        lightning = build_trainer(options, folder)
+        start = _resumed(resume, folder)
         if weights and start is None and lightning.is_global_zero:
             start_afresh(weights, overwrite=overwrite)
         lightning.fit(module, data, validation_data, ckpt_path=start, weights_only=True)

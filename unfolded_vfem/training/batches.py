@@ -36,7 +36,8 @@ def as_frames(batch: Any, receiver: TurboReceiver, *, with_coded: bool) -> Frame
     if isinstance(batch, Frames):
         return batch
     given = _as_dict(batch)
-    bits, interleaver = given.pop("bits", None), given.pop("interleaver", None)
+    bits = given.pop("bits", None)
+    interleaver = given.pop("interleaver", None)
     observation = given["observation"] if "observation" in given else Observation(**given)
     if isinstance(interleaver, Tensor):  # one for each frame, as a DataLoader stacks them
         interleaver = Interleaver(

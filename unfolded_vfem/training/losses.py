@@ -49,7 +49,8 @@ def free_energy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
     decoder = layer.decoder
     if not isinstance(decoder, BCJR) or decoder.algorithm != "exact":
         raise ValueError("the free-energy loss needs a convolutional code and the exact BCJR")
-    model, posterior = layer.detector.model_of(state.observation), state.posterior
+    model = layer.detector.model_of(state.observation)
+    posterior = state.posterior
     moments = symbol_moments(model.modulation, posterior)
     energy = model.log_normaliser() + model.misfit(*moments)
     # KL = <L, m> / 2 - log Z(L) + k log 2, and d log Z = <m, dL> / 2, so only m needs a gradient.

@@ -87,8 +87,10 @@ class ReceiverTraining(LightningModule):
             raise ValueError(
                 "ebn0_db must be [low, high] in dB, and learning_rate must be positive"
             )
-        self.receiver, self.link = receiver, link
-        self.ebn0_db, self.learning_rate = ebn0_db, learning_rate
+        self.receiver = receiver
+        self.link = link
+        self.ebn0_db = ebn0_db
+        self.learning_rate = learning_rate
         self.batch = count_within("batch", batch, 1, 1 << 20)
         self.validation_frames = count_within("validation_frames", validation_frames, 1, 1 << 24)
         self.criterion = loss if callable(loss) else one_of("loss", loss, LOSSES)
@@ -146,10 +148,8 @@ class ReceiverTraining(LightningModule):
 
     def loss(self, receiver: TurboReceiver, frames: Frames) -> tuple[Tensor, Tensor]:
         """The loss, and the last layer's BER, which is NaN without bits."""
-        state, losses = (
-            receiver.start(frames.observation, frames.interleaver, free_energy=False),
-            [],
-        )
+        state = receiver.start(frames.observation, frames.interleaver, free_energy=False)
+        losses = []
         for layer in receiver.layers:
             state = layer(state)
             assert state.info is not None
@@ -198,7 +198,8 @@ class ReceiverTraining(LightningModule):
             self._skipped_in_a_row = 0
             return
         optimizer.zero_grad(set_to_none=True)
-        self.skipped, self._skipped_in_a_row = self.skipped + 1, self._skipped_in_a_row + 1
+        self.skipped = self.skipped + 1
+        self._skipped_in_a_row = self._skipped_in_a_row + 1
         self.log("training/skipped steps", float(self.skipped))
         message = f"step {self.global_step} is skipped: its loss or gradient is not finite"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -213,7 +214,8 @@ class ReceiverTraining(LightningModule):
     def validation_step(self, batch: Any, *_: int) -> None:
         batches: Any = [batch]
         if isinstance(batch, str):
-            size, count = 4 * self.batch, self.validation_frames
+            size = 4 * self.batch
+            count = self.validation_frames
             starts = range(0, count, size)
             batches = (self._draw(at, min(size, count - at), "validation") for at in starts)
         for frames in map(self._frames, batches):

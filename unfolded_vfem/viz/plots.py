@@ -37,7 +37,9 @@ def _draw_rates(
 
 def _curves(rows: Sequence[Row]) -> list[tuple[str, list[Row], dict[str, Any]]]:
     """Each curve's label, rows and style. Labels grow as far as is needed to tell curves apart."""
-    groups, curves, counts = grouped(rows, "experiment", "panel", "curve"), [], [0, 0]
+    groups = grouped(rows, "experiment", "panel", "curve")
+    curves = []
+    counts = [0, 0]
     for (experiment, panel, name), group in groups.items():
         twins = [key for key in groups if key[2] == name]
         parts = [

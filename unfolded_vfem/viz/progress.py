@@ -18,7 +18,8 @@ _LOG_SECONDS = 30.0
 
 def _counts(job: Job) -> str:
     counts = job.counts
-    failed, wrong = int(counts["frame_errors"][-1]), int(counts["bit_errors"][-1])
+    failed = int(counts["frame_errors"][-1])
+    wrong = int(counts["bit_errors"][-1])
     return f"{counts.frames} frames, {failed} frame errors, {wrong} bit errors"
 
 
@@ -32,7 +33,8 @@ def _notebook_display() -> Any:
 
 class Progress:
     def __init__(self, runner: Runner, workers: int, *, quiet: bool = False) -> None:
-        self.runner, self.workers = runner, workers
+        self.runner = runner
+        self.workers = workers
         self.display = None if quiet else _notebook_display()
         plain: Any = {"highlight": False, "markup": False, "emoji": False, "force_jupyter": False}
         self.console = Console(stderr=True, quiet=quiet or self.display is not None, **plain)
@@ -70,7 +72,8 @@ class Progress:
         return f"{timedelta(seconds=round(min(seconds, 1e9)))} left"
 
     def tick(self) -> None:
-        jobs, now = self.runner.jobs, time.monotonic()
+        jobs = self.runner.jobs
+        now = time.monotonic()
         while self.runner.lost:
             self._say(self.runner.lost.pop())
         for job in jobs:

@@ -56,7 +56,8 @@ def new_figure(panels: int = 1) -> tuple[Figure, list[Axes]]:
     """Made without pyplot, so it needs no screen and changes no global state."""
     columns = min(panels, 2 if panels == 4 else 3)
     rows = -(-panels // columns)
-    width, height = 6.2 if panels == 1 else 5.2 * columns, 4.4 * rows + 0.3
+    width = 6.2 if panels == 1 else 5.2 * columns
+    height = 4.4 * rows + 0.3
     # Fixed margins, in inches. A layout engine takes longer than a quick simulation does.
     margins = {"left": 0.9 / width, "right": 1 - 0.15 / width, "bottom": 0.55 / height}
     margins |= {"top": 1 - (0.45 if panels == 1 else 0.65) / height, "wspace": 0.2, "hspace": 0.27}

@@ -51,7 +51,8 @@ class LDPCCode(FixedLength):
     def _choose(self, sent: Any, info_bits: int | None) -> None:
         """Send these columns. The message's beyond `info_bits` are fillers, known as zeros."""
         plan = plan_encoder(self.blocks)
-        self.info_bits, self.coded_bits = info_bits or len(plan.message), len(sent)
+        self.info_bits = info_bits or len(plan.message)
+        self.coded_bits = len(sent)
         self.levels = plan.levels
         tables = {
             "info_columns": plan.message[: self.info_bits],

@@ -82,15 +82,18 @@ class BeliefPropagation(nn.Module):
             raise ValueError(
                 "scale must be positive, offset 0 or more, damping in [0, 1), and carry in [0, 1]"
             )
-        self.code, self.iterations = code, count_within("iterations", iterations, 1, MAX_ITERATIONS)
+        self.code = code
+        self.iterations = count_within("iterations", iterations, 1, MAX_ITERATIONS)
         self.rule = one_of("rule", rule, ("sum-product", "min-sum"))
         self.schedule = one_of("schedule", schedule, ("layered", "flooding"))
-        self.scale, self.offset, self.damping, self.carry = scale, offset, damping, carry
-        self.early_stop, self.backend = (
-            early_stop,
-            one_of("backend", backend, ("auto", "tensor", "numba")),
-        )
-        self.lifting, layered = code.blocks.lifting, schedule == "layered"
+        self.scale = scale
+        self.offset = offset
+        self.damping = damping
+        self.carry = carry
+        self.early_stop = early_stop
+        self.backend = one_of("backend", backend, ("auto", "tensor", "numba"))
+        self.lifting = code.blocks.lifting
+        layered = schedule == "layered"
         rows = code.blocks.rows if layered else sorted(code.blocks.rows, key=len)
         self.groups = _groups(rows, self.lifting, layered=layered)
         entries = torch.tensor([entry for row in rows for entry in row])
@@ -130,14 +133,18 @@ class BeliefPropagation(nn.Module):
         arguments may be tensors to train: `check_scale` and `carry` multiply the module's own
         values, `check_offset` adds to its offset, and `check_damping` damps further.
         """
-        llr, code = checked_llr("llr", llr), self.code
+        llr = checked_llr("llr", llr)
+        code = self.code
         warn_of_hard_bits("llr", llr)
-        leading, limit = llr.shape[:-1], llr_limit(llr.dtype)
+        leading = llr.shape[:-1]
+        limit = llr_limit(llr.dtype)
         prior = prior_rows(prior, llr, code.info_length(llr.shape[-1]))
         # More than all of a bit's checks can say.
         bounds: Any = {"certain": 100 * limit, "backend": self.backend}
-        sent, info = code.sent_columns.to(llr.device), code.info_columns.to(llr.device)
-        given, fillers = llr.reshape(-1, llr.shape[-1]), code.filler_columns.to(llr.device)
+        sent = code.sent_columns.to(llr.device)
+        info = code.info_columns.to(llr.device)
+        given = llr.reshape(-1, llr.shape[-1])
+        fillers = code.filler_columns.to(llr.device)
         known = given.new_zeros(code.nodes).index_fill(0, fillers, bounds["certain"])
         channel = columns.spread(given, sent, known, **bounds)
         if prior.shape[1]:

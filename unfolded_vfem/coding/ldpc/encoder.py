@@ -68,7 +68,8 @@ def _solve_gap(
         effect = effects[given]
         for bit in checks[index] if effect else ():
             effects[bit] ^= effect  # which clears that of `given` itself
-    free, fixed = [1 << place for place in range(len(rest))], dict[int, int]()
+    free = [1 << place for place in range(len(rest))]
+    fixed = dict[int, int]()
     for bit in range(columns - 1, -1, -1):
         effect = effects[bit]
         hit = (
@@ -95,7 +96,8 @@ def _by_level(given: int, sums: list[list[int]], columns: list[int]) -> tuple[An
     for terms in sums:
         depths.append(1 + max((depths[term] for term in terms), default=0))
     order = np.argsort(depths, kind="stable")
-    place, ordered = order.argsort(), [sums[index - given] for index in order[given:]]
+    place = order.argsort()
+    ordered = [sums[index - given] for index in order[given:]]
     starts = np.cumsum([0, *map(len, ordered)])
     sources = place[np.fromiter((term for terms in ordered for term in terms), int)]
     ends = np.bincount(depths)[1:].cumsum()
@@ -104,15 +106,17 @@ def _by_level(given: int, sums: list[list[int]], columns: list[int]) -> tuple[An
 
 @lru_cache(maxsize=8)
 def plan_encoder(matrix: BlockMatrix) -> Plan:
-    checks, columns = matrix.checks(), matrix.columns * matrix.lifting
+    checks = matrix.checks()
+    columns = matrix.columns * matrix.lifting
     solved, rest = _substitute(checks, columns)
     gap = _solve_gap(checks, columns, solved, rest)
     parity = {bit for _, bit in solved} | gap.keys()
     message = [bit for bit in range(columns) if bit not in parity]
     if not message:
-        advice = "; is it transposed?" * (len(checks) > columns)
+        advice = "; is it transposed?" if len(checks) > columns else ""
         raise ValueError(f"the {len(checks)} checks leave none of the {columns} bits free{advice}")
-    value_of, sums = {bit: index for index, bit in enumerate(message)}, list[list[int]]()
+    value_of = {bit: index for index, bit in enumerate(message)}
+    sums = list[list[int]]()
 
     def append(terms: Any) -> int:
         sums.append(list(terms))

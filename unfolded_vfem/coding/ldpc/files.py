@@ -16,7 +16,8 @@ class _Numbers:
     """A file's whole numbers, one after another. Where lines end does not matter."""
 
     def __init__(self, text: str) -> None:
-        self.line, self.stream = 1, self._read(text)
+        self.line = 1
+        self.stream = self._read(text)
 
     def _read(self, text: str) -> Iterator[int]:
         for self.line, line in enumerate(text.split("\n"), 1):

@@ -14,7 +14,8 @@ from ..base import DecoderOutput, prior_rows
 from .code import LDPCCode
 
 # Posteriors are clipped. Clipping the input well below that leaves room for the extrinsic.
-_INPUT_LIMIT, _POSTERIOR_LIMIT = 20.0, 60.0
+_INPUT_LIMIT = 20.0
+_POSTERIOR_LIMIT = 60.0
 _PHI_RANGE = {torch.float32: (8.5e-8, 16.635532), torch.float64: (1e-12, 28.324079)}
 
 
@@ -28,7 +29,8 @@ def _slots(owners: Any, order: Any) -> tuple[Tensor, Tensor]:
     """A padded table of each owner's edges, taken in `order`, and each edge's place in it."""
     counts = np.bincount(owners)
     ranks = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
-    table, places = np.full((len(counts), counts.max()), len(order)), np.empty_like(order)
+    table = np.full((len(counts), counts.max()), len(order))
+    places = np.empty_like(order)
     table[owners[order], ranks] = order
     places[order] = owners[order] * counts.max() + ranks
     return torch.tensor(table), torch.tensor(places)
@@ -52,7 +54,8 @@ class LDPC5G(nn.Module):
         super().__init__()
         self.iterations = count_within("iterations", iterations, 2, MAX_ITERATIONS)
         self.block = LDPCCode.nr(int(info_bits), int(coded_bits))
-        self.info_bits, self.coded_bits = self.block.info_bits, self.block.coded_bits
+        self.info_bits = self.block.info_bits
+        self.coded_bits = self.block.coded_bits
         if (
             self.block.sent_columns.unique().numel() < self.coded_bits
             or self.info_bits > 0.95 * self.coded_bits
@@ -61,13 +64,15 @@ class LDPC5G(nn.Module):
                 f"LDPC5G cannot have the rate {info_bits}/{coded_bits}; LDPCCode.nr can"
             )
         # The graph ends with the last bit that is sent, or with the four core rows.
-        blocks, core = self.block.blocks, self.info_bits + len(self.block.filler_columns)
+        blocks = self.block.blocks
+        core = self.info_bits + len(self.block.filler_columns)
         self.nodes = max(int(self.block.sent_columns.max()) + 1, core + 4 * blocks.lifting)
         checks = blocks.checks()[: self.nodes - core]
         rows = np.repeat(np.arange(len(checks)), [len(check) for check in checks])
         columns = np.concatenate([sorted(check) for check in checks])
         by_node = np.argsort(columns.astype(np.int32))  # its order among equals fixes the rounding
-        rows, columns = rows[by_node], columns[by_node]
+        rows = rows[by_node]
+        columns = columns[by_node]
         check_edges, edge_slots = _slots(rows, np.argsort(rows.astype(np.int32)))
         tables = (
             check_edges,
@@ -108,10 +113,9 @@ class LDPC5G(nn.Module):
         if llr.shape[-1] != self.coded_bits:
             raise ValueError(f"expected {self.coded_bits} LLRs, got {llr.shape[-1]}")
         given = llr.clamp(-_INPUT_LIMIT, _INPUT_LIMIT).reshape(-1, self.coded_bits)
-        sent, fillers, nodes = (
-            x.to(llr.device)
-            for x in (self.block.sent_columns, self.block.filler_columns, self.edge_nodes)
-        )
+        sent = self.block.sent_columns.to(llr.device)
+        fillers = self.block.filler_columns.to(llr.device)
+        nodes = self.edge_nodes.to(llr.device)
         prior = prior_rows(prior, llr, self.info_bits).clamp(-_POSTERIOR_LIMIT, _POSTERIOR_LIMIT)
         channel = pad(prior, (0, self.nodes - prior.shape[1])).index_add(1, sent, given)
         total = channel = channel.index_fill(1, fillers, _POSTERIOR_LIMIT)

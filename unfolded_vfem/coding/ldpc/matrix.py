@@ -17,14 +17,17 @@ class BlockMatrix(NamedTuple):
 
     def checks(self) -> list[list[int]]:
         """The columns of each row's ones."""
-        size, turns = self.lifting, np.arange(self.lifting)[:, None]
+        size = self.lifting
+        turns = np.arange(self.lifting)[:, None]
         blocks = (np.array(row, int) for row in self.rows)
         return [check for x in blocks for check in (x // size * size + (x + turns) % size).tolist()]
 
 
 def check_size(rows: int, columns: int, ones: int = 0) -> None:
     if max(rows, columns) > MAX_CODE_BITS or ones > MAX_CODE_ONES:
-        size = f"{rows} by {columns}" + f" with {ones} ones" * bool(ones)
+        size = f"{rows} by {columns}"
+        if ones:
+            size += f" with {ones} ones"
         raise ValueError(
             f"the matrix is {size}; the limits are {MAX_CODE_BITS} rows and columns, and "
             f"{MAX_CODE_ONES} ones"
@@ -33,7 +36,8 @@ def check_size(rows: int, columns: int, ones: int = 0) -> None:
 
 def checked(matrix: BlockMatrix) -> BlockMatrix:
     """Without its empty rows."""
-    size, rows = matrix.lifting, tuple(row for row in matrix.rows if row)
+    size = matrix.lifting
+    rows = tuple(row for row in matrix.rows if row)
     if size < 1 or not rows:
         raise ValueError("the matrix has no check")
     check_size(len(rows) * size, matrix.columns * size, sum(map(len, rows)) * size)

@@ -64,7 +64,8 @@ def nr_block(
             f"{coded_bits} coded bits do not fill whole symbols of {bits_per_symbol} bits"
         )
     number = _base_graph(info_bits, info_bits / coded_bits) if base_graph is None else base_graph
-    graph, size = _GRAPHS[count_within("base_graph", number, 1, 2)], _lifting(info_bits, number)
+    graph = _GRAPHS[count_within("base_graph", number, 1, 2)]
+    size = _lifting(info_bits, number)
     buffer = np.roll(
         np.arange(2 * size, graph.columns * size), -graph.starts[redundancy_version] * size
     )

@@ -52,7 +52,8 @@ def with_shaped_noise(
     symbols: tuple[Tensor, Tensor],
     counted: Tensor,
 ) -> Observation:
-    known, scales = (belief.posterior, belief.noise), (belief.unit, belief.least_noise)
+    known = (belief.posterior, belief.noise)
+    scales = (belief.unit, belief.least_noise)
     residual = Residual.of(expansion, belief.samples, known, symbols, counted)
     return current.replace(**shaped_noise(model, residual, expansion, belief.noise, scales))
 
@@ -61,7 +62,9 @@ def with_belief(
     given: Observation, current: Observation, belief: ChannelBelief, expansion: Expansion
 ) -> Observation:
     """`current` with the belief's channel, error variance and level of noise."""
-    unit, noise, posterior = belief.unit.view(-1, 1, 1), belief.noise, belief.posterior
+    unit = belief.unit.view(-1, 1, 1)
+    noise = belief.noise
+    posterior = belief.posterior
     changes = expansion.with_channel(given, noise.turned_back(posterior.mean) * unit[..., None])
     dropped = expansion.dropped * trace(belief.centre.covariance).sum(1).view(-1, 1, 1)
     error = expansion.of_data(expansion.power(posterior.blocks.sum(3))) + dropped

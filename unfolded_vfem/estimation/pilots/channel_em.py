@@ -72,8 +72,11 @@ class ChannelEM(MStep):
             raise TypeError(f"prior must be a ChannelPrior, got {type(prior).__name__}")
         if not (0 < prior_weight < math.inf and (power is None or 0 < power < math.inf)):
             raise ValueError("prior_weight and power must be positive")
-        self.prior, self.adapt, self.prior_weight = prior, adapt, prior_weight
-        self.noise, self.power = one_of("noise", noise, NOISE_MODELS), power
+        self.prior = prior
+        self.adapt = adapt
+        self.prior_weight = prior_weight
+        self.noise = one_of("noise", noise, NOISE_MODELS)
+        self.power = power
         self._prepared: Any = None
         self.register_load_state_dict_post_hook(_forget_expansion)
 
@@ -84,7 +87,8 @@ class ChannelEM(MStep):
 
     def expansion(self, given: Observation) -> Expansion:
         """The last one is kept, both on the CPU and on the samples' device."""
-        like, prepared = given.received, self._prepared
+        like = given.received
+        prepared = self._prepared
         key = given.layout, self.prior, like.dtype, like.shape[-1]
         edits = _edits_of(self.prior)
         with torch.inference_mode(False), torch.no_grad():  # or training could not use it
@@ -110,7 +114,8 @@ class ChannelEM(MStep):
             return self._from_pilots(given, prior_profile, prior_weight)
 
     def _from_pilots(self, given: Observation, profile: Any, prior_weight: Any) -> Observation:
-        expansion, model = self.expansion(given), self._model(given)
+        expansion = self.expansion(given)
+        model = self._model(given)
         unit = unit_of(given)
         samples = expansion.spread_out(given.received, given.pilot_received)
         samples = samples * unit.reciprocal().view(-1, 1, 1, 1)
@@ -119,7 +124,8 @@ class ChannelEM(MStep):
             blank = {"noise_correlation": None, "pilot_noise": None}
             current = given.replace(noise_var=0.1 * unit * unit, **blank)
         noise = Noise.of(current, expansion, unit)
-        stated, shape = noise.level, expansion.covariance
+        stated = noise.level
+        shape = expansion.covariance
         if profile is not None:
             gains = (expansion.knots @ profile / 2).exp()
             shape = shape * gains * gains.unsqueeze(-1)
@@ -174,7 +180,8 @@ class ChannelEM(MStep):
     def _adapted(self, belief: ChannelBelief) -> Prior:
         if not self.adapt:
             return belief.prior
-        (of_means, spread), weight = belief.posterior.scatter(), belief.weight.view(-1, 1, 1, 1)
+        of_means, spread = belief.posterior.scatter()
+        weight = belief.weight.view(-1, 1, 1, 1)
         total = of_means + spread + weight * belief.centre.covariance
         return Prior.of(total * (belief.posterior.draws + weight).reciprocal())
 
@@ -189,7 +196,9 @@ class ChannelEM(MStep):
     ) -> Observation:
         if given.knows_channel:
             return NoiseEM()(given, current, symbols) if given.noise_var is None else current
-        expansion, model, belief = self.expansion(given), self._model(given), current.belief
+        expansion = self.expansion(given)
+        model = self._model(given)
+        belief = current.belief
         mean = expansion.spread_out(symbols.mean, None) + expansion.pilots
         variance = expansion.spread_out(symbols.variance * variance_weight, None)
         if model in SHAPED:
@@ -197,8 +206,10 @@ class ChannelEM(MStep):
             current = with_shaped_noise(
                 model, current, belief, expansion, moments, expansion.is_used
             )
-        noise, prior = Noise.of(current, expansion, belief.unit), self._adapted(belief)
-        weights, samples = noise.weights, noise.turned(belief.samples)
+        noise = Noise.of(current, expansion, belief.unit)
+        prior = self._adapted(belief)
+        weights = noise.weights
+        samples = noise.turned(belief.samples)
         if data_weight is not None:
             weights = weights * (data_weight + (1 - data_weight) * expansion.is_pilot)
         weighted = samples * weights
@@ -216,8 +227,11 @@ class ChannelEM(MStep):
         """KL(belief || prior), the cost of adapting the prior, and E -log p(pilots' samples)."""
         if given.knows_channel:
             return super().divergence(given, current)
-        expansion, belief = self.expansion(given), current.belief
-        prior, posterior, noise = belief.prior, belief.posterior, belief.noise
+        expansion = self.expansion(given)
+        belief = current.belief
+        prior = belief.prior
+        posterior = belief.posterior
+        noise = belief.noise
         total = posterior.divergence(prior)
         if self.adapt:
             log_ratio = prior.log_det - belief.centre.log_det
@@ -227,7 +241,8 @@ class ChannelEM(MStep):
             )
         level = current.sample_noise().mean((1, 2))
         misfit = posterior.misfit(pilot_evidence(expansion, belief.samples, noise))
-        parts, counted = 1 + given.received.is_complex(), expansion.is_pilot
+        parts = 1 + given.received.is_complex()
+        counted = expansion.is_pilot
         variances = level.view(-1, 1, 1, 1) / noise.weights.where(counted > 0, 1)
         logs = ((2 * math.pi / parts * variances).log() * counted).sum((1, 2, 3))
         energy = misfit * (belief.unit * belief.unit / level) + posterior.copies * logs

@@ -23,7 +23,8 @@ def _eigen(covariances: Any, size: int) -> tuple[Any, Any, Any]:
     """Of the users' mean: vectors of unit power, their shares of it, and each user's in them."""
     own = covariances[:, :size, :size]
     values, vectors = np.linalg.eigh(own.mean(0))
-    values, vectors = values[::-1].clip(min=1e-300) / size, vectors[:, ::-1]
+    values = values[::-1].clip(min=1e-300) / size
+    vectors = vectors[:, ::-1]
     return vectors * np.sqrt(size), values, vectors.conj().T @ own @ vectors / size
 
 
@@ -46,7 +47,8 @@ class Expansion:
     def __init__(
         self, layout: Any, prior: ChannelPrior, dtype: torch.dtype, sizes: tuple[int, int]
     ) -> None:
-        self.layout, self.users = layout, layout.users
+        self.layout = layout
+        self.users = layout.users
         self.dtype = dtype
         factors = prior.factors(self.users)
         if factors[0].shape[-1] < sizes[0]:
@@ -57,7 +59,8 @@ class Expansion:
         vectors, shares, own = zip(*map(_eigen, factors, sizes), strict=True)
         products = np.outer(*shares)
         self.pairs = np.nonzero(products >= min(prior.tolerance.item(), products.max()))
-        self.rank, scale = len(self.pairs[0]), np.sqrt(products[self.pairs])
+        self.rank = len(self.pairs[0])
+        scale = np.sqrt(products[self.pairs])
         if self.users * self.rank > MAX_COEFFICIENTS:
             raise ValueError(
                 f"the prior leaves {self.rank} coefficients for each of {self.users} users; the "

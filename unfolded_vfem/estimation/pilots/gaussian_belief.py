@@ -61,7 +61,9 @@ class Posterior(NamedTuple):
     @classmethod
     def of(cls, evidence: Evidence, prior: Prior, level: Tensor) -> "Posterior":
         """precision = gram / level + inv(prior), and mean = inv(precision) matched / level."""
-        gram, matched, users = evidence.gram, evidence.matched, prior.precision.shape[1]
+        gram = evidence.gram
+        matched = evidence.matched
+        users = prior.precision.shape[1]
         groups, systems = gram.shape[2:4]
         scale = level.reciprocal().view(-1, 1, 1, 1)
         precision = prior.precision.unflatten(1, (systems, -1))[:, None, None]

@@ -28,16 +28,17 @@ class GridExpansion(Expansion):
             raise ValueError("this prior is one of taps; a grid needs ChannelPrior.generic or .fit")
         self.shape = grid.symbols, -(-grid.subcarriers // self.bands)
         super().__init__(grid, prior, dtype, self.shape)
-        (time, frequency), (i, j) = self.vectors, self.pairs
+        time, frequency = self.vectors
+        i, j = self.pairs
         basis = (time[:, None, i] * frequency[None, :, j]).reshape(-1, self.rank)
-        self.basis, self.pair_entries = (
-            self.tensor(basis.T),
-            self.tensor(i * frequency.shape[1] + j),
-        )
-        self.time_vectors, self.frequency_conj = self.tensor(time.T), self.tensor(frequency.conj())
+        self.basis = self.tensor(basis.T)
+        self.pair_entries = self.tensor(i * frequency.shape[1] + j)
+        self.time_vectors = self.tensor(time.T)
+        self.frequency_conj = self.tensor(frequency.conj())
         self.time_products = self.tensor(_products(time).T)
         self.frequency_products = self.tensor(_products(frequency))
-        rows, columns = i[:, None] * time.shape[1] + i, j[:, None] * frequency.shape[1] + j
+        rows = i[:, None] * time.shape[1] + i
+        columns = j[:, None] * frequency.shape[1] + j
         entries = rows * frequency.shape[1] ** 2 + columns  # where a block's lie among products
         users = np.arange(self.users**2).reshape(self.users, 1, self.users, 1)
         size = (time.shape[1] * frequency.shape[1]) ** 2
@@ -58,17 +59,20 @@ class GridExpansion(Expansion):
         numbers = np.full(symbols * grid.subcarriers, len(used))
         numbers[used] = np.arange(len(used))
         sources = by_band(numbers.reshape(symbols, -1), len(used))
-        self.sources, self.pilot_count = self.tensor(sources.ravel()), len(grid.pilot_places)
+        self.sources = self.tensor(sources.ravel())
+        self.pilot_count = len(grid.pilot_places)
         data_places = np.argsort(sources.ravel(), kind="stable")[: grid.data_symbols]
         self.data_places = self.tensor(data_places)
         self.data_basis = self.tensor(basis[data_places].T) if self.bands == 1 else None
         pilots = by_band(grid.pilots.numpy(), 0)
-        self.pilots, is_pilot = self.tensor(pilots), pilots.any(1)
+        self.pilots = self.tensor(pilots)
+        is_pilot = pilots.any(1)
         self.is_used = self.tensor(sources[:, None] < len(used)).real
         places = np.argsort(~is_pilot, 1, kind="stable")[:, : is_pilot.sum(1).max()]
         sent = np.take_along_axis(pilots, places[:, None], 2).transpose(0, 2, 1)
         design = sent[..., None] * basis[places][:, :, None]
-        self.pilot_places, self.is_pilot = self.tensor(places), self.tensor(is_pilot[:, None]).real
+        self.pilot_places = self.tensor(places)
+        self.is_pilot = self.tensor(is_pilot[:, None]).real
         systems = self.users if np.count_nonzero(pilots, 1).max() == 1 else 1
         self.pilot_design = self.tensor(design.reshape(*places.shape, systems, -1).swapaxes(1, 2))
 

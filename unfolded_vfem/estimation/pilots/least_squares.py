@@ -22,7 +22,8 @@ class _Estimate(NamedTuple):
 def _local_estimates(grid: OFDMGrid, numbers: Any) -> list[list[_Estimate]] | None:
     """Each user's, from the shortest runs of these pilots that separate those who send in them."""
     places = grid.pilot_places.numpy()
-    sent, subcarriers = grid.pilots.flatten(1).numpy()[:, places], places % grid.subcarriers
+    sent = grid.pilots.flatten(1).numpy()[:, places]
+    subcarriers = places % grid.subcarriers
     found: list[list[_Estimate]] = [[] for _ in range(grid.users)]
     run: list[int] = []
     for number in sorted(numbers, key=subcarriers.__getitem__):
@@ -42,7 +43,8 @@ def _interpolation(known: Any, count: int) -> Any:
     position = np.interp(np.arange(count), known, np.arange(len(known)))
     low = position.astype(int)
     columns = np.stack([low, np.minimum(low + 1, len(known) - 1)])
-    weights, rows = np.stack([1 + low - position, position - low]), np.tile(np.arange(count), 2)
+    weights = np.stack([1 + low - position, position - low])
+    rows = np.tile(np.arange(count), 2)
     return sparse.csr_array((weights.ravel(), (rows, columns.ravel())), (count, len(known)))
 
 
@@ -75,7 +77,8 @@ def _grid_filter(grid: OFDMGrid) -> Any:
 def _padded_rows(matrix: Any) -> tuple[Tensor, Tensor]:
     """A sparse matrix as columns and values [rows, most in a row]."""
     slots = matrix.indptr[:-1, None] + np.arange(np.diff(matrix.indptr).max())
-    is_filled, slots = slots < matrix.indptr[1:, None], slots.clip(max=matrix.nnz - 1)
+    is_filled = slots < matrix.indptr[1:, None]
+    slots = slots.clip(max=matrix.nnz - 1)
     return torch.tensor(matrix.indices[slots]).long(), torch.tensor(matrix.data[slots] * is_filled)
 
 
@@ -110,9 +113,11 @@ class PilotLS(MStep):
             raise ValueError("PilotLS needs a noise_var; PilotLMMSE and ChannelEM estimate it")
         if given.knows_channel:
             return given
-        layout, samples = given.layout, given.pilot_received
+        layout = given.layout
+        samples = given.pilot_received
         columns, weights = (x.to(samples.device) for x in self._filter(layout))
-        weights, shape = weights.to(samples.dtype), (layout.users, -1)
+        weights = weights.to(samples.dtype)
+        shape = (layout.users, -1)
         response = (samples[..., columns] * weights).sum(-1).unflatten(-1, shape)
         noise = given.sample_noise() if given.pilot_noise is None else given.pilot_noise
         noise = noise.expand(-1, -1, samples.shape[-1])

@@ -24,7 +24,8 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, seen: Observation, expansion: Expansion, unit: Tensor) -> "Noise":
-        noise, axes = seen.sample_noise(), None
+        noise = seen.sample_noise()
+        axes = None
         level = noise.mean((1, 2), keepdim=True)
         if noise.shape[-1] > 1:
             if seen.pilot_noise is None:
@@ -62,7 +63,8 @@ class Residual(NamedTuple):
         symbols: tuple[Tensor, Tensor],
         counted: Tensor,
     ) -> "Residual":
-        (posterior, noise), (mean, variance) = belief, symbols
+        posterior, noise = belief
+        mean, variance = symbols
         channel = noise.turned_back(posterior.mean)
         rest = (samples - expansion.signal(channel, mean)) * counted
         energies = (power(mean) + variance).unsqueeze(2)
@@ -75,7 +77,8 @@ class Residual(NamedTuple):
         total = sum((part @ part.mH).sum(1) for part in (self.of_means, self.of_symbols))
         errors = torch.diag_embed(self.of_channel.sum((1, 3))).to(self.of_means.dtype)
         scatter = total + (errors if axes is None else axes @ errors @ axes.mH)
-        count, antennas = self.counted.sum(), errors.shape[-1]
+        count = self.counted.sum()
+        antennas = errors.shape[-1]
         values = torch.linalg.eigvalsh(scatter.detach()) / count
         usual = values[:, (antennas - 1) // 2].clamp(min=0) * antennas / (count + antennas)
         loading = (usual + least + 1e-6 * values[:, -1]).view(-1, 1, 1)
@@ -89,7 +92,8 @@ class Residual(NamedTuple):
 
     def by_block(self, expansion: Expansion) -> list[Tensor]:
         """For each antenna and resource block, on the data's places and on the pilots'."""
-        grid, (frames, _, antennas, places) = expansion.layout, self.of_means.shape
+        grid = expansion.layout
+        frames, _, antennas, places = self.of_means.shape
         ids = [x % grid.subcarriers // _BLOCK for x in (grid.data_places, grid.pilot_places)]
         ids = [x.to(self.counted.device)[None, None] for x in ids]
         block = expansion.spread_out(*ids).flatten()

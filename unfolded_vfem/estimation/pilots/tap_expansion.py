@@ -23,7 +23,8 @@ class TapExpansion(Expansion):
             raise ValueError("this prior is one of a grid; a Preamble needs ChannelPrior(tap_cov)")
         super().__init__(preamble, prior, dtype, (preamble.taps, 1))
         basis = self.vectors[0] / np.sqrt(preamble.taps)
-        self.basis, self.taps = self.tensor(basis.T), preamble.taps  # [R, L]
+        self.basis = self.tensor(basis.T)  # [R, L]
+        self.taps = preamble.taps
         self.pilots = pad(preamble.pilots, (0, samples)).to(dtype)[None]
         self.is_used = torch.ones_like(self.pilots[:, :1].real)
         self.pilot_places = self.tensor(np.arange(preamble.length)[None])
@@ -49,7 +50,8 @@ class TapExpansion(Expansion):
         return (self.basis @ self._by_tap(mean)).flatten(1, 2)[:, None]
 
     def gram(self, mean: Tensor, variance: Tensor, weights: Tensor) -> Tensor:
-        design, weights = self._design(mean), weights[:, 0].unsqueeze(2)
+        design = self._design(mean)
+        weights = weights[:, 0].unsqueeze(2)
         gram = (design.conj() * weights) @ design.mT
         spread = (self._by_tap(variance).unsqueeze(1) * weights.unsqueeze(2)).sum(-1)
         blocks = (self.basis.conj() * spread.unsqueeze(-2)) @ self.basis.mT

@@ -19,7 +19,9 @@ from ..simd.lines import Bundle, lines_of
 from ..simd.memory import Pointer, allocated, array, scratch
 from ..simd.trace import Cell, Int, loop, steps, when
 
-_LANES, _SCRATCH_BYTES, _UNROLLED_WIDTH = 8, 1 << 28, 16
+_LANES = 8
+_SCRATCH_BYTES = 1 << 28
+_UNROLLED_WIDTH = 16
 
 
 class _Equaliser:
@@ -27,13 +29,13 @@ class _Equaliser:
 
     def __init__(self, sizes: Any, lanes: int, narrow: Kind) -> None:
         self.times, self.dims, self.width, self.floor = sizes
-        self.kind, is_unrolled = Kind(True, lanes), isinstance(self.width, int)
-        self.each, self.count = steps(unrolled=is_unrolled), self.times * self.dims
+        self.kind = Kind(True, lanes)
+        is_unrolled = isinstance(self.width, int)
+        self.each = steps(unrolled=is_unrolled)
+        self.count = self.times * self.dims
         padded = self.count + 2 * self.width  # with zeros on both sides
-        self.all_rows, self.all_values = (
-            scratch(padded * self.width, self.kind),
-            scratch(3 * padded, self.kind),
-        )
+        self.all_rows = scratch(padded * self.width, self.kind)
+        self.all_values = scratch(3 * padded, self.kind)
         self.rows = self.all_rows + self.width * self.width
         self.pivots, self.solution, self.means = (
             self.all_values + (n * padded + self.width) for n in range(3)
@@ -53,13 +55,19 @@ class _Equaliser:
                 values.fill(loop(start, start + self.width), 0)
         for t in loop(0, self.times):
             for dim in loop(0, self.dims):
-                i, place = t * self.dims + dim, dim * self.times + t
-                self.solution[i], self.means[i] = self.matched[place], self.mean[place]
+                i = t * self.dims + dim
+                place = dim * self.times + t
+                self.solution[i] = self.matched[place]
+                self.means[i] = self.mean[place]
 
     def eliminate(self, i: Int, dim: Int, variance: Any) -> Any:
         """Row i of U, with its gain first. Returns the row's factor of the determinant."""
-        each, own, width = self.each, self.own, self.width
-        residual, mean, given = Cell(self.solution[i]), self.means[i], self.band + dim * (width + 1)
+        each = self.each
+        own = self.own
+        width = self.width
+        residual = Cell(self.solution[i])
+        mean = self.means[i]
+        given = self.band + dim * (width + 1)
         for j in each(0, width):
             own[j] = select(dim + j < width, given[j], 0)
             residual.value = fma(-own[j], self.means[i + j], residual.value)
@@ -73,16 +81,22 @@ class _Equaliser:
                 own[j] = fma(weight, earlier[j], own[j])
         own[0] = maximum(own[0], 0)
         factor = fma(own[0], variance, 1)
-        self.pivots[i], self.solution[i] = variance / factor, residual.value
+        self.pivots[i] = variance / factor
+        self.solution[i] = residual.value
         for j in each(0, width):
             self.rows[i * width + j] = own[j]
         return factor
 
     def substitute(self, i: Int, variance: Any) -> tuple[Any, Any]:
         """Row i of inv(A), and the unknown's (shift, precision)."""
-        each, links, width, pivot = self.each, self.links, self.width, self.pivots[i]
+        each = self.each
+        links = self.links
+        width = self.width
+        pivot = self.pivots[i]
         row = self.rows + i * width
-        gain, solution, tails = row[0], Cell(self.solution[i] * pivot), Cell(self.kind(0))
+        gain = row[0]
+        solution = Cell(self.solution[i] * pivot)
+        tails = Cell(self.kind(0))
         for j in each(1, width):
             links[j] = -row[j] * pivot
             solution.value = fma(links[j], self.solution[i + j], solution.value)
@@ -92,8 +106,10 @@ class _Equaliser:
                 entry.value = fma(links[k], row[j * width + k - j], entry.value)
             for k in each(j, 0, -1):
                 entry.value = fma(links[k], row[k * width + j - k], entry.value)
-            row[j], tails.value = entry.value, fma(links[j], entry.value, tails.value)
-        row[0], self.solution[i] = pivot + tails.value, solution.value
+            row[j] = entry.value
+            tails.value = fma(links[j], entry.value, tails.value)
+        row[0] = pivot + tails.value
+        self.solution[i] = solution.value
         inverse = 1 / row[0]
         precision = maximum(gain * pivot - tails.value / variance, 0) * inverse
         return fma(solution.value, inverse, self.means[i] * precision), precision
@@ -105,10 +121,13 @@ def _cavity(
 ) -> None:
     lanes, varies = shape
     work = _Equaliser(sizes, lanes, Kind(inputs[2].data.kind.is_double, lanes))
-    times, dims, row_size = work.times, work.dims, work.dims * work.width
+    times = work.times
+    dims = work.dims
+    row_size = work.dims * work.width
     allocated()
     for at in loop(start, stop, lanes):
-        bundle, log_det = Bundle(chosen + at, lanes), Cell(work.kind(0))
+        bundle = Bundle(chosen + at, lanes)
+        log_det = Cell(work.kind(0))
         for tile, lines in zip((work.matched, work.mean, work.variance), inputs[1:], strict=True):
             bundle.read(tile, lines, 0, work.count)
         work.begin()
@@ -131,15 +150,14 @@ def _cavity(
 
 def cavity(*inputs: Tensor) -> tuple[Tensor, ...]:
     band, _, mean, _ = inputs
-    (frames, dims, times), width = mean.shape, band.shape[-1]
+    frames, dims, times = mean.shape
+    width = band.shape[-1]
     outputs = [mean.new_empty(shape) for shape in (mean.shape, mean.shape, (frames, 1, 1))]
     lanes = _LANES if 8 * _LANES * times * dims * (width + 6) <= _SCRATCH_BYTES else 1
     chosen = torch.arange(-(-frames // lanes) * lanes, device="cpu").clamp(max=frames - 1)
     size = Fixed(width) if width <= _UNROLLED_WIDTH else width
-    sizes, shape = (
-        (times, dims, size, variance_floor(torch.float64)),
-        (Fixed(lanes), band.shape[1] > 1),
-    )
+    sizes = (times, dims, size, variance_floor(torch.float64))
+    shape = (Fixed(lanes), band.shape[1] > 1)
     run = partial(
         _cavity, [*map(lines_of, inputs)], [*map(lines_of, outputs)], sizes, shape, chosen
     )

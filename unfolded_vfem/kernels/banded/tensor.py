@@ -30,10 +30,14 @@ def _reduce(diagonal: Tensor, upper: Tensor, right: Tensor) -> tuple[Tensor, ...
     if diagonal.shape[1] == 1:
         inverse, log_det = invert_positive(diagonal)
         return inverse, torch.zeros_like(upper), inverse @ right, log_det[:, 0]
-    odd, even = diagonal.shape[1] // 2, (diagonal.shape[1] + 1) // 2
+    odd = diagonal.shape[1] // 2
+    even = (diagonal.shape[1] + 1) // 2
     inverse, log_det = invert_positive(diagonal[:, 1::2])
-    before, after, local = upper[:, 0::2][:, :odd], upper[:, 1::2], inverse @ right[:, 1::2]
-    back, ahead = inverse @ before.mT, inverse @ after
+    before = upper[:, 0::2][:, :odd]
+    after = upper[:, 1::2]
+    local = inverse @ right[:, 1::2]
+    back = inverse @ before.mT
+    ahead = inverse @ after
     own, link, solution, rest = _reduce(
         diagonal[:, 0::2] - _fit(before @ back, 0, even) - _fit(after.mT @ ahead, 1, even),
         -_fit(before @ ahead, 0, even),
@@ -67,7 +71,8 @@ def cavity_tensor(
 ) -> tuple[Tensor, ...]:
     """As `gaussian.cavity_tensor`. The log det is that of the whole frame, [B, 1, 1]."""
     frames, dims, times = mean.shape
-    span, floor = max(1, band.shape[-1] // dims - 1), variance_floor(torch.float64)
+    span = max(1, band.shape[-1] // dims - 1)
+    floor = variance_floor(torch.float64)
 
     def in_blocks(values: Tensor) -> Tensor:
         return pad(values.double(), (0, -times % span)).mT.reshape(frames, -1, span * dims)

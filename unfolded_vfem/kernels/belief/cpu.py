@@ -39,12 +39,11 @@ class Decoder:
     """The state of a bundle of frames."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.kind = job, job.channel.data.kind
+        self.job = job
+        self.kind = job.channel.data.kind
         self.layout = layout = Layout(job.graph, self.kind)
-        self.channel, self.messages = (
-            scratch(layout.node_vectors, self.kind),
-            scratch(layout.edge_vectors, self.kind),
-        )
+        self.channel = scratch(layout.node_vectors, self.kind)
+        self.messages = scratch(layout.edge_vectors, self.kind)
         self.total = Nodes(layout)
         self.next = self.total if job.layered else Nodes(layout)
         self.inputs = layout.by_edge()
@@ -54,10 +53,8 @@ class Decoder:
 
     def begin(self, at: Int) -> None:
         layout = self.layout
-        self.bundle, self.active = (
-            Bundle(self.job.chosen + at, self.job.graph.frames),
-            Cell(self.kind(1)),
-        )
+        self.bundle = Bundle(self.job.chosen + at, self.job.graph.frames)
+        self.active = Cell(self.kind(1))
         layout.move(self.bundle, self.channel, self.job.channel, inward=True)
         self.total.fill(self.channel)
         if self.job.memory is None:
@@ -76,7 +73,9 @@ class Decoder:
         return times_sign(maximum(size - self.offset, 0), sign)
 
     def _update(self, check: Check, record: Callable[[Int, Lanes, Lanes], None] | None) -> None:
-        layout, rule, is_active = self.layout, self.rule, self.active.value > 0
+        layout = self.layout
+        rule = self.rule
+        is_active = self.active.value > 0
         rule.begin()
         for edge in check.rising():
             place = layout.node(check, edge)
@@ -85,12 +84,11 @@ class Decoder:
             )
             rule.take(edge, t)
         for edge in check.falling():
-            place, index, t = (
-                layout.node(check, edge),
-                layout.message(check, edge),
-                self.inputs[edge],
-            )
-            old, new = self.messages[index], self.shrunk(*rule.give(edge, t)) * self.scale
+            place = layout.node(check, edge)
+            index = layout.message(check, edge)
+            t = self.inputs[edge]
+            old = self.messages[index]
+            new = self.shrunk(*rule.give(edge, t)) * self.scale
             if record is not None:
                 record(index, t, old)
             new = fma(old - new, self.damping, new) if self.job.is_damped else new
@@ -126,10 +124,12 @@ class Decoder:
                 for edge in check.rising():
                     is_odd.value ^= self.total.scalars.load(self.layout.node(check, edge)) < 0
                 failed.value = select(is_odd.value, 1, failed.value)
-        lanes, distance = failed.value, self.job.graph.frames
+        lanes = failed.value
+        distance = self.job.graph.frames
         while distance < WIDTH:
             partners = shuffle(lanes.value, lanes.value, [lane ^ distance for lane in range(WIDTH)])
-            lanes, distance = maximum(lanes, lanes.like(partners)), 2 * distance
+            lanes = maximum(lanes, lanes.like(partners))
+            distance = 2 * distance
         return lanes
 
     def run(self, before_each: Callable[[Int], Any] = lambda _: None) -> Int:
@@ -183,8 +183,10 @@ def launch(kernel: Kernel, tensors: Any, options: Options, *arguments: Any) -> N
 
 
 def forward(*arguments: Any) -> tuple[Tensor, Tensor]:
-    options, channel = Options._make(arguments[4:]), arguments[0]
-    kept = arguments[3].shape[1] * options.lifting * options.keeps_messages
-    total, messages = channel.new_empty(channel.shape), channel.new_empty(len(channel), kept)
+    options = Options._make(arguments[4:])
+    channel = arguments[0]
+    kept = arguments[3].shape[1] * options.lifting if options.keeps_messages else 0
+    total = channel.new_empty(channel.shape)
+    messages = channel.new_empty(len(channel), kept)
     launch(_decode, arguments[:4], options, lines_of(total), lines_of(messages) if kept else None)
     return total, messages

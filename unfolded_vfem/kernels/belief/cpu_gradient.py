@@ -25,7 +25,9 @@ class _Reverser:
     """Holds gradients where the decoder holds values: in its `total`, `next` and `messages`."""
 
     def __init__(self, decoder: Decoder) -> None:
-        self.decoder, self.layout, self.job = decoder, decoder.layout, decoder.job
+        self.decoder = decoder
+        self.layout = decoder.layout
+        self.job = decoder.job
         self.history = 2 * self.layout.edge_vectors + 1  # of one iteration: t, old, and `active`
         self.tape = scratch(self.job.iterations * self.history, decoder.kind)
 
@@ -34,22 +36,29 @@ class _Reverser:
         tape[self.history - 1] = self.decoder.active.value
 
         def record(index: Int, t: Lanes, old: Lanes) -> None:
-            tape[2 * index], tape[2 * index + 1] = t, old
+            tape[2 * index] = t
+            tape[2 * index + 1] = old
 
         return record
 
     def _take_back(self, check: Check, tape: Vectors) -> None:
-        decoder, layout, rule = self.decoder, self.layout, self.decoder.rule
-        inputs, messages, is_active = decoder.inputs, decoder.messages, tape[self.history - 1] > 0
+        decoder = self.decoder
+        layout = self.layout
+        rule = self.decoder.rule
+        inputs = decoder.inputs
+        messages = decoder.messages
+        is_active = tape[self.history - 1] > 0
         rule.begin()
         for edge in check.rising():
             inputs[edge] = tape[2 * layout.message(check, edge)]
             rule.take(edge, inputs[edge])
         rule.begin_pulling(inputs, check.rising())
         for edge in check.falling():
-            index, (size, sign) = layout.message(check, edge), rule.give(edge, inputs[edge])
+            index = layout.message(check, edge)
+            size, sign = rule.give(edge, inputs[edge])
             given = messages[index] + decoder.next.scalars.load(layout.node(check, edge))
-            live, shrunk = select(is_active, given, 0), decoder.shrunk(size, sign)
+            live = select(is_active, given, 0)
+            shrunk = decoder.shrunk(size, sign)
             to_new = live * (1 - decoder.damping)
             to_raw = select(size < decoder.offset, 0, to_new * decoder.scale)
             to_offset = select(size > 0, times_sign(-to_raw, sign), 0)
@@ -61,7 +70,8 @@ class _Reverser:
             messages[index] = select(is_active, given * decoder.damping, given)
             rule.pull(edge, inputs[edge], select(size < self.job.limit, to_raw, 0))
         for edge in check.rising():
-            place, index = layout.node(check, edge), layout.message(check, edge)
+            place = layout.node(check, edge)
+            index = layout.message(check, edge)
             to_input = rule.gradient(edge, inputs[edge])
             if self.job.layered:
                 to_input += decoder.total.scalars.load(place)
@@ -75,7 +85,8 @@ class _Reverser:
             self.decoder.channel[plain] += nodes.values[own]
 
     def run(self, iterations: Int, given: Any) -> None:
-        decoder, layout = self.decoder, self.layout
+        decoder = self.decoder
+        layout = self.layout
         self.knobs = [Cell(decoder.kind(0)) for _ in range(3)]
         layout.move(decoder.bundle, decoder.channel, given[0], inward=True)
         decoder.total.fill(decoder.channel)
@@ -103,7 +114,8 @@ class _Reverser:
 @Kernel
 def _differentiate(job: Job, given: Any, results: Any, start: Int, stop: Int) -> None:
     decoder = Decoder(job)
-    reverser, knobs = _Reverser(decoder), scratch(3, decoder.kind)
+    reverser = _Reverser(decoder)
+    knobs = scratch(3, decoder.kind)
     allocated()
     for at in loop(start, stop, job.graph.frames):
         decoder.begin(at)
@@ -115,7 +127,8 @@ def _differentiate(job: Job, given: Any, results: Any, start: Int, stop: Int) ->
 
 
 def backward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    (channel, memory, _, edges), options = arguments[:4], Options._make(arguments[6:])
+    channel, memory, _, edges = arguments[:4]
+    options = Options._make(arguments[6:])
     lanes = math.gcd(options.lifting, WIDTH)  # of one frame
     history = 2 * edges.shape[1] * options.lifting * WIDTH // lanes * options.iterations
     if history > MAX_ELEMENTS:

@@ -39,8 +39,10 @@ class Graph(NamedTuple):
 def graph_of(edges: Tensor, nodes: int, options: Options, *, is_large: bool) -> Graph:
     counts, degrees = np.array(options.groups).reshape(-1, 2).T
     starts = np.concatenate([[0], np.repeat(degrees, counts).cumsum()])
-    frames, is_lifted = WIDTH // math.gcd(options.lifting, WIDTH), options.lifting > 1
-    span, columns = options.lifting * frames, nodes // options.lifting
+    frames = WIDTH // math.gcd(options.lifting, WIDTH)
+    is_lifted = options.lifting > 1
+    span = options.lifting * frames
+    columns = nodes // options.lifting
     places = edges.numpy().T * [span + WIDTH * is_lifted, frames]
     if (
         starts[-1] != len(places)
@@ -72,12 +74,11 @@ class Check(NamedTuple):
 
 class Layout:
     def __init__(self, graph: Graph, kind: Kind) -> None:
-        self.graph, self.kind = graph, kind
+        self.graph = graph
+        self.kind = kind
         self.vectors = graph.span // WIDTH  # of a block
-        self.node_vectors, self.edge_vectors = (
-            graph.columns * self.vectors,
-            graph.edges * self.vectors,
-        )
+        self.node_vectors = graph.columns * self.vectors
+        self.edge_vectors = graph.edges * self.vectors
 
     def rows(self, *, backwards: bool = False) -> Iterator[Check]:
         graph = self.graph
@@ -127,7 +128,8 @@ class Nodes:
     """A value for each node. Each block ends with its first vector again, for loads that wrap."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.graph = layout, layout.graph
+        self.layout = layout
+        self.graph = layout.graph
         self.stride = layout.vectors + int(self.graph.is_lifted)
         self.values = scratch(self.graph.columns * self.stride, layout.kind)
         self.scalars: Pointer = self.values.scalars
@@ -157,7 +159,8 @@ class Nodes:
         """After a row's stores, of which one for each edge ran over the end of its block."""
         for edge in row.rising() if self.graph.is_lifted else ():
             places = self.graph.places + 2 * (row.first + edge)
-            front, back = places[0], places[0] + self.graph.span
+            front = places[0]
+            back = places[0] + self.graph.span
             ran_over = self.layout.kind.lane_numbers() < places[1] % WIDTH
             merged = select(ran_over, self.scalars.load(back), self.scalars.load(front))
             self.scalars.store(front, merged)

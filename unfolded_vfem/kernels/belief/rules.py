@@ -18,12 +18,15 @@ Pair = Sequence[Lanes]
 
 class MinSum:
     def __init__(self, layout: Layout, limit: Any) -> None:
-        self.kind, self.limit = layout.kind, limit
+        self.kind = layout.kind
+        self.limit = limit
 
     def begin(self) -> None:
-        self.least, self.second = Cell(self.kind(self.limit)), Cell(self.kind(self.limit))
+        self.least = Cell(self.kind(self.limit))
+        self.second = Cell(self.kind(self.limit))
         self.sign = Cell(self.kind(1))
-        self.to_least, self.to_second = Cell(self.kind(0)), Cell(self.kind(0))
+        self.to_least = Cell(self.kind(0))
+        self.to_second = Cell(self.kind(0))
 
     def take(self, edge: Int, t: Lanes) -> None:
         self.second.value = minimum(self.second.value, maximum(self.least.value, abs(t)))
@@ -39,17 +42,16 @@ class MinSum:
         """Among equal inputs, the first is the least and the next the second."""
         self.places = Cell(self.kind(-1)), Cell(self.kind(-1))
         for edge in edges:
-            size, (first, second) = abs(inputs[edge]), self.places
+            size = abs(inputs[edge])
+            first, second = self.places
             is_first = size.equals(self.least.value) & (first.value < 0)
             is_second = size.equals(self.second.value) & (second.value < 0) & ~is_first
             first.value = select(is_first, self.kind(edge), first.value)
             second.value = select(is_second, self.kind(edge), second.value)
 
     def pull(self, edge: Int, t: Lanes, gradient: Lanes) -> None:
-        by_size, is_least = (
-            times_sign(gradient, self.give(edge, t)[1]),
-            self.places[0].value.equals(edge),
-        )
+        by_size = times_sign(gradient, self.give(edge, t)[1])
+        is_least = self.places[0].value.equals(edge)
         self.to_least.value += select(is_least, 0, by_size)
         self.to_second.value += select(is_least, by_size, 0)
 
@@ -96,21 +98,27 @@ class SumProduct:
     """
 
     def __init__(self, layout: Layout, limit: Any, *, normalises: bool) -> None:
-        self.kind, self.limit, self.normalises = layout.kind, limit, normalises
+        self.kind = layout.kind
+        self.limit = limit
+        self.normalises = normalises
         self.weights, self.before, self.after, self.pulled = (_Pairs(layout) for _ in range(4))
-        self.partial, self.is_pulling = layout.by_edge(), False
+        self.partial = layout.by_edge()
+        self.is_pulling = False
 
     def begin(self) -> None:
-        self.rising, self.falling = _Running(self.kind, 1, 0), _Running(self.kind, 1, 0)
+        self.rising = _Running(self.kind, 1, 0)
+        self.falling = _Running(self.kind, 1, 0)
         self.is_pulling = False
 
     def take(self, edge: Int, t: Lanes) -> None:
-        odds, likelier = exp(-abs(t)), self.kind(1)
+        odds = exp(-abs(t))
+        likelier = self.kind(1)
         if self.normalises:
             likelier = 1 / (1 + odds)
             odds = odds * likelier
         weights = select(t < 0, odds, likelier), select(t < 0, likelier, odds)
-        self.weights[edge], self.before[edge] = weights, self.rising.get()
+        self.weights[edge] = weights
+        self.before[edge] = self.rising.get()
         self.rising.absorb(weights, is_first=isinstance(edge, int) and edge == 0)
         self.last = edge if isinstance(edge, int) else None
 
@@ -129,10 +137,12 @@ class SumProduct:
 
     def begin_pulling(self, inputs: Vectors, edges: Any) -> None:
         self.is_pulling = True
-        self.from_later, self.from_earlier = _Running(self.kind, 0, 0), _Running(self.kind, 0, 0)
+        self.from_later = _Running(self.kind, 0, 0)
+        self.from_earlier = _Running(self.kind, 0, 0)
 
     def _share(self, edge: Int, adjoint: Pair, rest: Pair) -> Lanes:
-        by_weight, weights = _combined(adjoint, rest), self.weights[edge]
+        by_weight = _combined(adjoint, rest)
+        weights = self.weights[edge]
         return (by_weight[0] * weights[0] - by_weight[1] * weights[1]) * 0.5
 
     def pull(self, edge: Int, t: Lanes, gradient: Lanes) -> None:

@@ -53,7 +53,8 @@ def _combined(a: Sequence[Tensor], b: Sequence[Tensor]) -> tuple[Tensor, Tensor]
 def _sum_product(t: Tensor) -> Tensor:
     chances = list(zip(torch.sigmoid(t).unbind(2), torch.sigmoid(-t).unbind(2), strict=True))
     even = torch.ones_like(t[:, :, 0]), torch.zeros_like(t[:, :, 0])
-    before, after = [even], [even]
+    before = [even]
+    after = [even]
     for early, late in zip(chances[:-1], chances[:0:-1], strict=True):
         before.append(_combined(before[-1], early))
         after.append(_combined(after[-1], late))
@@ -64,7 +65,8 @@ def _sum_product(t: Tensor) -> Tensor:
 
 
 def _new_messages(t: Tensor, old: Tensor, knobs: Tensor, *, min_sum: bool) -> Tensor:
-    (scale, offset, damping), limit = knobs.unbind(), message_limit(t.dtype, min_sum=min_sum)
+    scale, offset, damping = knobs.unbind()
+    limit = message_limit(t.dtype, min_sum=min_sum)
     raw = (_min_sum if min_sum else _sum_product)(t)
     raw = raw.where(raw.abs() < limit, limit * raw.detach().sign())
     new = scale * (raw - offset * raw.detach().sign()).masked_fill(raw.abs() < offset, 0)
@@ -76,7 +78,8 @@ def decode(
 ) -> tuple[Tensor, Tensor]:
     """Each node's total [B, V], and the messages, or [B, 0] if they are not kept."""
     options = Options._make(settings)
-    frames, lifting = channel.shape[0], options.lifting
+    frames = channel.shape[0]
+    lifting = options.lifting
     turned = (edges[1].unsqueeze(1) + torch.arange(lifting, device=edges.device)) % lifting
     every_node = (edges[0].unsqueeze(1) * lifting + turned).flatten()
     pairs = zip(options.groups[::2], options.groups[1::2], strict=True)
@@ -87,7 +90,8 @@ def decode(
     total = channel.index_add(1, every_node, messages)
     is_active = torch.ones_like(channel[:, :1], dtype=torch.bool)
     for _ in range(options.iterations):
-        running, fresh = total, []
+        running = total
+        fresh = []
         for (nodes, shape), old in zip(layers, messages.split(sizes, 1), strict=True):
             t = running.index_select(1, nodes) - old
             new = _new_messages(t.view(shape), old.reshape(shape), knobs, min_sum=options.min_sum)

@@ -36,7 +36,8 @@ def _factorise_row(triangle: Vectors, i: Int, rounding: Any) -> Lanes:
         own[2 * j], own[2 * j + 1] = (x * other[2 * j] for x in _less_products(own, other, j))
     least = own[2 * i] * rounding
     pivot = maximum(least, fma(least, LOADING, _less_products(own, own, i)[0]))
-    own[2 * i], own[2 * i + 1] = 1 / pivot.like(pivot.builtin("sqrt")), 0
+    own[2 * i] = 1 / pivot.like(pivot.builtin("sqrt"))
+    own[2 * i + 1] = 0
     return pivot
 
 
@@ -48,18 +49,23 @@ def _invert_row(triangle: Vectors, i: Int) -> None:
         real, imaginary = (-own[2 * k + part] * own[2 * i] for part in range(2))
         own[2 * k] = own[2 * k + 1] = 0
         for j in loop(0, 2 * k + 2, 2):
-            a, b = other[j], other[j + 1]
+            a = other[j]
+            b = other[j + 1]
             own[j] = fma(real, a, fma(-imaginary, b, own[j]))
             own[j + 1] = fma(real, b, fma(imaginary, a, own[j + 1]))
 
 
 @Kernel
 def _inverse_root(matrices: list[Lines], log_det: Pointer, job: Any, start: Int, stop: Int) -> None:
-    (given, root), (chosen, size, rounding), kind = matrices, job, log_det.kind
-    triangle, line = scratch(size * (size + 1) + WIDTH, kind), scratch(2 * size, kind)
+    given, root = matrices
+    chosen, size, rounding = job
+    kind = log_det.kind
+    triangle = scratch(size * (size + 1) + WIDTH, kind)
+    line = scratch(2 * size, kind)
     allocated()
     for at in loop(start, stop, WIDTH):
-        bundle, total = Bundle(chosen + at, WIDTH), Cell(kind(0))
+        bundle = Bundle(chosen + at, WIDTH)
+        total = Cell(kind(0))
         for i in loop(0, size):  # whole vectors are quicker, and the next row covers the excess
             bundle.read(_row(triangle, i), given, 2 * i * size, (2 * i + WIDTH) // WIDTH * WIDTH)
             total.value += log_ratio(_factorise_row(triangle, i, rounding), 1)
@@ -73,11 +79,12 @@ def _inverse_root(matrices: list[Lines], log_det: Pointer, job: Any, start: Int,
 
 
 def inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    size, root = matrix.shape[-1], matrix.new_empty(matrix.shape)
-    given, found = (
-        torch.view_as_real(x.resolve_conj()).reshape(-1, 2 * size * size) for x in (matrix, root)
-    )
-    log_det, chosen = given.new_empty(matrix.shape[:-2]), filled_rows(len(given))
+    size = matrix.shape[-1]
+    root = matrix.new_empty(matrix.shape)
+    given = torch.view_as_real(matrix.resolve_conj()).reshape(-1, 2 * size * size)
+    found = torch.view_as_real(root.resolve_conj()).reshape(-1, 2 * size * size)
+    log_det = given.new_empty(matrix.shape[:-2])
+    chosen = filled_rows(len(given))
     job = chosen, size, torch.finfo(matrix.dtype).eps
     run = partial(_inverse_root, [lines_of(given), lines_of(found)], log_det, job)
     in_threads(run, len(chosen), WIDTH, len(chosen) * size**3)

@@ -45,7 +45,8 @@ def spread(llr: Tensor, columns: Tensor, nodes: Tensor, certain: float) -> Tenso
 
 @Kernel
 def _collect(lines: Any, columns: Pointer, limits: Any, start: Int, stop: Int) -> None:
-    (nodes, own, out), (certain, limit) = lines, limits
+    nodes, own, out = lines
+    certain, limit = limits
     for row in loop(start, stop):
         target = _row(out, row)
         for first, count in pieces(out.length):

@@ -5,7 +5,8 @@ from torch import Tensor
 from ..library import lazy, runs_untaped
 from . import tensor
 
-_spread, _collect = lazy("columns.cpu:spread"), lazy("columns.cpu:collect")
+_spread = lazy("columns.cpu:spread")
+_collect = lazy("columns.cpu:collect")
 
 
 def spread(llr: Tensor, columns: Tensor, nodes: Tensor, *, certain: float, backend: str) -> Tensor:

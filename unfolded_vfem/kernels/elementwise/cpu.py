@@ -41,7 +41,8 @@ def _permute(tensors: list[Pointer], sizes: Any, inverse: bool, start: Int, stop
     values, order, out = tensors
     length, orders = sizes
     for row in loop(start, stop):
-        source, target = values + row * length, out + row * length
+        source = values + row * length
+        target = out + row * length
         places = order + row % orders * length
         for at, count in pieces(length):
             # The CPU cannot guess the next rows from accesses in a random order.
@@ -53,7 +54,8 @@ def _permute(tensors: list[Pointer], sizes: Any, inverse: bool, start: Int, stop
 
 
 def permute(values: Tensor, order: Tensor, inverse: bool) -> Tensor:
-    out, length = values.new_empty(values.shape), values.shape[-1]
+    out = values.new_empty(values.shape)
+    length = values.shape[-1]
     tensors = values.contiguous(), order.int().contiguous(), out
     run = partial(_permute, tensors, (length, order.numel() // length), inverse)
     in_threads(run, values.numel() // length, 1, 10 * values.numel())

@@ -8,9 +8,11 @@ from .tensor import LEAST_CHANCE
 
 def misfit(_: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
     gram, matched, mean, variance = ([*map(DOUBLE, values)] for values in inputs)
-    dims, terms = len(mean), []
+    dims = len(mean)
+    terms = []
     for i in range(dims):
-        row, field = gram[i * dims : (i + 1) * dims], -2 * matched[i]
+        row = gram[i * dims : (i + 1) * dims]
+        field = -2 * matched[i]
         for entry, value in zip(row, mean, strict=True):
             field = fma(entry, value, field)
         terms.append(fma(field, mean[i], row[i] * variance[i]))

@@ -13,7 +13,8 @@ def misfit_tensor(
     gram: Tensor, matched: Tensor, mean: Tensor, variance: Tensor, _: str
 ) -> tuple[Tensor]:
     """E x'J x / 2 - x'b for each symbol, in float64, from J [B, D D, T, 1] and b."""
-    gram, mean = gram.unflatten(1, (mean.shape[1], -1)), mean.double()
+    gram = gram.unflatten(1, (mean.shape[1], -1))
+    mean = mean.double()
     field = (gram * mean.unsqueeze(1)).sum(2) / 2 - matched
     spread = gram.diagonal(0, 1, 2).movedim(-1, 1) * variance / 2
     return ((field * mean + spread).sum(1, keepdim=True),)

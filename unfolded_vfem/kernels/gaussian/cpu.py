@@ -21,11 +21,13 @@ class _Cavities:
     """One tile's `shift`, `precision` and, if wanted, `log_det`."""
 
     def __init__(self, problem: Problem, kind: Kind, *, with_log_det: bool) -> None:
-        self.solver, self.with_log_det = Solver(problem, kind), with_log_det
+        self.solver = Solver(problem, kind)
+        self.with_log_det = with_log_det
         # Seldom used, so it is not worth unrolling.
         looped = problem._replace(dims=Cell(problem.dims).value)
         self.exact = None if kind == DOUBLE else Solver(looped, DOUBLE)
-        self.shift, self.precision = scratch(problem.dims, kind), scratch(problem.dims, kind)
+        self.shift = scratch(problem.dims, kind)
+        self.precision = scratch(problem.dims, kind)
         self.log_det = scratch(1, kind)
 
     def _keep(self, solver: Solver, tile: Tile, lanes: Any = None) -> Any:
@@ -34,7 +36,8 @@ class _Cavities:
         def put(values: Any, row: Index, value: Lanes) -> None:
             values[row] = value if lanes is None else select(lanes, value, values[row])
 
-        inflation, log_det = Cell(solver.kind(0)), Cell(solver.kind(0))
+        inflation = Cell(solver.kind(0))
+        log_det = Cell(solver.kind(0))
         for i in solver.each(0, solver.dims):
             put(self.shift, i, solver.shift(i))
             put(self.precision, i, solver.precision[i])
@@ -87,8 +90,11 @@ def cavity(*inputs: Tensor) -> tuple[Tensor, ...]:
 def _detect(
     span: Span, outputs: Any, problem: Problem, prior: Any, sweeps: Any, options: str
 ) -> None:
-    (steps, count), name, kind = sweeps, options.split()[0], prior.data.kind
-    parts, found = Square(name).parts, _Cavities(problem, kind, with_log_det=False)
+    steps, count = sweeps
+    name = options.split()[0]
+    kind = prior.data.kind
+    parts = Square(name).parts
+    found = _Cavities(problem, kind, with_log_det=False)
     sites = scratch(problem.dims, kind), scratch(problem.dims, kind)
     allocated()
 
@@ -116,12 +122,15 @@ def _detect(
 
 
 def detect(gram: Tensor, matched: Tensor, prior: Tensor, steps: Tensor, options: str) -> Tensor:
-    (frames, dims, times), extrinsic = matched.shape, prior.new_empty(prior.shape)
+    frames, dims, times = matched.shape
+    extrinsic = prior.new_empty(prior.shape)
     grid = Grid(frames, times)
     equations = (grid.input(as_rows(tensor)) for tensor in (gram, matched))
     floor = variance_floor(prior.dtype)
     problem = Problem._make([*equations, None, None, size_of(grid, dims), floor])
-    llr, out = (tensor.unflatten(-1, (times, -1)) for tensor in (prior, extrinsic))
-    sweeps, cost = (steps.contiguous(), len(steps)), (len(steps) + 1) * dims * (dims * dims + 100)
+    llr = prior.unflatten(-1, (times, -1))
+    out = extrinsic.unflatten(-1, (times, -1))
+    sweeps = (steps.contiguous(), len(steps))
+    cost = (len(steps) + 1) * dims * (dims * dims + 100)
     grid.run(_detect, [out], problem, grid.input(llr), sweeps, options, cost=cost)
     return extrinsic

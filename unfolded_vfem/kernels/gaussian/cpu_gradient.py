@@ -23,9 +23,12 @@ from .solver import Problem, Solver, row_start
 @Kernel
 def _differentiate(span: Span, outputs: Any, problem: Problem, given: Any) -> None:
     gram_grad, matched_grad, mean_grad, variance_grad = outputs
-    solver, dims = Solver(problem, DOUBLE), problem.dims
-    each, minus_x = solver.each, solver.minus_solution
-    packed, covariance = solver.array(row_start(dims)), solver.array(dims * dims)
+    solver = Solver(problem, DOUBLE)
+    dims = problem.dims
+    each = solver.each
+    minus_x = solver.minus_solution
+    packed = solver.array(row_start(dims))
+    covariance = solver.array(dims * dims)
     linear, square, residual_grad, weighted, mean_sums = (solver.array(dims) for _ in range(5))
     allocated()
     for tile in span.tiles():
@@ -35,19 +38,24 @@ def _differentiate(span: Span, outputs: Any, problem: Problem, given: Any) -> No
         for k in each(0, dims):
             for j in each(0, k + 1):
                 covariance[k * dims + j] = covariance[j * dims + k] = packed[row_start(k) + j]
-            scale, shift_grad = 1 / solver.diagonal[k], DOUBLE(tile.read(given[0], k))
+            scale = 1 / solver.diagonal[k]
+            shift_grad = DOUBLE(tile.read(given[0], k))
             square[k] = (
                 fma(shift_grad, solver.mean[k] - minus_x[k], tile.read(given[1], k)) * scale * scale
             )
-            linear[k], mean_sums[k] = shift_grad * scale, shift_grad * solver.precision[k]
+            linear[k] = shift_grad * scale
+            mean_sums[k] = shift_grad * solver.precision[k]
         for j in each(0, dims):
-            row, others, total = covariance + j * dims, Cell(DOUBLE(0)), Cell(DOUBLE(0))
+            row = covariance + j * dims
+            others = Cell(DOUBLE(0))
+            total = Cell(DOUBLE(0))
             for start, stop in (0, j), (j + 1, dims):
                 for k in each(start, stop):
                     total.value = fma(row[k], linear[k], total.value)
                     term = fma(square[k], row[k], linear[k] * minus_x[j])
                     others.value = fma(row[k], term, others.value)
-            variance, precision = solver.variance[j], solver.precision[j]
+            variance = solver.variance[j]
+            precision = solver.precision[j]
             own = log_det_grad * precision / fma(variance, precision, 1)
             residual_grad[j] = fma(row[j], linear[j], total.value)
             tile.write(matched_grad, j, residual_grad[j])
@@ -75,7 +83,8 @@ def _differentiate(span: Span, outputs: Any, problem: Problem, given: Any) -> No
 
 def backward(*inputs: Tensor) -> tuple[Tensor, ...]:
     frames, dims, times = inputs[2].shape
-    results, grid = [x.new_empty(x.shape) for x in inputs[:4]], Grid(frames, times)
+    results = [x.new_empty(x.shape) for x in inputs[:4]]
+    grid = Grid(frames, times)
     given = [grid.input(as_rows(gradient)) for gradient in inputs[4:]]
     cost = 3 * dims * (dims * dims + 50)
     grid.run(

@@ -54,4 +54,5 @@ def detect_fused(
     """
     if not (mapping.is_square and use_kernel(backend, inputs[1])) or needs_gradient(*inputs):
         return None
-    return detect_op(*inputs, mapping.name + " circular" * circular)
+    options = f"{mapping.name} circular" if circular else mapping.name
+    return detect_op(*inputs, options)

@@ -49,15 +49,21 @@ def row_start(row: Index) -> Index:
 
 class Solver:
     def __init__(self, problem: Problem, kind: Kind) -> None:
-        self.problem, self.kind, self.dims = problem, kind, problem.dims
+        self.problem = problem
+        self.kind = kind
+        self.dims = problem.dims
         self.is_unrolled = isinstance(self.dims, int)
         self.each = steps(unrolled=self.is_unrolled)
         self.inverse = self.array(row_start(self.dims))
-        self.mean, self.residual = self.array(self.dims, DOUBLE), self.array(self.dims, DOUBLE)
-        self.variance, self.minus_solution = self.array(self.dims), self.array(self.dims)
+        self.mean = self.array(self.dims, DOUBLE)
+        self.residual = self.array(self.dims, DOUBLE)
+        self.variance = self.array(self.dims)
+        self.minus_solution = self.array(self.dims)
         self.rights = [self.array(self.dims) for _ in range(_BLOCK)]
-        self.pivots, self.gains = self.array(self.dims), self.array(self.dims)  # 1 / D, D - 1 / w
-        self.diagonal, self.precision = self.array(self.dims), self.array(self.dims)
+        self.pivots = self.array(self.dims)  # 1 / D
+        self.gains = self.array(self.dims)  # D - 1 / w
+        self.diagonal = self.array(self.dims)
+        self.precision = self.array(self.dims)
 
     def array(self, count: Index, kind: Kind | None = None) -> Vectors:
         return array(count, kind or self.kind, in_registers=self.is_unrolled)
@@ -73,7 +79,8 @@ class Solver:
 
     def _project(self, block: list[Index], right: list[Vectors]) -> list[list[Lanes]]:
         """These rows of X times each vector."""
-        rows, first = [self.inverse + row_start(i) for i in block], block[0]
+        rows = [self.inverse + row_start(i) for i in block]
+        first = block[0]
         sums = [[Cell(vector[i]) for vector in right] for i in block]
         for k in self.each(0, first):
             given = [vector[k] for vector in right]
@@ -108,7 +115,8 @@ class Solver:
         pairs = [(r, s) for r in range(len(outs)) for s in range(r + 1)]
         quadratic = {pair: Cell(self.kind(0)) for pair in pairs}
         for block in self._blocks(size):
-            projected, weights = self._project(block, self.rights[: len(outs)]), []
+            projected = self._project(block, self.rights[: len(outs)])
+            weights = []
             for i, values in zip(block, projected, strict=True):
                 weights.append([-value * self.pivots[i] for value in values])
                 for (r, s), total in quadratic.items():
@@ -135,17 +143,20 @@ class Solver:
 
     def _extend(self, tile: Tile, block: list[Index]) -> None:
         """Factor these rows, given all before them. `diagonal` gathers the later rows' share."""
-        rows, tails = [self.inverse + row_start(i) for i in block], self.diagonal
+        rows = [self.inverse + row_start(i) for i in block]
+        tails = self.diagonal
         explained = self._solve_leading(rows, block[0])
         schur = {
             (r, s): self.kind(self.gram(tile, block[r], block[s])) - value
             for (r, s), value in explained.items()
         }
-        pivots, factors = [], {}
+        pivots = []
+        factors = {}
         for t, i in enumerate(block):
             gain = self.gains[i] = maximum(schur[t, t], 0)
             pivots.append(self.variance[i] / fma(gain, self.variance[i], 1))
-            self.pivots[i], rows[t][i] = pivots[t], 1
+            self.pivots[i] = pivots[t]
+            rows[t][i] = 1
             for r in range(t + 1, len(block)):
                 factors[r, t] = -schur[r, t] * pivots[t]
                 for s in range(t + 1, r + 1):

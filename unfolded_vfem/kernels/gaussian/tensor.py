@@ -36,7 +36,8 @@ def posterior_tensor(*inputs: Tensor) -> tuple[Tensor, ...]:
 
 def cavity_tensor(*inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     _, covariance, solution, explained, log_det = posterior_tensor(*inputs)
-    diagonal, mean = covariance.diagonal(0, -2, -1), inputs[2]
+    diagonal = covariance.diagonal(0, -2, -1)
+    mean = inputs[2]
     precision = (explained / diagonal).mT
     shift = (solution / diagonal).mT + mean * precision
     return shift.to(mean.dtype), precision.to(mean.dtype), log_det.unsqueeze(1).to(mean.dtype)

@@ -20,7 +20,8 @@ def level_metrics(levels: Sequence[Any], edge: Any, shift: Lanes, precision: Lan
     """shift x - precision x^2 / 2 at each level, less a constant."""
     precision = maximum(precision, 1e-12)
     centre = clamp(shift / precision, -edge, edge).with_rules()
-    slope, bend = fma(-precision, centre, shift), -0.5 * precision
+    slope = fma(-precision, centre, shift)
+    bend = -0.5 * precision
     return [(offset := level - centre) * fma(bend, offset, slope) for level in levels]
 
 
@@ -60,7 +61,8 @@ class _Group(NamedTuple):
         if cavity:
             terms = [a + b for a, b in zip(terms, self.metrics(*cavity), strict=True)]
         weights = relative_weights(terms)[0]
-        unit, found = 1 / total(weights), []
+        unit = 1 / total(weights)
+        found = []
         for levels in self.levels.values():
             pairs = list(zip(weights, levels, strict=True))
             mean = total([weight * x for weight, x in pairs]) * unit
@@ -79,8 +81,10 @@ def _groups(name: str, llr: Vectors, points: Vectors) -> list[_Group]:
         levels = {dim: points[dim::parts] for dim in range(parts)}
         edge = reduce(maximum, map(abs, points))
         return [_Group(list(range(len(llr))), False, levels, edge, None)]
-    square, groups = Square(name), []
-    table, depth = square_levels(square), square.depth
+    square = Square(name)
+    groups = []
+    table = square_levels(square)
+    depth = square.depth
     for part in range(square.parts):
         places = [
             part * depth + i if square.is_wifi else i * square.parts + part for i in range(depth)
@@ -108,9 +112,11 @@ def refit(name: str, llr: Vectors, points: Vectors, *inputs: Vectors) -> Any:
     *sites, (damping, sharp) = inputs
     cavity = [[value * sharp for value in values] for values in sites[:2]]
     targets = [pair for group in _groups(name, llr, points) for pair in group.moments(llr, *cavity)]
-    floor, found = variance_floor(torch.float64 if damping.kind.is_double else torch.float32), []
+    floor = variance_floor(torch.float64 if damping.kind.is_double else torch.float32)
+    found = []
     for (wanted, spread), shift, precision, mean, variance in zip(targets, *sites, strict=True):
-        held, moved = damping / fma(variance, precision, 1), 1 - damping
+        held = damping / fma(variance, precision, 1)
+        moved = 1 - damping
         mean = fma(moved, wanted, held * fma(variance, shift, mean))
         marginal = fma(moved, spread, held * variance)
         room = fma(moved, fma(-spread, precision, 1), held)

@@ -35,7 +35,8 @@ def _demap_twin(llr: Tensor, points: Tensor, shift: Tensor, precision: Tensor, n
 def _refit_twin(llr: Tensor, points: Tensor, *inputs: Any) -> Any:
     *rows, steps, name = inputs
     shift, precision, mean, variance = (x[..., 0] for x in rows)
-    cavity, site = (shift, precision), (mean, variance)
+    cavity = (shift, precision)
+    site = (mean, variance)
     found = _mapping(points, name).refit(llr.flatten(2), cavity, site, steps.flatten())
     return tuple(x.unsqueeze(-1) for x in found)
 

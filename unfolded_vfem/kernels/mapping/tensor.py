@@ -58,15 +58,18 @@ class Mapping:
     def _metric(self, shift: Tensor, precision: Tensor) -> Tensor:
         """shift x - precision x^2 / 2 at each point, less a constant: [2^depth, B * G * T]."""
         table = self.table(shift)
-        shift, precision = (_planes(x.unflatten(1, (-1, self.span))) for x in (shift, precision))
-        precision, edge = precision.clamp(min=1e-12), table.detach().abs().max()
+        shift = _planes(shift.unflatten(1, (-1, self.span)))
+        precision = _planes(precision.unflatten(1, (-1, self.span)))
+        precision = precision.clamp(min=1e-12)
+        edge = table.detach().abs().max()
         # Measured from near the best point, so that close contests keep their digits at high SNR.
         centre = (shift / precision).detach().clamp(-edge, edge)
         offset = table.unsqueeze(-1) - centre
         return (offset * (shift - precision * centre - 0.5 * precision * offset)).sum(1)
 
     def _weighted_moments(self, metric: Tensor | float, llr: Tensor) -> tuple[Tensor, Tensor]:
-        grouped, table = self.by_dimension(llr), self.table(llr)
+        grouped = self.by_dimension(llr)
+        table = self.table(llr)
         weights = relative_weights(metric + pattern_weights(_planes(grouped)), 0)[0]
         weights = weights / weights.sum(0)
         mean = table.mT @ weights
@@ -74,7 +77,8 @@ class Mapping:
         if self.span == 2:  # a circular Gaussian, whose two parts are independent given the samples
             variance = variance.mean(0).expand_as(mean)
         shape = self.span, *grouped.shape[:2], -1
-        mean, variance = (x.reshape(shape).movedim(0, 2).flatten(1, 2) for x in (mean, variance))
+        mean = mean.reshape(shape).movedim(0, 2).flatten(1, 2)
+        variance = variance.reshape(shape).movedim(0, 2).flatten(1, 2)
         return mean, variance
 
     def prior_moments(self, llr: Tensor) -> tuple[Tensor, Tensor]:
@@ -96,7 +100,9 @@ class Mapping:
         self, prior: Tensor, cavity: Sequence[Tensor], site: Sequence[Tensor], steps: Tensor
     ) -> tuple[Tensor, Tensor]:
         """EP's new (mean, variance) of each site. `steps` is (damping, 1 / temperature)."""
-        (shift, precision), (mean, variance), (damping, sharp) = cavity, site, steps.unbind()
+        shift, precision = cavity
+        mean, variance = site
+        damping, sharp = steps.unbind()
         target_mean, target_variance = self.tilted(shift * sharp, precision * sharp, prior)
         held = damping / (1 + variance * precision)
         mean = (1 - damping) * target_mean + held * (mean + variance * shift)
@@ -111,7 +117,9 @@ class Points(Mapping):
     """Any constellation, from its table."""
 
     def __init__(self, table: Tensor) -> None:
-        self.points, self.name, self.parts = table, "points", table.shape[1]
+        self.points = table
+        self.name = "points"
+        self.parts = table.shape[1]
         self.bits = self.depth = int(table.shape[0]).bit_length() - 1
 
     def table(self, like: Tensor) -> Tensor:
@@ -129,7 +137,9 @@ class Square(Mapping):
     is_square = True
 
     def __init__(self, name: str) -> None:
-        self.name, self.bits, self.is_wifi = name, MODULATIONS[name], name.endswith("802.11")
+        self.name = name
+        self.bits = MODULATIONS[name]
+        self.is_wifi = name.endswith("802.11")
         self.parts = min(2, self.bits)
         self.depth = self.bits // self.parts
         self.scale = (self.parts * (4**self.depth - 1) / 3) ** -0.5
@@ -155,10 +165,12 @@ class Square(Mapping):
 
     def moments(self, means: Sequence[Any], variances: Sequence[Any]) -> tuple[Any, Any]:
         """A level's mean and variance from those of its independent s_i, of any number type."""
-        mean, variance = means[-1], variances[-1]
+        mean = means[-1]
+        variance = variances[-1]
         for bit in range(self.depth - 2, -1, -1):
             size = (1 << self.depth - 1 - bit) - mean
-            mean, variance = means[bit] * size, variance + variances[bit] * size * size
+            mean = means[bit] * size
+            variance = variance + variances[bit] * size * size
         return (mean, variance) if self.bits == 1 else (mean * self.scale, variance * self.scale**2)
 
     def level(self, signs: Sequence[Any]) -> Any:

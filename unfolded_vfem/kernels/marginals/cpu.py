@@ -24,8 +24,10 @@ def extrinsic_llrs(
 ) -> list[Lanes]:
     if len(prior) == 1:
         return [metric[0] - metric[1]]
-    high, low = prior[: len(prior) // 2], prior[len(prior) // 2 :]
-    width, llrs = 1 << len(low), []
+    high = prior[: len(prior) // 2]
+    low = prior[len(prior) // 2 :]
+    width = 1 << len(low)
+    llrs = []
     rows = [metric[start : start + width] for start in range(0, len(metric), width)]
     columns = [metric[start::width] for start in range(width)]
     for own, others, lines in (high, low, rows), (low, high, columns):
@@ -39,9 +41,11 @@ def extrinsic_llrs(
 def _expected_and_total(metric: list[Lanes], prior: list[Lanes], *, max_log: bool) -> list[Lanes]:
     terms = [a + b for a, b in zip(metric, pattern_weights(prior), strict=True)]
     if max_log:
-        expected, best = metric[0], terms[0]
+        expected = metric[0]
+        best = terms[0]
         for value, term in zip(metric[1:], terms[1:], strict=True):
-            expected, best = select(term > best, value, expected), maximum(term, best)
+            expected = select(term > best, value, expected)
+            best = maximum(term, best)
         return [expected, best]
     weights, peak = relative_weights(terms)
     weighted = [a * b for a, b in zip(weights, metric, strict=True)]

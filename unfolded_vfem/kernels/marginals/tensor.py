@@ -36,7 +36,8 @@ def extrinsic_llrs(metric: Tensor, prior: Tensor, max_log: bool = False) -> Tens
     bits = prior.shape[-2]
     if bits == 1:
         return metric[..., :1, :] - metric[..., 1:, :]
-    high, low = prior[..., : bits // 2, :], prior[..., bits // 2 :, :]
+    high = prior[..., : bits // 2, :]
+    low = prior[..., bits // 2 :, :]
     grid = metric.unflatten(-2, (1 << bits // 2, -1))
     of_high = _merge(grid + pattern_weights(low).unsqueeze(-3), -2, max_log)
     of_low = _merge(grid + pattern_weights(high).unsqueeze(-2), -3, max_log)

@@ -47,7 +47,8 @@ class Task(NamedTuple):
 
 def _updated(task: Task, values: Sequence[Lanes]) -> list[Lanes]:
     """One dimension's new means and extrinsics, from what `_Beliefs.inputs` lists."""
-    scheme, (field, power, keep, gain, damping, *bits) = Square(task.modulation), values
+    scheme = Square(task.modulation)
+    field, power, keep, gain, damping, *bits = values
     priors, means, llrs = (bits[i * scheme.depth : (i + 1) * scheme.depth] for i in range(3))
     if task.demap:
         levels = square_levels(scheme)
@@ -64,8 +65,11 @@ class _Beliefs:
     """One tile's `state`: for each dimension its bit means, then its extrinsics."""
 
     def __init__(self, task: Task) -> None:
-        self.task, self.scheme, self.kind = task, Square(task.modulation), task.prior.data.kind
-        self.depth, self.size = self.scheme.depth, 2 * self.scheme.depth
+        self.task = task
+        self.scheme = Square(task.modulation)
+        self.kind = task.prior.data.kind
+        self.depth = self.scheme.depth
+        self.size = 2 * self.scheme.depth
         self.state = scratch(task.dims * self.size, self.kind)
         self.symbols, self.matched = (scratch(task.dims, self.kind) for _ in range(2))
         self.prior = scratch(task.dims * self.depth, self.kind)
@@ -99,10 +103,12 @@ class _Beliefs:
 
     def field(self, tile: Tile, dim: Int) -> Lanes:
         """In four sums, so that they overlap."""
-        coupling, dims = self.task.coupling, self.task.dims
+        coupling = self.task.coupling
+        dims = self.task.dims
         row = coupling._replace(data=coupling.data + dim * dims * coupling.row_stride)
         sums = [Cell(self.matched[dim]), *(Cell(self.kind(-0.0)) for _ in range(3))]
-        each, whole = steps(unrolled=isinstance(dims, int)), dims // 4 * 4
+        each = steps(unrolled=isinstance(dims, int))
+        whole = dims // 4 * 4
         for start, stop, count in (0, whole, 4), (whole, dims, 1):
             for j in each(start, stop, count):
                 for i, partial in enumerate(sums[:count]):
@@ -135,8 +141,10 @@ def _forward(span: Span, outputs: Any, task: Task, size: int) -> None:
 
 @Kernel
 def _backward(span: Span, outputs: Any, task: Task, given: Any) -> None:
-    own, dims = _Beliefs(task), task.dims
-    size, depth = own.size, own.depth
+    own = _Beliefs(task)
+    dims = task.dims
+    size = own.size
+    depth = own.depth
     tape = scratch(task.sweeps * dims * (size + 1), own.kind)
     # The gradients of the coupling, power, matched, prior and steps; then of the state and symbols.
     counts = dims * dims, dims, dims, dims * depth, 3 * task.sweeps, dims * size, dims
@@ -146,7 +154,8 @@ def _backward(span: Span, outputs: Any, task: Task, given: Any) -> None:
     for tile in span.tiles():
         own.begin(tile)
         for sweep, dim in task.turns():
-            field, saved = own.field(tile, dim), tape + (sweep * dims + dim) * (size + 1)
+            field = own.field(tile, dim)
+            saved = tape + (sweep * dims + dim) * (size + 1)
             for item, value in enumerate([*own.of(own.state, dim), field]):
                 saved[item] = value
             own.set(dim, _updated(task, own.inputs(tile, sweep, dim, field)))
@@ -169,7 +178,8 @@ def _backward(span: Span, outputs: Any, task: Task, given: Any) -> None:
                 target[0] += value
             for item, value in enumerate(found[-size:]):
                 state[dim * size + item] = value
-            matched[dim], symbols[dim] = matched[dim] + field, 0
+            matched[dim] = matched[dim] + field
+            symbols[dim] = 0
             for j in loop(0, dims):
                 symbols[j] = fma(-field, tile.read(task.coupling, dim * dims + j), symbols[j])
                 coupling[dim * dims + j] = fma(-field, own.symbols[j], coupling[dim * dims + j])
@@ -186,7 +196,8 @@ def _backward(span: Span, outputs: Any, task: Task, given: Any) -> None:
 
 
 def _task(tensors: Sequence[Tensor], options: Sequence[Any]) -> tuple[Grid, Task, int]:
-    (frames, dims, times), sweeps = tensors[2].shape, len(tensors[6])
+    frames, dims, times = tensors[2].shape
+    sweeps = len(tensors[6])
     grid = Grid(frames, times)
     state = [x if x.stride(-1) else x[..., :1] for x in tensors[4:6]]  # zeros need no memory
     operands = [grid.input(as_rows(tensor)) for tensor in (*tensors[:4], *state)]

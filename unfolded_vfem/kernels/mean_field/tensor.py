@@ -32,13 +32,15 @@ def bit_field(scheme: Square, means: Sequence[Any], bit: int, field: Any, power:
     """How much the expected misfit falls when `bit` is 0 rather than 1."""
     if scheme.depth == 1:
         return field * (2 * scheme.scale)
-    zero, one = (level_moments(scheme, [*means[:bit], s, *means[bit + 1 :]]) for s in (1, -1))
+    zero = level_moments(scheme, [*means[:bit], 1, *means[bit + 1 :]])
+    one = level_moments(scheme, [*means[:bit], -1, *means[bit + 1 :]])
     return field * (zero[0] - one[0]) - power * (zero[1] - one[1]) * 0.5
 
 
 def update_bits(scheme: Square, bits: Any, field: Tensor, power: Tensor, step: Tensor) -> None:
     """`bits` is lists of one dimension's priors, means and extrinsics; the last two change."""
-    (priors, means, llrs), (keep, gain, damping) = bits, step.unbind()
+    priors, means, llrs = bits
+    keep, gain, damping = step.unbind()
     for bit in range(scheme.depth):
         llrs[bit] = keep * llrs[bit] + gain * bit_field(scheme, means, bit, field, power)
         target = torch.tanh((priors[bit] + llrs[bit]) / 2)
@@ -49,20 +51,24 @@ class _Dimension(Mapping):
     """One part of a square constellation."""
 
     def __init__(self, scheme: Square) -> None:
-        self.table, self.parts = scheme.table, 1  # type: ignore[method-assign]
+        self.table = scheme.table  # type: ignore[method-assign]
+        self.parts = 1
         self.bits = self.depth = scheme.depth
 
 
 def sweeps_tensor(*args: Any) -> tuple[Tensor, Tensor]:
     coupling, power, matched, prior, mean, extrinsic, steps, first, name, demap = args
-    scheme, dims = Square(name), mean.shape[1]
-    means, llrs = ([list(row.unbind(1)) for row in x.unbind(1)] for x in (mean, extrinsic))
+    scheme = Square(name)
+    dims = mean.shape[1]
+    means = [list(row.unbind(1)) for row in mean.unbind(1)]
+    llrs = [list(row.unbind(1)) for row in extrinsic.unbind(1)]
     symbols = [scheme.level(bits) for bits in means]
     for step in steps.unbind():
         for dim in [*range(first, dims), *range(first)]:
             field = matched[:, dim] - (coupling[:, dim] * torch.stack(symbols, 1)).sum(1)
             if demap:
-                own, one = prior[:, dim : dim + 1], _Dimension(scheme)
+                own = prior[:, dim : dim + 1]
+                one = _Dimension(scheme)
                 cavity = field[:, None], power[:, dim : dim + 1].expand_as(field[:, None])
                 found = one.by_dimension(one.demap(*cavity, one.by_user(own)))
                 llrs[dim] = list(found[:, 0].unbind(1))
@@ -71,5 +77,6 @@ def sweeps_tensor(*args: Any) -> tuple[Tensor, Tensor]:
                 bits = prior[:, dim].unbind(1), means[dim], llrs[dim]
                 update_bits(scheme, bits, field, power[:, dim], step)
             symbols[dim] = scheme.level(means[dim])
-    mean, extrinsic = (torch.stack([torch.stack(r, 1) for r in x], 1) for x in (means, llrs))
+    mean = torch.stack([torch.stack(r, 1) for r in means], 1)
+    extrinsic = torch.stack([torch.stack(r, 1) for r in llrs], 1)
     return mean, extrinsic

@@ -18,7 +18,8 @@ def _add_product(total: list[Lanes], a: Number, b: Number) -> None:
 def equations(options: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
     response, received, whitening, amplitudes = inputs
     parts, size = map(int, options.split())  # of a symbol, and of a sample
-    users, zero = len(amplitudes), DOUBLE(0)
+    users = len(amplitudes)
+    zero = DOUBLE(0)
     # Column `users` is the received signal.
     sums = {
         (i, j): [zero] * (1 if i == j else parts)
@@ -31,8 +32,10 @@ def equations(options: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
         scaled = [scale * x for x in row]
         for (i, j), total in sums.items():
             _add_product(total, scaled[i * size :][:size], scaled[j * size :][:size])
-    dims, gains = users * parts, [*map(DOUBLE, amplitudes), DOUBLE(1)]
-    gram, matched = [zero] * dims * dims, []
+    dims = users * parts
+    gains = [*map(DOUBLE, amplitudes), DOUBLE(1)]
+    gram = [zero] * dims * dims
+    matched = []
     energy = sums.pop((users, users))
     for (i, j), total in sums.items():
         real, *imaginary = (gains[i] * gains[j] * x for x in total)
@@ -42,6 +45,7 @@ def equations(options: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
         block = {(p, p): real for p in range(parts)}
         block |= {(0, 1): -imaginary[0], (1, 0): imaginary[0]} if imaginary else {}
         for (p, q), value in block.items():
-            a, b = i * parts + p, j * parts + q
+            a = i * parts + p
+            b = j * parts + q
             gram[a * dims + b] = gram[b * dims + a] = value
     return [gram, matched, energy]

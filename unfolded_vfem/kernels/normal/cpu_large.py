@@ -13,7 +13,8 @@ from ..simd.trace import Cell, loop
 
 @Kernel
 def _equations(span: Span, outputs: Any, inputs: Any, sizes: Any) -> None:
-    (gram, matched, energy), (response, received, whitening, amplitudes) = outputs, inputs
+    gram, matched, energy = outputs
+    response, received, whitening, amplitudes = inputs
     chips, users, noise_rows = sizes
     columns = scratch(2 * chips * (users + 1), DOUBLE)  # the last is the received signal
     allocated()
@@ -21,7 +22,8 @@ def _equations(span: Span, outputs: Any, inputs: Any, sizes: Any) -> None:
     def product(i: Any, j: Any) -> tuple[Any, Any]:
         sums = [Cell(DOUBLE(0)) for _ in range(4)]
         for chip in loop(0, chips):
-            a, b = (columns + 2 * (column * chips + chip) for column in (i, j))
+            a = columns + 2 * (i * chips + chip)
+            b = columns + 2 * (j * chips + chip)
             for total, (p, q) in zip(sums, [(0, 0), (1, 1), (0, 1), (1, 0)], strict=True):
                 total.value = fma(a[p], b[q], total.value)
         return sums[0].value + sums[1].value, sums[2].value - sums[3].value
@@ -47,7 +49,9 @@ def _equations(span: Span, outputs: Any, inputs: Any, sizes: Any) -> None:
 
 
 def fill(outputs: list[Tensor], *inputs: Tensor) -> list[Tensor]:
-    (frames, chips, times, _), users = inputs[1].shape, inputs[3].shape[1]
-    grid, sizes = Grid(frames, times), (chips, users, inputs[2].shape[1])
+    frames, chips, times, _ = inputs[1].shape
+    users = inputs[3].shape[1]
+    grid = Grid(frames, times)
+    sizes = (chips, users, inputs[2].shape[1])
     grid.run(_equations, outputs, [*map(grid.input, inputs)], sizes, cost=2 * chips * users * users)
     return outputs

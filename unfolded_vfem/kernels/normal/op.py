@@ -14,7 +14,8 @@ _fill_large = lazy("normal.cpu_large:fill")  # it has no gradient
 
 
 def _empty(response: Tensor, *rest: Any) -> Any:
-    (frames, _, times, _), (amplitudes, options) = response.shape, rest[-2:]
+    frames, _, times, _ = response.shape
+    amplitudes, options = rest[-2:]
     dims = amplitudes.shape[1] * int(options[0])
     return [
         response.new_empty(frames, n, times, 1, dtype=torch.float64) for n in (dims * dims, dims, 1)
@@ -50,7 +51,8 @@ def varying_equations(
     _, chips, users, _ = response.shape
     inputs = _by_part(response.flatten(1, 2)), _by_part(received), whitening[..., None]
     options = f"{parts} {2 if received.is_complex() else 1}"
-    tensors, is_large = (*inputs, amplitudes[..., None, None]), chips * users**2 > _MOST_PRODUCTS
+    tensors = (*inputs, amplitudes[..., None, None])
+    is_large = chips * users**2 > _MOST_PRODUCTS
     if is_large and parts == 2 and runs_untaped(backend, *tensors):
         found = _fill_large(_empty(*tensors, options), *tensors)
     else:

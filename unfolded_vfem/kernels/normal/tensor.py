@@ -29,10 +29,8 @@ def normal_equations(
 def varying_twin(*inputs: Tensor, parts: int) -> tuple[Tensor, ...]:
     """From the tensors that op.py describes."""
     response, received, whitening, amplitudes = (x.double() for x in inputs)
-    response, received = (
-        torch.complex(*x.unbind(-1)) if x.shape[-1] == 2 else x[..., 0]
-        for x in (response, received)
-    )
+    response = torch.complex(*response.unbind(-1)) if response.shape[-1] == 2 else response[..., 0]
+    received = torch.complex(*received.unbind(-1)) if received.shape[-1] == 2 else received[..., 0]
     gains = amplitudes[:, None, :, :, 0] * whitening[:, :, None, :, 0]
     channel = as_real(response.unflatten(1, (received.shape[1], -1)) * gains, parts)
     received = as_real(received * whitening[..., 0], 1)

@@ -16,7 +16,8 @@ from ..simd.trace import Cell, Int, least, loop
 
 @Kernel
 def _run(tensors: Any, sizes: Any, start: Int, stop: Int) -> None:
-    (bits, starts, sources, outputs, result), (given, computed, length) = tensors, sizes
+    bits, starts, sources, outputs, result = tensors
+    given, computed, length = sizes
     values = Pointer(scratch(given + computed, Kind(True, 1)).address, ir.IntType(64))
     allocated()
     for first in loop(start, stop, 64):

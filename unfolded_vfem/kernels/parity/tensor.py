@@ -15,12 +15,15 @@ from torch.nn.functional import pad
 def run_tensor(
     bits: Tensor, starts: Tensor, sources: Tensor, outputs: Tensor, levels: Sequence[int]
 ) -> Tensor:
-    values, first, begin = pad(bits.mT.to(torch.uint8), (0, 0, 0, len(starts) - 1)), 0, 0
+    values = pad(bits.mT.to(torch.uint8), (0, 0, 0, len(starts) - 1))
+    first = 0
+    begin = 0
     for last, end in zip(levels[::2], levels[1::2], strict=True):
         sums = pad(
             values.index_select(0, sources[begin:end]).cumsum(0, dtype=torch.uint8), (0, 0, 1, 0)
         )
         edges = sums.index_select(0, starts[first : last + 1] - begin)
         values.narrow(0, bits.shape[1] + first, last - first).copy_(edges[1:] - edges[:-1] & 1)
-        first, begin = last, end
+        first = last
+        begin = end
     return values.index_select(0, outputs).mT.contiguous().bool()

@@ -22,7 +22,8 @@ _SIDE = 4  # of a square of correlations, which fills a vector
 
 def _products(span: Span, matrix: Operand, rows: Operand, sizes: Any) -> Iterator[Any]:
     """Each tile, with an iterator over its (row, product)."""
-    (height, width), kind = sizes, matrix.data.kind
+    height, width = sizes
+    kind = matrix.data.kind
     inputs = scratch(width, kind)
     allocated()
 
@@ -63,7 +64,8 @@ def _residual_energy(span: Span, outputs: Any, target: Operand, *inputs: Any) ->
 
 
 def _run(kernel: Kernel, out: Tensor, matrix: Tensor, rows: Tensor, *others: Tensor) -> Tensor:
-    grid, (height, width) = Grid(out.shape[0], rows.shape[2]), matrix.shape[1:3]
+    grid = Grid(out.shape[0], rows.shape[2])
+    height, width = matrix.shape[1:3]
     operands = [grid.input(as_rows(tensor)) for tensor in (*others, matrix, rows)]
     grid.run(kernel, [as_rows(out)], *operands, (height, width), cost=height * width)
     return out
@@ -103,8 +105,10 @@ def _square_of_sums(left: list[Vectors], right: list[Vectors], vectors: Int) -> 
 @Kernel
 def _correlate(tensors: list[Pointer], sizes: Any, is_own: bool, start: Int, stop: Int) -> None:
     """`is_own` says that the two sides are the same, so that half of the products will do."""
-    (left, right, out), (height, width, times) = tensors, sizes
-    vectors, found = (times + WIDTH - 1) // WIDTH, local(1, out.kind)
+    left, right, out = tensors
+    height, width, times = sizes
+    vectors = (times + WIDTH - 1) // WIDTH
+    found = local(1, out.kind)
     lefts = scratch(height * vectors, out.kind)
     rights = lefts if is_own else scratch(width * vectors, out.kind)
     allocated()
@@ -126,7 +130,8 @@ def _correlate(tensors: list[Pointer], sizes: Any, is_own: bool, start: Int, sto
 
 
 def correlate(left: Tensor, right: Tensor) -> Tensor:
-    (frames, height, times), width = left.shape, right.shape[1]
+    frames, height, times = left.shape
+    width = right.shape[1]
     out = left.new_empty(frames, height, width)
     tensors = left.contiguous(), right.contiguous(), out
     run = partial(_correlate, tensors, (height, width, times), left is right)
@@ -136,8 +141,10 @@ def correlate(left: Tensor, right: Tensor) -> Tensor:
 
 @Kernel
 def _correlate_each(span: Span, outputs: Any, left: Operand, right: Operand, sizes: Any) -> None:
-    (height, width, depth), kind = sizes, left.data.kind
-    row, columns = scratch(2 * depth, kind), scratch(2 * width * depth, kind)
+    height, width, depth = sizes
+    kind = left.data.kind
+    row = scratch(2 * depth, kind)
+    columns = scratch(2 * width * depth, kind)
     allocated()
 
     def fetch(target: Vectors, tile: Tile, operand: Operand, first: Any, count: Int) -> None:
@@ -153,7 +160,8 @@ def _correlate_each(span: Span, outputs: Any, left: Operand, right: Operand, siz
                 sums = [(Cell(kind(0)), Cell(kind(0))) for _ in chosen]
                 for s in loop(0, depth):
                     for j, (real, imaginary) in zip(chosen, sums, strict=True):
-                        a, b = row + 2 * s, columns + 2 * (j * depth + s)
+                        a = row + 2 * s
+                        b = columns + 2 * (j * depth + s)
                         real.value = fma(a[1], b[1], fma(a[0], b[0], real.value))
                         imaginary.value = fma(-a[0], b[1], fma(a[1], b[0], imaginary.value))
                 for j, parts in zip(chosen, sums, strict=True):
@@ -161,8 +169,10 @@ def _correlate_each(span: Span, outputs: Any, left: Operand, right: Operand, siz
 
 
 def correlate_each(left: Tensor, right: Tensor) -> Tensor:
-    (frames, height, depth, times), width = left.shape, right.shape[1]
-    out, grid = left.new_empty(frames, height, width, times), Grid(frames, times)
+    frames, height, depth, times = left.shape
+    width = right.shape[1]
+    out = left.new_empty(frames, height, width, times)
+    grid = Grid(frames, times)
     *inputs, parts = (
         torch.view_as_real(x.resolve_conj().flatten(1, 2)) for x in (left, right, out)
     )

@@ -12,8 +12,10 @@ from . import tensor
 _TYPES = torch.float32, torch.float64
 _SHORTEST = 16  # symbols: a vector's
 _LARGEST = 1 << 16  # numbers of a frame, which `correlate` copies to where they stay in the cache
-_multiply, _residual_energy = lazy("products.cpu:multiply"), lazy("products.cpu:residual_energy")
-_correlate, _correlate_each = lazy("products.cpu:correlate"), lazy("products.cpu:correlate_each")
+_multiply = lazy("products.cpu:multiply")
+_residual_energy = lazy("products.cpu:residual_energy")
+_correlate = lazy("products.cpu:correlate")
+_correlate_each = lazy("products.cpu:correlate_each")
 
 
 def _fits(backend: str, rows: Tensor, *others: Tensor) -> bool:

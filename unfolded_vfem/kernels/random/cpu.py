@@ -20,7 +20,8 @@ def _mix(z: Int) -> Int:
 @Kernel
 def _words(out: Pointer, pairs: Int, key: Int, first: Int, start: Int, stop: Int) -> None:
     for frame in loop(start, stop):
-        seed, row = _mix(key + (first + frame) * GOLDEN), out + frame * pairs
+        seed = _mix(key + (first + frame) * GOLDEN)
+        row = out + frame * pairs
         for i in loop(0, pairs):
             row[i] = _mix(seed + i * GOLDEN)
 
@@ -35,7 +36,8 @@ def words(key: int, first: int, frames: int, count: int) -> Tensor:
 @Kernel
 def _shuffle(draws: Pointer, order: Pointer, length: Int, start: Int, stop: Int) -> None:
     for row in loop(start, stop):
-        source, target = draws + row * length, order + row * length
+        source = draws + row * length
+        target = order + row * length
         for i in loop(0, length):
             other = source[i] * (i + 1) >> 32
             target[i] = target[other]
@@ -43,7 +45,8 @@ def _shuffle(draws: Pointer, order: Pointer, length: Int, start: Int, stop: Int)
 
 
 def shuffle(draws: Tensor) -> Tensor:
-    order, length = draws.new_empty(draws.shape), draws.shape[-1]
+    order = draws.new_empty(draws.shape)
+    length = draws.shape[-1]
     run = partial(_shuffle, draws.contiguous(), order, length)
     in_threads(run, draws.numel() // length, 1, 10 * draws.numel())
     return order

@@ -11,14 +11,18 @@ from torch import Tensor
 from ..library import lazy
 from .tensor import MIXERS, shuffle_tensor, words_tensor
 
-_cpu_words, _cpu_shuffle = lazy("random.cpu:words"), lazy("random.cpu:shuffle")
+_cpu_words = lazy("random.cpu:words")
+_cpu_shuffle = lazy("random.cpu:shuffle")
 
 
 class FrameRandom:
     """Draws for the frames `first` to `first + frames`. Each `stream` number is independent."""
 
     def __init__(self, key: int, first: int, frames: int, device: torch.device) -> None:
-        self.key, self.first, self.frames, self.device = key, first, frames, device
+        self.key = key
+        self.first = first
+        self.frames = frames
+        self.device = device
 
     def words(self, stream: int, *shape: int) -> Tensor:
         """Uniform int32 of shape [frames, *shape]."""

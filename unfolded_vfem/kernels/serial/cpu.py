@@ -39,10 +39,16 @@ class _Reduction:
     def __init__(
         self, problem: Problem, store: _Store, step: Step, memory: Vectors, work: Vectors
     ) -> None:
-        self.problem, self.step, self.size, self.kind = problem, step, step.size, memory.kind
-        self.source, self.target = memory + step.place, memory + step.kept_place
-        self.sources, self.dropped = store.sources + step.sources, step.size - step.kept_size
-        self.pivots, self.work = work, work + problem.dims
+        self.problem = problem
+        self.step = step
+        self.size = step.size
+        self.kind = memory.kind
+        self.source = memory + step.place
+        self.target = memory + step.kept_place
+        self.sources = store.sources + step.sources
+        self.dropped = step.size - step.kept_size
+        self.pivots = work
+        self.work = work + problem.dims
         self.next_tile = store.length * WIDTH * (1 if self.kind.is_double else 2)
 
     def _index(self, i: Index) -> Int:
@@ -62,7 +68,8 @@ class _Reduction:
                 own[j] = entry[0]
 
     def _update(self, own: Vectors, i: Int) -> None:
-        done, earlier = 0, least(i, self.dropped)
+        done = 0
+        earlier = least(i, self.dropped)
         for count in 8, 4, 1:
             whole = earlier // count * count
             for first in loop(done, whole, count):
@@ -76,7 +83,9 @@ class _Reduction:
             done = whole
 
     def run(self, tile: Tile) -> None:
-        problem, size, dropped = self.problem, self.size, self.dropped
+        problem = self.problem
+        size = self.size
+        dropped = self.dropped
         for i in loop(0, size):
             kept = self.target + (row_place(self.step.kept_size, i - dropped) - dropped)
             own = (self.work + row_place(size, i)).choose(i < dropped, kept)
@@ -98,7 +107,8 @@ def _descend(span: Span, outputs: Any, shared: Any, steps: Any, count: Int) -> N
 
     def descend(tile: Tile, kind: Any) -> None:
         start = Vectors(store.memory.value, DOUBLE) + tile.number * store.length
-        memory, fields = Vectors(start.address, kind), len(Step._fields)
+        memory = Vectors(start.address, kind)
+        fields = len(Step._fields)
         for index in loop(0, count):
             step = Step._make(steps[index * fields + field] for field in range(fields))
             _Reduction(problem, store, step, memory, Vectors(work.address, kind)).run(tile)
@@ -121,12 +131,13 @@ class KernelCavities:
 
     def __init__(self, inputs: Sequence[Tensor], parts: int, widest: float) -> None:
         frames, dims, times = inputs[2].shape
-        self.grid, self.plan = Grid(frames, times), plan_of(dims, parts)
-        self.shape, self.parts, self.user = (frames, parts, times), parts, 0
-        self.equations, self.prior = (
-            inputs[:2],
-            [x.clone(memory_format=torch.contiguous_format) for x in inputs[2:]],
-        )
+        self.grid = Grid(frames, times)
+        self.plan = plan_of(dims, parts)
+        self.shape = (frames, parts, times)
+        self.parts = parts
+        self.user = 0
+        self.equations = inputs[:2]
+        self.prior = [x.clone(memory_format=torch.contiguous_format) for x in inputs[2:]]
         self.rows = [x.split(parts, 1) for x in self.prior]
         is_mild = None
         if inputs[2].dtype == torch.float32 and not self.grid.is_folded:  # a tile is of one frame
@@ -143,10 +154,8 @@ class KernelCavities:
 
     def cavity(self) -> tuple[Tensor, Tensor]:
         shift, precision = (self.prior[0].new_empty(self.shape) for _ in range(2))
-        outputs, (steps, depth, size) = (
-            [as_rows(shift), as_rows(precision)],
-            self.plan.descents[self.user],
-        )
+        outputs = [as_rows(shift), as_rows(precision)]
+        steps, depth, size = self.plan.descents[self.user]
         self.grid.run(_descend, outputs, self.shared, steps, depth, cost=size**3)
         return shift, precision
 

@@ -60,7 +60,8 @@ def _sources(node: Node, turn: int) -> Any:
 
 
 def _descents(dims: int, parts: int, places: list[int]) -> list[list[tuple[Node, Node]]]:
-    path, descents = [Node(0, dims, GIVEN)], []
+    path = [Node(0, dims, GIVEN)]
+    descents = []
     for done in range(0, dims, parts):
         pairs = []
         while done >= path[-1].first + path[-1].size:
@@ -80,7 +81,8 @@ def _descents(dims: int, parts: int, places: list[int]) -> list[list[tuple[Node,
 
 @lru_cache(maxsize=8)
 def plan_of(dims: int, parts: int) -> Plan:
-    places, users = [0], dims // parts
+    places = [0]
+    users = dims // parts
     while users > 1:
         users = -(-users // 2)
         places.append(places[-1] + row_place(users * parts, users * parts) + users * parts)

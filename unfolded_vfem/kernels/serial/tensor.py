@@ -16,11 +16,14 @@ class TensorCavities:
     """Takes the inputs of `gaussian.cavity`. Users, of `parts` dimensions each, go in order."""
 
     def __init__(self, *inputs: Tensor, parts: int) -> None:
-        self.mean, self.parts, self.done = inputs[2], parts, 0
+        self.mean = inputs[2]
+        self.parts = parts
+        self.done = 0
         self.variance, covariance, solution, explained, _ = posterior_tensor(*inputs)
         inverse = 1 / self.variance
         self.coupling = -covariance * inverse.unsqueeze(-1) * inverse.unsqueeze(-2)
-        self.innovation, self.power = solution * inverse, explained * inverse
+        self.innovation = solution * inverse
+        self.power = explained * inverse
         self.share = covariance.diagonal(0, -2, -1) * inverse
 
     def cavity(self) -> tuple[Tensor, Tensor]:

@@ -55,8 +55,10 @@ def _announce() -> None:
 
 def _machine_code(source: str) -> bytes:
     _announce()
-    machine, module = _machine(), binding.parse_assembly(source)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    machine = _machine()
+    module = binding.parse_assembly(source)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     module.verify()
     options = binding.create_pipeline_tuning_options(speed_level=1)
     options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False

@@ -34,7 +34,8 @@ class _Bits:
 
 def power_of_two(exponent: Lanes, kind: Kind) -> Lanes:
     """2 ** exponent, or zero below the normal range."""
-    code, bits = Emitter.code, _Bits(kind)
+    code = Emitter.code
+    bits = _Bits(kind)
     whole = code.fptosi(maximum(exponent, -bits.bias).value, ir.VectorType(I32, kind.width))
     biased = code.add(code.sext(whole, bits.type), bits(bits.bias))
     return Lanes(code.bitcast(code.shl(biased, bits(bits.mantissa)), kind.type), kind)
@@ -42,21 +43,24 @@ def power_of_two(exponent: Lanes, kind: Kind) -> Lanes:
 
 def exponent_of(value: Lanes, kind: Kind) -> Lanes:
     """floor(log2(value)). Zero gives the lowest exponent."""
-    code, bits = Emitter.code, _Bits(value.kind)
+    code = Emitter.code
+    bits = _Bits(value.kind)
     whole = code.sub(code.lshr(bits.of(value), bits(bits.mantissa)), bits(bits.bias))
     return Lanes(code.sitofp(code.trunc(whole, ir.VectorType(I32, kind.width)), kind.type), kind)
 
 
 def inverse_magnitude(value: Lanes) -> Lanes:
     """2 ** -exponent_of(value), which brings a positive value into [1, 2)."""
-    code, bits = Emitter.code, _Bits(value.kind)
+    code = Emitter.code
+    bits = _Bits(value.kind)
     exponent = code.and_(bits.of(value), bits(2 * bits.bias + 1 << bits.mantissa))
     flipped = code.sub(bits(2 * bits.bias << bits.mantissa), exponent)
     return value.like(code.bitcast(flipped, value.kind.type))
 
 
 def _mantissa_of(value: Lanes) -> Lanes:
-    code, bits = Emitter.code, _Bits(value.kind)
+    code = Emitter.code
+    bits = _Bits(value.kind)
     fraction = code.and_(bits.of(value), bits((1 << bits.mantissa) - 1))
     return value.like(
         code.bitcast(code.or_(fraction, bits(bits.bias << bits.mantissa)), value.kind.type)
@@ -65,7 +69,8 @@ def _mantissa_of(value: Lanes) -> Lanes:
 
 def times_sign(value: Lanes, other: Lanes) -> Lanes:
     """`value`, negated where the sign bit of `other` is set."""
-    code, bits = Emitter.code, _Bits(value.kind)
+    code = Emitter.code
+    bits = _Bits(value.kind)
     sign = code.and_(bits.of(other), bits.of(value.kind(-0.0)))
     flipped = code.bitcast(code.xor(bits.of(value), sign), value.kind.type)
     return value.like(flipped, (value, lambda g: times_sign(g, other)))
@@ -73,7 +78,8 @@ def times_sign(value: Lanes, other: Lanes) -> Lanes:
 
 def exp(power: Lanes, kind: Kind | None = None) -> Lanes:
     """e ** power for power <= 0, with the digits of its own kind and the range of `kind`."""
-    kind, bits = kind or power.kind, _Bits(power.kind)
+    kind = kind or power.kind
+    bits = _Bits(power.kind)
     x = maximum(power.kind(-709.0 if kind.is_double else -88.0), power)
     # Adding this rounds to a whole number, and leaves that with its bias in the lowest bits.
     rounder = 1.5 * 2**bits.mantissa + bits.bias
@@ -94,8 +100,10 @@ def exp(power: Lanes, kind: Kind | None = None) -> Lanes:
 
 def _aligned(top: Lanes, bottom: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """a, b and n with top / bottom = 2^n a / b, and a / b within a factor of 1.5 of one."""
-    code, bits = Emitter.code, _Bits(top.kind)
-    a, b = (maximum(top.kind(2.0 ** (3 - bits.bias)), x) for x in (top, bottom))
+    code = Emitter.code
+    bits = _Bits(top.kind)
+    a = maximum(top.kind(2.0 ** (3 - bits.bias)), top)
+    b = maximum(top.kind(2.0 ** (3 - bits.bias)), bottom)
     # A float's bits, read as an integer, are nearly its logarithm.
     distance = code.add(code.sub(bits.of(a), bits.of(b)), bits(1 << bits.mantissa - 1))
     whole = code.ashr(distance, bits(bits.mantissa))
@@ -112,11 +120,14 @@ def _aligned_narrowly(top: Lanes, bottom: Lanes, kind: Kind) -> tuple[Lanes, Lan
 
 def log_ratio(top: Lanes, bottom: Any, kind: Kind | None = None) -> Lanes:
     """log(top / bottom). Zero counts as a number near the smallest normal one."""
-    kind, bottom = kind or top.kind, top.kind(bottom)
+    kind = kind or top.kind
+    bottom = top.kind(bottom)
     pieces = _aligned(top, bottom) if kind == top.kind else _aligned_narrowly(top, bottom, kind)
     a, b, doublings = pieces  # so the series of atanh is short
-    s, terms = (a - b) / (a + b), 11 if kind.is_double else 5
-    series, square = kind(2 / (2 * terms - 1)), s * s
+    s = (a - b) / (a + b)
+    terms = 11 if kind.is_double else 5
+    series = kind(2 / (2 * terms - 1))
+    square = s * s
     for term in range(terms - 2, -1, -1):
         series = fma(series, square, 2 / (2 * term + 1))
     rules = (top, lambda g: top.kind(g) / top), (bottom, lambda g: -top.kind(g) / bottom)
@@ -127,7 +138,8 @@ def soft_bit(llr: Lanes) -> tuple[Lanes, Lanes]:
     """tanh(llr / 2) and 1 - tanh(llr / 2) ** 2, the second without cancellation."""
     odds = exp(-abs(llr))
     likelier = 1 / (1 + odds)
-    mean, variance = times_sign((1 - odds) * likelier, llr), 4 * odds * likelier * likelier
+    mean = times_sign((1 - odds) * likelier, llr)
+    variance = 4 * odds * likelier * likelier
     return (
         mean.with_rules((llr, lambda g: 0.5 * g * variance)),
         variance.with_rules((llr, lambda g: -g * mean * variance)),

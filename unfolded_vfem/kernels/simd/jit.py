@@ -45,7 +45,8 @@ class Prepared:
     """An argument of many calls, which is looked through only once."""
 
     def __init__(self, argument: Any) -> None:
-        self.argument, self.values = argument, list[Any]()
+        self.argument = argument
+        self.values = list[Any]()
         (self.fixed,) = _describe([argument], self.values)
 
 
@@ -100,7 +101,9 @@ def _swap_float_mode(mode: Any) -> Any:
     """Set this thread's x86 floating-point mode, and return the old one."""
     if platform.machine().lower() not in ("x86_64", "amd64"):
         return mode
-    code, old, new = Emitter.code, Emitter.entry.alloca(I32), Emitter.entry.alloca(I32)
+    code = Emitter.code
+    old = Emitter.entry.alloca(I32)
+    new = Emitter.entry.alloca(I32)
     code.store(mode, new)
     call("llvm.x86.sse.stmxcsr", ir.VoidType(), code.bitcast(old, BYTES))
     call("llvm.x86.sse.ldmxcsr", ir.VoidType(), code.bitcast(new, BYTES))
@@ -115,7 +118,8 @@ class Kernel:
     """
 
     def __init__(self, body: Callable[..., None]) -> None:
-        self.body, self.compiled = body, dict[Any, Any]()
+        self.body = body
+        self.compiled = dict[Any, Any]()
 
     def _write(self, arguments: tuple[Any, ...]) -> str:
         """Its one parameter is a buffer of 64-bit words: the working memory, then the values."""
@@ -123,8 +127,10 @@ class Kernel:
         function = ir.Function(module, ir.FunctionType(I64, [BYTES]), "kernel")
         function.attributes.alignstack = 64  # or spilled vectors straddle cache lines
         function.attributes.add("nounwind")  # llvmlite prints no alignment on its own
-        top, work = function.append_basic_block(), function.append_basic_block()
-        Emitter.entry, Emitter.code = ir.IRBuilder(top), ir.IRBuilder(work)
+        top = function.append_basic_block()
+        work = function.append_basic_block()
+        Emitter.entry = ir.IRBuilder(top)
+        Emitter.code = ir.IRBuilder(work)
         buffer = Pointer(function.args[0], I64)
         words = (buffer[index] for index in itertools.count())
         Emitter.arena = Arena(next(words), next(words))
@@ -155,7 +161,8 @@ class Kernel:
             memory = torch.empty(size, dtype=torch.uint8, device="cpu")
             place = memory.data_ptr(), size
             if size <= _KEPT_BYTES:
-                _WORKSPACE.memory, _WORKSPACE.place = memory, place
+                _WORKSPACE.memory = memory
+                _WORKSPACE.place = place
             function(pack(*place, *values))
 
 

@@ -60,7 +60,8 @@ class Kind:
         return Lanes(self.type([self.scalar(float(lane)) for lane in range(self.width)]), self)
 
 
-SINGLE, DOUBLE = Kind(False), Kind(True)
+SINGLE = Kind(False)
+DOUBLE = Kind(True)
 
 
 class Scalar(Symbol):
@@ -97,7 +98,9 @@ class Lanes(Symbol):
 
     def __init__(self, value: Any, kind: Kind, *rules: Rule) -> None:
         super().__init__(value)
-        self.kind, self.rules, self.serial = kind, rules, next(_SERIALS)
+        self.kind = kind
+        self.rules = rules
+        self.serial = next(_SERIALS)
 
     def like(self, value: Any, *rules: Rule) -> "Lanes":
         return Lanes(value, self.kind, *rules)
@@ -132,7 +135,8 @@ class Lanes(Symbol):
             (self, lambda g: g / other), (other, lambda g: -g / other * result)
         )
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __rsub__(self, other: Any) -> "Lanes":
         return self.kind(other) - self
@@ -162,7 +166,8 @@ class Lanes(Symbol):
 def select(mask: Mask, then: Any, otherwise: Any) -> Lanes:
     """One of the two must be a vector."""
     kind = (then if isinstance(then, Lanes) else otherwise).kind
-    then, otherwise = kind(then), kind(otherwise)
+    then = kind(then)
+    otherwise = kind(otherwise)
     rules = (then, lambda g: select(mask, g, 0)), (otherwise, lambda g: select(mask, 0, g))
     return then.like(Emitter.code.select(mask.value, then.value, otherwise.value), *rules)
 
@@ -183,7 +188,8 @@ def clamp(value: Lanes, low: Any, high: Any) -> Lanes:
 
 def fma(a: Lanes, b: Any, c: Any) -> Lanes:
     """a * b + c, in one instruction where the CPU has it."""
-    b, c = a.kind(b), a.kind(c)
+    b = a.kind(b)
+    c = a.kind(c)
     rules = (a, lambda g: g * b), (b, lambda g: g * a), (c, _same)
     return a.like(a.builtin("fmuladd", b, c), *rules)
 

@@ -46,7 +46,8 @@ def pieces(length: Int) -> Iterator[tuple[Int, int]]:
 
 
 def transposed(rows: list[Lanes]) -> list[Lanes]:
-    size, half = len(rows), len(rows) // 2
+    size = len(rows)
+    half = len(rows) // 2
     zips = [[start + i // 2 + i % 2 * size for i in range(size)] for start in (0, half)]
     for _ in range(size.bit_length() - 1):
         pairs = [(rows[i].value, rows[i + half].value) for i in range(half)]
@@ -58,13 +59,15 @@ class Bundle:
     """The rows `chosen[0:width]`, one for each lane. Rows may repeat."""
 
     def __init__(self, chosen: Pointer, width: int) -> None:
-        self.chosen, self.width = chosen, width
+        self.chosen = chosen
+        self.width = width
 
     def _start(self, lines: Lines, lane: Index, first: Index) -> Pointer:
         return lines.data + (self.chosen[lane] * lines.stride + first)
 
     def _move(self, tile: Vectors, lines: Lines, first: Index, count: Index, inward: bool) -> None:
-        width, count = self.width, least(as_int(count), lines.length - first)
+        width = self.width
+        count = least(as_int(count), lines.length - first)
         with when(count >= WIDTH):
             starts = [self._start(lines, lane, first) for lane in range(width)]
             for block in loop(0, count, WIDTH):
@@ -101,9 +104,11 @@ class Bundle:
 
     def move_permuted(self, tile: Vectors, lines: Lines, orders: Any, *, inward: bool) -> None:
         """Between tile[order[i]] and the rows' element i. `orders` is their `Lines` and number."""
-        (places, count), length = orders, lines.length
+        places, count = orders
+        length = lines.length
         for lane in loop(0, self.width):
-            row, own = self._start(lines, lane, 0), tile.scalars + lane
+            row = self._start(lines, lane, 0)
+            own = tile.scalars + lane
             order = places.data + self.chosen[lane] % count * places.stride
             for at, size in pieces(length):
                 if size > 1:

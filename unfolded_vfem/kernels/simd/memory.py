@@ -69,7 +69,8 @@ class Pointer(Symbol):
         return [Lanes(shuffle(whole, whole, own), self.kind) for own in picks]
 
     def store_interlaced(self, offset: Index, vectors: list[Lanes]) -> None:
-        group, width = len(vectors), self.kind.width
+        group = len(vectors)
+        width = self.kind.width
         whole = concatenated([self.kind(vector).value for vector in vectors])
         picks = [item * width + lane for lane in range(width) for item in range(group)]
         wide = Kind(self.kind.is_double, width * group)
@@ -80,7 +81,8 @@ class Vectors:
     """An array of vectors. `array + n` starts n vectors later."""
 
     def __init__(self, address: Any, kind: Kind) -> None:
-        self.address, self.kind = Emitter.code.bitcast(address, kind.type.as_pointer()), kind
+        self.address = Emitter.code.bitcast(address, kind.type.as_pointer())
+        self.kind = kind
 
     def __add__(self, offset: Index) -> "Vectors":
         return Vectors(Emitter.code.gep(self.address, [index_value(offset)]), self.kind)
@@ -116,13 +118,15 @@ class Arena:
 
     def __init__(self, address: Int, size: Int) -> None:
         self.address = Pointer(Emitter.code.inttoptr(address.value, BYTES), ir.IntType(8))
-        self.size, self.used = size, as_int(0)
+        self.size = size
+        self.used = as_int(0)
 
 
 def scratch(count: Index, kind: Kind) -> Vectors:
     """Uninitialised working memory. Ask for all of it before `allocated()`."""
     arena = Emitter.arena
-    start, size = arena.address + arena.used, count * (kind.width * (8 if kind.is_double else 4))
+    start = arena.address + arena.used
+    size = count * (kind.width * (8 if kind.is_double else 4))
     arena.used = (arena.used + size + 63) // 64 * 64
     return Vectors(start.value, kind)
 

@@ -27,7 +27,8 @@ class Operand(NamedTuple):
 
 
 def _operand(tensor: Tensor, *, varies: bool) -> Operand:
-    (frames, _, times, group), strides = tensor.shape, tensor.stride()
+    frames, _, times, group = tensor.shape
+    strides = tensor.stride()
     if (group > 1 and strides[3] != 1) or (times > 1 and strides[2] != group):
         tensor = tensor.contiguous()
         strides = tensor.stride()
@@ -43,7 +44,8 @@ class Grid:
     """The tiles of a batch. Frames shorter than a vector share them: each tile is then a frame."""
 
     def __init__(self, frames: int, times: int) -> None:
-        self.shape, self.is_folded = (frames, times), times < WIDTH
+        self.shape = (frames, times)
+        self.is_folded = times < WIDTH
         self.frames = -(-frames * times // WIDTH) if self.is_folded else frames
         self.times = max(WIDTH, times)
         self.tiles_a_frame = -(-self.times // WIDTH)
@@ -72,7 +74,8 @@ class Grid:
 
     def _collect(self, slots: Tensor, output: Tensor) -> None:
         if self.is_folded:
-            (frames, times), (_, rows, _, group) = self.shape, output.shape
+            frames, times = self.shape
+            _, rows, _, group = output.shape
             if times == 1 and output.shape[0] == frames and output.is_contiguous():
                 unfold(slots, output)
                 return
@@ -113,13 +116,15 @@ class Span(NamedTuple):
     def tiles(self) -> Iterator["Tile"]:
         """A frame's last tile steps back to be full."""
         count = (self.times + WIDTH - 1) // WIDTH
-        frame, time = Cell(self.start // count), Cell(self.start % count * WIDTH)
+        frame = Cell(self.start // count)
+        time = Cell(self.start % count * WIDTH)
         for index in loop(self.start, self.stop):
             first = least(time.value, self.times - WIDTH)
             yield Tile(index, frame.value, first, time.value - first, self.times)
             time.value += WIDTH
             with when(time.value >= self.times):
-                frame.value, time.value = frame.value + 1, 0
+                frame.value = frame.value + 1
+                time.value = 0
 
     def bundles(self, size: int) -> Iterator[list["Tile"]]:
         """Several tiles at a time, for work that would otherwise wait. The last may repeat."""
@@ -169,7 +174,8 @@ class Tile(NamedTuple):
         return select(SINGLE.lane_numbers() < self.repeated, 0, vector)
 
     def write(self, operand: Operand, row: Index, *vectors: Lanes) -> None:
-        start, values = self._row(operand, row), list(vectors)
+        start = self._row(operand, row)
+        values = list(vectors)
         if operand.is_folded:
             for item, value in enumerate(values):
                 start.store(item * WIDTH, value)

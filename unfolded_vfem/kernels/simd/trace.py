@@ -6,7 +6,9 @@ from typing import Any
 
 from llvmlite import ir
 
-I1, I32, I64 = ir.IntType(1), ir.IntType(32), ir.IntType(64)
+I1 = ir.IntType(1)
+I32 = ir.IntType(32)
+I64 = ir.IntType(64)
 Index = Any  # a Python int, known at compile time, or an Int
 
 
@@ -79,10 +81,14 @@ class Int(Symbol):
 
     __add__ = __radd__ = _arithmetic("add")
     __mul__ = __rmul__ = _arithmetic("mul")
-    __sub__, __rsub__ = _arithmetic("sub"), _arithmetic("sub", swapped=True)
-    __floordiv__, __mod__ = _arithmetic("udiv"), _arithmetic("urem")
-    __and__, __xor__ = _arithmetic("and_"), _arithmetic("xor")
-    __lshift__, __rshift__ = _arithmetic("shl"), _arithmetic("lshr")
+    __sub__ = _arithmetic("sub")
+    __rsub__ = _arithmetic("sub", swapped=True)
+    __floordiv__ = _arithmetic("udiv")
+    __mod__ = _arithmetic("urem")
+    __and__ = _arithmetic("and_")
+    __xor__ = _arithmetic("xor")
+    __lshift__ = _arithmetic("shl")
+    __rshift__ = _arithmetic("lshr")
     __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
     equals = _comparison("==")
 
@@ -141,7 +147,8 @@ def loop(
     start: Index, stop: Index, step: Index = 1, *, as_long_as: Callable[[], Mask] | None = None
 ) -> Iterator[Int]:
     """A run-time `range`. A negative step must be a Python int."""
-    index, is_falling = Cell(start), isinstance(step, int) and step < 0
+    index = Cell(start)
+    is_falling = isinstance(step, int) and step < 0
 
     def goes_on() -> Mask:
         is_inside = index.value > stop if is_falling else index.value < stop

@@ -41,13 +41,17 @@ class Segments:
     """What the forward and the gradient kernel share."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.graph, self.ring = job, job.graph, job.ring
+        self.job = job
+        self.graph = job.graph
+        self.ring = job.ring
         self.narrow = Kind(job.llr.data.kind.is_double, job.width)
         self.trellis = Recursions(job.ring, job.graph, self.narrow, has_prior=job.prior is not None)
-        self.wide, self.outputs = self.trellis.wide, job.graph.bits - 1
+        self.wide = self.trellis.wide
+        self.outputs = job.graph.bits - 1
         self.held = job.segment if job.orders is None else job.steps  # of the coded bits
         self.inputs = self.coded = scratch(self.held * self.outputs, self.narrow)
-        self.info, self.spare = scratch(job.segment, self.narrow), scratch(1, self.narrow)
+        self.info = scratch(job.segment, self.narrow)
+        self.spare = scratch(1, self.narrow)
         self.alphas = scratch(job.segment * job.graph.states, self.wide)
         # Exponentials are worth keeping between the two recursions; log-weights are not.
         self.keeps_weights = isinstance(job.ring, Probability)
@@ -55,7 +59,8 @@ class Segments:
 
     def begin(self, at: Int, outputs: Sequence[tuple[Lines, int]] = ()) -> None:
         """`outputs` are the lines that the frames' results go to, with their numbers a step."""
-        self.bundle, row = Bundle(self.job.chosen + at, self.job.width), self.job.chosen[at]
+        self.bundle = Bundle(self.job.chosen + at, self.job.width)
+        row = self.job.chosen[at]
         self.targets = [(lines.data + row * lines.stride, count) for lines, count in outputs]
         self.following = self.job.llr.data + (row + self.job.width) * self.job.llr.stride
         self.watch = watch_for(self.ring, self.narrow, self.job.steps * self.graph.states)
@@ -65,7 +70,8 @@ class Segments:
             self.bundle.move_permuted(self.inputs, self.job.llr, self.job.orders, inward=True)
 
     def _set_boundary(self, side: int, metrics: Vectors) -> None:
-        job, ring = self.job, self.ring
+        job = self.job
+        ring = self.ring
         self.spare[0] = 0
         if job.is_open is not None:
             for lane in loop(0, job.width):
@@ -87,13 +93,15 @@ class Segments:
         return self.coded[t * self.outputs + bit - 1] if bit else self.info[t]
 
     def weigh(self, t: Int, *, again: bool) -> None:
-        weights, bits = self.trellis.weights, range(self.trellis.first_bit, self.graph.bits)
+        weights = self.trellis.weights
+        bits = range(self.trellis.first_bit, self.graph.bits)
         if not again:
             self.watch.see_inputs([self.input(t, bit) for bit in bits])
         for bit in bits:
             kept = self.kept + 2 * (t * self.graph.bits + bit)
             if again and self.keeps_weights:
-                weights[2 * bit], weights[2 * bit + 1] = kept[0], kept[1]
+                weights[2 * bit] = kept[0]
+                weights[2 * bit + 1] = kept[1]
                 continue
             weights[2 * bit], weights[2 * bit + 1] = pair = self.ring.weights(self.input(t, bit))
             if self.keeps_weights:
@@ -133,7 +141,8 @@ class Seams(NamedTuple):
 
 def _record_seam(work: Segments, seams: Seams, step: Int, alpha: Vectors) -> None:
     with when(step.equals(seams.first) | step.equals(seams.second)):
-        states, which = work.graph.states, choose(step.equals(seams.first), 0, 1)
+        states = work.graph.states
+        which = choose(step.equals(seams.first), 0, 1)
         for side in range(2):
             if side:  # alpha is done with, and beta may be in registers
                 work.trellis.copy(alpha, work.trellis.beta)
@@ -167,16 +176,20 @@ def _run_backward(
 @Kernel
 def decode(job: Job, outputs: Any, wanted: int, seams: Any, start: Int, stop: Int) -> None:
     """`outputs` get the posteriors, and the extrinsics of the first `wanted` coded bits."""
-    work, states = Segments(job), job.graph.states
-    trellis, count = work.trellis, (job.steps + job.segment - 1) // job.segment
+    work = Segments(job)
+    states = job.graph.states
+    trellis = work.trellis
+    count = (job.steps + job.segment - 1) // job.segment
     checkpoints = scratch(count * states, work.wide)
-    extrinsic, is_plain = scratch(work.held * wanted, work.narrow), job.orders is None
+    extrinsic = scratch(work.held * wanted, work.narrow)
+    is_plain = job.orders is None
     allocated()
     for at in loop(start, stop, job.width):
         work.begin(at, [(outputs[0], 1), (outputs[1], wanted)])
         for visit in loop(0, 2 * count - 1, as_long_as=work.watch.has_hope):
             index = least(visit, 2 * count - 2 - visit)
-            first, checkpoint = index * job.segment, checkpoints + index * states
+            first = index * job.segment
+            checkpoint = checkpoints + index * states
             length = least(job.segment, job.steps - first)
             with when(visit < count):
                 trellis.copy(checkpoint, trellis.alpha)
@@ -198,7 +211,9 @@ def decode(job: Job, outputs: Any, wanted: int, seams: Any, start: Int, stop: In
 def total_weight(job: Job, out: Any, start: Int, stop: Int) -> None:
     """The log of the sum over paths, with each bit's likelier value at weight one."""
     work = Segments(job)
-    trellis, ring, spare = work.trellis, job.ring, scratch(1, work.narrow.doubled)
+    trellis = work.trellis
+    ring = job.ring
+    spare = scratch(1, work.narrow.doubled)
     allocated()
     for at in loop(start, stop, job.width):
         work.begin(at)

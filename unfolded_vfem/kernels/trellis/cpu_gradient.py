@@ -22,19 +22,28 @@ class _Flows:
     """The gradients of one frame, which is one segment."""
 
     def __init__(self, work: Segments, wanted: int) -> None:
-        self.work, self.trellis, self.wanted = work, work.trellis, wanted
-        self.graph, self.ring, wide = work.graph, work.ring, work.wide
-        steps, states, labels = work.job.steps, self.graph.states, self.graph.label_count
+        self.work = work
+        self.trellis = work.trellis
+        self.wanted = wanted
+        self.graph = work.graph
+        self.ring = work.ring
+        wide = work.wide
+        steps = work.job.steps
+        states = self.graph.states
+        labels = self.graph.label_count
         self.betas = scratch(steps * states, wide)
         # For each step and label: its largest branch, and the gradient for a unit of influence.
-        self.tops, self.units = scratch(steps * labels, wide), scratch(steps * labels, wide)
+        self.tops = scratch(steps * labels, wide)
+        self.units = scratch(steps * labels, wide)
         self.given = scratch(steps, work.narrow), scratch(steps * wanted, work.narrow)
         self.results = scratch(steps, work.narrow), scratch(steps * work.outputs, work.narrow)
-        self.carried, self.next = self.trellis.by(states), self.trellis.by(states)
+        self.carried = self.trellis.by(states)
+        self.next = self.trellis.by(states)
         self.total, self.term, self.gradient, self.passed = (
             self.trellis.by(labels) for _ in range(4)
         )
-        self.side_tops, self.side_totals = local(2, wide), local(2, wide)
+        self.side_tops = local(2, wide)
+        self.side_totals = local(2, wide)
 
     def _branch(self, t: Int, branch: Any) -> Lanes:
         """Alpha before the branch times beta after it."""
@@ -47,8 +56,11 @@ class _Flows:
 
     def seed_labels(self, t: Int) -> None:
         """From the gradients of the step's outputs to `tops` and `units`."""
-        trellis, ring, labels = self.trellis, self.ring, self.graph.labels
-        tops, units = (each + t * self.graph.label_count for each in (self.tops, self.units))
+        trellis = self.trellis
+        ring = self.ring
+        labels = self.graph.labels
+        tops = self.tops + t * self.graph.label_count
+        units = self.units + t * self.graph.label_count
         tops.fill(trellis.labels(), ring.zero)
         for sums in self.total, self.gradient:
             sums.fill(trellis.labels(), 0)
@@ -69,11 +81,15 @@ class _Flows:
             units[label] = _per_unit(self.gradient[label], self.total[label])
 
     def _seed_bit(self, bit: int, given: Lanes) -> None:
-        trellis, ring, tops, totals = self.trellis, self.ring, self.side_tops, self.side_totals
+        trellis = self.trellis
+        ring = self.ring
+        tops = self.side_tops
+        totals = self.side_totals
         tops.fill(range(2), ring.zero)
         totals.fill(range(2), 0)
         for label in trellis.labels():
-            side, weight = trellis.bit_of(label, bit), trellis.weight_of(label, without=bit)
+            side = trellis.bit_of(label, bit)
+            weight = trellis.weight_of(label, without=bit)
             mass = trellis.mass.values[label]
             self.term[label] = mass if weight is None else ring.times(mass, weight)
             tops[side] = maximum(tops[side], self.term[label])
@@ -82,7 +98,8 @@ class _Flows:
             self.term[label] = ring.influence(self.term[label], tops[side])
             totals[side] += self.term[label]
         given = totals.kind(given)
-        totals[0], totals[1] = _per_unit(given, totals[0]), _per_unit(-given, totals[1])
+        totals[0] = _per_unit(given, totals[0])
+        totals[1] = _per_unit(-given, totals[1])
         for label in trellis.labels():
             unit = totals[trellis.bit_of(label, bit)]
             self.gradient[label] = fma(self.term[label], unit, self.gradient[label])
@@ -93,7 +110,9 @@ class _Flows:
 
     def propagate(self, t: Int, *, through_alpha: bool) -> None:
         """Carry the gradient through one step of a recursion, into `passed` by label."""
-        trellis, graph, ring = self.trellis, self.graph, self.ring
+        trellis = self.trellis
+        graph = self.graph
+        ring = self.ring
         metrics: Vectors = (self.work.alphas if through_alpha else self.betas) + t * graph.states
         ends = graph.sources if through_alpha else graph.targets
         labels = graph.source_labels if through_alpha else graph.labels
@@ -134,7 +153,9 @@ class _Flows:
 def differentiate(job: Job, given: Any, wanted: int, results: Any, start: Int, stop: Int) -> None:
     """From the gradients of `decode`'s outputs to those of the priors and the LLRs."""
     work = Segments(job)
-    flows, trellis, steps = _Flows(work, wanted), work.trellis, job.steps
+    flows = _Flows(work, wanted)
+    trellis = work.trellis
+    steps = job.steps
     allocated()
     for at in loop(start, stop, job.width):
         work.begin(at)

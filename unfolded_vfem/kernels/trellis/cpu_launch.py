@@ -21,7 +21,8 @@ from .underflow import NOT_A_NUMBER, UNDERFLOW
 _SCRATCH_BYTES = 1 << 27
 _CACHE_BYTES = 1 << 19
 # A kernel for one trellis takes about a second to compile, which a small job should not wait for.
-_UNROLLED_WORK, _UNROLLED_BRANCHES = 1 << 14, 128
+_UNROLLED_WORK = 1 << 14
+_UNROLLED_BRANCHES = 128
 _NARROW = NarrowProbability()
 
 
@@ -43,17 +44,22 @@ class _Batch:
         is_open: Any = None,
         orders: Any = None,
     ) -> None:
-        self.llr, self.table_bytes, self.is_open = lines_of(llr), table.numpy().tobytes(), is_open
+        self.llr = lines_of(llr)
+        self.table_bytes = table.numpy().tobytes()
+        self.is_open = is_open
         self.prior = lines_of(prior) if prior.shape[1] else None
         self.frames, self.steps, self.outputs = llr.shape
-        self.states, self.tail, self.dtype = table.shape[1], tail, llr.dtype
+        self.states = table.shape[1]
+        self.tail = tail
+        self.dtype = llr.dtype
         self.orders = orders
         self.status = llr.new_empty(self.frames)
 
     def exact_rings(self, *, narrow: bool) -> list[Semiring]:
         """From the fastest to the one that takes any input."""
         fits = narrow and self.dtype == torch.float32 and self.states <= _NARROW.most_states
-        return [_NARROW] * fits + [Probability(), LogSum()]
+        wide: list[Semiring] = [Probability(), LogSum()]
+        return [_NARROW, *wide] if fits else wide
 
     def _segment(self, step_bytes: int) -> int:
         """The steps whose metrics are held at once."""
@@ -100,7 +106,8 @@ class _Batch:
         self, kernel: Kernel, rings: list[Semiring], *arguments: Any, whole: bool = False
     ) -> bool:
         """Each ring repeats the frames that underflowed. Returns whether any frame holds NaN."""
-        status, rows = self.status.numpy(), None
+        status = self.status.numpy()
+        rows = None
         for ring in rings:
             self.launch(kernel, ring, rows, *arguments, whole=whole)
             if not np.count_nonzero(status):
@@ -113,7 +120,8 @@ class _Batch:
 def _decode(
     batch: _Batch, info: Tensor, extrinsic: Tensor, seams: Any = None, *, max_log: bool
 ) -> None:
-    outputs, wanted = (lines_of(info), lines_of(extrinsic)), Fixed(extrinsic.shape[2])
+    outputs = (lines_of(info), lines_of(extrinsic))
+    wanted = Fixed(extrinsic.shape[2])
     rings = [MaxSum()] if max_log else batch.exact_rings(narrow=True)
     if batch.run(cpu.decode, rings, outputs, wanted, seams):
         raise NotFinite("llr or prior contains NaN")
@@ -123,8 +131,10 @@ def forward(
     llr: Tensor, prior: Tensor, table: Tensor, info_bits: int, wanted: int, max_log: bool
 ) -> tuple[Tensor, Tensor]:
     frames, steps, _ = llr.shape
-    info, extrinsic = llr.new_empty(frames, info_bits), llr.new_empty(frames, steps, wanted)
-    batch, decode = partial(_Batch, tail=steps - info_bits), partial(_decode, max_log=max_log)
+    info = llr.new_empty(frames, info_bits)
+    extrinsic = llr.new_empty(frames, steps, wanted)
+    batch = partial(_Batch, tail=steps - info_bits)
+    decode = partial(_decode, max_log=max_log)
 
     def decode_windows(llr: Tensor, prior: Tensor, is_open: Tensor, *outputs: Any) -> None:
         decode(batch(llr, prior, table, is_open=is_open), *outputs)
@@ -150,9 +160,11 @@ def forward(
 def forward_interleaved(
     llr: Tensor, order: Tensor, table: Tensor, info_bits: int, outputs: int, max_log: bool
 ) -> tuple[Tensor, Tensor]:
-    (frames, users, length), order = llr.shape, order.reshape(-1, llr.shape[-1])
+    frames, users, length = llr.shape
+    order = order.reshape(-1, llr.shape[-1])
     shape = frames * users, length // outputs, outputs
-    info, extrinsic = llr.new_empty(shape[0], info_bits), llr.new_empty(shape)
+    info = llr.new_empty(shape[0], info_bits)
+    extrinsic = llr.new_empty(shape)
     options: Any = {"tail": shape[1] - info_bits, "orders": (lines_of(order), order.shape[0])}
     batch = _Batch(llr.reshape(shape), info[:, :0], table, **options)
     _decode(batch, info, extrinsic, max_log=max_log)
@@ -171,7 +183,8 @@ def backward(
     if not extrinsic_grad.detach().numpy().any():  # as when a loss is on the information bits alone
         extrinsic_grad = extrinsic_grad[..., :0]
     results = prior.new_empty(prior.shape), llr.new_empty(llr.shape)
-    given, wanted = (lines_of(info_grad), lines_of(extrinsic_grad)), Fixed(extrinsic_grad.shape[2])
+    given = (lines_of(info_grad), lines_of(extrinsic_grad))
+    wanted = Fixed(extrinsic_grad.shape[2])
     rings = [MaxSum()] if max_log else batch.exact_rings(narrow=False)
     arguments = given, wanted, [*map(lines_of, results)]
     batch.run(cpu_gradient.differentiate, rings, *arguments, whole=True)
@@ -179,7 +192,8 @@ def backward(
 
 
 def total_weight(llr: Tensor, prior: Tensor, table: Tensor, max_log: bool) -> Tensor:
-    batch, out = _Batch(llr, prior, table), llr.new_empty(len(llr))
+    batch = _Batch(llr, prior, table)
+    out = llr.new_empty(len(llr))
     ring = MaxSum() if max_log else LogSum()
     batch.launch(cpu.total_weight, ring, None, out)
     return out

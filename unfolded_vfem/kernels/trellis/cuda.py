@@ -82,7 +82,8 @@ def _advance(terms: tl.tuple, max_log: tl.constexpr) -> tl.tensor:
 @triton.jit
 def _split(gradient: tl.tensor, terms: tl.tuple, max_log: tl.constexpr) -> tl.tuple:
     top = tl.maximum(terms[0], terms[1])
-    first, second = _influence(terms[0], top, max_log), _influence(terms[1], top, max_log)
+    first = _influence(terms[0], top, max_log)
+    second = _influence(terms[1], top, max_log)
     return gradient * first / (first + second), gradient * second / (first + second)
 
 
@@ -94,7 +95,8 @@ def _marginal(
     first = tl.where(edges[1] >> bit & 1 == value, terms[0], 4 * IMPOSSIBLE)
     second = tl.where(edges[3] >> bit & 1 == value, terms[1], 4 * IMPOSSIBLE)
     top = tl.max(tl.maximum(first, second), 0)
-    first, second = _influence(first, top, max_log), _influence(second, top, max_log)
+    first = _influence(first, top, max_log)
+    second = _influence(second, top, max_log)
     total = tl.sum(first + second, 0)
     if not max_log:
         top += tl.log(total)
@@ -130,7 +132,8 @@ def _store_alphas(
     n: tl.constexpr,
     max_log: tl.constexpr,
 ) -> None:
-    arriving, alpha = _edges(table, 2, states), _boundary(table, 0, states, frame[0])
+    arriving = _edges(table, 2, states)
+    alpha = _boundary(table, 0, states, frame[0])
     for t in range(steps):
         tl.store(alphas + t * states, alpha)
         alpha = _advance(_terms(alpha, frame, t, arriving, n), max_log)
@@ -157,7 +160,8 @@ def decode_kernel(
     frame = (llr + index * steps * n, prior + index * priors, priors)
     alphas = scratch + index * steps * states + tl.arange(0, states)
     _store_alphas(alphas, frame, table, steps, states, n, max_log)
-    leaving, beta = _edges(table, 0, states), _boundary(table, 1, states, llr)
+    leaving = _edges(table, 0, states)
+    beta = _boundary(table, 1, states, llr)
     for step in range(steps):
         t = steps - 1 - step
         alpha = tl.load(alphas + t * states)
@@ -177,7 +181,8 @@ def _reroute(flows: tl.tuple, given: tl.tuple, wanted: tl.tuple) -> tl.tensor:
     own = tl.arange(0, flows[0].shape[0])
     total = tl.zeros_like(flows[0])
     for side in tl.static_range(2):
-        other, label = wanted[2 * side], wanted[2 * side + 1]
+        other = wanted[2 * side]
+        label = wanted[2 * side + 1]
         is_first = (tl.gather(given[0], other, 0) == own) & (tl.gather(given[1], other, 0) == label)
         total += tl.where(is_first, tl.gather(flows[0], other, 0), tl.gather(flows[1], other, 0))
     return total
@@ -210,17 +215,20 @@ def gradient_kernel(
     frame = (llr + index * steps * n, prior + index * priors, priors)
     alphas = scratch + 4 * index * steps * states + tl.arange(0, states)
     betas = alphas + steps * states
-    first_seeds, second_seeds = betas + steps * states, betas + 2 * steps * states
+    first_seeds = betas + steps * states
+    second_seeds = betas + 2 * steps * states
     result += index * steps * (n + 1)
     _store_alphas(alphas, frame, table, steps, states, n, max_log)
-    leaving, arriving = _edges(table, 0, states), _edges(table, 2, states)
+    leaving = _edges(table, 0, states)
+    arriving = _edges(table, 2, states)
     beta = _boundary(table, 1, states, llr)
     carried = tl.zeros_like(beta)
     for step in range(steps):
         t = steps - 1 - step
         alpha = tl.load(alphas + t * states)
         flows = _split(carried, _terms(alpha, frame, t, arriving, n), max_log)
-        first, second = tl.zeros_like(beta), tl.zeros_like(beta)
+        first = tl.zeros_like(beta)
+        second = tl.zeros_like(beta)
         for bit in tl.static_range(n + 1):
             through = _through_bit(flows, arriving, bit)
             if bit == 0:
@@ -280,11 +288,13 @@ def _spoilt(llr: Tensor, prior: Tensor) -> Tensor:
 def forward(
     llr: Tensor, prior: Tensor, table: Tensor, info_bits: int, wanted: int, max_log: bool
 ) -> tuple[Tensor, Tensor]:
-    info, extrinsic = llr.new_empty(len(llr), info_bits), llr.new_empty(llr.shape)
+    info = llr.new_empty(len(llr), info_bits)
+    extrinsic = llr.new_empty(llr.shape)
     scratch = llr.new_empty(*llr.shape[:2], table.shape[1])
     tensors = [llr, prior, table, scratch, info, extrinsic]
     _launch(decode_kernel, tensors, info_bits, limit=limits.llr_limit(llr.dtype), max_log=max_log)
-    spoilt, extrinsic = _spoilt(llr, prior), extrinsic[..., :wanted].contiguous()
+    spoilt = _spoilt(llr, prior)
+    extrinsic = extrinsic[..., :wanted].contiguous()
     return info.masked_fill_(spoilt[..., 0], torch.nan), extrinsic.masked_fill_(spoilt, torch.nan)
 
 

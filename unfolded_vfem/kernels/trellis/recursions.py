@@ -18,7 +18,8 @@ class Sums:
     """Sums in a semiring. Unrolled, each starts with its first term rather than with zero."""
 
     def __init__(self, trellis: "Recursions", count: Index) -> None:
-        self.trellis, self.count = trellis, count
+        self.trellis = trellis
+        self.count = count
         self.values = array(count, trellis.wide, in_registers=isinstance(count, int))
         self.started: set[int] = set()
 
@@ -28,7 +29,8 @@ class Sums:
 
     def add(self, index: Index, a: Lanes, b: Lanes | None) -> None:
         """Add the product of a and b, where None stands for one."""
-        ring, old = self.trellis.ring, self.values[index]
+        ring = self.trellis.ring
+        old = self.values[index]
         if isinstance(index, int) and index not in self.started:
             self.started.add(index)
             self.values[index] = a if b is None else ring.times(a, b)
@@ -40,11 +42,17 @@ class Recursions:
     """`weights` [bits, 2] are those of one step's bit values. `has_prior` is for bit 0's."""
 
     def __init__(self, ring: Semiring, graph: Graph, narrow: Kind, *, has_prior: bool) -> None:
-        self.ring, self.graph, self.narrow, self.wide = ring, graph, narrow, ring.kind(narrow)
-        self.each, self.first_bit = steps(unrolled=graph.is_unrolled), 0 if has_prior else 1
+        self.ring = ring
+        self.graph = graph
+        self.narrow = narrow
+        self.wide = ring.kind(narrow)
+        self.each = steps(unrolled=graph.is_unrolled)
+        self.first_bit = 0 if has_prior else 1
         self.alpha, self.beta, self.fresh = (self.by(graph.states) for _ in range(3))
-        self.gamma, self.weights = self.by(graph.label_count), local(2 * graph.bits, self.wide)
-        self.mass, self.sides = Sums(self, graph.label_count), Sums(self, 2)
+        self.gamma = self.by(graph.label_count)
+        self.weights = local(2 * graph.bits, self.wide)
+        self.mass = Sums(self, graph.label_count)
+        self.sides = Sums(self, 2)
 
     def by(self, count: Index) -> Vectors:
         return array(count, self.wide, in_registers=self.graph.is_unrolled)
@@ -89,11 +97,13 @@ class Recursions:
 
     def _advance(self, metrics: Vectors, ends: Any, labels: Any) -> Lanes:
         """Returns the factor that kept the metrics in range."""
-        ring, gamma = self.ring, self.gamma
+        ring = self.ring
+        gamma = self.gamma
         scale = ring.normaliser(self.peak(metrics))
         self.weigh_labels(scale)
         for state in self.states():
-            first, second = 2 * state, 2 * state + 1
+            first = 2 * state
+            second = 2 * state + 1
             term = ring.times(metrics[ends[first]], gamma[labels[first]])
             self.fresh[state] = ring.plus_product(
                 term, metrics[ends[second]], gamma[labels[second]]

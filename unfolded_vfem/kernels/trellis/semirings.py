@@ -85,7 +85,8 @@ class Probability(LogSum):
         return fma(b, c, a)
 
     def weights(self, llr: Lanes) -> tuple[Lanes, Lanes]:
-        small, is_negative = exp(-abs(llr), self.kind(llr.kind)), llr < 0
+        small = exp(-abs(llr), self.kind(llr.kind))
+        is_negative = llr < 0
         return select(is_negative, small, 1), select(is_negative, 1, small)
 
     def normaliser(self, peak: Lanes) -> Lanes:

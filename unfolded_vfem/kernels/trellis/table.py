@@ -15,7 +15,8 @@ def shift_register_table(
     ends_in_zero: bool,
 ) -> Tensor:
     """Bit i of a polynomial taps the register's input i steps ago."""
-    states, polynomials = 1 << memory, [feedback, *generators]
+    states = 1 << memory
+    polynomials = [feedback, *generators]
     labels = [
         sum(((register & taps).bit_count() & 1) << bit for bit, taps in enumerate(polynomials))
         for register in range(2 * states)

@@ -40,7 +40,8 @@ def _recurse(
     first: Tensor, ends: Tensor, gammas: list[Tensor], max_log: bool
 ) -> tuple[list[Tensor], Tensor]:
     """Normalised metrics [B, states] before each step and after the last, and the norms' sum."""
-    metrics, removed = [first], torch.zeros_like(first[:, :1])
+    metrics = [first]
+    removed = torch.zeros_like(first[:, :1])
     for gamma in gammas:
         terms = metrics[-1].index_select(1, ends.flatten()).view(gamma.shape) + gamma
         metric = torch.maximum(*terms.unbind(-1)) if max_log else _log_add(*terms.unbind(-1))
@@ -77,7 +78,8 @@ def decode(
     prior = pad(prior, (0, llr.shape[1] - prior.shape[1]))
     weights = bit_weights(torch.cat([prior[..., None], llr], -1), -1)
     start, end = _boundaries(llr, table)
-    arriving, leaving = _branch_weights(weights, source_labels), _branch_weights(weights, labels)
+    arriving = _branch_weights(weights, source_labels)
+    leaving = _branch_weights(weights, labels)
     alphas, _ = _recurse(start, sources, list(_total(arriving).unbind(1))[:-1], max_log)
     betas, _ = _recurse(end, targets, list(_total(leaving).unbind(1))[:0:-1], max_log)
     future = torch.stack(betas[::-1], 1).index_select(2, targets.flatten())
@@ -85,7 +87,8 @@ def decode(
     outputs = []
     for bit in range(1 + wanted):
         others = [weight for i, weight in enumerate(leaving) if i != bit or i == 0]
-        terms, is_one = (mass + _total(others)).flatten(2), (labels.flatten() >> bit & 1).bool()
+        terms = (mass + _total(others)).flatten(2)
+        is_one = (labels.flatten() >> bit & 1).bool()
         zeros = log_sum(terms.masked_fill(is_one, IMPOSSIBLE), -1, max_log)
         outputs.append(zeros - log_sum(terms.masked_fill(~is_one, IMPOSSIBLE), -1, max_log))
     llrs = torch.stack(outputs, -1).clamp(-llr_limit(llr.dtype), llr_limit(llr.dtype))

@@ -8,7 +8,7 @@ from ..simd.lanes import Kind, Lanes, fma, maximum, minimum, select
 from ..simd.trace import Cell, Index, Mask, as_int
 from .semirings import NarrowProbability, Probability, Semiring
 
-FINE, UNDERFLOW, NOT_A_NUMBER = 0, 1, 2  # a frame's status
+FINE, UNDERFLOW, NOT_A_NUMBER = range(3)  # a frame's status
 
 _LARGEST_STEP = 80.0  # of the sizes of a step's LLRs together, so that no branch's weight is lost
 _TOLERANCE = 1e-4  # of an LLR
@@ -18,7 +18,9 @@ class Watch:
     """Of a bundle of frames. This one is for the logarithms, which only NaN can spoil."""
 
     def __init__(self, kind: Kind, metrics: Index) -> None:
-        self.kind, self.squares, self.is_doubtful = kind, Cell(kind(0)), Cell(kind(0))
+        self.kind = kind
+        self.squares = Cell(kind(0))
+        self.is_doubtful = Cell(kind(0))
 
     def see_inputs(self, llrs: list[Lanes]) -> None:
         """Those of one step."""
@@ -64,8 +66,10 @@ class _NarrowWatch(Watch):
     """
 
     def __init__(self, kind: Kind, metrics: Index) -> None:
-        self.kind, level = kind, NarrowProbability.level
-        self.surest, self.lightest = Cell(kind(0)), Cell(kind(level**2))
+        self.kind = kind
+        level = NarrowProbability.level
+        self.surest = Cell(kind(0))
+        self.lightest = Cell(kind(level**2))
         loss = math.log(128 / level / _TOLERANCE) - 126 * math.log(2)
         self.room = -loss - log_ratio(kind(as_int(metrics)), 1)
 

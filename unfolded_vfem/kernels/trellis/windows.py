@@ -13,8 +13,10 @@ from torch.nn.functional import pad
 from ..simd.lanes import WIDTH
 from .cpu import Seams
 
-_MARGIN_A_BIT, _WIDE_MARGIN = 48, 1024  # steps for each bit of memory; or if that was not enough
-_LONGEST, _SHORTEST = 4096, 512  # steps between seams
+_MARGIN_A_BIT = 48  # steps for each bit of memory
+_WIDE_MARGIN = 1024  # steps, if that was not enough
+_LONGEST = 4096  # steps between seams
+_SHORTEST = 512
 _AT_ONCE = 4 * WIDTH
 _IRRELEVANT = -600.0  # a state this unlikely cannot move an LLR that is not saturated
 
@@ -40,7 +42,8 @@ def _cut(steps: int, margin: int) -> tuple[int, int]:
 def _agree(seams: Tensor) -> bool:
     """`seams` [windows, direction, first or second, states]."""
     floor = -1e6 if seams.dtype == torch.float64 else _IRRELEVANT
-    left, right = seams[:-1, :, 1].clamp(min=floor), seams[1:, :, 0].clamp(min=floor)
+    left = seams[:-1, :, 1].clamp(min=floor)
+    right = seams[1:, :, 0].clamp(min=floor)
     tolerance = 1e-10 if seams.dtype == torch.float64 else 2e-4
     return torch.allclose(left, right, rtol=tolerance / 200, atol=tolerance)
 
@@ -55,12 +58,15 @@ def decode(
 
     `run(llr, prior, is_open, info, extrinsic, seams)` decodes a batch of windows.
     """
-    llr, prior = inputs[0].contiguous(), inputs[1]
-    (steps, coded), wanted = llr.shape, outputs[1].shape[1]
+    llr = inputs[0].contiguous()
+    prior = inputs[1]
+    steps, coded = llr.shape
+    wanted = outputs[1].shape[1]
     prior = pad(prior, (0, steps - len(prior))) if len(prior) else prior
     for margin in _MARGIN_A_BIT * max(2, table.shape[1].bit_length() - 1), _WIDE_MARGIN:
         count, stride = _cut(steps, margin)
-        length, seams = steps - (count - 1) * stride, llr.new_empty(count, 2, 2, table.shape[1])
+        length = steps - (count - 1) * stride
+        seams = llr.new_empty(count, 2, 2, table.shape[1])
         llrs = llr.view(-1).unfold(0, length * coded, stride * coded).unflatten(1, (length, coded))
         priors = prior.unfold(0, length, stride) if len(prior) else prior.new_empty(count, 0)
         for first in range(0, count, _AT_ONCE):
