@@ -167,4 +167,4 @@ if not os.fork():
     os._exit(int(order(values)[-1, 0]) % 100)
 print(os.waitstatus_to_exitcode(os.wait()[1]))
 """
-    assert python(code, NUMBA_CACHE_DIR=os.devnull) == "99\n"
+    assert python(code, VFEM_CACHE_DIR=os.devnull) == "99\n"

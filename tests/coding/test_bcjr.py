@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 import unfolded_vfem as vfem
 
 CODE = vfem.ConvCode(["10011", "11101"])
-BACKENDS = ["tensor", "numba"]
+BACKENDS = ["tensor", "cpu"]
 
 
 @pytest.mark.filterwarnings("ignore:.*catastrophic")

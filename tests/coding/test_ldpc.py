@@ -103,7 +103,7 @@ def test_redundancy_versions_and_repetition(info_bits, length, peer):
 
 
 @every_rule
-@pytest.mark.parametrize("backend", ["numba", "tensor"])
+@pytest.mark.parametrize("backend", ["cpu", "tensor"])
 @pytest.mark.parametrize("scale", [1, 40])
 def test_a_tree_equals_enumeration(rule, schedule, backend, scale):
     code, messages = vfem.LDPCCode(TREE), patterns(5)
@@ -188,7 +188,7 @@ def test_opcheck_and_gradcheck(rule, schedule):
 
 
 @pytest.mark.parametrize("rule", ["sum-product", "min-sum"])
-@pytest.mark.parametrize("backend", ["numba", "tensor"])
+@pytest.mark.parametrize("backend", ["cpu", "tensor"])
 def test_infinite_and_erased_inputs(rule, backend):
     code = vfem.LDPCCode.nr(50, 128)
     bits, llr = noisy(code, 4, 50, torch.float32)

@@ -15,7 +15,7 @@ def noisy(code, frames, bits, mean):
     return sent, mean * signs + (2 * mean) ** 0.5 * torch.randn(signs.shape)
 
 
-@pytest.mark.parametrize("backend", ["numba", "tensor"])
+@pytest.mark.parametrize("backend", ["cpu", "tensor"])
 def test_a_stream_sums_over_its_start_states(backend):
     code, messages = vfem.ConvCode(["1011", "1101"], "none"), patterns(8)
     words = np.array([shift_register(code, message) for message in messages])[:, 6:] ^ [0, 1] * 5

@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 import unfolded_vfem as vfem
 
 
-@pytest.mark.parametrize("backend", ["tensor", "numba"])
+@pytest.mark.parametrize("backend", ["tensor", "cpu"])
 @pytest.mark.parametrize("kind", ["static", "varying", "taps"])
 @pytest.mark.parametrize(("users", "chips", "times"), [(3, 4, 5), (5, 2, 7), (1, 1, 12), (2, 2, 1)])
 def test_equals_the_dense_posterior(backend, kind, users, chips, times):
@@ -40,7 +40,7 @@ def test_complex_equaliser_equals_the_dense_detector():
     close(banded.free_energy, whole.free_energy)
 
 
-@pytest.mark.parametrize("backend", ["tensor", "numba"])
+@pytest.mark.parametrize("backend", ["tensor", "cpu"])
 @pytest.mark.parametrize("snr_db", [0, 30, 60])
 @pytest.mark.parametrize("chips", [4, 8])
 def test_float32_stays_accurate_when_overloaded_or_sure(backend, snr_db, chips):

@@ -135,7 +135,7 @@ def test_auto_falls_back_with_one_warning(fault, monkeypatch):
         return [x + 0.01 for x in trellis_tensor.decode(*inputs)]
 
     monkeypatch.setitem(trellis._FORWARD, "triton", broken)
-    monkeypatch.setitem(trellis._BACKWARD, "triton", trellis._BACKWARD["numba"])
+    monkeypatch.setitem(trellis._BACKWARD, "triton", trellis._BACKWARD["cpu"])
     monkeypatch.setattr(trellis, "_triton_works", {})
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)
     monkeypatch.setattr(torch.Tensor, "is_cuda", True)
@@ -150,7 +150,7 @@ def test_auto_falls_back_with_one_warning(fault, monkeypatch):
 
 def test_the_first_use_check_passes_inside_a_checkpoint(monkeypatch):
     for table in trellis._FORWARD, trellis._BACKWARD:
-        monkeypatch.setitem(table, "triton", table["numba"])
+        monkeypatch.setitem(table, "triton", table["cpu"])
     monkeypatch.setattr(trellis, "_triton_works", {})
 
     def layer(values):

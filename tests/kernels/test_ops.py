@@ -58,7 +58,7 @@ def trellis_inputs(max_log):
         4,
         2 - max_log,
         max_log,
-        "numba",
+        "cpu",
     )
 
 
@@ -162,7 +162,7 @@ def test_backward_ops_pass_opcheck():
     llr, prior, table, *_ = trellis_inputs(False)
     torch.library.opcheck(
         trellis.trellis_backward_op,
-        (llr, prior, table, randn(2, 4), randn(2, 6, 2), False, "numba"),
+        (llr, prior, table, randn(2, 4), randn(2, 6, 2), False, "cpu"),
     )
     given = randn(2, 3, 2), randn(2, 3, 2)
     torch.library.opcheck(

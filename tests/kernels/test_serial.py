@@ -11,7 +11,7 @@ from unfolded_vfem.kernels.normal.tensor import normal_equations
 from unfolded_vfem.kernels.serial.op import serial_cavities
 
 
-@pytest.mark.parametrize("backend", ["tensor", "numba"])
+@pytest.mark.parametrize("backend", ["tensor", "cpu"])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_serial_cavities_equal_fresh_solves(backend, shape):
     gram, matched, mean, variance = gaussian_inputs(*shape, False)
@@ -38,7 +38,7 @@ def test_serial_float32_stays_accurate_from_low_to_high_snr(parts):
     sent = randn(24, 14, 20).sign()
     gram, matched = normal_equations(channel, channel[..., 0] @ sent + randn(24, 12, 20))
     priors = [elementwise.soft_bits((3 * sent + 4 * torch.randn_like(sent)).float()) for _ in "ab"]
-    options = {"parts": parts, "widest": 1, "backend": "numba", "learning": False}
+    options = {"parts": parts, "widest": 1, "backend": "cpu", "learning": False}
     serial = serial_cavities(gram, matched, *priors[0], **options)
     assert 3 < serial.store.is_mild.sum() < 21
     for dim in range(0, 14, parts):

@@ -51,10 +51,10 @@ def test_cholesky_kernel_equals_its_twin(leading, size):
 def test_column_kernels_equal_their_twins(nodes, sent):
     llr, places = randn(3, 2 * sent)[:, :sent] / randn(3, sent).relu(), torch.randint(nodes, [sent])
     for start in randn(nodes), randn(3, nodes):
-        total = columns.spread(llr, places, start, certain=4.0, backend="numba")
+        total = columns.spread(llr, places, start, certain=4.0, backend="cpu")
         close(total, columns.tensor.spread(llr, places, start, 4.0), 1e-14)
     for own in llr, None:
-        got = columns.collect(total, places, own, certain=4.0, limit=2.0, backend="numba")
+        got = columns.collect(total, places, own, certain=4.0, limit=2.0, backend="cpu")
         close(got, columns.tensor.collect(total, places, own, 4.0, 2.0), 0)
 
 

@@ -89,7 +89,7 @@ class Paper:
 @pytest.mark.parametrize("estimate", ["none", "noise", "amplitude", "noise+amplitude"])
 @pytest.mark.parametrize("schedule", ["sequential", "flooding", "hybrid"])
 @pytest.mark.parametrize("name", ["gaussian", "discrete"])
-@pytest.mark.parametrize("backend", ["numba", "tensor"])
+@pytest.mark.parametrize("backend", ["cpu", "tensor"])
 def test_schedule_equals_its_table(name, schedule, estimate, backend):
     paper = Paper(estimate)
     for _ in range(J):

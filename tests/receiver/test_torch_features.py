@@ -70,7 +70,7 @@ def test_transforms_and_second_derivatives(case):
     close(torch.autograd.grad(first, step)[0], curvature, 1e-4, 1e-4)
 
 
-@pytest.mark.parametrize("backend", ["auto", "numba", "tensor"])
+@pytest.mark.parametrize("backend", ["auto", "cpu", "tensor"])
 @pytest.mark.parametrize("termination", ["zero", "tail-biting"])
 def test_the_decoders_jacobians_and_hessian(backend, termination):
     decoder = vfem.BCJR(vfem.ConvCode(["111", "101"], termination), backend=backend)

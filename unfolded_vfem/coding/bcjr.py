@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..channel.size import FrameSize
 from ..kernels.checks import checked_llr, warn_of_hard_bits
-from ..kernels.library import needs_gradient, use_kernel
+from ..kernels.library import checked_backend, needs_gradient, use_kernel
 from ..kernels.trellis import op as trellis
 from ..kernels.trellis.table import tail_biting_table
 from ..support.hooks import runs_only
@@ -32,7 +32,7 @@ class BCJR(nn.Module):
 
     Args:
         algorithm: "exact", or "max-log" to keep each sum's largest term.
-        backend: "tensor", "numba", "triton", or "auto" for the kernel of the input's device.
+        backend: "tensor", "cpu", "triton", or "auto" for the kernel of the input's device.
             Second derivatives, forward mode and `torch.func` always use the tensor trellis.
         wrap_around: decode a tail-biting frame as a stream that repeats it, which is approximate
             and far cheaper. By default only frames too large for the exact trellis are.
@@ -64,7 +64,7 @@ class BCJR(nn.Module):
         self.code = code
         self.wrap_around = wrap_around
         self.algorithm = one_of("algorithm", algorithm, ALGORITHMS)
-        self.backend = one_of("backend", backend, trellis.BACKENDS)
+        self.backend = checked_backend(backend, trellis.BACKENDS)
         single = code.trellis()
         exact = tail_biting_table(single) if is_circular and not wrap_around else single
         self.register_buffer("table", exact, persistent=False)
@@ -152,7 +152,7 @@ def decode_interleaved(decoder: nn.Module, llr: Tensor, order: Tensor) -> Decode
         return None
     code = decoder.code
     is_plain = code.puncture is None and code.termination != "tail-biting"
-    if not is_plain or decoder.backend not in ("auto", "numba") or decoder.wrap_around is False:
+    if not is_plain or decoder.backend in ("tensor", "triton") or decoder.wrap_around is False:
         return None
     options: Any = {"outputs": len(code.generators), "max_log": decoder.algorithm == "max-log"}
     info_bits = code.info_length(llr.shape[-1])

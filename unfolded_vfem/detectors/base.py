@@ -10,12 +10,10 @@ from ..channel.modulation import modulation_of
 from ..channel.observation import Observation
 from ..channel.size import FrameSize
 from ..kernels.checks import checked_llr
+from ..kernels.library import checked_backend
 from ..kernels.precision import full_precision
 from ..support.hooks import runs_only
-from ..support.messages import one_of
 from .protocol import RUNNING, Belief, Call, DetectorOutput, Request, UserPass
-
-BACKENDS = ("auto", "tensor", "numba")
 
 
 class Detector(nn.Module):
@@ -30,7 +28,7 @@ class Detector(nn.Module):
     def __init__(self, modulation: Any = "bpsk", backend: str = "auto") -> None:
         super().__init__()
         self.scheme: Any = modulation_of(modulation)
-        self.backend = one_of("backend", backend, BACKENDS)
+        self.backend = checked_backend(backend)
         if not (self.takes_any_points or self.scheme.is_square):
             raise ValueError(
                 f"{type(self).__name__} needs BPSK or a square QAM; GaussianSISO, EP and ExactAPP "

@@ -29,7 +29,7 @@ class GaussianSISO(Detector):
     Args:
         modulation: "bpsk", "qpsk", "16qam", "64qam" or "256qam", with the labels of 3GPP or with
             "-802.11" appended; "8psk"; or a tensor of 2^m points.
-        backend: "tensor", "numba" for the compiled CPU kernels, or "auto" for those on a CPU.
+        backend: "tensor", "cpu" for the compiled CPU kernels, or "auto" for those on a CPU.
 
     >>> import torch, unfolded_vfem as vfem
     >>> seen = vfem.Observation(torch.tensor([[0.5, -1.0]]), torch.ones(1, 1), noise_var=0.5)

@@ -13,6 +13,8 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor  # private: it has no public home
 from torch.autograd import forward_ad
 
+from ..support.messages import one_of
+
 # `torch.library.custom_op` imports torch._dynamo at its first call, which costs seconds.
 _LIBRARY = torch.library.Library("vfem", "FRAGMENT")
 _PLAIN = Tensor, torch.nn.Parameter
@@ -120,10 +122,25 @@ def needs_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
+BACKENDS = ("auto", "tensor", "cpu")
+_OLD_BACKENDS = {"numba": "cpu"}
+
+
+def backend_name(backend: str) -> str:
+    """Today's spelling of a back end."""
+    return _OLD_BACKENDS.get(backend, backend)
+
+
+def checked_backend(backend: str, choices: Sequence[str] = BACKENDS) -> str:
+    """`backend` as it is spelt, because stored counts are keyed by that spelling."""
+    one_of("backend", backend_name(str(backend)), choices)
+    return backend
+
+
 def use_kernel(backend: str, tensor: Tensor) -> bool:
     """Whether `backend` means the CPU kernel for this tensor, rather than the twin."""
-    if backend == "numba" and not tensor.is_cpu:
-        raise ValueError(f"backend 'numba' needs CPU tensors, got {tensor.device}")
+    if not tensor.is_cpu and backend_name(backend) == "cpu":
+        raise ValueError(f"backend {backend!r} needs CPU tensors, got {tensor.device}")
     return backend != "tensor" and tensor.is_cpu and not is_transformed()
 
 

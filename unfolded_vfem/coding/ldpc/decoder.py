@@ -10,6 +10,7 @@ from ...channel.size import FrameSize
 from ...kernels.belief import op as belief
 from ...kernels.checks import checked_llr, warn_of_hard_bits
 from ...kernels.columns import op as columns
+from ...kernels.library import checked_backend
 from ...kernels.limits import llr_limit
 from ...support.limits import MAX_ITERATIONS
 from ...support.messages import count_within, one_of
@@ -47,7 +48,7 @@ class BeliefPropagation(nn.Module):
             of "flooding".
         carry: in a receiver, the share of the messages that a pass takes over from the last.
         early_stop: stop on a frame when its decisions meet every check.
-        backend: "tensor", "numba" for the compiled CPU kernel, or "auto" for that on a CPU.
+        backend: "tensor", "cpu" for the compiled CPU kernel, or "auto" for that on a CPU.
 
     >>> code = LDPCCode([[1, 1, 1]])
     >>> BeliefPropagation(code, 1, "min-sum")(torch.tensor([2.0, -3.0, 1.0])).extrinsic
@@ -91,7 +92,7 @@ class BeliefPropagation(nn.Module):
         self.damping = damping
         self.carry = carry
         self.early_stop = early_stop
-        self.backend = one_of("backend", backend, ("auto", "tensor", "numba"))
+        self.backend = checked_backend(backend)
         self.lifting = code.blocks.lifting
         layered = schedule == "layered"
         rows = code.blocks.rows if layered else sorted(code.blocks.rows, key=len)

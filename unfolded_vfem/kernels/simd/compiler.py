@@ -17,13 +17,18 @@ from ...support.files import written_whole
 _ENGINES: list[Any] = []  # each owns the memory of one kernel
 
 
+def _variable(name: str) -> str:
+    """The environment's VFEM_<name>, or else its older spelling NUMBA_<name>."""
+    return os.environ.get(f"VFEM_{name}") or os.environ.get(f"NUMBA_{name}", "")
+
+
 @cache
 def _processor() -> tuple[str, str]:
-    """Its name and features. Numba's variables choose another, such as haswell for AVX2 alone."""
+    """Its name and features. VFEM_CPU_NAME chooses another, such as haswell for AVX2 alone."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    if name := os.environ.get("NUMBA_CPU_NAME"):
-        return name, os.environ.get("NUMBA_CPU_FEATURES", "")
+    if name := _variable("CPU_NAME"):
+        return name, _variable("CPU_FEATURES")
     features = ""
     with suppress(RuntimeError):
         features = binding.get_host_cpu_features().flatten()
@@ -43,7 +48,7 @@ def _cache_folder() -> Path:
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    root = Path(os.environ.get("NUMBA_CACHE_DIR") or home)
+    root = Path(_variable("CACHE_DIR") or home)
     return root / "unfolded-vfem" / digest.hexdigest()[:16]
 
 

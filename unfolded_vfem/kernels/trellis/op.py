@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..library import (
+    backend_name,
     define_gradient,
     define_op,
     has_values,
@@ -20,11 +21,11 @@ from ..library import (
 from ..limits import llr_limit
 from . import tensor
 
-BACKENDS = ("auto", "tensor", "numba", "triton")
+BACKENDS = ("auto", "tensor", "cpu", "triton")
 TRITON_STATES = 1024  # one program holds a step's metrics in registers
 
-_FORWARD = {"numba": lazy("trellis.cpu_launch:forward"), "triton": lazy("trellis.cuda:forward")}
-_BACKWARD = {"numba": lazy("trellis.cpu_launch:backward"), "triton": lazy("trellis.cuda:backward")}
+_FORWARD = {"cpu": lazy("trellis.cpu_launch:forward"), "triton": lazy("trellis.cuda:forward")}
+_BACKWARD = {"cpu": lazy("trellis.cpu_launch:backward"), "triton": lazy("trellis.cuda:backward")}
 
 trellis_op = define_op(
     "trellis(Tensor llr, Tensor prior, Tensor table, SymInt info_bits, int wanted, bool max_log,"
@@ -135,7 +136,7 @@ def runs_on_tensors(backend: str, states: int, device: torch.device) -> bool:
 
 def _choose(llr: Tensor, states: int) -> str:
     if llr.is_cpu:
-        return "numba"
+        return "cpu"
     if not llr.is_cuda or states > TRITON_STATES:
         return "tensor"
     is_fake = not (has_values(llr) or torch.compiler.is_compiling() or torch.jit.is_tracing())
@@ -154,16 +155,17 @@ def decode(
 ) -> tuple[Tensor, Tensor]:
     """`tensor.decode` on any back end."""
     states = table.shape[1]
+    backend = backend_name(backend)
     if is_transformed():
         backend = "tensor"
     elif backend == "auto":
         backend = _choose(llr, states)
     if backend == "tensor":
         return tensor.decode(llr, prior, table, info_bits, wanted, max_log)
-    if backend == "numba" and not llr.is_cpu:
-        raise ValueError(f"backend 'numba' needs CPU tensors, got {llr.device}")
+    if backend == "cpu" and not llr.is_cpu:
+        raise ValueError(f"backend 'cpu' needs CPU tensors, got {llr.device}")
     if backend == "triton" and states > TRITON_STATES:
         raise ValueError(f"backend 'triton' takes up to {TRITON_STATES} states, got {states}")
-    if backend == "numba" and runs_untaped(backend, llr, prior):  # the op's wrappers take a while
+    if backend == "cpu" and runs_untaped(backend, llr, prior):  # the op's wrappers take a while
         return _FORWARD[backend](llr, prior, table, info_bits, wanted, max_log)
     return trellis_op(llr, prior, table, info_bits, wanted, max_log, backend)
