@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -11,11 +11,14 @@ from torch.nn.functional import pad
 from ..kernels.banded import op as banded
 from ..kernels.energy.op import misfit
 from ..kernels.gaussian import op as gaussian
-from ..kernels.normal.op import varying_equations
-from ..kernels.normal.tensor import as_real, normal_equations
+from ..kernels.mapping.tensor import Square
+from ..kernels.normal.op import normal_equations, varying_equations
+from ..kernels.normal.tensor import as_real
 from ..kernels.products.op import multiply, residual_energy
 from .modulation import Modulation
 from .observation import Observation
+
+T = TypeVar("T")
 
 
 def delayed(symbols: Tensor, taps: int) -> Tensor:
@@ -37,6 +40,26 @@ def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
     return weights.squeeze(-1) * values.sum(-1) if is_constant else (weights * values).sum(-1)
 
 
+class Cavity(NamedTuple):
+    """The likelihood exp(shift x - precision x^2 / 2); see kernels/gaussian/tensor.py."""
+
+    shift: Tensor
+    precision: Tensor
+    log_det: Tensor
+
+
+class _Whitened(NamedTuple):
+    channel: Tensor
+    received: Tensor
+    trust: Tensor | None
+
+
+class _VaryingEquations(NamedTuple):
+    gram: Tensor
+    matched: Tensor
+    energy: Tensor  # r'r of each symbol time
+
+
 class LinearModel:
     """What it derives from the observation is computed when it is first needed, and kept.
 
@@ -54,10 +77,6 @@ class LinearModel:
             )
         observation = observation.with_error_as_noise()
         received = observation.received
-        if observation.noise_var is None:
-            raise ValueError(
-                "noise_var is missing: give it, or use a receiver with estimate='noise'"
-            )
         if modulation.parts == 2 and not received.is_complex():
             raise ValueError(f"{modulation.name} needs a complex channel, but received is real")
         self.observation = observation
@@ -70,48 +89,48 @@ class LinearModel:
         self.sample_parts = 1 + received.is_complex()
         self.samples = self.sample_parts * received.shape[1] * received.shape[2]
         self.noise_var = observation.sample_noise() / self.sample_parts
-        self._kept: dict[str, Any] = {}
+        self._kept: dict[str, object] = {}
 
-    def kept(self, name: str, make: Callable[[], Any]) -> Any:
-        """What a detector derives from this model alone, for all iterations that share it."""
+    def kept(self, name: str, make: Callable[[], T]) -> T:
+        """`make()`, computed once for all iterations that share this model."""
         if name not in self._kept:
             self._kept[name] = make()
-        return self._kept[name]
+        return cast(T, self._kept[name])
 
-    def _whitened(self) -> tuple[Tensor, Tensor, Tensor | None]:
-        if "signals" not in self._kept:
-            seen = self.observation
-            whitening = self.noise_var.rsqrt()
-            trust = None
-            response, received = seen.decorrelated()
-            received = as_real(received * whitening, 1)
-            missing = self.times + response.shape[-1] - 1 - received.shape[-1]
-            if self.has_memory and (missing or whitening.shape[-1] > 1):
-                trust = whitening.expand(seen.received.shape).repeat(1, self.sample_parts, 1)
-                trust = pad(trust, (0, missing))
-                received = pad(received, (0, missing))
-                whitening = torch.ones_like(whitening[..., :1])
-            gains = seen.amplitudes[:, None, :, None] * whitening.unsqueeze(2)
-            self._kept["signals"] = (
-                as_real(response * gains, self.modulation.parts),
-                received,
-                trust,
-            )
-        return self._kept["signals"]
+    def _whiten(self) -> _Whitened:
+        seen = self.observation
+        whitening = self.noise_var.rsqrt()
+        response, received = seen.decorrelated()
+        received = as_real(received * whitening, 1)
+        trust = None
+        missing = self.times + response.shape[-1] - 1 - received.shape[-1]
+        if self.has_memory and (missing or whitening.shape[-1] > 1):
+            trust = whitening.expand(seen.received.shape).repeat(1, self.sample_parts, 1)
+            trust = pad(trust, (0, missing))
+            received = pad(received, (0, missing))
+            whitening = torch.ones_like(whitening[..., :1])
+        gains = seen.amplitudes[:, None, :, None] * whitening.unsqueeze(2)
+        return _Whitened(as_real(response * gains, self.modulation.parts), received, trust)
 
     @property
     def channel(self) -> Tensor:
         """[B, N, D, 1 or T], or [B, N, D, L] with memory."""
-        return self._whitened()[0]
+        return self.kept("whitened", self._whiten).channel
 
     @property
     def received(self) -> Tensor:
         """[B, N, T], or [B, N, T + L - 1] with memory."""
-        return self._whitened()[1]
+        return self.kept("whitened", self._whiten).received
 
     @property
     def trust(self) -> Tensor | None:
-        return self._whitened()[2]
+        return self.kept("whitened", self._whiten).trust
+
+    @property
+    def square_scheme(self) -> Square:
+        """The modulation, for the detectors that take only BPSK and square QAM."""
+        assert isinstance(self.modulation, Square)
+        return self.modulation
 
     @property
     def varies(self) -> bool:
@@ -155,21 +174,27 @@ class LinearModel:
 
         The first is [B, D, D, 1 or T], or with memory the band of kernels/banded/tensor.py.
         """
-        if "equations" not in self._kept:
-            seen = self.observation
-            if self.has_memory:
-                found = self._band(), self.match(self.received.double())
-            elif self.varies:
-                response, received = seen.decorrelated()
-                tensors = response.expand(-1, -1, -1, self.times), received, self.noise_var.rsqrt()
-                options: Any = {"parts": self.modulation.parts, "backend": self.backend}
-                gram, matched, energy = varying_equations(*tensors, seen.amplitudes, **options)
-                found = (gram, matched)
-                self._kept["energy"] = energy
-            else:
-                found = normal_equations(self.channel, self.received, self.backend)
-            self._kept["equations"] = found
-        return self._kept["equations"]
+        if self.varies:
+            found = self.kept("varying equations", self._varying_equations)
+            return found.gram, found.matched
+        return self.kept("equations", self._steady_equations)
+
+    def _steady_equations(self) -> tuple[Tensor, Tensor]:
+        if self.has_memory:
+            return self._band(), self.match(self.received.double())
+        return normal_equations(self.channel, self.received, self.backend)
+
+    def _varying_equations(self) -> _VaryingEquations:
+        response, received = self.observation.decorrelated()
+        found = varying_equations(
+            response.expand(-1, -1, -1, self.times),
+            received,
+            self.noise_var.rsqrt(),
+            self.observation.amplitudes,
+            parts=self.modulation.parts,
+            backend=self.backend,
+        )
+        return _VaryingEquations(*found)
 
     def _band(self) -> Tensor:
         channel = self.channel.double()
@@ -186,23 +211,25 @@ class LinearModel:
 
     def coupling(self) -> tuple[Tensor, Tensor]:
         """H'H without its diagonal, [B, D, D, 1 or T], and H'r. Not for channels with memory."""
-        if "coupling" not in self._kept:
-            if self.varies:
-                gram, matched = (x.to(self.noise_var.dtype) for x in self.equations())
-            else:
-                matrices = self.channel.squeeze(-1)
-                gram = (matrices.mT @ matrices).unsqueeze(-1)
-                matched = self.match(self.received)
-            off_diagonal = 1 - torch.eye(self.dims, dtype=gram.dtype, device=gram.device)
-            self._kept["coupling"] = gram * off_diagonal.unsqueeze(-1), matched
-        return self._kept["coupling"]
+        return self.kept("coupling", self._coupling)
+
+    def _coupling(self) -> tuple[Tensor, Tensor]:
+        if self.varies:
+            gram, matched = (x.to(self.noise_var.dtype) for x in self.equations())
+        else:
+            matrices = self.channel.squeeze(-1)
+            gram = (matrices.mT @ matrices).unsqueeze(-1)
+            matched = self.match(self.received)
+        off_diagonal = 1 - torch.eye(self.dims, dtype=gram.dtype, device=gram.device)
+        return gram * off_diagonal.unsqueeze(-1), matched
 
     def misfit(self, mean: Tensor, variance: Tensor | None = None) -> Tensor:
         """E |r - H x|^2 / 2 for independent x with these moments, [B]. None is no variance."""
         if self.varies:  # the real form of such a channel is large, and its equations are at hand
             variance = torch.zeros_like(mean) if variance is None else variance
-            rest = misfit(*self.equations(), mean, variance, backend=self.backend)
-            return (self._kept["energy"].sum((1, 2)) / 2 + rest).to(mean.dtype)
+            found = self.kept("varying equations", self._varying_equations)
+            rest = misfit(found.gram, found.matched, mean, variance, backend=self.backend)
+            return (found.energy.sum((1, 2)) / 2 + rest).to(mean.dtype)
         if self.has_memory:
             total = self.residual(mean).square().sum((1, 2))
         else:
@@ -211,7 +238,7 @@ class LinearModel:
             total = total + weighted_sum(self.power(), variance).sum(1)
         return total / 2
 
-    def cavity(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, ...]:
-        """(shift, precision, log det); see kernels/gaussian/tensor.py."""
+    def cavity(self, mean: Tensor, variance: Tensor) -> Cavity:
+        """What the samples and the other dimensions' Gaussian priors say of each dimension."""
         solve = banded.cavity if self.has_memory else gaussian.cavity
-        return solve(*self.equations(), mean, variance, backend=self.backend)
+        return Cavity(*solve(*self.equations(), mean, variance, backend=self.backend))

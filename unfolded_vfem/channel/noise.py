@@ -7,6 +7,11 @@ from ..kernels.checks import check_tensor
 from ..kernels.library import has_values
 
 
+def by_sample(noise_var: Tensor) -> Tensor:
+    """A noise variance of either form as [B, 1 or N, 1 or T]."""
+    return noise_var if noise_var.dim() == 3 else noise_var.view(-1, 1, 1)
+
+
 def checked_sample_noise(noise_var: Tensor, received: Tensor) -> Tensor:
     _, chips, times = received.shape
     sizes = zip(noise_var.shape[1:], (chips, times), strict=False)

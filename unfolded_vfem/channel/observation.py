@@ -12,7 +12,7 @@ from ..kernels.precision import widened
 from ..support.limits import MAX_CHIPS, MAX_TAPS, MAX_USERS
 from ..support.messages import one_of
 from .doubts import warn_of_second_readings
-from .noise import checked_sample_noise, split_covariance, whitening_matrix
+from .noise import by_sample, checked_sample_noise, split_covariance, whitening_matrix
 
 _DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 _PER_FRAME = (
@@ -50,6 +50,11 @@ def _real_tensor(name: str, value: Any, received: Tensor) -> Tensor:
         raise TypeError(f"{name} must be real, got {tensor.dtype}; put phases into the signatures")
     exact = tensor if isinstance(value, Tensor) else torch.as_tensor(value, dtype=dtype)
     return exact.to(received.device, dtype)
+
+
+def with_amplitudes(response: Tensor, amplitudes: Tensor) -> Tensor:
+    """S A, from a `response` [B, N, K, ...] and `amplitudes` [B, K]."""
+    return response * amplitudes[:, None, :, None]
 
 
 class Observation:
@@ -148,9 +153,21 @@ class Observation:
         has_tail = self.has_memory and self.tail
         return self.received.shape[-1] - (self.response.shape[-1] - 1 if has_tail else 0)
 
+    def known_noise(self) -> Tensor:
+        """`noise_var`, or an error if there is none."""
+        if self.noise_var is None:
+            raise ValueError(
+                "noise_var is missing: give it, or use a receiver with estimate='noise'"
+            )
+        return self.noise_var
+
     def sample_noise(self) -> Tensor:
         """`noise_var` as [B, 1 or N, 1 or T]."""
-        return self.noise_var if self.noise_var.dim() == 3 else self.noise_var.view(-1, 1, 1)
+        return by_sample(self.known_noise())
+
+    def scaled_response(self) -> Tensor:
+        """S A, [B, N, K, 1 or T or L]."""
+        return with_amplitudes(self.response, self.amplitudes)
 
     def decorrelated(self) -> tuple[Tensor, Tensor]:
         """`response` and `received`, mixed so that the antennas' noises are independent."""

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from ..channel.size import FrameSize
 from ..kernels.checks import check_bits, checked_llr, warn_of_hard_bits
 from ..kernels.elementwise.op import permute
-from ..kernels.library import has_values, is_transformed, needs_gradient
+from ..kernels.library import runs_untaped
 from ..kernels.limits import llr_limit
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within
@@ -178,12 +178,12 @@ class TurboDecoder(nn.Module):
 
     def _half(self, steps: Tensor, message: Tensor, wanted: int) -> Tensor:
         """Extrinsics [C, steps, wanted]. What is known of the message goes in as its coded bit."""
-        if needs_gradient(steps, message) or is_transformed() or not has_values(steps):
-            known = steps[..., 0] + pad(message, (0, steps.shape[1] - message.shape[1]))
-            frames = torch.stack([known, *steps[..., 1:].unbind(-1)], -1)
-        else:  # the same in place, at a third of the time
+        if runs_untaped("auto", steps, message):  # in place, at a third of the time
             frames = steps
             frames[:, : message.shape[1], 0] = message
+        else:
+            known = steps[..., 0] + pad(message, (0, steps.shape[1] - message.shape[1]))
+            frames = torch.stack([known, *steps[..., 1:].unbind(-1)], -1)
         return self.bcjr.decode_steps(frames, message[:, :0], message.shape[1], wanted)[1]
 
     def forward(

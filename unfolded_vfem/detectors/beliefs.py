@@ -1,10 +1,8 @@
 """Moments and free energies of the two families of beliefs."""
 
-from typing import Any
-
 from torch import Tensor
 
-from ..channel.model import LinearModel
+from ..channel.model import Cavity, LinearModel
 from ..kernels.elementwise.op import soft_bits
 from ..kernels.energy.op import bit_divergence, gaussian_terms
 from ..kernels.mapping.op import symbol_moments
@@ -13,8 +11,7 @@ from .protocol import Energy
 
 def factorised_energy(model: LinearModel, means: Tensor, prior: Tensor) -> Energy:
     """For independent bits with `means`, against `prior` LLRs; both by dimension."""
-    scheme: Any = model.modulation
-    moments = scheme.moments(means.unbind(2), (1 - means * means).unbind(2))
+    moments = model.square_scheme.moments(means.unbind(2), (1 - means * means).unbind(2))
     return Energy(model.misfit(*moments), bit_divergence(means, prior, model.backend))
 
 
@@ -27,7 +24,7 @@ def posterior_energy(model: LinearModel, posterior: Tensor, prior: Tensor) -> En
     )
 
 
-def gaussian_energy(model: LinearModel, mean: Tensor, variance: Tensor, *cavity: Tensor) -> Energy:
+def gaussian_energy(model: LinearModel, mean: Tensor, variance: Tensor, cavity: Cavity) -> Energy:
     """For the exact posterior of a Gaussian prior, whose marginals follow from the cavities."""
     shift, precision, log_det = cavity
     moved, explained, distance = gaussian_terms(

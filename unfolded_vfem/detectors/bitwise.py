@@ -3,8 +3,6 @@
 docs/derivations.md derives the update. Without memory it is kernels/mean_field.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -21,7 +19,7 @@ def sweep_bits(
     Symbols that lie a whole channel response apart do not overlap, so updating them together is
     still coordinate descent. A sweep takes D * L steps, however long the frame.
     """
-    scheme: Any = model.modulation
+    scheme = model.square_scheme
     powers = model.power().expand(-1, -1, model.times)
     span = model.channel.shape[-1] if model.has_memory else 1
     residual = model.residual(scheme.level(means.unbind(2)))

@@ -51,8 +51,8 @@ class GaussianSISO(Detector):
                 return Belief(fused, ())
         mean, variance = self.prior_moments(prior)
         cavity = model.cavity(mean, variance)
-        extrinsic = demap(self.scheme, cavity[0], cavity[1], prior, self.backend)
-        energies = (gaussian_energy(model, mean, variance, *cavity),) if request.energy else ()
+        extrinsic = demap(self.scheme, cavity.shift, cavity.precision, prior, self.backend)
+        energies = (gaussian_energy(model, mean, variance, cavity),) if request.energy else ()
         return Belief(extrinsic, energies)
 
     def user_pass(self, model: LinearModel, prior: Tensor, request: Request) -> UserPass | None:

@@ -38,9 +38,8 @@ class _Linear(Detector):
         power = model.power().expand_as(mean)
         inverse = (power + precision).clamp(min=1e-12)
         misfit = model.misfit(mean, 1 / inverse)
-        log_det = (inverse.log() if log_det is None else log_det.expand(-1, -1, model.times)).sum(
-            (1, 2)
-        )
+        by_symbol = inverse.log() if log_det is None else log_det.expand(-1, -1, model.times)
+        log_det = by_symbol.sum((1, 2))
         normaliser = math.log(precision) if precision else math.log(2 * math.pi)
         rest = (precision * (mean * mean + 1 / inverse) - 1 - normaliser).sum((1, 2))
         return Energy(misfit, (rest + log_det) / 2)
@@ -93,10 +92,10 @@ class MMSE(_Linear):
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         zero = prior.new_zeros(prior.shape[0], model.dims, model.times)
         variance = zero + 1 / self.prior_precision
-        shift, precision, _ = cavity = model.cavity(zero, variance)
-        energies = (gaussian_energy(model, zero, variance, *cavity),) if request.energy else ()
-        mean = shift / (precision + self.prior_precision)
-        return Belief(self.llrs(shift, precision, prior), energies, estimate=mean)
+        cavity = model.cavity(zero, variance)
+        energies = (gaussian_energy(model, zero, variance, cavity),) if request.energy else ()
+        mean = cavity.shift / (cavity.precision + self.prior_precision)
+        return Belief(self.llrs(cavity.shift, cavity.precision, prior), energies, estimate=mean)
 
 
 class PIC(_Linear):

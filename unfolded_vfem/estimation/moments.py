@@ -21,17 +21,13 @@ def column_power(observation: Observation) -> Tensor:
 
 def is_even(observation: Observation) -> bool:
     """Whether the whole response is received, with the same white noise on every sample."""
-    is_white = observation.noise_correlation is None and observation.noise_var.dim() == 1
+    is_white = observation.noise_correlation is None and observation.known_noise().dim() == 1
     return is_white and (observation.tail or not observation.has_memory)
-
-
-def _channel(observation: Observation) -> Tensor:
-    return observation.response * observation.amplitudes[:, None, :, None]
 
 
 def expected_signal(observation: Observation, mean: Tensor) -> Tensor:
     """S A mean, shaped as the received samples."""
-    signal = transmit(_channel(observation), mean, observation.has_memory)
+    signal = transmit(observation.scaled_response(), mean, observation.has_memory)
     return signal[..., : observation.received.shape[-1]]
 
 
@@ -39,7 +35,7 @@ def unexplained_energy(observation: Observation, mean: Tensor) -> Tensor:
     """|r - S A mean|^2, [B]."""
     if observation.has_memory:
         return power(observation.received - expected_signal(observation, mean)).sum((1, 2))
-    return residual_energy(_channel(observation), mean, observation.received)
+    return residual_energy(observation.scaled_response(), mean, observation.received)
 
 
 def signal_variance(observation: Observation, variance: Tensor) -> Tensor:

@@ -1,30 +1,39 @@
 """From a receiver's results on a block of frames to their `Counts`."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..channel.observation import Observation
+from ..channel.noise import by_sample
+from ..channel.observation import Observation, with_amplitudes
 from ..estimation.moments import power
 from ..link.frames import Frames
 from ..receiver.output import ReceiverOutput
 from .counts import Counts
 
 
+class Misses(NamedTuple):
+    """Each frame's relative squared errors, [B]."""
+
+    noise: Tensor  # of the noise variance
+    channel: Tensor  # of S A
+
+
 class EstimationErrors:
-    """Each frame's relative squared errors of the noise variance and of the channel S A."""
+    """Compares estimates with one batch's `truth`."""
 
     def __init__(self, truth: Observation) -> None:
         self.noise_var = truth.sample_noise()
-        self.channel = truth.response * truth.amplitudes[:, None, :, None]
+        self.channel = truth.scaled_response()
         self.energy = power(self.channel).sum((1, 2, 3))
 
-    def of(self, noise_var: Tensor, response: Tensor, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
-        ratio = (noise_var if noise_var.dim() == 3 else noise_var.view(-1, 1, 1)) / self.noise_var
-        miss = response * amplitudes[:, None, :, None] - self.channel
-        return (ratio - 1).square().mean((1, 2)), power(miss).sum((1, 2, 3)) / self.energy
+    def of(self, noise_var: Tensor, response: Tensor, amplitudes: Tensor) -> Misses:
+        ratio = by_sample(noise_var) / self.noise_var
+        miss = with_amplitudes(response, amplitudes) - self.channel
+        return Misses((ratio - 1).square().mean((1, 2)), power(miss).sum((1, 2, 3)) / self.energy)
 
 
 def _bit_errors(info: Tensor, sent: Tensor, block: int) -> Tensor:

@@ -7,6 +7,7 @@ lanes with one frame, and a matrix without structure with sixteen.
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,24 +38,38 @@ class Graph(NamedTuple):
 
 
 def graph_of(edges: Tensor, nodes: int, options: Options, *, is_large: bool) -> Graph:
-    counts, degrees = np.array(options.groups).reshape(-1, 2).T
+    """The last few are kept, since laying one out takes as long as decoding a short word."""
+    stored = edges.long().numpy().tobytes()
+    return _graph(stored, nodes, tuple(options.groups), options.lifting, is_large=is_large)
+
+
+@lru_cache(maxsize=8)
+def _graph(
+    stored_edges: bytes, nodes: int, groups: tuple[int, ...], lifting: int, *, is_large: bool
+) -> Graph:
+    edges = np.frombuffer(stored_edges, np.int64).reshape(2, -1).T
+    counts, degrees = np.array(groups).reshape(-1, 2).T
     starts = np.concatenate([[0], np.repeat(degrees, counts).cumsum()])
-    frames = WIDTH // math.gcd(options.lifting, WIDTH)
-    is_lifted = options.lifting > 1
-    span = options.lifting * frames
-    columns = nodes // options.lifting
-    places = edges.numpy().T * [span + WIDTH * is_lifted, frames]
-    if (
-        starts[-1] != len(places)
-        or places.min() < 0
-        or (edges.numpy().max(1) >= [columns, options.lifting]).any()
-    ):
+    columns = nodes // lifting
+    if starts[-1] != len(edges) or edges.min() < 0 or (edges.max(0) >= [columns, lifting]).any():
         raise ValueError("the edges do not fit the groups or the nodes")
-    tables = (torch.from_numpy(np.ascontiguousarray(x, np.int64)) for x in (places, starts))
-    sizes = len(starts) - 1, len(places), columns, int(degrees.max()), span
-    distinct = sorted(set(options.groups[1::2]))
-    unrolled = [*map(Fixed, distinct)] if is_large and sum(distinct) <= _UNROLLED_EDGES else []
-    return Graph._make([*tables, *sizes, Fixed(frames), is_lifted, unrolled])
+    frames = WIDTH // math.gcd(lifting, WIDTH)
+    span = lifting * frames
+    stride = span + WIDTH if lifting > 1 else span
+    distinct = sorted(set(groups[1::2]))
+    unrolls = is_large and sum(distinct) <= _UNROLLED_EDGES
+    return Graph(
+        places=torch.from_numpy(np.ascontiguousarray(edges * [stride, frames], np.int64)),
+        row_starts=torch.from_numpy(starts.astype(np.int64)),
+        rows=len(starts) - 1,
+        edges=len(edges),
+        columns=columns,
+        degree=int(degrees.max()),
+        span=span,
+        frames=Fixed(frames),
+        is_lifted=lifting > 1,
+        unrolled=[Fixed(degree) for degree in distinct] if unrolls else [],
+    )
 
 
 class Check(NamedTuple):

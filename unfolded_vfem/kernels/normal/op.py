@@ -1,4 +1,4 @@
-"""The normal equations of a time-varying channel, without its real form in memory."""
+"""The normal equations. Those of a time-varying channel need no real form of it in memory."""
 
 from typing import Any
 
@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..library import lazy, runs_untaped
+from ..products.op import multiply
 from ..symbolwise import SymbolwiseOp
-from .tensor import varying_twin
+from .tensor import gram_matrix, varying_twin
 
 _MOST_PRODUCTS = 512  # antennas times users squared; more make a kernel slow to compile
 _fill_large = lazy("normal.cpu_large:fill")  # it has no gradient
@@ -32,6 +33,12 @@ equations_op = SymbolwiseOp(
     twin=lambda *inputs: varying_twin(*inputs[:-1], parts=int(inputs[-1][0])),
     empty=_empty,
 )
+
+
+def normal_equations(channel: Tensor, received: Tensor, backend: str) -> tuple[Tensor, Tensor]:
+    """`tensor.normal_equations`, with H'r from the products' kernel where that applies."""
+    channel = channel.double()
+    return gram_matrix(channel), multiply(channel.transpose(1, 2), received, backend)
 
 
 def _by_part(values: Tensor) -> Tensor:

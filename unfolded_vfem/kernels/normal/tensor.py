@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..products.op import multiply
+from ..products.tensor import multiply
 
 
 def as_real(channel: Tensor, parts: int) -> Tensor:
@@ -16,14 +16,16 @@ def as_real(channel: Tensor, parts: int) -> Tensor:
     return torch.view_as_real(torch.cat([mirrored, 1j * mirrored], 1)).movedim(-1, 3).flatten(2, 3)
 
 
-def normal_equations(
-    channel: Tensor, received: Tensor, backend: str = "tensor"
-) -> tuple[Tensor, Tensor]:
-    """H'H [B, D, D, 1 or T] and H'r [B, D, T], from real H [B, N, D, 1 or T] and r [B, N, T]."""
-    channel = channel.double()
+def gram_matrix(channel: Tensor) -> Tensor:
+    """H'H [B, D, D, 1 or T], from real H [B, N, D, 1 or T]."""
     matrices = channel.movedim(-1, 1)
-    gram = (matrices.mT @ matrices).movedim(1, -1)
-    return gram, multiply(channel.transpose(1, 2), received, backend)
+    return (matrices.mT @ matrices).movedim(1, -1)
+
+
+def normal_equations(channel: Tensor, received: Tensor) -> tuple[Tensor, Tensor]:
+    """H'H and H'r [B, D, T], from real H and r [B, N, T]."""
+    channel = channel.double()
+    return gram_matrix(channel), multiply(channel.transpose(1, 2), received)
 
 
 def varying_twin(*inputs: Tensor, parts: int) -> tuple[Tensor, ...]:
