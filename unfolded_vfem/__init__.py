@@ -13,7 +13,8 @@ __version__ = "0.2.0"
 _PUBLIC = {
     "channel.modulation": ["modulate"],
     "channel.observation": ["Observation"],
-    "channel.pilots": ["OFDMGrid", "Preamble"],
+    "channel.grid": ["OFDMGrid"],
+    "channel.preamble": ["Preamble"],
     "channel.sionna_axes": ["from_sionna"],
     "coding.codewords": ["Codewords"],
     "estimation.pilots.channel_em": ["ChannelEM", "PilotLMMSE"],

@@ -1,9 +1,9 @@
 """The public names again, for type checkers and editors."""
 
+from .channel.grid import OFDMGrid as OFDMGrid
 from .channel.modulation import modulate as modulate
 from .channel.observation import Observation as Observation
-from .channel.pilots import OFDMGrid as OFDMGrid
-from .channel.pilots import Preamble as Preamble
+from .channel.preamble import Preamble as Preamble
 from .channel.sionna_axes import from_sionna as from_sionna
 from .coding.base import DecoderOutput as DecoderOutput
 from .coding.base import Uncoded as Uncoded

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .grid import OFDMGrid
 from .observation import Observation
-from .pilots import OFDMGrid
 
 
 def _grid_of(resource_grid: Any) -> OFDMGrid:

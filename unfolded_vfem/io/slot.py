@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..channel.grid import OFDMGrid
 from ..channel.observation import Observation
-from ..channel.pilots import OFDMGrid, Preamble
+from ..channel.preamble import Preamble
 from ..coding.interleaver import Interleaver
 from ..settings.parse import Given
 from .axes import as_told

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..channel.pilots import OFDMGrid
+from ..channel.grid import OFDMGrid
 from ..formats.arrays import read_arrays
 from ..kernels.random.op import FrameRandom
 from .channel_model import ChannelModel

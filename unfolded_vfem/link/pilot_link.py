@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..channel.grid import OFDMGrid
 from ..channel.model import transmit
 from ..channel.observation import Observation
-from ..channel.pilots import OFDMGrid, Preamble
+from ..channel.preamble import Preamble
 from ..kernels.random.op import FrameRandom
 from .channel_model import ChannelModel
 from .link import NOISE, Link

@@ -11,7 +11,7 @@ import torch
 from scipy import linalg, special
 from torch import Tensor
 
-from ..channel.pilots import OFDMGrid
+from ..channel.grid import OFDMGrid
 from ..kernels.random.op import FrameRandom
 from .channel_model import DELAYS, GAINS, ChannelModel, matrix_root
 

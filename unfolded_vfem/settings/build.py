@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
+from ..channel.grid import OFDMGrid
 from ..channel.modulation import modulation_of
-from ..channel.pilots import OFDMGrid
 from ..coding.codewords import Codewords
 from ..estimation.pilots.prior import BAND, ChannelPrior
 from ..kernels.random.op import FrameRandom

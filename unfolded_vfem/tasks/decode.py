@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..channel.pilots import OFDMGrid
+from ..channel.grid import OFDMGrid
 from ..io.capture import Capture, read_capture
 from ..io.decoded import check_destination, destination
 from ..io.framing import cut_frames

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
-from ...channel.pilots import OFDMGrid
 from ...channel.size import FrameSize
 from ...kernels.precision import full_precision
 from ...support.messages import one_of

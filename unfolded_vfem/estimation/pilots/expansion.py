@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...channel.observation import Observation, map_tensors
-from ...channel.pilots import Preamble
+from ...channel.preamble import Preamble
 from ...support.limits import MAX_COEFFICIENTS
 from .prior import ChannelPrior
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
-from ...channel.pilots import OFDMGrid
 from ...kernels.products.op import correlate_each
 from .expansion import Expansion, deviation
 from .prior import ChannelPrior

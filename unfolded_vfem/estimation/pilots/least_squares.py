@@ -7,8 +7,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
-from ...channel.pilots import OFDMGrid
 from ..base import MStep, SoftSymbols
 from .channel_em import require_pilots
 

@@ -8,7 +8,7 @@ import torch
 from scipy import linalg, special
 from torch import Tensor, nn
 
-from ...channel.pilots import OFDMGrid
+from ...channel.grid import OFDMGrid
 from ...kernels.checks import check_tensor
 
 BAND = 96  # the most subcarriers that are estimated together

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 
 from ...channel.model import delayed
 from ...channel.observation import Observation
-from ...channel.pilots import Preamble
+from ...channel.preamble import Preamble
 from .expansion import Expansion, deviation
 from .gaussian_belief import with_blocks
 from .prior import ChannelPrior

@@ -1,4 +1,4 @@
-"""Where a frame's pilots lie: on an OFDM grid, or before the data."""
+"""An OFDM slot: where its pilots and its data lie."""
 
 import math
 from typing import Any
@@ -6,49 +6,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..kernels.checks import check_tensor
-from ..kernels.library import has_values
-from ..support.limits import MAX_OFDM_SYMBOLS, MAX_SUBCARRIERS, MAX_TAPS, MAX_USERS
+from ..support.limits import MAX_OFDM_SYMBOLS, MAX_SUBCARRIERS, MAX_USERS
 from ..support.messages import count_within
-from .model import transmit
+from .layouts import checked_array, why_inseparable, with_pilots
 from .observation import Observation
 
 CYCLIC_PREFIX = 1 / 14  # of 5G NR, on average over a slot
-
-
-def _own_copy(name: str, values: Any, axes: str) -> Any:
-    array = np.array(values.numpy(force=True) if isinstance(values, Tensor) else values)
-    if array.dtype.kind not in "buifc" or array.ndim != len(axes.split()) or not array.size:
-        raise ValueError(f"{name} must be numbers of shape [{axes}], got {list(array.shape)}")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} contains NaN or infinity")
-    return array
-
-
-def _why_inseparable(columns: Any) -> str | None:
-    """`columns` [K, unknowns of a user, samples] is what each unknown puts on the pilots."""
-    energies = np.square(np.abs(columns)).sum(-1)
-    if (silent := np.flatnonzero(energies.min(1) == 0)).size:
-        return f"user {silent[0]} has too few pilots, or none"
-    rows = (columns / np.sqrt(energies)[..., None]).reshape(energies.size, -1)
-    values, vectors = np.linalg.eigh(rows @ rows.conj().T)
-    if values[0] > 1e-6:
-        return None
-    users = np.flatnonzero(np.abs(vectors[:, 0]).reshape(energies.shape).max(1) > 1e-3)
-    return f"those of the users {users[:8].tolist()} are linearly dependent"
-
-
-def _attached(seen: Observation, layout: Any, samples: Tensor, *, is_known: bool) -> Observation:
-    if not is_known and layout.ambiguity:
-        raise ValueError(f"the pilots cannot separate the users' channels: {layout.ambiguity}")
-    if has_values(samples) and not samples.isfinite().all():
-        raise ValueError("received contains NaN or infinity among the pilots' samples")
-    seen = seen.replace(pilot_received=samples.to(seen.received.dtype))
-    seen.layout = layout
-    seen.knows_channel = is_known
-    return seen
 
 
 class OFDMGrid:
@@ -76,8 +41,8 @@ class OFDMGrid:
         *,
         symbol_duration: float | None = None,
     ) -> None:
-        values = _own_copy("pilots", pilots, "K, S, F")
-        unused = _own_copy("mask", mask, "S, F")
+        values = checked_array("pilots", pilots, "K, S, F")
+        unused = checked_array("mask", mask, "S, F")
         self.users, self.symbols, self.subcarriers = values.shape
         count_within("users", self.users, 1, MAX_USERS)
         count_within("OFDM symbols", self.symbols, 1, MAX_OFDM_SYMBOLS)
@@ -98,7 +63,7 @@ class OFDMGrid:
         self.data_places = torch.from_numpy(np.flatnonzero(~unused))
         self.pilot_places = torch.from_numpy(np.flatnonzero(has_pilot))
         self.data_symbols = len(self.data_places)
-        self.ambiguity = _why_inseparable(values[:, None, has_pilot].astype(complex))
+        self.ambiguity = why_inseparable(values[:, None, has_pilot].astype(complex))
 
     @classmethod
     def comb(
@@ -177,7 +142,9 @@ class OFDMGrid:
         if pilot_noise is not None and pilot_noise.numel():
             of_pilots = samples.index_select(-1, pilots), response[..., :1]
             seen = seen.replace(pilot_noise=Observation(*of_pilots, None, pilot_noise).noise_var)
-        return _attached(seen, self, samples.index_select(-1, pilots), is_known=channel is not None)
+        return with_pilots(
+            seen, self, samples.index_select(-1, pilots), is_known=channel is not None
+        )
 
     def _noise(self, values: Tensor) -> Tensor:
         shape = self.symbols, self.subcarriers
@@ -192,67 +159,3 @@ class OFDMGrid:
     def __repr__(self) -> str:
         sizes = f"users={self.users}, symbols={self.symbols}, subcarriers={self.subcarriers}"
         return f"OFDMGrid({sizes}, data_symbols={self.data_symbols})"
-
-
-class Preamble:
-    """Known symbols `pilots` [K, P] before the data, on a channel of `taps` that stays the same.
-
-    One tap is block fading.
-    """
-
-    def __init__(self, pilots: Any, taps: int = 1) -> None:
-        values = _own_copy("pilots", pilots, "K, P")
-        self.pilots = torch.from_numpy(values.astype(complex if np.iscomplexobj(values) else float))
-        self.users, self.length = values.shape
-        self.taps = count_within("taps", taps, 1, MAX_TAPS)
-        count_within("users times taps", self.users * taps, 1, MAX_USERS)
-        copies = [pad(self.pilots, (lag, 0))[:, : self.length] for lag in range(taps)]
-        self.columns = torch.stack(copies, 1)  # [K, L, P]: on the samples that no data reaches
-        self.ambiguity = _why_inseparable(self.columns.numpy())
-
-    def place(self, symbols: Tensor) -> Tensor:
-        """The users' data [..., K, T] after their pilots, as [..., K, P + T]."""
-        wide = symbols.dtype.to_complex() if self.pilots.is_complex() else symbols.dtype
-        pilots = self.pilots.to(symbols.device, wide).expand(*symbols.shape[:-1], -1)
-        return torch.cat([pilots, symbols.to(wide)], -1)
-
-    def without_echo(self, samples: Tensor, response: Tensor) -> Tensor:
-        """The data's `samples`, less what the last pilots put on them through `response`."""
-        if self.taps == 1:
-            return samples
-        echo = transmit(response, self.pilots.to(response)[None], True)[..., self.length :]
-        return samples - pad(echo, (0, samples.shape[-1] - echo.shape[-1]))
-
-    def observe(
-        self,
-        received: Tensor,
-        noise_var: Any = None,
-        *,
-        channel: Tensor | None = None,
-        noise_cov: Tensor | None = None,
-    ) -> Observation:
-        """As a grid's, for `received` [B, N, P + T + L - 1] and `channel` [B, N, K, L]."""
-        check_tensor("received", received)
-        if received.dim() not in (2, 3) or received.shape[-1] < self.length + self.taps:
-            expected = f"[B, N, {self.length} + T + {self.taps - 1}]"
-            raise ValueError(f"received must have shape {expected}, got {list(received.shape)}")
-        if self.pilots.is_complex() and not received.is_complex():
-            raise TypeError("the pilots are complex, so received must be complex too")
-        if np.ndim(noise_var) == 3 and np.shape(noise_var)[-1] > 1:
-            raise ValueError("with a preamble, noise_var cannot change in time")
-        samples = received if received.dim() == 3 else received[None]
-        shape = samples.shape[1], self.users, self.taps
-        response = samples.new_zeros(1, *shape) if channel is None else channel
-        check_tensor("channel", response)
-        if response.dim() != 4 or response.shape[1:] != shape:
-            raise ValueError(
-                f"channel must have shape [B, *{list(shape)}], got {list(response.shape)}"
-            )
-        known: Any = {"taps" if self.taps > 1 else "signatures": response}
-        data = samples[..., self.length :]
-        seen = Observation(data, **known, noise_var=noise_var, noise_cov=noise_cov)
-        seen = seen.replace(received=self.without_echo(seen.received, seen.response))
-        return _attached(seen, self, samples[..., : self.length], is_known=channel is not None)
-
-    def __repr__(self) -> str:
-        return f"Preamble(users={self.users}, length={self.length}, taps={self.taps})"
