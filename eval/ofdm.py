@@ -16,6 +16,7 @@ from benchmarks.uplink import SionnaReceiver, Transmitters
 from torch import Tensor
 
 import unfolded_vfem as vfem
+from unfolded_vfem.channel.sionna_axes import grid_of
 from unfolded_vfem.cli.memory import tune_memory
 from unfolded_vfem.simulation.statistics import Interval, block_error_rate, required
 from unfolded_vfem.viz.style import bound_style, curve_style, finish, new_figure, save
@@ -46,7 +47,7 @@ def receiver_of(name: str, link: str, sender: Transmitters, samples: Tensor) -> 
     if name in ("tutorial", "lmmse"):
         theirs = SionnaReceiver(sender, samples if name == "lmmse" else None)
         return lambda y, noise_var, _: theirs(y, noise_var)
-    grid = vfem.from_sionna(sender.grid, samples[:1, None, :, 0], 1.0).layout
+    grid = grid_of(sender.grid)
     if name == "learned":
         ours = vfem.load_checkpoint(f"ofdm-{link}")
     else:

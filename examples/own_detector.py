@@ -17,5 +17,5 @@ class SoftCanceller(nn.Module):
         power = gram.diagonal(0, -2, -1).unsqueeze(-1)
         others = gram - torch.diag_embed(power.squeeze(-1))
         cancelled = channel.mT @ observation.received - others @ mean
-        noise = power * observation.noise_var.view(-1, 1, 1) + others.square() @ (1 - mean.square())
+        noise = power * observation.sample_noise() + others.square() @ (1 - mean.square())
         return 2 * power * cancelled / noise

@@ -1,17 +1,20 @@
 """An OFDM slot: where its pilots and its data lie."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..kernels.checks import check_tensor
+from ..kernels.library import has_values
 from ..support.limits import MAX_OFDM_SYMBOLS, MAX_SUBCARRIERS, MAX_USERS
 from ..support.messages import count_within
+from .arguments import Numbers, check_values, read_by_frame
 from .layouts import checked_array, why_inseparable, with_pilots
 from .observation import Observation
+from .records import Pilots
 
 CYCLIC_PREFIX = 1 / 14  # of 5G NR, on average over a slot
 
@@ -35,8 +38,8 @@ class OFDMGrid:
 
     def __init__(
         self,
-        pilots: Any,
-        mask: Any,
+        pilots: Numbers,
+        mask: Numbers,
         subcarrier_spacing: float = 30e3,
         *,
         symbol_duration: float | None = None,
@@ -70,7 +73,7 @@ class OFDMGrid:
         cls,
         users: int,
         subcarriers: int,
-        pilot_symbols: Any = (2, 11),
+        pilot_symbols: Iterable[int] = (2, 11),
         *,
         symbols: int = 14,
         subcarrier_spacing: float = 30e3,
@@ -96,7 +99,7 @@ class OFDMGrid:
         grid = grid.index_copy(-1, self.data_places.to(symbols.device), symbols)
         return grid.unflatten(-1, (self.symbols, self.subcarriers))
 
-    def _flat(self, name: str, values: Any, leading: str) -> Tensor:
+    def _flat(self, name: str, values: Tensor, leading: str) -> Tensor:
         check_tensor(name, values)
         shape = (self.symbols, self.subcarriers)
         axes = len(leading.split())
@@ -108,7 +111,7 @@ class OFDMGrid:
     def observe(
         self,
         received: Tensor,
-        noise_var: Any = None,
+        noise_var: Numbers | None = None,
         *,
         channel: Tensor | None = None,
         noise_cov: Tensor | None = None,
@@ -133,17 +136,19 @@ class OFDMGrid:
             if response.shape[1:3] != (samples.shape[1], self.users):
                 sizes = f"{samples.shape[1]} antennas and {self.users} users"
                 raise ValueError(f"channel must have {sizes}, got {list(channel.shape)}")
-        if np.ndim(noise_var) > 1:
+        if noise_var is not None and np.ndim(noise_var) > 1:
             noise_var = self._noise(torch.as_tensor(noise_var).to(samples.device))
             if noise_var.shape[-1] > 1:
-                noise_var, pilot_noise = (noise_var.index_select(-1, x) for x in (data, pilots))
+                pilot_noise = noise_var.index_select(-1, pilots) if len(pilots) else None
+                noise_var = noise_var.index_select(-1, data)
         data_samples = samples.index_select(-1, data)
         seen = Observation(data_samples, response, noise_var=noise_var, noise_cov=noise_cov)
-        if pilot_noise is not None and pilot_noise.numel():
-            of_pilots = samples.index_select(-1, pilots), response[..., :1]
-            seen = seen.replace(pilot_noise=Observation(*of_pilots, None, pilot_noise).noise_var)
+        pilot_samples = samples.index_select(-1, pilots)
+        pilot_noise = read_by_frame("noise_var", pilot_noise, pilot_samples)
+        if pilot_noise is not None and has_values(pilot_noise):
+            check_values("noise_var", pilot_noise)
         return with_pilots(
-            seen, self, samples.index_select(-1, pilots), is_known=channel is not None
+            seen, Pilots(self, pilot_samples, pilot_noise, knows_channel=channel is not None)
         )
 
     def _noise(self, values: Tensor) -> Tensor:

@@ -1,15 +1,16 @@
 """What the layouts of pilots, `OFDMGrid` and `Preamble`, share."""
 
-from typing import Any
-
 import numpy as np
 from torch import Tensor
 
 from ..kernels.library import has_values
+from .arguments import Numbers
 from .observation import Observation
+from .records import Pilots
 
 
-def checked_array(name: str, values: Any, axes: str) -> Any:
+def checked_array(name: str, values: Numbers, axes: str) -> np.ndarray:
+    """A finite copy of `values`, which must have these `axes`, such as "K, P"."""
     array = np.array(values.numpy(force=True) if isinstance(values, Tensor) else values)
     if array.dtype.kind not in "buifc" or array.ndim != len(axes.split()) or not array.size:
         raise ValueError(f"{name} must be numbers of shape [{axes}], got {list(array.shape)}")
@@ -18,7 +19,7 @@ def checked_array(name: str, values: Any, axes: str) -> Any:
     return array
 
 
-def why_inseparable(columns: Any) -> str | None:
+def why_inseparable(columns: np.ndarray) -> str | None:
     """`columns` [K, unknowns of a user, samples] is what each unknown puts on the pilots."""
     energies = np.square(np.abs(columns)).sum(-1)
     if (silent := np.flatnonzero(energies.min(1) == 0)).size:
@@ -31,12 +32,11 @@ def why_inseparable(columns: Any) -> str | None:
     return f"those of the users {users[:8].tolist()} are linearly dependent"
 
 
-def with_pilots(seen: Observation, layout: Any, samples: Tensor, *, is_known: bool) -> Observation:
-    if not is_known and layout.ambiguity:
-        raise ValueError(f"the pilots cannot separate the users' channels: {layout.ambiguity}")
-    if has_values(samples) and not samples.isfinite().all():
+def with_pilots(seen: Observation, pilots: Pilots) -> Observation:
+    """The observation of a frame's data, joined by its `pilots` once those are checked."""
+    if not pilots.knows_channel and pilots.layout.ambiguity:
+        cause = pilots.layout.ambiguity
+        raise ValueError(f"the pilots cannot separate the users' channels: {cause}")
+    if has_values(pilots.received) and not pilots.received.isfinite().all():
         raise ValueError("received contains NaN or infinity among the pilots' samples")
-    seen = seen.replace(pilot_received=samples.to(seen.received.dtype))
-    seen.layout = layout
-    seen.knows_channel = is_known
-    return seen
+    return seen.replace(pilots=pilots._replace(received=pilots.received.to(seen.received.dtype)))

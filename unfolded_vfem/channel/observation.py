@@ -1,60 +1,54 @@
 """What a receiver sees."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from ..kernels.checks import check_tensor
 from ..kernels.library import has_values
-from ..kernels.precision import widened
-from ..support.limits import MAX_CHIPS, MAX_TAPS, MAX_USERS
 from ..support.messages import one_of
-from .doubts import warn_of_second_readings
-from .noise import by_sample, checked_sample_noise, split_covariance, whitening_matrix
-
-_DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
-_PER_FRAME = (
-    "received",
-    "response",
-    "amplitudes",
-    "noise_var",
-    "noise_correlation",
-    "amplitude_error",
-    "channel_error",
-    "pilot_received",
-    "pilot_noise",
-    "channel_var",
-    "error_axes",
+from .arguments import (
+    Numbers,
+    check_values,
+    read_amplitudes,
+    read_by_frame,
+    read_received,
+    read_response,
 )
-_UNCHECKED = ("belief", "noise_correlation", *_PER_FRAME[-4:])
+from .doubts import warn_of_second_readings
+from .noise import by_sample, split_covariance, whitening_matrix
+from .records import ChannelUncertainty, Pilots, map_tensors
 
+if TYPE_CHECKING:
+    from .grid import OFDMGrid
+    from .preamble import Preamble
 
-def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
-    """Change a tensor, or those inside tuples, lists and dicts."""
-    if isinstance(value, dict):
-        return {key: map_tensors(change, item) for key, item in value.items()}
-    if isinstance(value, tuple | list):
-        items = [map_tensors(change, item) for item in value]
-        return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
-    return change(value) if isinstance(value, Tensor) else value
-
-
-def _real_tensor(name: str, value: Any, received: Tensor) -> Tensor:
-    dtype = received.real.dtype
-    if isinstance(value, int | float):
-        return received.new_full((), value, dtype=dtype)
-    tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)
-    if tensor.is_complex():
-        raise TypeError(f"{name} must be real, got {tensor.dtype}; put phases into the signatures")
-    exact = tensor if isinstance(value, Tensor) else torch.as_tensor(value, dtype=dtype)
-    return exact.to(received.device, dtype)
+_BY_FRAME = ("noise_var", "amplitude_error", "channel_error")
+_TENSORS = ("received", "response", "amplitudes", "noise_correlation", *_BY_FRAME)
+_RECORDS = ("pilots", "uncertainty")
+# Programs also read and replace the records' fields by these flat names: (record, field).
+_FLAT_NAMES = {
+    "pilot_received": ("pilots", "received"),
+    "pilot_noise": ("pilots", "noise_var"),
+    "channel_var": ("uncertainty", "variance"),
+    "error_axes": ("uncertainty", "axes"),
+}
+_REPLACEABLE = (*_TENSORS, *_RECORDS, *_FLAT_NAMES, "noise_cov", "belief")
 
 
 def with_amplitudes(response: Tensor, amplitudes: Tensor) -> Tensor:
     """S A, from a `response` [B, N, K, ...] and `amplitudes` [B, K]."""
     return response * amplitudes[:, None, :, None]
+
+
+def _flat_property(name: str) -> property:
+    record, field = _FLAT_NAMES[name]
+    return property(
+        lambda seen: getattr(getattr(seen, record), field, None),
+        lambda seen, value: seen._set(name, value),
+    )
 
 
 class Observation:
@@ -76,68 +70,72 @@ class Observation:
         noise_cov: in place of `noise_var`, E n n' across the antennas, [B, N, N]. It is stored as
             `noise_var`, its mean diagonal, times `noise_correlation`.
 
-    An M step may keep tensors of its own in `belief`, each with the frames on its first axis.
-    `OFDMGrid.observe` and `Preamble.observe` give the observation of a frame with pilots. Its
-    `received` are the data's samples alone.
+    Attributes:
+        pilots: of a frame from `OFDMGrid.observe` or `Preamble.observe`. Its `received` are then
+            the data's samples alone.
+        uncertainty: of a channel that an M step has estimated from pilots.
+        belief: tensors that an M step keeps for itself, each with the frames on its first axis.
 
     >>> Observation(torch.zeros(5, 2, 7), torch.eye(2), noise_var=0.1).amplitudes.shape
     torch.Size([5, 2])
     """
 
-    layout: Any = None  # the grid or preamble
-    knows_channel = True  # if not, `response` is zero until an M step replaces it
-    pilot_received: Any = None  # [B, N, P]
-    pilot_noise: Any = None  # [B, 1 or N, P], if `noise_var` changes in time
-    channel_var: Any = None  # E |(S - its estimate) b|^2, [B, 1 or N, 1 or T]
-    error_axes: Any = None  # [B, N, N]: its rows belong to these eigenvectors of the noise
+    noise_var: Tensor | None = None
+    noise_correlation: Tensor | None = None
+    amplitude_error: Tensor | None = None
+    channel_error: Tensor | None = None
+    pilots: Pilots | None = None
+    uncertainty: ChannelUncertainty | None = None
+    belief: Any = None
+
+    pilot_received = _flat_property("pilot_received")
+    pilot_noise = _flat_property("pilot_noise")
+    channel_var = _flat_property("channel_var")
+    error_axes = _flat_property("error_axes")
 
     def __init__(
         self,
         received: Tensor,
         signatures: Tensor | None = None,
-        amplitudes: Any = None,
-        noise_var: Any = None,
+        amplitudes: Numbers | None = None,
+        noise_var: Numbers | None = None,
         *,
         taps: Tensor | None = None,
-        amplitude_error: Any = None,
-        channel_error: Any = None,
+        amplitude_error: Numbers | None = None,
+        channel_error: Numbers | None = None,
         tail: bool = True,
         noise_cov: Tensor | None = None,
     ) -> None:
-        check_tensor("received", received)
-        received = widened(received)
-        if received.dtype not in _DTYPES:
-            raise TypeError(f"received must be float32, float64 or complex, got {received.dtype}")
-        if received.dim() not in (2, 3) or 0 in received.shape:
-            raise ValueError(f"received must have shape [B, N, T], got {list(received.shape)}")
-        if (signatures is None) == (taps is None):
+        self.received = read_received(received)
+        response = signatures if taps is None else taps
+        if response is None or (signatures is not None and taps is not None):
             raise ValueError("give either signatures or taps")
         if noise_var is not None and noise_cov is not None:
             raise ValueError("give either noise_var or noise_cov")
         self.has_memory = taps is not None
         self.tail = tail
-        self.received = received if received.dim() == 3 else received.unsqueeze(0)
-        self.response = self._read_response(signatures if taps is None else taps)
-        users = self.response.shape[2]
-        self.amplitudes = self._read("amplitudes", 1.0 if amplitudes is None else amplitudes, users)
-        self.noise_var: Any = self._read("noise_var", noise_var)
-        self.noise_correlation: Tensor | None = None
+        self.response = read_response(response, self.received, are_taps=self.has_memory, tail=tail)
+        self.amplitudes = read_amplitudes(amplitudes, self.received, self.response.shape[2])
+        self.noise_var = read_by_frame("noise_var", noise_var, self.received)
         if noise_cov is not None:
             self.noise_var, self.noise_correlation = split_covariance(noise_cov, self.received)
-        self.amplitude_error: Any = self._read("amplitude_error", amplitude_error)
-        self.channel_error: Any = self._read("channel_error", channel_error)
-        self.belief: Any = None
+        self.amplitude_error = read_by_frame("amplitude_error", amplitude_error, self.received)
+        self.channel_error = read_by_frame("channel_error", channel_error, self.received)
         if has_values(received) and self.received.shape[0] == 1:
-            warn_of_second_readings(
-                self.received, signatures, self.noise_var, self.response.shape[0]
-            )
+            channels = self.response.shape[0]
+            warn_of_second_readings(self.received, signatures, self.noise_var, channels)
         self._broadcast()
         if has_values(received):
-            self._check_values()
+            for name, tensor in self._labelled_tensors():
+                check_values(name, tensor)
 
-    @property
-    def _response_name(self) -> str:
-        return "taps" if self.has_memory else "signatures"
+    @classmethod
+    def trusted(cls, received: Tensor, *, has_memory: bool, **tensors: Tensor) -> "Observation":
+        """From tensors in their stored form, with 1 or B frames, and without any check."""
+        observation = cls.__new__(cls)
+        vars(observation).update(tensors, received=received, has_memory=has_memory, tail=True)
+        observation._broadcast()
+        return observation
 
     @property
     def signatures(self) -> Tensor | None:
@@ -152,6 +150,16 @@ class Observation:
         """T, the symbols that each user sends."""
         has_tail = self.has_memory and self.tail
         return self.received.shape[-1] - (self.response.shape[-1] - 1 if has_tail else 0)
+
+    @property
+    def layout(self) -> "OFDMGrid | Preamble | None":
+        """Where the pilots lie, if there are any."""
+        return None if self.pilots is None else self.pilots.layout
+
+    @property
+    def knows_channel(self) -> bool:
+        """False for a frame with pilots whose channel is neither given nor estimated yet."""
+        return self.pilots is None or self.pilots.knows_channel
 
     def known_noise(self) -> Tensor:
         """`noise_var`, or an error if there is none."""
@@ -173,146 +181,69 @@ class Observation:
         """`response` and `received`, mixed so that the antennas' noises are independent."""
         if self.noise_correlation is None:
             return self.response, self.received
-        mixing = whitening_matrix(self.noise_correlation)
-        return (mixing @ self.response.flatten(2)).view(self.response.shape), mixing @ self.received
+        return self._mixed(whitening_matrix(self.noise_correlation))
+
+    def _mixed(self, mixing: Tensor) -> tuple[Tensor, Tensor]:
+        response = (mixing @ self.response.flatten(2)).view(self.response.shape)
+        return response, mixing @ self.received
 
     def with_error_as_noise(self, weight: Tensor | None = None) -> "Observation":
-        """What a detector works on: `weight` times `channel_var` has joined the noise."""
-        if self.channel_var is None:
+        """What a detector works on: `weight` times the channel's uncertainty is more noise."""
+        if self.uncertainty is None:
             return self
+        variance, axes = self.uncertainty
         noise = self.sample_noise()
-        changes = dict[str, Any](channel_var=None, error_axes=None)
-        if (axes := self.error_axes) is not None and self.noise_correlation is not None:
-            noise = noise * (axes.conj() * (self.noise_correlation @ axes)).sum(1).real[..., None]
-            turned = (axes.mH @ self.response.flatten(2)).view(self.response.shape)
-            changes |= {"received": axes.mH @ self.received, "response": turned}
-            changes["noise_correlation"] = None
-        error = self.channel_var if weight is None else weight * self.channel_var
-        return self._copy(changes | {"noise_var": noise + error})
-
-    def _read_response(self, given: Any) -> Tensor:
-        """Signatures or taps as [B, N, K, 1 or T or L]."""
-        name = self._response_name
-        _, chips, times = self.received.shape
-        check_tensor(name, given)
-        response = given.unsqueeze(-1) if given.dim() in (2, 3) and not self.has_memory else given
-        response = response.unsqueeze(0) if response.dim() == 3 else response
-        fits = response.dim() == 4 and response.shape[1] == chips and 0 not in response.shape
-        last = response.shape[-1] if fits else 0
-        if not (
-            fits and (last <= times or not self.tail if self.has_memory else last in (1, times))
-        ):
-            forms = f"[B, {chips}, K] or [B, {chips}, K, {times}]"
-            forms = f"[B, {chips}, K, L <= {times}]" if self.has_memory else forms
-            raise ValueError(
-                f"{name} must have shape {forms} to match received {list(self.received.shape)}, "
-                f"got {list(given.shape)}"
-            )
-        sizes = (chips, response.shape[2], last if self.has_memory else 1)
-        if sizes[0] > MAX_CHIPS or sizes[1] > MAX_USERS or sizes[2] > MAX_TAPS:
-            limits = f"{MAX_CHIPS} chips, {MAX_USERS} users and {MAX_TAPS} taps"
-            raise ValueError(f"{name} of shape {list(given.shape)} exceed the limit of {limits}")
-        if response.is_complex() and not self.received.is_complex():
-            raise TypeError(f"{name} are complex, so received must be complex too")
-        if response.device != self.received.device:
-            raise ValueError(f"{name} are on {response.device}, received on {self.received.device}")
-        return response.to(self.received.dtype)
-
-    def _read(self, name: str, value: Any, *shape: int) -> Any:
-        if value is None:
-            return None
-        tensor = _real_tensor(name, value, self.received)
-        if name == "noise_var" and tensor.dim() > 1:
-            return checked_sample_noise(tensor, self.received)
-        if tensor.dim() > len(shape) + 1 or (
-            shape and tensor.dim() and tensor.shape[-1] != shape[0]
-        ):
-            expected = ", ".join(["B", *map(str, shape)])
-            raise ValueError(f"{name} must have shape [{expected}], got {list(tensor.shape)}")
-        return tensor if tensor.dim() > len(shape) else tensor.expand(1, *shape)
-
-    def _tensors(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in _PER_FRAME if getattr(self, name) is not None}
-
-    def _broadcast(self) -> None:
-        frames = 1
-        for name, tensor in self._tensors().items():
-            if frames != 1 and tensor.shape[0] not in (1, frames):
-                label = self._response_name if name == "response" else name
-                raise ValueError(f"{label} must have 1 or {frames} frames, got {tensor.shape[0]}")
-            frames = max(frames, tensor.shape[0])
-        for name, tensor in self._tensors().items():
-            if tensor.shape[0] != frames:
-                setattr(self, name, tensor.expand(frames, *tensor.shape[1:]))
-
-    def _check_values(self) -> None:
-        for name, tensor in self._tensors().items():
-            label = self._response_name if name == "response" else name
-            # The sum is a quick first look; finite values can overflow it.
-            if not tensor.detach().sum().isfinite() and not tensor.isfinite().all():
-                place = (~tensor.isfinite()).nonzero()[0].tolist()
-                raise ValueError(f"{label} contains NaN or infinity, first at index {place}")
-            if name == "noise_var" and tensor.min() <= 0:
-                raise ValueError(f"noise_var must be positive, got {tensor.min().item():g}")
-            if name.endswith("error") and tensor.min() < 0:
-                raise ValueError(f"{name} must not be negative, got {tensor.min().item():g}")
-
-    @classmethod
-    def trusted(
-        cls, received: Tensor, *, has_memory: bool, **tensors: Tensor | None
-    ) -> "Observation":
-        """From tensors in their stored form, with 1 or B frames, and without any check."""
-        observation = cls.__new__(cls)
-        vars(observation).update(dict.fromkeys((*_PER_FRAME, "belief")), **tensors)
-        observation.received = received
-        observation.has_memory = has_memory
-        observation.tail = True
-        observation._broadcast()
-        return observation
-
-    def _copy(self, changes: dict[str, Any]) -> "Observation":
-        copy = Observation.__new__(Observation)
-        copy.__dict__.update(self.__dict__)
-        copy.__dict__.update(changes)
+        copy = self._copy()
+        if axes is not None and self.noise_correlation is not None:
+            eigenvalues = (axes.conj() * (self.noise_correlation @ axes)).sum(1).real
+            noise = noise * eigenvalues[..., None]
+            copy.response, copy.received = self._mixed(axes.mH)
+            copy.noise_correlation = None
+        copy.noise_var = noise + (variance if weight is None else weight * variance)
+        copy.uncertainty = None
         return copy
 
     def replace(self, **changes: Any) -> "Observation":
-        """A copy with other values for some of the constructor's arguments, or for `belief`.
+        """A copy with other values for some of the constructor's arguments, or of the attributes.
 
         Shapes are checked and broadcast. Values are not, because that would wait for the device.
         """
-        copy = self._copy({})
-        users = self.response.shape[2]
-        for name, value in changes.items():
-            one_of(
-                "field of an Observation",
-                name,
-                (*_PER_FRAME, self._response_name, "noise_cov", "belief"),
-            )
-            if name in _UNCHECKED:
-                setattr(copy, name, value)
-            elif name == "noise_cov":
-                copy.noise_var, copy.noise_correlation = split_covariance(
-                    value, self.received, check=False
-                )
-            elif name == "received":
-                check_tensor(name, value)
-                copy.received = value.to(self.received.dtype)
-            elif name in ("response", self._response_name):
-                copy.response = self._read_response(value)
-                copy.knows_channel = True
-            else:
-                setattr(copy, name, self._read(name, value, *[users] * (name == "amplitudes")))
-        changed = (getattr(copy, name, None) for name in (*changes, "noise_correlation"))
-        if any(isinstance(x, Tensor) and x.shape[:1] != self.received.shape[:1] for x in changed):
-            copy._broadcast()
-        if copy.received.shape != self.received.shape or copy.response.shape[2] != users:
+        copy = self._copy()
+        for name in changes:
+            one_of("field of an Observation", name, (*_REPLACEABLE, self._response_name))
+        for name in sorted(changes, key=lambda name: name == "error_axes"):  # after its variance
+            copy._set(name, changes[name])
+        copy._broadcast()
+        has_same_users = copy.response.shape[2] == self.response.shape[2]
+        if copy.received.shape != self.received.shape or not has_same_users:
             raise ValueError(f"{', '.join(changes)} must keep the sizes of {self}")
         return copy
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "Observation":
-        changed = {name: change(tensor) for name, tensor in self._tensors().items()}
-        return self._copy({**changed, "belief": map_tensors(change, self.belief)})
+    def _set(self, name: str, value: Any) -> None:
+        if name == "received":
+            check_tensor(name, value)
+            self.received = value.to(self.received.dtype)
+        elif name in ("response", self._response_name):
+            self.response = read_response(
+                value, self.received, are_taps=self.has_memory, tail=self.tail
+            )
+            if self.pilots is not None:
+                self.pilots = self.pilots._replace(knows_channel=True)
+        elif name == "amplitudes":
+            self.amplitudes = read_amplitudes(value, self.received, self.amplitudes.shape[1])
+        elif name in _BY_FRAME:
+            setattr(self, name, read_by_frame(name, value, self.received))
+        elif name == "noise_cov":
+            split = split_covariance(value, self.received, check=False)
+            self.noise_var, self.noise_correlation = split
+        elif name == "channel_var" and (value is None or self.uncertainty is None):
+            self.uncertainty = None if value is None else ChannelUncertainty(value)
+        elif name in _FLAT_NAMES:
+            record, field = _FLAT_NAMES[name]
+            if getattr(self, record) is not None:
+                setattr(self, record, getattr(self, record)._replace(**{field: value}))
+        else:
+            setattr(self, name, value)
 
     def select(self, frames: Tensor | slice) -> "Observation":
         """Some of the frames."""
@@ -324,6 +255,51 @@ class Observation:
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Observation":
         """A copy on another device."""
         return self._map(lambda tensor: tensor.to(device=device, non_blocking=non_blocking))
+
+    @property
+    def _response_name(self) -> str:
+        return "taps" if self.has_memory else "signatures"
+
+    def _labelled_tensors(self) -> list[tuple[str, Tensor]]:
+        """All but those of `belief`, each with its name for a message."""
+        found = []
+        for name in _TENSORS:
+            if (tensor := getattr(self, name)) is not None:
+                found.append((self._response_name if name == "response" else name, tensor))
+        for name in _RECORDS:
+            fields = getattr(self, name) or ()
+            found += [(name, field) for field in fields if isinstance(field, Tensor)]
+        return found
+
+    def _broadcast(self) -> None:
+        """Give every tensor all B frames."""
+        frames = 1
+        has_single = False
+        for name, tensor in self._labelled_tensors():
+            if tensor.shape[0] == 1:
+                has_single = True
+            elif frames == 1:
+                frames = tensor.shape[0]
+            elif tensor.shape[0] != frames:
+                raise ValueError(f"{name} must have 1 or {frames} frames, got {tensor.shape[0]}")
+
+        def expand(tensor: Tensor) -> Tensor:
+            return tensor if tensor.shape[0] == frames else tensor.expand(frames, *tensor.shape[1:])
+
+        if has_single and frames > 1:
+            for name in (*_TENSORS, *_RECORDS):
+                setattr(self, name, map_tensors(expand, getattr(self, name)))
+
+    def _copy(self) -> "Observation":
+        copy = Observation.__new__(Observation)
+        copy.__dict__.update(self.__dict__)
+        return copy
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Observation":
+        copy = self._copy()
+        for name in (*_TENSORS, *_RECORDS, "belief"):
+            setattr(copy, name, map_tensors(change, getattr(self, name)))
+        return copy
 
     def __repr__(self) -> str:
         shapes = f"received={list(self.received.shape)}, users={self.response.shape[2]}"

@@ -1,7 +1,5 @@
 """Pilots that are sent before the data."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,9 +8,11 @@ from torch.nn.functional import pad
 from ..kernels.checks import check_tensor
 from ..support.limits import MAX_TAPS, MAX_USERS
 from ..support.messages import count_within
+from .arguments import Numbers
 from .layouts import checked_array, why_inseparable, with_pilots
 from .model import transmit
 from .observation import Observation
+from .records import Pilots
 
 
 class Preamble:
@@ -21,7 +21,7 @@ class Preamble:
     One tap is block fading.
     """
 
-    def __init__(self, pilots: Any, taps: int = 1) -> None:
+    def __init__(self, pilots: Numbers, taps: int = 1) -> None:
         values = checked_array("pilots", pilots, "K, P")
         self.pilots = torch.from_numpy(values.astype(complex if np.iscomplexobj(values) else float))
         self.users, self.length = values.shape
@@ -47,7 +47,7 @@ class Preamble:
     def observe(
         self,
         received: Tensor,
-        noise_var: Any = None,
+        noise_var: Numbers | None = None,
         *,
         channel: Tensor | None = None,
         noise_cov: Tensor | None = None,
@@ -59,7 +59,7 @@ class Preamble:
             raise ValueError(f"received must have shape {expected}, got {list(received.shape)}")
         if self.pilots.is_complex() and not received.is_complex():
             raise TypeError("the pilots are complex, so received must be complex too")
-        if np.ndim(noise_var) == 3 and np.shape(noise_var)[-1] > 1:
+        if noise_var is not None and np.ndim(noise_var) == 3 and np.shape(noise_var)[-1] > 1:
             raise ValueError("with a preamble, noise_var cannot change in time")
         samples = received if received.dim() == 3 else received[None]
         shape = samples.shape[1], self.users, self.taps
@@ -69,11 +69,16 @@ class Preamble:
             raise ValueError(
                 f"channel must have shape [B, *{list(shape)}], got {list(response.shape)}"
             )
-        known: Any = {"taps" if self.taps > 1 else "signatures": response}
-        data = samples[..., self.length :]
-        seen = Observation(data, **known, noise_var=noise_var, noise_cov=noise_cov)
+        seen = Observation(
+            samples[..., self.length :],
+            signatures=response if self.taps == 1 else None,
+            taps=response if self.taps > 1 else None,
+            noise_var=noise_var,
+            noise_cov=noise_cov,
+        )
         seen = seen.replace(received=self.without_echo(seen.received, seen.response))
-        return with_pilots(seen, self, samples[..., : self.length], is_known=channel is not None)
+        pilots = Pilots(self, samples[..., : self.length], knows_channel=channel is not None)
+        return with_pilots(seen, pilots)
 
     def __repr__(self) -> str:
         return f"Preamble(users={self.users}, length={self.length}, taps={self.taps})"

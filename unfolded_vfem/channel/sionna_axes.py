@@ -9,7 +9,8 @@ from .grid import OFDMGrid
 from .observation import Observation
 
 
-def _grid_of(resource_grid: Any) -> OFDMGrid:
+def grid_of(resource_grid: Any) -> OFDMGrid:
+    """Ours for a `sionna.phy.ofdm.ResourceGrid`."""
     pattern = resource_grid.pilot_pattern
     mask = torch.as_tensor(pattern.mask).cpu().flatten(0, 1).bool()  # [K, S, used subcarriers]
     if not (mask == mask[0]).all():
@@ -40,7 +41,7 @@ def from_sionna(
         no: a number, or a tensor with the first few of those axes.
         h: where it is known, [batch, num_rx, num_rx_ant, num_tx, streams, symbols, fft_size].
     """
-    grid = resource_grid if isinstance(resource_grid, OFDMGrid) else _grid_of(resource_grid)
+    grid = resource_grid if isinstance(resource_grid, OFDMGrid) else grid_of(resource_grid)
     if y.dim() != 5 or (h is not None and h.dim() != 7):
         shapes = [list(x.shape) for x in (y, h) if x is not None]
         raise ValueError(f"Sionna's y has 5 axes and its h has 7, got the shapes {shapes}")

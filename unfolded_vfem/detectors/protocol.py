@@ -73,7 +73,7 @@ class Call:
     free_energy: Tensor | None = None
 
     @property
-    def noise_var(self) -> Tensor:
+    def noise_var(self) -> Tensor | None:
         return self.model.observation.noise_var
 
 

@@ -27,14 +27,19 @@ class _Quadratic(NamedTuple):
         return self.variance * self.gram + torch.diag_embed(diagonal)
 
 
+def _stated_error(given: Observation) -> Tensor:
+    if given.amplitude_error is None:
+        raise ValueError("estimating the amplitude needs the Observation's amplitude_error")
+    return given.amplitude_error
+
+
 class AmplitudeEM(MStep):
     """Solves (R o C + l I) a = sum_t m_t o y_t + l a_prior, with l = noise_var / error^2."""
 
     estimates = frozenset({"amplitudes"})
 
     def start(self, given: Observation) -> Observation:
-        if given.amplitude_error is None:
-            raise ValueError("estimating the amplitude needs the Observation's amplitude_error")
+        _stated_error(given)
         return given
 
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
@@ -42,7 +47,7 @@ class AmplitudeEM(MStep):
         if is_even(current):
             gram, matched = _amplitude_statistics(given, symbols.mean)
             spread = weighted_sum(column_power(given), symbols.variance)
-            scale = parts / current.noise_var.double().view(-1, 1, 1)
+            scale = parts / current.known_noise().double().view(-1, 1, 1)
         else:
             gram, matched, spread = _whitened_statistics(current, symbols)
             scale = parts
@@ -51,7 +56,7 @@ class AmplitudeEM(MStep):
         prior = given.amplitudes.double().unsqueeze(-1)
         # Loading by the rounding of the statistics keeps a singular system positive definite.
         loading = gram.diagonal(0, 1, 2)[..., None] * (8 * torch.finfo(symbols.variance.dtype).eps)
-        stated = given.amplitude_error.double().square().view(-1, 1, 1)
+        stated = _stated_error(given).double().square().view(-1, 1, 1)
         variance = stated / (1 + stated * loading)
         # The amplitudes are Gaussian unknowns of a linear model, as a detector's symbols are.
         shift, precision, _ = cavity(gram.unsqueeze(-1), matched, prior, variance, backend="auto")
@@ -63,14 +68,14 @@ class AmplitudeEM(MStep):
         return best
 
     def divergence(self, given: Observation, current: Observation) -> Tensor:
-        return gaussian_surprise(current.amplitudes - given.amplitudes, given.amplitude_error)
+        return gaussian_surprise(current.amplitudes - given.amplitudes, _stated_error(given))
 
 
 class PositiveAmplitudeEM(AmplitudeEM):
     """The same with the prior cut at zero; see docs/derivations.md."""
 
     def start(self, given: Observation) -> Observation:
-        mean = _positive_mean(super().start(given).amplitudes, given.amplitude_error)
+        mean = _positive_mean(given.amplitudes, _stated_error(given))
         return given.replace(amplitudes=mean)
 
     def allowed(self, best: Tensor, old: Tensor, quadratic: _Quadratic) -> Tensor:

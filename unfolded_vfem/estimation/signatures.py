@@ -9,16 +9,21 @@ from .base import MStep, SoftSymbols
 from .moments import gaussian_surprise
 
 
+def _stated_error(given: Observation) -> Tensor:
+    if not given.knows_channel:
+        raise ValueError("estimate='channel' refines a given channel; pilots need ChannelEM")
+    if given.channel_error is None:
+        raise ValueError("estimating the channel needs the Observation's channel_error")
+    return given.channel_error
+
+
 class SignatureEM(MStep):
     """S = S_prior + (r x' - S_prior C) inv(C + l I), with x = A b and C = sum_t E x x'."""
 
     estimates = frozenset({"channel"})
 
     def start(self, given: Observation) -> Observation:
-        if not given.knows_channel:
-            raise ValueError("estimate='channel' refines a given channel; pilots need ChannelEM")
-        if given.channel_error is None:
-            raise ValueError("estimating the channel needs the Observation's channel_error")
+        _stated_error(given)
         return given
 
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
@@ -27,14 +32,14 @@ class SignatureEM(MStep):
         variance = symbols.variance * amplitudes.square()
         if current.noise_correlation is not None:
             raise ValueError("estimate='channel' needs a noise_var; ChannelEM takes a noise_cov")
-        weight = given.channel_error.square().view(-1, 1, 1) / current.sample_noise()
+        weight = _stated_error(given).square().view(-1, 1, 1) / current.sample_noise()
         varies = given.response.shape[-1] > 1 and not given.has_memory
         solve = _each_symbol if varies else _whole_frame
         return current.replace(response=solve(given, mean, variance, weight))
 
     def divergence(self, given: Observation, current: Observation) -> Tensor:
         offset = (current.response - given.response).flatten(1)
-        return gaussian_surprise(offset, given.channel_error)
+        return gaussian_surprise(offset, _stated_error(given))
 
 
 def _each_symbol(given: Observation, mean: Tensor, variance: Tensor, weight: Tensor) -> Tensor:

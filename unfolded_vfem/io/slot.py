@@ -9,6 +9,7 @@ import torch
 from ..channel.grid import OFDMGrid
 from ..channel.observation import Observation
 from ..channel.preamble import Preamble
+from ..channel.records import Pilots
 from ..coding.interleaver import Interleaver
 from ..settings.parse import Given
 from .axes import as_told
@@ -113,23 +114,22 @@ def slots_of(contents: Contents, axes: Mapping[str, str]) -> Slots:
     return Slots(layout, in_memory(received), arrays, contents.settings, contents.unused)
 
 
-def slot_arrays(seen: Observation) -> dict[str, Any]:
-    """What a capture holds of an observation with pilots and no channel."""
-    layout = seen.layout
-    tensors = {"pilots": seen.layout.pilots, "noise_var": seen.noise_var}
+def slot_arrays(seen: Observation, pilots: Pilots) -> dict[str, np.ndarray | float]:
+    """What a capture holds of an observation with these `pilots` and no channel."""
+    layout = pilots.layout
+    arrays: dict[str, np.ndarray | float] = {
+        "pilots": layout.pilots.numpy(),
+        "noise_var": seen.known_noise().numpy(),
+    }
     if isinstance(layout, Preamble):
-        tensors["received"] = torch.cat([seen.pilot_received, seen.received], -1)
-        numbers = {"paths": layout.taps}
-    else:
-
-        def on_grid(data: Any, pilots: Any) -> Any:
-            whole = data.new_zeros(*data.shape[:-1], layout.mask.numel())
-            whole[..., layout.data_places] = data
-            whole[..., layout.pilot_places] = pilots
-            return whole.unflatten(-1, layout.mask.shape)
-
-        tensors |= {"received": on_grid(seen.received, seen.pilot_received), "mask": layout.mask}
-        numbers = {
-            name: getattr(layout, name) for name in ("subcarrier_spacing", "symbol_duration")
-        }
-    return {name: tensor.numpy() for name, tensor in tensors.items()} | numbers
+        received = torch.cat([pilots.received, seen.received], -1)
+        return arrays | {"received": received.numpy(), "paths": layout.taps}
+    received = seen.received.new_zeros(*seen.received.shape[:-1], layout.mask.numel())
+    received[..., layout.data_places] = seen.received
+    received[..., layout.pilot_places] = pilots.received
+    return arrays | {
+        "received": received.unflatten(-1, layout.mask.shape).numpy(),
+        "mask": layout.mask.numpy(),
+        "subcarrier_spacing": layout.subcarrier_spacing,
+        "symbol_duration": layout.symbol_duration,
+    }

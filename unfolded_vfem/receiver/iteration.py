@@ -86,9 +86,11 @@ class Iteration(NamedTuple):
         new = self.estimator(self.state.given, old, symbols, **own)
         new = checked_estimate(self.estimator, new)
         if "noise_damping" in knobs:
-            is_alike = old.noise_var.dim() == new.noise_var.dim()
-            before = old.noise_var if is_alike else old.sample_noise()
-            after = new.noise_var if is_alike else new.sample_noise()
+            before = old.known_noise()
+            after = new.known_noise()
+            if before.dim() != after.dim():
+                before = old.sample_noise()
+                after = new.sample_noise()
             new = new.replace(noise_var=after * (before / after) ** knobs["noise_damping"])
         for estimate, name in ("channel", "response"), ("amplitudes", "amplitudes"):
             if "channel_damping" in knobs and estimate in estimates_of(self.estimator):

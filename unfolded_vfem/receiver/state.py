@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..channel.model import LinearModel
-from ..channel.observation import Observation, map_tensors
+from ..channel.observation import Observation
+from ..channel.records import map_tensors
 from ..kernels.checks import check_tensor
 from ..kernels.elementwise.op import permute
 from ..support.messages import one_of

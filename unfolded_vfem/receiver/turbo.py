@@ -219,7 +219,7 @@ class TurboReceiver(nn.Module):
             return ReceiverOutput(
                 info=state.info,
                 coded=state.posterior[..., : state.framing.coded_bits] if coded else unused,
-                noise_var=seen.noise_var,
+                noise_var=seen.known_noise(),
                 amplitudes=seen.amplitudes,
                 channel=(seen.taps if seen.has_memory else seen.signatures)
                 if has_channel

@@ -58,7 +58,8 @@ def simulate_capture(
         raise ValueError("a capture with pilots is written without its channel; drop known_channel")
     frames = link.frames_at(0, count)
     arrays = capture_arrays(frames, point.settings)
-    arrays |= {} if link.layout is None else slot_arrays(frames.observation)
+    if frames.observation.pilots is not None:
+        arrays |= slot_arrays(frames.observation, frames.observation.pilots)
     if out is not None:
         write_arrays(Path(out), arrays, overwrite)
     return arrays

@@ -69,7 +69,7 @@ def with_belief(
     dropped = expansion.dropped * trace(belief.centre.covariance).sum(1).view(-1, 1, 1)
     error = expansion.of_data(expansion.power(posterior.blocks.sum(3))) + dropped
     factor = noise.level.view(-1, 1, 1) * unit * unit / current.sample_noise().mean((1, 2), True)
-    changes["noise_var"] = (current.sample_noise() * factor).view(current.noise_var.shape)
+    changes["noise_var"] = (current.sample_noise() * factor).view(current.known_noise().shape)
     if current.pilot_noise is not None:
         changes["pilot_noise"] = current.pilot_noise * factor
     error = error * unit * unit

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
+from ...channel.records import Pilots
 from ...channel.size import FrameSize
 from ...kernels.precision import full_precision
 from ...support.messages import one_of
@@ -27,9 +28,10 @@ _ROUNDS = 4  # on the pilots alone, each a solve and then an update of the prior
 _LEAST_POWER = 1e-8  # of a silent user, in a frame's own units
 
 
-def require_pilots(name: str, given: Observation) -> None:
-    if given.layout is None:
+def required_pilots(name: str, given: Observation) -> Pilots:
+    if given.pilots is None:
         raise ValueError(f"{name} needs pilots: observe the samples by an OFDMGrid or a Preamble")
+    return given.pilots
 
 
 class ChannelEM(MStep):
@@ -107,7 +109,7 @@ class ChannelEM(MStep):
     def start(  # type: ignore[override]
         self, given: Observation, *, prior_profile: Any = None, prior_weight: Any = 1.0
     ) -> Observation:
-        require_pilots(type(self).__name__, given)
+        required_pilots(type(self).__name__, given)
         if given.knows_channel:
             return NoiseEM().start(given) if given.noise_var is None else given
         with full_precision(given.received.device):

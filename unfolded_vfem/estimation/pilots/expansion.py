@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...channel.observation import Observation, map_tensors
+from ...channel.observation import Observation
 from ...channel.preamble import Preamble
+from ...channel.records import map_tensors
 from ...support.limits import MAX_COEFFICIENTS
 from .prior import ChannelPrior
 

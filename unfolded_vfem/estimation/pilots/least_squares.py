@@ -1,6 +1,7 @@
 """Least squares on the pilots: the baseline that needs no prior."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,17 +10,27 @@ from torch import Tensor
 
 from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
+from ...channel.preamble import Preamble
+from ...channel.records import ChannelUncertainty
 from ..base import MStep, SoftSymbols
-from .channel_em import require_pilots
+from .channel_em import required_pilots
 
 
 class _Estimate(NamedTuple):
     subcarrier: float
-    pilots: Any  # numbers of the pilots' places
-    weights: Any
+    pilots: list[int]  # numbers of the pilots' places
+    weights: np.ndarray
 
 
-def _local_estimates(grid: OFDMGrid, numbers: Any) -> list[list[_Estimate]] | None:
+class _Filter(NamedTuple):
+    """A sparse matrix from the pilots' samples to the channel, as [rows, most in a row]."""
+
+    layout: OFDMGrid | Preamble
+    columns: Tensor
+    weights: Tensor
+
+
+def _local_estimates(grid: OFDMGrid, numbers: np.ndarray) -> list[list[_Estimate]] | None:
     """Each user's, from the shortest runs of these pilots that separate those who send in them."""
     places = grid.pilot_places.numpy()
     sent = grid.pilots.flatten(1).numpy()[:, places]
@@ -38,7 +49,7 @@ def _local_estimates(grid: OFDMGrid, numbers: Any) -> list[list[_Estimate]] | No
     return found if is_served else None
 
 
-def _interpolation(known: Any, count: int) -> Any:
+def _interpolation(known: Sequence[float], count: int) -> sparse.csr_array:
     """Linear between the places `known`, and constant beyond them, as [count, len(known)]."""
     position = np.interp(np.arange(count), known, np.arange(len(known)))
     low = position.astype(int)
@@ -48,7 +59,7 @@ def _interpolation(known: Any, count: int) -> Any:
     return sparse.csr_array((weights.ravel(), (rows, columns.ravel())), (count, len(known)))
 
 
-def _grid_filter(grid: OFDMGrid) -> Any:
+def _grid_filter(grid: OFDMGrid) -> sparse.csr_array:
     """From the pilots' samples to the channel on the data's places, sparse [K Td, P]."""
     symbols = grid.pilot_places.numpy() // grid.subcarriers
     rows = {s: _local_estimates(grid, np.flatnonzero(symbols == s)) for s in np.unique(symbols)}
@@ -74,12 +85,16 @@ def _grid_filter(grid: OFDMGrid) -> Any:
     return sparse.vstack(filters).tocsr()
 
 
-def _padded_rows(matrix: Any) -> tuple[Tensor, Tensor]:
-    """A sparse matrix as columns and values [rows, most in a row]."""
+def _filter_of(layout: OFDMGrid | Preamble) -> _Filter:
+    if isinstance(layout, OFDMGrid):
+        matrix = _grid_filter(layout)
+    else:
+        matrix = sparse.csr_array(np.linalg.pinv(layout.columns.flatten(0, 1).numpy().T))
     slots = matrix.indptr[:-1, None] + np.arange(np.diff(matrix.indptr).max())
     is_filled = slots < matrix.indptr[1:, None]
     slots = slots.clip(max=matrix.nnz - 1)
-    return torch.tensor(matrix.indices[slots]).long(), torch.tensor(matrix.data[slots] * is_filled)
+    columns = torch.tensor(matrix.indices[slots]).long()
+    return _Filter(layout, columns, torch.tensor(matrix.data[slots] * is_filled))
 
 
 class PilotLS(MStep):
@@ -94,38 +109,39 @@ class PilotLS(MStep):
 
     def __init__(self) -> None:
         super().__init__()
-        self._prepared: Any = None
+        self._last_filter: _Filter | None = None
 
-    def _filter(self, layout: Any) -> tuple[Tensor, Tensor]:
-        prepared = self._prepared
-        if prepared is None or prepared[0] is not layout:
-            if isinstance(layout, OFDMGrid):
-                matrix = _grid_filter(layout)
-            else:
-                matrix = sparse.csr_array(np.linalg.pinv(layout.columns.flatten(0, 1).numpy().T))
-            with torch.inference_mode(False):
-                self._prepared = prepared = layout, _padded_rows(matrix)
-        return prepared[1]
+    def _filter(self, layout: OFDMGrid | Preamble) -> _Filter:
+        found = self._last_filter
+        if found is None or found.layout is not layout:
+            with torch.inference_mode(False):  # or training could not use it
+                found = self._last_filter = _filter_of(layout)
+        return found
 
-    def start(self, given: Observation) -> Observation:  # type: ignore[override]
-        require_pilots("PilotLS", given)
+    def start(self, given: Observation) -> Observation:
+        pilots = required_pilots("PilotLS", given)
         if given.noise_var is None:
             raise ValueError("PilotLS needs a noise_var; PilotLMMSE and ChannelEM estimate it")
-        if given.knows_channel:
+        if pilots.knows_channel:
             return given
-        layout = given.layout
-        samples = given.pilot_received
-        columns, weights = (x.to(samples.device) for x in self._filter(layout))
-        weights = weights.to(samples.dtype)
-        shape = (layout.users, -1)
-        response = (samples[..., columns] * weights).sum(-1).unflatten(-1, shape)
-        noise = given.sample_noise() if given.pilot_noise is None else given.pilot_noise
+        layout = pilots.layout
+        samples = pilots.received
+        matrix = self._filter(layout)
+        columns = matrix.columns.to(samples.device)
+        weights = matrix.weights.to(samples)
+        by_user = layout.users, -1
+        response = (samples[..., columns] * weights).sum(-1).unflatten(-1, by_user)
+        noise = given.sample_noise() if pilots.noise_var is None else pilots.noise_var
         noise = noise.expand(-1, -1, samples.shape[-1])
-        error = (noise[..., columns] * weights.abs().square()).sum(-1).unflatten(-1, shape).sum(2)
+        errors = (noise[..., columns] * weights.abs().square()).sum(-1)
+        error = errors.unflatten(-1, by_user).sum(2)
         if isinstance(layout, OFDMGrid):
-            return given.replace(response=response, channel_var=error)
-        received = layout.without_echo(given.received, response)
-        return given.replace(response=response, channel_var=error.sum(-1, True), received=received)
+            return given.replace(response=response, uncertainty=ChannelUncertainty(error))
+        return given.replace(
+            response=response,
+            uncertainty=ChannelUncertainty(error.sum(-1, keepdim=True)),
+            received=layout.without_echo(given.received, response),
+        )
 
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
         return current

@@ -1,0 +1,42 @@
+"""What an observation with pilots holds beside the data's samples."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
+
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from .grid import OFDMGrid
+    from .preamble import Preamble
+
+T = TypeVar("T")
+
+
+class Pilots(NamedTuple):
+    """A frame's pilots, and what was received on them."""
+
+    layout: "OFDMGrid | Preamble"
+    received: Tensor  # [B, N, P]
+    noise_var: Tensor | None = None  # [B, 1 or N, P], if the noise changes in time
+    knows_channel: bool = False  # if not, the response is zero until an M step replaces it
+
+
+class ChannelUncertainty(NamedTuple):
+    """How far an estimated channel may be from the true one."""
+
+    variance: Tensor  # E |(S - its estimate) b|^2, [B, 1 or N, 1 or T]
+    axes: Tensor | None = None  # [B, N, N]: its rows belong to these eigenvectors of the noise
+
+
+def map_tensors(change: Callable[[Tensor], Tensor], value: T) -> T:
+    """Change a tensor, or those inside tuples, lists and dicts. All else stays."""
+    changed: object = value
+    if isinstance(value, Tensor):
+        changed = change(value)
+    elif isinstance(value, dict):
+        changed = {key: map_tensors(change, item) for key, item in value.items()}
+    elif isinstance(value, tuple | list):
+        items = [map_tensors(change, item) for item in value]
+        is_named = hasattr(value, "_fields")
+        changed = type(value)(*items) if is_named else type(value)(items)
+    return cast(T, changed)
