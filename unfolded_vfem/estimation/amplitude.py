@@ -47,7 +47,7 @@ class AmplitudeEM(MStep):
         if is_even(current):
             gram, matched = _amplitude_statistics(given, symbols.mean)
             spread = weighted_sum(column_power(given), symbols.variance)
-            scale = parts / current.known_noise().double().view(-1, 1, 1)
+            scale: Tensor | int = parts / current.known_noise().double().view(-1, 1, 1)
         else:
             gram, matched, spread = _whitened_statistics(current, symbols)
             scale = parts

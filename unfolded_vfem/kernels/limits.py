@@ -5,6 +5,9 @@ import torch
 LARGEST_INPUT = 1e30
 """LLRs beyond this, infinite ones included, are read as this."""
 
+CERTAIN = 1e12
+"""Stands in for infinite LLRs where they are scaled and subtracted."""
+
 IMPOSSIBLE = -1e36
 """The log-weight of a state that cannot be reached. Minus infinity would give NaN gradients."""
 

@@ -5,12 +5,14 @@ Coefficients are [B, C, N, K R], and noise weights [B, C, G, T] for G = 1 or N a
 """
 
 import copy
-from typing import Any
+import hashlib
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
 from ...channel.preamble import Preamble
 from ...channel.records import map_tensors
@@ -20,16 +22,23 @@ from .prior import ChannelPrior
 DECADES = 6  # of eigenvalues, over which a learned profile has its knots
 
 
-def _eigen(covariances: Any, size: int) -> tuple[Any, Any, Any]:
-    """Of the users' mean: vectors of unit power, their shares of it, and each user's in them."""
-    own = covariances[:, :size, :size]
-    values, vectors = np.linalg.eigh(own.mean(0))
-    values = values[::-1].clip(min=1e-300) / size
-    vectors = vectors[:, ::-1]
-    return vectors * np.sqrt(size), values, vectors.conj().T @ own @ vectors / size
+class _Factor(NamedTuple):
+    """The eigenvectors of the users' mean covariance along one axis, strongest first."""
+
+    vectors: np.ndarray  # of unit power, [n, n]
+    shares: np.ndarray  # of the power, [n]
+    covariances: np.ndarray  # each user's own, in these vectors: [1 or K, n, n]
+
+    @classmethod
+    def of(cls, covariances: np.ndarray, size: int) -> "_Factor":
+        own = covariances[:, :size, :size]
+        values, vectors = np.linalg.eigh(own.mean(0))
+        shares = values[::-1].clip(min=1e-300) / size
+        vectors = vectors[:, ::-1]
+        return cls(vectors * np.sqrt(size), shares, vectors.conj().T @ own @ vectors / size)
 
 
-def _knots(shares: Any) -> Any:
+def _knots(shares: np.ndarray) -> np.ndarray:
     """[R, DECADES]: how a profile's knots are interpolated at these eigenvalues."""
     depth = np.log10(shares.max() / shares).clip(0, DECADES - 1)
     return (1 - np.abs(depth[:, None] - np.arange(DECADES))).clip(min=0)
@@ -46,19 +55,24 @@ class Expansion:
     pilot_design: Tensor
 
     def __init__(
-        self, layout: Any, prior: ChannelPrior, dtype: torch.dtype, sizes: tuple[int, int]
+        self,
+        layout: OFDMGrid | Preamble,
+        prior: ChannelPrior,
+        dtype: torch.dtype,
+        sizes: tuple[int, int],
     ) -> None:
-        self.layout = layout
         self.users = layout.users
         self.dtype = dtype
-        factors = prior.factors(self.users)
-        if factors[0].shape[-1] < sizes[0]:
+        time, frequency = prior.factors(self.users)
+        if time.shape[-1] < sizes[0]:
             kind = "taps" if isinstance(layout, Preamble) else "OFDM symbols"
-            raise ValueError(f"the prior covers {factors[0].shape[-1]} {kind}, not {sizes[0]}")
+            raise ValueError(f"the prior covers {time.shape[-1]} {kind}, not {sizes[0]}")
         if not dtype.is_complex:
-            factors = [factor.real for factor in factors]
-        vectors, shares, own = zip(*map(_eigen, factors, sizes), strict=True)
-        products = np.outer(*shares)
+            time = time.real
+            frequency = frequency.real
+        first = _Factor.of(time, sizes[0])
+        second = _Factor.of(frequency, sizes[1])
+        products = np.outer(first.shares, second.shares)
         self.pairs = np.nonzero(products >= min(prior.tolerance.item(), products.max()))
         self.rank = len(self.pairs[0])
         scale = np.sqrt(products[self.pairs])
@@ -67,16 +81,27 @@ class Expansion:
                 f"the prior leaves {self.rank} coefficients for each of {self.users} users; the "
                 f"limit is {MAX_COEFFICIENTS} in all. Lower its delay or Doppler"
             )
-        self.vectors = [x[:, : i.max() + 1] for x, i in zip(vectors, self.pairs, strict=True)]
-        first, second = (x[:, i[:, None], i] for x, i in zip(own, self.pairs, strict=True))
+        i, j = self.pairs
+        self.vectors = first.vectors[:, : i.max() + 1], second.vectors[:, : j.max() + 1]
+        own_first = first.covariances[:, i[:, None], i]
+        own_second = second.covariances[:, j[:, None], j]
         # A little of the users' mean keeps each user's own covariance invertible.
-        covariance = 0.999 * first * second + 0.001 * np.diag(scale * scale)
+        covariance = 0.999 * own_first * own_second + 0.001 * np.diag(scale * scale)
         self.covariance = self.tensor(covariance)  # of g, [1 or K, R, R]
-        knots = [_knots(x)[i] for x, i in zip(shares, self.pairs, strict=True)]
-        self.knots = self.tensor(np.hstack(knots)).real  # [R, 2 DECADES]
+        knots = np.hstack([_knots(first.shares)[i], _knots(second.shares)[j]])
+        self.knots = self.tensor(knots).real  # [R, 2 DECADES]
         self.dropped = max(0.0, float(products.sum() - products[self.pairs].sum()))
+        described = time.tobytes() + frequency.tobytes() + i.tobytes()
+        self.fingerprint = hashlib.sha256(described).hexdigest()
 
-    def tensor(self, array: Any) -> Tensor:
+    def reshaped_covariance(self, profile: Tensor | None) -> Tensor:
+        """`covariance`, with its eigenvalues multiplied by exp(`profile`) at the knots."""
+        if profile is None:
+            return self.covariance
+        gains = (self.knots @ profile / 2).exp()
+        return self.covariance * gains * gains.unsqueeze(-1)
+
+    def tensor(self, array: np.ndarray) -> Tensor:
         values = torch.from_numpy(np.array(array, order="C"))
         return values if values.dtype == torch.int64 else values.to(self.dtype)
 

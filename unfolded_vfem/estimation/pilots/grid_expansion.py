@@ -1,7 +1,6 @@
 """The expansion of an OFDM slot."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ from .expansion import Expansion, deviation
 from .prior import ChannelPrior
 
 
-def _products(vectors: Any) -> Any:
+def _products(vectors: np.ndarray) -> np.ndarray:
     """[n, r] to [n, r r]: conj(v_i) v_j."""
     return (vectors.conj()[:, :, None] * vectors[:, None, :]).reshape(len(vectors), -1)
 
@@ -46,10 +45,10 @@ class GridExpansion(Expansion):
         self.gram_entries = self.tensor((users * size + entries[:, None]).ravel())
         self._lay_out(grid, basis)
 
-    def _lay_out(self, grid: OFDMGrid, basis: Any) -> None:
+    def _lay_out(self, grid: OFDMGrid, basis: np.ndarray) -> None:
         symbols, width = self.shape
 
-        def by_band(values: Any, filler: int) -> Any:
+        def by_band(values: np.ndarray, filler: int) -> np.ndarray:
             widths = [(0, 0)] * (values.ndim - 1) + [(0, self.bands * width - grid.subcarriers)]
             cut = np.pad(values, widths, constant_values=filler)
             cut = np.moveaxis(cut.reshape(*values.shape[:-1], self.bands, width), -2, 0)
@@ -66,7 +65,7 @@ class GridExpansion(Expansion):
         self.data_basis = self.tensor(basis[data_places].T) if self.bands == 1 else None
         pilots = by_band(grid.pilots.numpy(), 0)
         self.pilots = self.tensor(pilots)
-        is_pilot = pilots.any(1)
+        is_pilot = np.asarray(pilots.any(1))
         self.is_used = self.tensor(sources[:, None] < len(used)).real
         places = np.argsort(~is_pilot, 1, kind="stable")[:, : is_pilot.sum(1).max()]
         sent = np.take_along_axis(pilots, places[:, None], 2).transpose(0, 2, 1)

@@ -1,123 +1,149 @@
-"""The noise of a frame with pilots: as weights for the channel's estimate, and estimated itself."""
-
-from typing import Any, NamedTuple
+"""What `ChannelEM` assumes of the noise, and so how it estimates it: one class for each model."""
 
 import torch
 from torch import Tensor
 
+from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
-from ..moments import power
-from .expansion import Expansion
-from .gaussian_belief import Posterior
+from .channel_belief import ChannelFit
+from .residual import Residual, SlotSymbols
 
-NOISE_MODELS = ("auto", "given", "white", "antennas", "blocks", "covariance")
-SHAPED = NOISE_MODELS[3:]
-_BLOCK = 12  # subcarriers
+PILOT_TURNS = 3  # updates of the prior and the noise before the first detection
 
 
-class Noise(NamedTuple):
-    """Along `axes` the antennas' noises are independent, with the variances level / weights."""
+def _fit_level_to_pilots(fit: ChannelFit) -> None:
+    """MacKay's update, far quicker than EM's: the misfit over the samples that are left free."""
+    misfit, fitted = fit.misfit()
+    fit.set_noise_level((misfit + fit.belief.noise.level) / (fit.counted - fitted + 1))
 
-    level: Tensor  # [B]
-    weights: Tensor  # [B, C, G, T], zero on nulls
-    axes: Tensor | None  # [B, N, N]
 
-    @classmethod
-    def of(cls, seen: Observation, expansion: Expansion, unit: Tensor) -> "Noise":
-        noise = seen.sample_noise()
-        axes = None
-        level = noise.mean((1, 2), keepdim=True)
-        if noise.shape[-1] > 1:
-            if seen.pilot_noise is None:
-                raise ValueError("give a noise_var that changes in time to the grid's `observe`")
-            weights = expansion.spread_out(level / noise, level / seen.pilot_noise)
+def _with_noise(seen: Observation, of_data: Tensor, of_pilots: Tensor | None = None) -> Observation:
+    assert seen.pilots is not None
+    return seen.replace(noise_var=of_data, pilots=seen.pilots._replace(noise_var=of_pilots))
+
+
+class NoiseModel:
+    """The steps at which a model may act. Here none of them estimates anything."""
+
+    differs_by_antenna = False  # each antenna then needs a solve of its own
+
+    def first_guess(self, given: Observation, unit: Tensor) -> Observation:
+        """With the noise of the first solve, for pilots whose root mean square is `unit`."""
+        return given
+
+    def least_level(self, unexplained: Tensor, first_guess: Tensor) -> Tensor:
+        """The floor of the level, given the power that the channel's expansion cannot explain."""
+        return unexplained
+
+    def floored(self, level: Tensor, least: Tensor) -> Tensor:
+        return torch.maximum(level, least)
+
+    def fit_to_pilots(self, fit: ChannelFit, turn: int) -> None:
+        """After each of the first `PILOT_TURNS` solves on the pilots."""
+
+    def before_solving(self, fit: ChannelFit, symbols: SlotSymbols) -> None:
+        """In each pass, before the channel is fitted to the decoder's symbols."""
+        fit.set_noise(fit.observation)  # the layer may have damped it since the last pass
+
+    def after_solving(self, fit: ChannelFit) -> None:
+        """In each pass, after that."""
+
+
+class GivenNoise(NoiseModel):
+    """The stated noise is trusted."""
+
+    def first_guess(self, given: Observation, unit: Tensor) -> Observation:
+        if given.noise_var is None:
+            raise ValueError("noise='given' needs a noise_var or a noise_cov")
+        return given
+
+    def floored(self, level: Tensor, least: Tensor) -> Tensor:
+        return level
+
+
+class RaisedNoise(NoiseModel):
+    """The stated noise, raised as far as the pilots show it to be too low."""
+
+    def least_level(self, unexplained: Tensor, first_guess: Tensor) -> Tensor:
+        return torch.maximum(unexplained, first_guess)
+
+    def fit_to_pilots(self, fit: ChannelFit, turn: int) -> None:
+        if turn == PILOT_TURNS - 1:  # the prior adapts first, or its misfit would pass for noise
+            _fit_level_to_pilots(fit)
+
+
+class _UnknownNoise(NoiseModel):
+    def first_guess(self, given: Observation, unit: Tensor) -> Observation:
+        return _with_noise(given, 0.1 * unit * unit).replace(noise_correlation=None)
+
+
+class WhiteNoise(_UnknownNoise):
+    """One unknown variance."""
+
+    def fit_to_pilots(self, fit: ChannelFit, turn: int) -> None:
+        _fit_level_to_pilots(fit)
+
+    def after_solving(self, fit: ChannelFit) -> None:
+        misfit, fitted = fit.misfit()
+        level = (misfit + fitted * fit.belief.noise.level) / fit.counted
+        fit.set_noise_level(self.floored(level, fit.belief.least_noise))
+
+
+class AntennaNoise(_UnknownNoise):
+    """An unknown variance at each antenna."""
+
+    differs_by_antenna = True
+
+    def estimate(self, fit: ChannelFit, residual: Residual) -> Observation:
+        """The fit's observation, with the noise that this residual shows."""
+        return fit.observation.replace(noise_var=self.unscaled(fit, residual.by_antenna()))
+
+    def unscaled(self, fit: ChannelFit, variance: Tensor) -> Tensor:
+        """A variance [B, N, T] of the belief, above the floor and in the samples' units."""
+        unit = fit.belief.unit.view(-1, 1, 1)
+        return (variance + fit.belief.least_noise.view(-1, 1, 1)) * unit * unit
+
+    def fit_to_pilots(self, fit: ChannelFit, turn: int) -> None:
+        if turn == 0:  # the first guess is too rough to show a shape
+            _fit_level_to_pilots(fit)
         else:
-            weights = (level / noise).unsqueeze(1) * expansion.is_used
-        if seen.noise_correlation is not None:
-            values, axes = torch.linalg.eigh(seen.noise_correlation.detach())
-            weights = weights / values.clamp(min=1e-7)[:, None, :, None]
-        return cls(level.flatten() / unit / unit, weights, axes)
+            self.before_solving(fit, SlotSymbols.of_pilots(fit.expansion))
+            fit.use_pilots()
 
-    def turned(self, values: Tensor) -> Tensor:
-        """[B, C, N, X] from the antennas to the axes."""
-        return values if self.axes is None else self.axes.mH.unsqueeze(1) @ values
-
-    def turned_back(self, values: Tensor) -> Tensor:
-        return values if self.axes is None else self.axes.unsqueeze(1) @ values
+    def before_solving(self, fit: ChannelFit, symbols: SlotSymbols) -> None:
+        fit.set_noise(self.estimate(fit, fit.residual(symbols)))
 
 
-class Residual(NamedTuple):
-    """What is left of the samples on the places `counted` [C, 1, T], in three parts."""
+class BlockNoise(AntennaNoise):
+    """An unknown variance at each antenna and resource block. A preamble is one block."""
 
-    of_means: Tensor  # [B, C, N, T]
-    of_symbols: Tensor  # columns [B, C, N, X]
-    of_channel: Tensor  # variances along the noise's axes, [B, C, N, T]
-    counted: Tensor
-
-    @classmethod
-    def of(
-        cls,
-        expansion: Expansion,
-        samples: Tensor,
-        belief: tuple[Posterior, Noise],
-        symbols: tuple[Tensor, Tensor],
-        counted: Tensor,
-    ) -> "Residual":
-        posterior, noise = belief
-        mean, variance = symbols
-        channel = noise.turned_back(posterior.mean)
-        rest = (samples - expansion.signal(channel, mean)) * counted
-        energies = (power(mean) + variance).unsqueeze(2)
-        errors = (expansion.power(posterior.blocks) * energies).sum(3) * counted
-        spread = expansion.symbol_spread(channel, variance)
-        return cls(rest, spread, errors.expand(rest.shape), counted)
-
-    def covariance(self, axes: Tensor | None, least: Tensor) -> Tensor:
-        """With as many white samples as antennas mixed in, at the median eigenvalue."""
-        total = sum((part @ part.mH).sum(1) for part in (self.of_means, self.of_symbols))
-        errors = torch.diag_embed(self.of_channel.sum((1, 3))).to(self.of_means.dtype)
-        scatter = total + (errors if axes is None else axes @ errors @ axes.mH)
-        count = self.counted.sum()
-        antennas = errors.shape[-1]
-        values = torch.linalg.eigvalsh(scatter.detach()) / count
-        usual = values[:, (antennas - 1) // 2].clamp(min=0) * antennas / (count + antennas)
-        loading = (usual + least + 1e-6 * values[:, -1]).view(-1, 1, 1)
-        identity = torch.eye(antennas, dtype=loading.dtype, device=loading.device)
-        return scatter / (count + antennas) + loading * identity
-
-    def by_antenna(self) -> Tensor:
-        """[B, N, 1]."""
-        total = (power(self.of_means) + self.of_channel).sum((1, 3))
-        return (total + power(self.of_symbols).sum((1, 3))).unsqueeze(-1) / self.counted.sum()
-
-    def by_block(self, expansion: Expansion) -> list[Tensor]:
-        """For each antenna and resource block, on the data's places and on the pilots'."""
-        grid = expansion.layout
-        frames, _, antennas, places = self.of_means.shape
-        ids = [x % grid.subcarriers // _BLOCK for x in (grid.data_places, grid.pilot_places)]
-        ids = [x.to(self.counted.device)[None, None] for x in ids]
-        block = expansion.spread_out(*ids).flatten()
-        spread = power(self.of_symbols).unflatten(-1, (-1, places)).sum(3) * self.counted
-        terms = (power(self.of_means) + spread + self.of_channel).transpose(1, 2).flatten(2)
-        zeros = terms.new_zeros(frames, antennas, -(-grid.subcarriers // _BLOCK))
-        counts = zeros[0, 0].index_add(0, block, self.counted.flatten())
-        # The antenna's mean counts as one more sample, for a block without pilots.
-        means = (zeros.index_add(2, block, terms) + self.by_antenna()) / (counts + 1)
-        return [means.index_select(2, x.flatten()) for x in ids]
+    def estimate(self, fit: ChannelFit, residual: Residual) -> Observation:
+        grid = fit.observation.layout
+        if not isinstance(grid, OFDMGrid):
+            return super().estimate(fit, residual)
+        data, pilots = residual.by_block(fit.expansion, grid)
+        return _with_noise(fit.observation, self.unscaled(fit, data), self.unscaled(fit, pilots))
 
 
-def shaped_noise(
-    model: str,
-    residual: Residual,
-    expansion: Expansion,
-    noise: Noise,
-    scales: tuple[Tensor, Tensor],
-) -> dict[str, Any]:
-    """The changes to an observation for one of `SHAPED`. `scales` is (unit, least level)."""
-    unit, least = (x.view(-1, 1, 1) for x in scales)
-    if model == "covariance":
-        return {"noise_cov": residual.covariance(noise.axes, least.flatten()) * unit * unit}
-    if model == "antennas" or not hasattr(expansion.layout, "subcarriers"):
-        return {"noise_var": (residual.by_antenna() + least) * unit * unit}
-    data, pilots = ((x + least) * unit * unit for x in residual.by_block(expansion))
-    return {"noise_var": data, "pilot_noise": pilots}
+class CorrelatedNoise(AntennaNoise):
+    """An unknown covariance across the antennas."""
+
+    def estimate(self, fit: ChannelFit, residual: Residual) -> Observation:
+        covariance = residual.covariance(fit.belief.noise.axes, fit.belief.least_noise)
+        unit = fit.belief.unit.view(-1, 1, 1)
+        return fit.observation.replace(noise_cov=covariance * unit * unit)
+
+
+NOISE_MODELS = {
+    "auto": RaisedNoise(),
+    "given": GivenNoise(),
+    "white": WhiteNoise(),
+    "antennas": AntennaNoise(),
+    "blocks": BlockNoise(),
+    "covariance": CorrelatedNoise(),
+}
+
+
+def noise_model(name: str, given: Observation) -> NoiseModel:
+    """The model of this name. Without a stated noise, "auto" is "white"."""
+    return NOISE_MODELS["white" if name == "auto" and given.noise_var is None else name]

@@ -1,20 +1,20 @@
 """What is believed of a channel before a slot is seen."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from scipy import linalg, special
 from torch import Tensor, nn
 
+from ...channel.arguments import Numbers
 from ...channel.grid import OFDMGrid
 from ...kernels.checks import check_tensor
 
 BAND = 96  # the most subcarriers that are estimated together
 
 
-def _covariances(name: str, values: Any) -> Tensor:
+def _covariances(name: str, values: Numbers) -> Tensor:
     """As [1 or K, n, n, 2], with unit power. Real, because casting a module drops phases."""
     matrices = torch.as_tensor(values).detach().cpu().to(torch.complex128).resolve_conj()
     if matrices.dim() not in (2, 3) or not 0 < matrices.shape[-1] == matrices.shape[-2]:
@@ -44,7 +44,9 @@ class ChannelPrior(nn.Module):
     frequency: Tensor
     tolerance: Tensor
 
-    def __init__(self, time: Any, frequency: Any = ((1.0,),), *, tolerance: float = 1e-4) -> None:
+    def __init__(
+        self, time: Numbers, frequency: Numbers = ((1.0,),), *, tolerance: float = 1e-4
+    ) -> None:
         super().__init__()
         if not 0 < tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, got {tolerance}")
@@ -102,7 +104,7 @@ class ChannelPrior(nn.Module):
             raise ValueError("channels must be finite, and not all zero for any user")
         return cls(time, frequency)
 
-    def factors(self, users: int) -> list[Any]:
+    def factors(self, users: int) -> list[np.ndarray]:
         """`time` and `frequency` as complex arrays [1 or users, n, n]."""
         both = [x.detach().cpu().double().numpy() @ [1, 1j] for x in (self.time, self.frequency)]
         return [x if len(x) == users else x.mean(0, keepdims=True) for x in both]

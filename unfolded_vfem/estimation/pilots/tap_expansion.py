@@ -22,6 +22,7 @@ class TapExpansion(Expansion):
         if prior.frequency.shape[1] > 1:
             raise ValueError("this prior is one of a grid; a Preamble needs ChannelPrior(tap_cov)")
         super().__init__(preamble, prior, dtype, (preamble.taps, 1))
+        self.preamble = preamble
         basis = self.vectors[0] / np.sqrt(preamble.taps)
         self.basis = self.tensor(basis.T)  # [R, L]
         self.taps = preamble.taps
@@ -34,11 +35,11 @@ class TapExpansion(Expansion):
     def spread_out(self, data: Tensor, pilots: Tensor | None) -> Tensor:
         if pilots is not None:
             return torch.cat([pilots, data], -1)[:, None]
-        length = self.layout.length
+        length = self.preamble.length
         return pad(data, (length, self.pilots.shape[-1] - length - data.shape[-1]))[:, None]
 
     def of_data(self, values: Tensor) -> Tensor:
-        return values[:, 0] if values.shape[-1] == 1 else values[:, 0, ..., self.layout.length :]
+        return values[:, 0] if values.shape[-1] == 1 else values[:, 0, ..., self.preamble.length :]
 
     def _by_tap(self, values: Tensor) -> Tensor:
         """[B, 1, K, T] to [B, K, L, T]."""
@@ -68,7 +69,7 @@ class TapExpansion(Expansion):
 
     def with_channel(self, given: Observation, coefficients: Tensor) -> dict[str, Tensor]:
         taps = coefficients[:, 0].unflatten(-1, (self.users, -1)) @ self.basis
-        return {"response": taps, "received": self.layout.without_echo(given.received, taps)}
+        return {"response": taps, "received": self.preamble.without_echo(given.received, taps)}
 
     def symbol_spread(self, coefficients: Tensor, variance: Tensor) -> Tensor:
         taps = coefficients.unflatten(-1, (self.users, -1)) @ self.basis
