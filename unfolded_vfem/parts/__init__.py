@@ -1,0 +1,1 @@
+"""What detectors, decoders and M steps share: learnable values, and being wrapped."""
