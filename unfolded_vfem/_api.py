@@ -6,7 +6,6 @@ from .channel.observation import Observation as Observation
 from .channel.preamble import Preamble as Preamble
 from .channel.sionna_axes import from_sionna as from_sionna
 from .coding.base import DecoderOutput as DecoderOutput
-from .coding.base import Uncoded as Uncoded
 from .coding.bcjr import BCJR as BCJR
 from .coding.codewords import Codewords as Codewords
 from .coding.convolutional import ConvCode as ConvCode
@@ -16,6 +15,7 @@ from .coding.ldpc.decoder import BeliefPropagation as BeliefPropagation
 from .coding.ldpc.fixed_5g import LDPC5G as LDPC5G
 from .coding.turbo import TurboCode as TurboCode
 from .coding.turbo import TurboDecoder as TurboDecoder
+from .coding.uncoded import Uncoded as Uncoded
 from .detectors.ddf import DDF as DDF
 from .detectors.ddf import DDFAided as DDFAided
 from .detectors.discrete import DiscreteSISO as DiscreteSISO
@@ -33,6 +33,7 @@ from .estimation.pilots.channel_em import ChannelEM as ChannelEM
 from .estimation.pilots.channel_em import PilotLMMSE as PilotLMMSE
 from .estimation.pilots.least_squares import PilotLS as PilotLS
 from .estimation.pilots.prior import ChannelPrior as ChannelPrior
+from .parts.learnable import Learnable as Learnable
 from .receiver.output import ReceiverOutput as ReceiverOutput
 from .receiver.presets import preset as preset
 from .receiver.state import ReceiverState as ReceiverState

@@ -6,7 +6,8 @@ from reference import close, random_problem, remade, settings_of
 from torch import nn
 
 import unfolded_vfem as vfem
-from unfolded_vfem.receiver.parameters import KNOBS, knob_value
+from unfolded_vfem.parts.base import package_learnables
+from unfolded_vfem.receiver.iteration import LAYER_LEARNABLES
 from unfolded_vfem.simulation.simulator import Simulator
 
 DECODER = vfem.BCJR(vfem.ConvCode(["111", "101"]))
@@ -52,12 +53,14 @@ def test_initial_parameters_change_nothing_and_all_have_gradients(detector, setu
         assert parameter.grad is not None and (parameter.grad.abs() > 1e-9).all(), name
 
 
-@pytest.mark.parametrize("name", KNOBS)
+LEARNABLES = package_learnables() | {each.name: each for each in LAYER_LEARNABLES}
+
+
+@pytest.mark.parametrize("name", LEARNABLES)
 def test_no_stored_number_leaves_the_valid_range(name):
-    values = knob_value(
-        name, torch.cat([torch.linspace(-50, 50, 999), torch.tensor([-1e30, 1e30])])
-    )
-    low, high = (0, 1) if knob_value(name, torch.zeros(())) == 0 else (1 / 30.001, 30.001)
+    value_of = LEARNABLES[name].value_of
+    values = value_of(torch.cat([torch.linspace(-50, 50, 999), torch.tensor([-1e30, 1e30])]))
+    low, high = (0, 1) if value_of(torch.zeros(())) == 0 else (1 / 30.001, 30.001)
     others = {"check_offset": (-1, 1), "carry": (0, 1), "prior_profile": (-6.803, 6.803)}  # log 900
     low, high = others.get(name, (low, high))
     assert low <= values.min() < values.max() <= high

@@ -6,7 +6,6 @@ from reference import close, random_problem, single
 from torch.utils.flop_counter import FlopCounterMode
 
 import unfolded_vfem as vfem
-from unfolded_vfem.coding.bcjr import decode_interleaved
 from unfolded_vfem.receiver import output
 
 CODE = vfem.ConvCode(["10011", "11101"])
@@ -20,12 +19,12 @@ def test_interleaving_in_the_kernel_changes_no_bit(info_bits, orders, algorithm)
     interleaver = vfem.Interleaver(torch.rand(*orders, length).argsort())
     llr = torch.randn(7, 3, length) * torch.logspace(0, 3, 7).view(-1, 1, 1)
     want = decoder(interleaver.inverse(llr))
-    got = decode_interleaved(decoder, llr, interleaver.permutation)
+    got = decoder.run_interleaved(llr, interleaver.permutation)
     close(got.info, want.info, 0)
     close(got.extrinsic, interleaver(want.extrinsic), 0)
     llr[3, 1, 2] = torch.nan
     with pytest.raises(ValueError, match="NaN"):
-        decode_interleaved(decoder, llr, interleaver.permutation)
+        decoder.run_interleaved(llr, interleaver.permutation)
 
 
 def test_a_decoders_hooks_are_not_bypassed():

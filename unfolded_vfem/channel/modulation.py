@@ -1,10 +1,10 @@
 """Constellations by name or by their points, and the modulator."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
@@ -16,6 +16,7 @@ from ..support.messages import one_of, usual_name
 from ..support.registry import MODULATIONS
 
 Modulation = Mapping
+NameOrPoints = str | Modulation | Tensor | ArrayLike
 
 
 class PhaseShift(Mapping):
@@ -60,7 +61,7 @@ class Constellation(nn.Module, Mapping):
         return (torch.view_as_real(points) if self.parts == 2 else points[:, None]).to(like)
 
 
-def modulation_of(modulation: Any) -> Modulation:
+def modulation_of(modulation: NameOrPoints) -> Modulation:
     """From a name, or from points."""
     if isinstance(modulation, str):
         name = one_of("modulation", usual_name(modulation), MODULATIONS)
@@ -73,6 +74,12 @@ def modulation_of(modulation: Any) -> Modulation:
         except (TypeError, ValueError):
             raise TypeError(f"modulation must be a name or points, got {modulation!r}") from None
     return Constellation(modulation)
+
+
+def is_same_modulation(one: Modulation, other: Modulation) -> bool:
+    if isinstance(one, Constellation) and isinstance(other, Constellation):
+        return one.points is other.points or one.points.tolist() == other.points.tolist()
+    return one.name == other.name
 
 
 def mean_energy(scheme: Modulation) -> float:
@@ -89,7 +96,7 @@ def symbol_vectors(scheme: Modulation, groups: int, like: Tensor) -> Tensor:
     return scheme.table(like).index_select(0, labels.flatten()).view(labels.shape[0], -1)
 
 
-def modulate(bits: Tensor, modulation: Any = "bpsk") -> Tensor:
+def modulate(bits: Tensor, modulation: NameOrPoints = "bpsk") -> Tensor:
     """Bits [..., n] to symbols [..., ceil(n / m)]; zeros fill the last one.
 
     `modulation` is a name, for symbols of unit mean energy, or 2^m points, which gradients reach.

@@ -1,12 +1,14 @@
-"""What the receiver and the simulator need from an outer code."""
+"""The base class of decoders."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..channel.size import FrameSize
 from ..kernels.checks import checked_llr
+from ..parts.base import Part
+from .code import Code
 
 
 class DecoderOutput(NamedTuple):
@@ -16,22 +18,52 @@ class DecoderOutput(NamedTuple):
     extrinsic: Tensor
 
 
-class Code(Protocol):
-    def encode(self, bits: Tensor) -> Tensor:
-        """Bits [..., k] to a codeword [..., n], both of 0 and 1."""
+class DecoderPass(NamedTuple):
+    """What a layer gets from one run of its decoder."""
+
+    info: Tensor  # posterior, [B, K / spanned_streams, k]
+    extrinsic: Tensor  # shaped as the input
+    memory: Tensor | None = None  # [B, K / spanned_streams, ...], for the next pass
 
 
-class SoftDecoder(Protocol):
-    """An `nn.Module` from the LLRs of a codeword [..., n] to a `DecoderOutput`.
+class Decoder(Part):
+    """A module from a codeword's LLRs [..., n], and any prior [..., k], to a `DecoderOutput`.
 
-    Only the simulator needs `code`. Priors on the information bits come as a second argument, if
-    the receiver is given any.
+    One that keeps messages between passes has a `memory_kind`, and a method `empty_memory(llr)`
+    that gives them before the first pass. It then takes `memory=`, and returns (output, memory).
     """
 
-    @property
-    def code(self) -> Code: ...
+    spanned_streams = 1  # of the channel's K, that one codeword is spread over
+    memory_kind: str | None = None  # decoders of the same kind can go on from each other's
+    empty_memory: Callable[[Tensor], Tensor]
 
-    def __call__(self, llr: Tensor) -> DecoderOutput: ...
+    def outer_code(self) -> Code | None:
+        """What it decodes, if it says. Only the simulator needs that."""
+        return getattr(self, "code", None)
+
+    def codeword_length(self, fitting: range) -> int | None:
+        """The bits of a stream, if its code fixes them. The frame has room for any of `fitting`."""
+        return getattr(self.outer_code(), "coded_bits", None)
+
+    def run_in_layer(
+        self,
+        llr: Tensor,
+        prior: Tensor | None,
+        memory: Tensor | None,
+        learned: Mapping[str, Tensor],
+    ) -> DecoderPass:
+        """Call this module, with any hooks. `memory` is None before the first pass."""
+        inputs = (llr,) if prior is None else (llr, prior)
+        if self.memory_kind is None:
+            output = self(*inputs, **learned)
+            return DecoderPass(output.info, output.extrinsic)
+        memory = self.empty_memory(llr) if memory is None else memory
+        output, memory = self(*inputs, memory=memory, **learned)
+        return DecoderPass(output.info, output.extrinsic, memory)
+
+    def run_interleaved(self, llr: Tensor, order: Tensor) -> DecoderPass | None:
+        """A shortcut for deinterleaving, decoding and interleaving again, if there is one."""
+        return None
 
 
 def broadcast_llr(name: str, llr: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
@@ -48,49 +80,3 @@ def prior_rows(prior: Tensor | None, llr: Tensor, info_bits: int) -> Tensor:
         return llr.new_empty(llr.numel() // llr.shape[-1], 0)
     shape = (*llr.shape[:-1], info_bits)
     return broadcast_llr("prior", prior, shape, llr.dtype).reshape(-1, info_bits)
-
-
-class FixedLength(nn.Module):
-    """A code of one length."""
-
-    info_bits: int
-    coded_bits: int
-
-    def coded_length(self, info_bits: int) -> int:
-        if info_bits != self.info_bits:
-            raise ValueError(f"this code takes {self.info_bits} information bits, got {info_bits}")
-        return self.coded_bits
-
-    def info_length(self, coded_bits: int) -> int:
-        if coded_bits != self.coded_bits:
-            raise ValueError(
-                f"a codeword of this code has {self.coded_bits} bits, got {coded_bits}"
-            )
-        return self.info_bits
-
-    def extra_repr(self) -> str:
-        return f"info_bits={self.info_bits}, coded_bits={self.coded_bits}"
-
-
-class Uncoded(nn.Module):
-    """No code: the posterior is the input plus any prior, and the extrinsic is that prior."""
-
-    @property
-    def code(self) -> "Uncoded":
-        return self
-
-    def encode(self, bits: Tensor) -> Tensor:
-        return bits
-
-    def info_length(self, coded_bits: int) -> int:
-        return coded_bits
-
-    def forward(self, llr: Tensor, prior: Tensor | None = None) -> DecoderOutput:
-        llr = checked_llr("llr", llr)
-        if prior is None:
-            return DecoderOutput(llr, llr.new_zeros(llr.shape))
-        prior = broadcast_llr("prior", prior, tuple(llr.shape), llr.dtype)
-        return DecoderOutput(llr + prior, prior)
-
-    def working_values(self, size: FrameSize) -> float:
-        return 0

@@ -1,10 +1,9 @@
 """The BCJR decoder."""
 
 import math
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..channel.size import FrameSize
 from ..kernels.checks import checked_llr, warn_of_hard_bits
@@ -14,13 +13,13 @@ from ..kernels.trellis.table import tail_biting_table
 from ..support.hooks import runs_only
 from ..support.limits import MAX_ELEMENTS
 from ..support.messages import one_of
-from .base import DecoderOutput, prior_rows
+from .base import Decoder, DecoderOutput, DecoderPass, prior_rows
 from .convolutional import ConvCode
 
 ALGORITHMS = ("exact", "max-log")
 
 
-class BCJR(nn.Module):
+class BCJR(Decoder):
     """Differentiable a posteriori decoding of a convolutional code.
 
     With w(u) = exp(sum_j (1 - 2 c_j) llr_j / 2 + sum_i (1 - 2 u_i) prior_i / 2) for message u,
@@ -94,12 +93,10 @@ class BCJR(nn.Module):
         prior = prior_rows(prior, llr, info_bits)
         wanted = frames.shape[2] if extrinsic else 0
         info, coded = self.decode_steps(frames, prior, info_bits, wanted)
-        coded = (
-            self.code.select_sent(coded.flatten(1)).reshape(llr.shape)
-            if extrinsic
-            else llr[..., :0]
-        )
-        return DecoderOutput(info.view(*leading, info_bits), coded)
+        info = info.view(*leading, info_bits)
+        if not extrinsic:
+            return DecoderOutput(info, llr[..., :0])
+        return DecoderOutput(info, self.code.select_sent(coded.flatten(1)).reshape(llr.shape))
 
     def decode_steps(
         self, frames: Tensor, prior: Tensor, info_bits: int, wanted: int
@@ -125,10 +122,36 @@ class BCJR(nn.Module):
                 f"{info_bits} bits on {table.shape[1]} trellis states exceed the limit of "
                 f"{MAX_ELEMENTS} metrics a frame"
             )
-        options: Any = {"max_log": self.algorithm == "max-log", "backend": self.backend}
         return trellis.decode(
-            frames, prior, table.to(frames.device), info_bits, wanted=wanted, **options
+            frames,
+            prior,
+            table.to(frames.device),
+            info_bits,
+            wanted=wanted,
+            max_log=self.algorithm == "max-log",
+            backend=self.backend,
         )
+
+    def run_interleaved(self, llr: Tensor, order: Tensor) -> DecoderPass | None:
+        """All in one kernel, for `llr` [B, K, n], unless the code or a hook stands in the way."""
+        code = self.code
+        is_plain = type(self) is BCJR and runs_only(self, BCJR.forward)
+        is_simple = code.puncture is None and code.termination != "tail-biting"
+        uses_kernel = self.backend not in ("tensor", "triton") and self.wrap_around is not False
+        if not (is_plain and is_simple and uses_kernel):
+            return None
+        found = trellis.decode_interleaved(
+            llr,
+            order,
+            self.table,
+            code.info_length(llr.shape[-1]),
+            outputs=len(code.generators),
+            max_log=self.algorithm == "max-log",
+        )
+        if found is None:
+            return None
+        warn_of_hard_bits("llr", llr)
+        return DecoderPass(*found)
 
     def working_values(self, size: FrameSize) -> float:
         """The numbers that decoding one frame holds at once. The CPU kernel's are a fixed tile."""
@@ -141,22 +164,3 @@ class BCJR(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.code}, {self.algorithm!r}"
-
-
-def decode_interleaved(decoder: nn.Module, llr: Tensor, order: Tensor) -> DecoderOutput | None:
-    """Deinterleave `llr` [B, K, n], decode, and interleave the extrinsic, all in one kernel.
-
-    None unless the decoder is a plain `BCJR` that can.
-    """
-    if type(decoder) is not BCJR or not runs_only(decoder, BCJR.forward):
-        return None
-    code = decoder.code
-    is_plain = code.puncture is None and code.termination != "tail-biting"
-    if not is_plain or decoder.backend in ("tensor", "triton") or decoder.wrap_around is False:
-        return None
-    options: Any = {"outputs": len(code.generators), "max_log": decoder.algorithm == "max-log"}
-    info_bits = code.info_length(llr.shape[-1])
-    found = trellis.decode_interleaved(llr, order, decoder.table, info_bits, **options)
-    if found is not None:
-        warn_of_hard_bits("llr", llr)
-    return None if found is None else DecoderOutput(*found)

@@ -1,27 +1,31 @@
 """Several codewords in a frame, and codewords that span a user's streams."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..channel.size import FrameSize
+from ..parts.base import declared_by
+from ..parts.learnable import Learnable
 from ..support.limits import MAX_USERS
 from ..support.messages import count_within
-from .base import DecoderOutput
+from .base import Decoder, DecoderOutput
+from .code import Code, SizedCode, encode
+from .plain import as_decoder
 
 
 class SpreadCode:
     """The encoder of `Codewords`. Its lengths are a user's information bits and a stream's bits."""
 
-    def __init__(self, inner: Any, count: int, streams: int, bits_per_symbol: int) -> None:
+    def __init__(self, inner: Code | None, count: int, streams: int, bits_per_symbol: int) -> None:
         self.inner = inner
         self.count = count
         self.streams = streams
         self.bits_per_symbol = bits_per_symbol
-        if hasattr(inner, "info_bits"):
-            self.info_bits = count * inner.info_bits
+        if fixed := getattr(inner, "info_bits", None):
+            self.info_bits = count * fixed
             self.coded_bits = self.coded_length(self.info_bits)
 
     def _split(self, values: Tensor, what: str) -> Tensor:
@@ -38,7 +42,7 @@ class SpreadCode:
         return total // self.streams
 
     def coded_length(self, info_bits: int) -> int:
-        if not hasattr(self.inner, "coded_length"):
+        if not isinstance(self.inner, SizedCode):
             return self.encode(torch.zeros(1, info_bits)).shape[-1]
         return self._stream_length(self.count * self.inner.coded_length(info_bits // self.count))
 
@@ -69,15 +73,15 @@ class SpreadCode:
 
     def encode(self, bits: Tensor) -> Tensor:
         """Bits [..., U, count k] to [..., U streams, count n / streams]."""
-        words = self.by_word(bits)
-        words = words if hasattr(self.inner, "coded_length") else words.float()
-        return self.to_streams(self.inner.encode(words).to(bits.dtype))
+        if self.inner is None:
+            raise ValueError("the decoder needs an attribute `code` with a method `encode(bits)`")
+        return self.to_streams(encode(self.inner, self.by_word(bits)))
 
     def __repr__(self) -> str:
         return f"{self.count} of {self.inner} on {self.streams} streams"
 
 
-class Codewords(nn.Module):
+class Codewords(Decoder):
     """A decoder for users who each send `count` codewords in a row, over `streams` MIMO layers.
 
     A user's symbols take turns among its streams (3GPP TS 38.211, 6.3.1.3), which are consecutive
@@ -100,40 +104,54 @@ class Codewords(nn.Module):
         super().__init__()
         if not isinstance(decoder, nn.Module):
             raise TypeError(f"the decoder must be an nn.Module instance, got {decoder!r}")
-        self.decoder: Any = decoder
+        self.decoder = decoder
         self.count = count_within("count", count, 1, 1 << 16)
         self.streams = count_within("streams", streams, 1, MAX_USERS)
         if streams > 1 and bits_per_symbol is None:
             raise ValueError("a codeword over several streams needs bits_per_symbol")
         bits = count_within("bits_per_symbol", bits_per_symbol or 1, 1, 64)
-        self.code = SpreadCode(getattr(decoder, "code", None), count, streams, bits)
+        self._adapted = [as_decoder(decoder)]  # in a list, so that it is no second submodule
+        self.code = SpreadCode(self._inner.outer_code(), count, streams, bits)
+        self.spanned_streams = self.streams
+        self.is_adapter = self._inner.is_adapter
+        self.relays_state = self._inner.relays_state
+        if self._inner.memory_kind is not None:
+            self.memory_kind = f"{self._inner.memory_kind}, of {count} codewords"
 
     @property
-    def empty_memory(self) -> Any:
+    def _inner(self) -> Decoder:
+        if self._adapted[0].as_given() is not self.decoder:  # it was replaced
+            self._adapted[0] = as_decoder(self.decoder)
+        return self._adapted[0]
+
+    @property
+    def empty_memory(self) -> Callable[[Tensor], Tensor]:  # type: ignore[override]
         """There only if the inner decoder keeps its messages."""
-        inner = self.decoder.empty_memory
-        return lambda llr: inner(self.code.to_words(llr))
+        if self.memory_kind is None:
+            raise AttributeError("empty_memory")
+        return lambda llr: self._inner.empty_memory(self.code.to_words(llr))
 
-    def knobs(self, iteration: int) -> list[str]:
-        return self.decoder.knobs(iteration) if hasattr(self.decoder, "knobs") else []
+    def learnables(self, iteration: int) -> Sequence[Learnable]:
+        return declared_by(self._inner, iteration)
 
-    def forward(self, llr: Tensor, prior: Tensor | None = None, **options: Any) -> Any:
+    def forward(
+        self, llr: Tensor, prior: Tensor | None = None, **options: object
+    ) -> DecoderOutput | tuple[DecoderOutput, Tensor]:
+        """`options` go to the inner decoder."""
         priors = [] if prior is None else [self.code.by_word(prior)]
-        result = self.decoder(self.code.to_words(llr), *priors, **options)
+        result = self._inner(self.code.to_words(llr), *priors, **options)
         inner, memory = (result, None) if options.get("memory") is None else result
         output = DecoderOutput(inner.info.flatten(-2), self.code.to_streams(inner.extrinsic))
         return output if memory is None else (output, memory)
 
     def working_values(self, size: FrameSize) -> float:
-        ask = getattr(self.decoder, "working_values", None)
-        words = size.users * self.count
-        if ask is None:
-            return 100 * size.users * size.bits * size.symbols
-        return ask(replace(size, users=words, info_bits=size.info_bits // self.count))
+        one_word = replace(
+            size,
+            users=size.users * self.count,
+            info_bits=size.info_bits // self.count,
+            symbols=-(-size.symbols // self.count),
+        )
+        return self._inner.working_values(one_word)
 
     def extra_repr(self) -> str:
         return f"count={self.count}, streams={self.streams}"
-
-
-def streams_of(decoder: object) -> int:
-    return decoder.streams if isinstance(decoder, Codewords) else 1

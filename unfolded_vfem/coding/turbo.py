@@ -3,22 +3,24 @@
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
+from ..channel.arguments import Numbers
 from ..channel.size import FrameSize
 from ..kernels.checks import check_bits, checked_llr, warn_of_hard_bits
 from ..kernels.elementwise.op import permute
 from ..kernels.library import runs_untaped
 from ..kernels.limits import llr_limit
+from ..parts.learnable import Learnable, factor
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within
-from .base import DecoderOutput, FixedLength, prior_rows
+from .base import Decoder, DecoderOutput, prior_rows
 from .bcjr import BCJR
+from .code import FixedLength
 from .convolutional import ConvCode, puncture_pattern
 from .interleaver import Interleaver
 
@@ -47,7 +49,13 @@ class TurboCode(FixedLength):
     sent: Tensor
     order: Tensor
 
-    def __init__(self, constituent: ConvCode, interleaver: Any, *, puncture: Any = None) -> None:
+    def __init__(
+        self,
+        constituent: ConvCode,
+        interleaver: Interleaver | Numbers,
+        *,
+        puncture: Numbers | None = None,
+    ) -> None:
         super().__init__()
         if not isinstance(constituent, ConvCode):
             raise TypeError(f"the constituent must be a ConvCode, got {type(constituent).__name__}")
@@ -62,7 +70,8 @@ class TurboCode(FixedLength):
                 "the constituent cannot be punctured, inverted or a stream; puncture the turbo code"
             )
         self.constituent = constituent
-        order = Interleaver(getattr(interleaver, "permutation", interleaver)).permutation
+        given = interleaver.permutation if isinstance(interleaver, Interleaver) else interleaver
+        order = Interleaver(given).permutation
         if order.dim() != 1:
             raise ValueError(f"a turbo code has one permutation, got the shape {list(order.shape)}")
         self.register_buffer("order", order, persistent=False)
@@ -77,7 +86,7 @@ class TurboCode(FixedLength):
         self.is_lte = False
 
     @classmethod
-    def lte(cls, info_bits: int, *, puncture: Any = None) -> "TurboCode":
+    def lte(cls, info_bits: int, *, puncture: Numbers | None = None) -> "TurboCode":
         """The code of 3GPP TS 36.212, 5.1.3.2, with its three streams interlaced: 3 k + 12 bits."""
         if info_bits not in _lte_polynomials():
             nearest = min(_lte_polynomials(), key=lambda length: abs(length - info_bits))
@@ -126,11 +135,15 @@ class TurboCode(FixedLength):
         return coded.to(bits.dtype).view(*bits.shape[:-1], length)
 
 
-def _plus(base: Tensor, scale: Any, values: Tensor) -> Tensor:
+CHECK_SCALE = factor("check_scale", "decoder")
+CARRY = Learnable("carry", 0, 1, start=1, group="decoder")
+
+
+def _plus(base: Tensor, scale: Tensor | float, values: Tensor) -> Tensor:
     return base + scale * values if isinstance(scale, Tensor) else base.add(values, alpha=scale)
 
 
-class TurboDecoder(nn.Module):
+class TurboDecoder(Decoder):
     """Each iteration runs both encoders' BCJR, which trade `scale` times their extrinsics.
 
     `info` [..., k] is the posterior, and `extrinsic` [..., n] covers every coded bit, so the code
@@ -140,6 +153,8 @@ class TurboDecoder(nn.Module):
         algorithm: "exact", or "max-log", which does best with a `scale` near 0.75.
         scale: one number, or one for the input of each of the 2 * `iterations` BCJR runs.
     """
+
+    memory_kind = "the second encoder's extrinsics"
 
     def __init__(
         self,
@@ -173,8 +188,8 @@ class TurboDecoder(nn.Module):
         """What `forward` takes as `memory` before the first pass."""
         return llr.new_zeros(*llr.shape[:-1], self.code.info_bits)
 
-    def knobs(self, iteration: int) -> list[str]:
-        return ["check_scale", *["carry"] * (iteration > 0 and self.carry > 0)]
+    def learnables(self, iteration: int) -> list[Learnable]:
+        return [CHECK_SCALE, CARRY] if iteration > 0 and self.carry > 0 else [CHECK_SCALE]
 
     def _half(self, steps: Tensor, message: Tensor, wanted: int) -> Tensor:
         """Extrinsics [C, steps, wanted]. What is known of the message goes in as its coded bit."""
@@ -192,9 +207,9 @@ class TurboDecoder(nn.Module):
         prior: Tensor | None = None,
         *,
         memory: Tensor | None = None,
-        check_scale: Any = 1.0,
-        carry: Any = 1.0,
-    ) -> Any:
+        check_scale: Tensor | float = 1.0,
+        carry: Tensor | float = 1.0,
+    ) -> DecoderOutput | tuple[DecoderOutput, Tensor]:
         """As `BeliefPropagation.forward`. `check_scale` multiplies the `scale`."""
         llr = checked_llr("llr", llr)
         code = self.code

@@ -8,13 +8,19 @@ from torch import Tensor
 from ..channel.model import LinearModel
 from ..kernels.mean_field.op import sweeps as run_sweeps
 from ..kernels.products.op import multiply
+from ..parts.learnable import Learnable, fraction
 from ..support.messages import one_of
 from .beliefs import factorised_energy
-from .discrete import DiscreteSISO, plain_steps
+from .discrete import BitState, DiscreteSISO, plain_steps
 from .protocol import Belief, Request
 
 ORDERS = ("index", "strongest-first", "weakest-first")
 _LOADING = 1e-12  # of the diagonal, in float64: lets a singular correlation matrix be factorised
+
+
+# They come as a pair, because a temperature behind a closed gate would have no gradient.
+GATE_IN = fraction("gate_in", "gates", used_by="detect")
+GATE_OUT = fraction("gate_out", "gates", used_by="detect")
 
 
 def _reorder(values: Tensor, order: Tensor | None, axis: int) -> Tensor:
@@ -66,12 +72,10 @@ class DDFAided(DiscreteSISO):
         if not isinstance(order, str) and sorted(order) != list(range(len(order))):
             raise ValueError(f"order must list each user once, counting from 0, got {list(order)}")
 
-    def knobs(self, iteration: int) -> dict[str, int]:
-        return (
-            super().knobs(iteration)
-            if iteration
-            else dict.fromkeys(("gate_in", "gate_out"), self.sweeps)
-        )
+    def learnables(self, iteration: int) -> list[Learnable]:
+        if iteration:
+            return super().learnables(iteration)
+        return [GATE_IN.for_each(self.sweeps), GATE_OUT.for_each(self.sweeps)]
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         if request.iteration:
@@ -79,11 +83,12 @@ class DDFAided(DiscreteSISO):
         steps = None
         if request.iteration is None:
             steps = plain_steps(self.sweeps, prior)
-        elif "gate_in" in request.knobs:
+        elif GATE_IN.name in request.learned or GATE_OUT.name in request.learned:
             # Closed gates keep DDF's LLRs. Open, they sweep at temperature gate_out / gate_in.
-            keep = 1 - request.knobs["gate_out"]
-            gain = request.knobs["gate_in"]
-            steps = torch.stack([keep, gain, torch.zeros_like(gain)], 1)
+            closed = prior.new_zeros(self.sweeps)
+            keep = 1 - request.learned.get(GATE_OUT.name, closed)
+            gain = request.learned.get(GATE_IN.name, closed)
+            steps = torch.stack([keep, gain, closed], 1)
         return self.feed_back(model, prior, request, steps)
 
     def feed_back(
@@ -109,7 +114,7 @@ class DDFAided(DiscreteSISO):
         energies = (factorised_energy(model, means, bits),) if request.energy else ()
         if steps is None:
             return Belief(self.scheme.by_user(extrinsic), energies, self.scheme.by_user(means))
-        belief = self.descend(model, bits, (means, extrinsic), steps, request)
+        belief = self.descend(model, bits, BitState(means, extrinsic), steps, request)
         return Belief(belief.extrinsic, energies + belief.energies, belief.means)
 
     def _dimension_order(self, model: LinearModel) -> Tensor | None:
@@ -148,8 +153,8 @@ class DDF(DDFAided):
     ) -> None:
         super().__init__(modulation, backend, sweeps=1, order=order)
 
-    def knobs(self, iteration: int) -> dict[str, int]:
-        return {}
+    def learnables(self, iteration: int) -> list[Learnable]:
+        return []
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         return self.feed_back(model, prior, request, None)

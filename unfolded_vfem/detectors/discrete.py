@@ -1,17 +1,31 @@
 """Mean-field detectors: the discrete SISO detector and tanh SIC."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
 from ..kernels.elementwise.op import soft_bits
+from ..kernels.mapping.tensor import Square
 from ..kernels.mean_field.op import sweeps as run_sweeps
+from ..parts.learnable import Learnable, factor, fraction
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within, one_of
 from .base import Detector
 from .beliefs import factorised_energy
 from .bitwise import sweep_bits
 from .protocol import Belief, Request
+
+SWEEP_TEMPERATURE = factor("sweep_temperature", "temperature", used_by="detect")
+SWEEP_DAMPING = fraction("sweep_damping", "damping", used_by="detect")
+
+
+class BitState(NamedTuple):
+    """Where the sweeps stand. Both are by dimension, [B, D, depth, T]."""
+
+    means: Tensor  # of the +-1 bits
+    extrinsic: Tensor
 
 
 def plain_steps(count: int, like: Tensor) -> Tensor:
@@ -35,6 +49,9 @@ class DiscreteSISO(Detector):
         update: "serial", or "parallel" for all users at once, which may raise the free energy.
     """
 
+    scheme: Square
+    depends_on_layer = True
+
     def __init__(
         self,
         modulation: str = "bpsk",
@@ -49,10 +66,13 @@ class DiscreteSISO(Detector):
         if update == "parallel" and self.scheme.depth > 1:
             raise ValueError(f"update='parallel' does not work with {modulation}; use 'serial'")
 
-    def knobs(self, iteration: int) -> dict[str, int]:
+    def learnables(self, iteration: int) -> list[Learnable]:
+        learnables = [SWEEP_TEMPERATURE.for_each(self.sweeps)]
         # A sweep's damping acts through later updates, which the last parallel sweep lacks.
-        damped = self.sweeps - (self.update == "parallel")
-        return {"sweep_temperature": self.sweeps} | ({"sweep_damping": damped} if damped else {})
+        damped = self.sweeps - 1 if self.update == "parallel" else self.sweeps
+        if damped:
+            learnables.append(SWEEP_DAMPING.for_each(damped))
+        return learnables
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         bits = self.scheme.by_dimension(prior)
@@ -60,15 +80,15 @@ class DiscreteSISO(Detector):
             means = soft_bits(bits, self.backend)[0]
         else:
             means = self.scheme.by_dimension(request.means)
-        state = means, means.new_zeros(()).expand(means.shape)
+        state = BitState(means, means.new_zeros(()).expand(means.shape))
         return self.descend(model, bits, state, self.steps(request, bits), request)
 
     def steps(self, request: Request, like: Tensor) -> Tensor:
         keep, gain, damping = plain_steps(self.sweeps, like).unbind(1)
-        if "sweep_temperature" in request.knobs:
-            gain = 1 / request.knobs["sweep_temperature"]
-        if "sweep_damping" in request.knobs:
-            learned = request.knobs["sweep_damping"]
+        if SWEEP_TEMPERATURE.name in request.learned:
+            gain = 1 / request.learned[SWEEP_TEMPERATURE.name]
+        if SWEEP_DAMPING.name in request.learned:
+            learned = request.learned[SWEEP_DAMPING.name]
             damping = torch.cat([learned, damping[learned.shape[0] :]])
         return torch.stack([keep, gain, damping], 1)
 
@@ -76,26 +96,27 @@ class DiscreteSISO(Detector):
         self,
         model: LinearModel,
         bits: Tensor,
-        state: tuple[Tensor, Tensor],
+        state: BitState,
         steps: Tensor,
         request: Request,
     ) -> Belief:
-        """Run `steps` from `state` = (means, extrinsic), which like `bits` are by dimension."""
+        """Run `steps` from `state`, for prior LLRs `bits` by dimension."""
         energies = []
         for rows in steps.split(1) if request.trace else [steps]:
             state = self._sweep(model, bits, state, rows, request.first_user * self.scheme.parts)
             if request.energy:
-                energies.append(factorised_energy(model, state[0], bits))
-        return Belief(self.scheme.by_user(state[1]), tuple(energies), self.scheme.by_user(state[0]))
+                energies.append(factorised_energy(model, state.means, bits))
+        extrinsic = self.scheme.by_user(state.extrinsic)
+        return Belief(extrinsic, tuple(energies), self.scheme.by_user(state.means))
 
     def _sweep(
         self,
         model: LinearModel,
         bits: Tensor,
-        state: tuple[Tensor, Tensor],
+        state: BitState,
         steps: Tensor,
         first: int,
-    ) -> tuple[Tensor, Tensor]:
+    ) -> BitState:
         scale = self.scheme.scale
         means, extrinsic = state
         if self.update == "parallel":
@@ -104,14 +125,15 @@ class DiscreteSISO(Detector):
                 field = model.match(model.residual(symbols)) + model.power() * symbols
                 extrinsic = keep * extrinsic + 2 * scale * gain * field.unsqueeze(2)
                 means = torch.lerp(soft_bits(bits + extrinsic, self.backend)[0], means, damping)
-            return means, extrinsic
+            return BitState(means, extrinsic)
         if model.has_memory:
-            return sweep_bits(model, bits, means, extrinsic, steps, first)
+            return BitState(*sweep_bits(model, bits, means, extrinsic, steps, first))
         coupling, matched = model.coupling()
         tensors = coupling, model.power(), matched, bits, means, extrinsic, steps
-        return run_sweeps(
+        swept = run_sweeps(
             *tensors, first=first, modulation=self.modulation, demap=False, backend=self.backend
         )
+        return BitState(*swept)
 
 
 class TanhSIC(DiscreteSISO):

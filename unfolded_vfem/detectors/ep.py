@@ -1,18 +1,21 @@
 """Expectation propagation."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
+from ..channel.modulation import NameOrPoints
 from ..kernels.gaussian.op import detect_fused
 from ..kernels.mapping.op import demap, refit_sites, symbol_moments
+from ..parts.learnable import Learnable, factor
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within
 from .base import Detector
 from .beliefs import posterior_energy
 from .protocol import Belief, Request
+
+SWEEP_TEMPERATURE = factor("sweep_temperature", "temperature", used_by="detect")
+SITE_DAMPING = factor("site_damping", "damping", used_by="detect")
 
 
 class EP(Detector):
@@ -36,7 +39,7 @@ class EP(Detector):
 
     def __init__(
         self,
-        modulation: Any = "bpsk",
+        modulation: NameOrPoints = "bpsk",
         backend: str = "auto",
         *,
         sweeps: int = 3,
@@ -48,20 +51,19 @@ class EP(Detector):
             raise ValueError(f"damping must lie between 0 and 1, got {damping}")
         self.damping = float(damping)
 
-    def knobs(self, iteration: int) -> dict[str, int]:
-        return dict.fromkeys(("sweep_temperature", "site_damping"), self.sweeps)
+    def learnables(self, iteration: int) -> list[Learnable]:
+        return [SWEEP_TEMPERATURE.for_each(self.sweeps), SITE_DAMPING.for_each(self.sweeps)]
 
-    def _steps(self, knobs: dict[str, Tensor], like: Tensor) -> Tensor:
+    def _steps(self, request: Request, like: Tensor) -> Tensor:
         """A row of (damping, 1 / temperature) for each sweep."""
-        factor = knobs.get("site_damping", like.new_ones(self.sweeps))
-        # It is a factor on the odds, so any value stays inside (0, 1).
-        damping = self.damping * factor / (1 + self.damping * (factor - 1))
-        return torch.stack(
-            [damping, 1 / knobs.get("sweep_temperature", torch.ones_like(factor))], 1
-        )
+        ones = like.new_ones(self.sweeps)
+        odds = request.learned.get(SITE_DAMPING.name, ones)  # so any value stays inside (0, 1)
+        damping = self.damping * odds / (1 + self.damping * (odds - 1))
+        temperature = request.learned.get(SWEEP_TEMPERATURE.name, ones)
+        return torch.stack([damping, 1 / temperature], 1)
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
-        steps = self._steps(request.knobs, prior)
+        steps = self._steps(request, prior)
         energies = []
         if not (model.has_memory or request.trace):
             fused = detect_fused(

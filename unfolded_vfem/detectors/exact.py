@@ -1,14 +1,11 @@
 """Exact a posteriori detection, the bound for small systems."""
 
-from functools import partial
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from ..channel.model import LinearModel
-from ..channel.modulation import symbol_vectors
+from ..channel.modulation import NameOrPoints, symbol_vectors
 from ..channel.size import FrameSize
 from ..kernels.limits import LARGEST_INPUT
 from ..kernels.marginals.op import MOST_BITS, enumerate_energy_op, enumerate_op
@@ -37,7 +34,7 @@ class ExactAPP(Detector):
     ignores_own_prior = True
     takes_any_points = True
 
-    def __init__(self, modulation: Any = "bpsk", *, optimal: str = "individual") -> None:
+    def __init__(self, modulation: NameOrPoints = "bpsk", *, optimal: str = "individual") -> None:
         super().__init__(modulation)
         self.optimal = one_of("optimal", optimal, ("individual", "joint"))
 
@@ -77,9 +74,11 @@ def _enumerate(
         )
     gram, matched = model.equations()
     candidates = symbol_vectors(model.modulation, count // model.modulation.depth, matched)
-    solve: Any = partial(_at_once, backend=model.backend) if count <= MOST_BITS else _in_chunks
     inputs = gram.movedim(-1, 1), matched, candidates, bits
-    extrinsic, sums = solve(*inputs, is_joint=is_joint, energy=energy)
+    if count <= MOST_BITS:
+        extrinsic, sums = _at_once(*inputs, is_joint=is_joint, energy=energy, backend=model.backend)
+    else:
+        extrinsic, sums = _in_chunks(*inputs, is_joint=is_joint, energy=energy)
     if sums is None:
         return extrinsic, None
     return extrinsic, model.received.double().square().sum((1, 2)).unsqueeze(-1) / 2 - sums

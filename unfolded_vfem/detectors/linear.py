@@ -8,6 +8,7 @@ from torch import Tensor
 from ..channel.model import LinearModel
 from ..kernels.gaussian.tensor import invert_positive
 from ..kernels.mapping.op import demap
+from ..kernels.mapping.tensor import Square
 from ..kernels.products.tensor import multiply
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within, one_of
@@ -19,6 +20,7 @@ TARGETS = ("mmse", "decorrelator")
 
 
 class _Linear(Detector):
+    scheme: Square
     handles_memory = False
     uses_priors = False
     ignores_own_prior = True

@@ -1,12 +1,16 @@
 """What passes between a detector and its caller."""
 
 import threading
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 from torch import Tensor, nn
 
 from ..channel.model import LinearModel
+
+T = TypeVar("T")
+_RUNNING = threading.local()  # `.call`; the simulator runs one module on several threads
 
 
 class DetectorOutput(NamedTuple):
@@ -18,6 +22,12 @@ class DetectorOutput(NamedTuple):
     extrinsic: Tensor
     free_energy: Tensor | None = None
     symbols: Tensor | None = None
+
+
+def as_output(result: object) -> DetectorOutput:
+    """From what a user's `forward` returns: bare LLRs, or anything with `.extrinsic`."""
+    extrinsic = getattr(result, "extrinsic", result)
+    return DetectorOutput(cast(Tensor, extrinsic), getattr(result, "free_energy", None))
 
 
 class Energy(NamedTuple):
@@ -37,7 +47,9 @@ class Belief(NamedTuple):
 class Request(NamedTuple):
     """What a caller asks of one detection."""
 
-    knobs: dict[str, Tensor]  # the learned values among `Detector.knobs`
+    learned: Mapping[
+        str, Tensor
+    ]  # those of its `learnables` that `detect` uses, if they are learned
     iteration: int | None = None  # from zero; None outside a receiver
     means: Tensor | None = None
     first_user: int = 0
@@ -61,10 +73,11 @@ class Call:
     """A receiver's call of `detector(observation, prior)`, while it runs.
 
     Those two arguments are all that a user's `forward` must know. What else ours need and return
-    goes by way of this record, so it also passes through a subclass's `forward`.
+    goes by way of this record, so it also passes through a subclass's `forward` or a wrapper.
     """
 
     detector: nn.Module
+    served: nn.Module | None  # the one of ours that gets `request`: `detector`, or one inside it
     model: LinearModel
     request: Request
     means: Tensor | None = None
@@ -76,5 +89,15 @@ class Call:
     def noise_var(self) -> Tensor | None:
         return self.model.observation.noise_var
 
+    def during(self, run: Callable[[], T]) -> T:
+        """`run()`, within which `running_call()` is this one."""
+        outer = running_call()
+        _RUNNING.call = self
+        try:
+            return run()
+        finally:
+            _RUNNING.call = outer
 
-RUNNING = threading.local()  # `.call`; the simulator runs one module on several threads
+
+def running_call() -> Call | None:
+    return getattr(_RUNNING, "call", None)

@@ -1,14 +1,15 @@
-"""What a receiver needs from an M step."""
+"""The base class of M steps."""
 
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..channel.modulation import Modulation
 from ..channel.observation import Observation
 from ..kernels.mapping.op import symbol_moments
 from ..kernels.precision import full_precision
+from ..parts.base import Part
 
 ESTIMABLE = frozenset({"noise", "amplitudes", "channel"})
 
@@ -32,15 +33,17 @@ def soft_symbols(scheme: Modulation, posterior: Tensor, dtype: torch.dtype) -> S
     return SoftSymbols(mean.to(dtype), variance, posterior)
 
 
-class MStep(nn.Module):
-    """The base of our M steps. A user's is any module with this `forward`; the rest is optional.
+class MStep(Part):
+    """Estimates the noise and the channel again, from the decoder's belief about the symbols.
 
     `given` is the caller's observation, whose amplitudes or channel are the prior's mean, and
     `current` has the estimates so far. Ours minimise E_Q[-log p(r | b)] + `divergence`.
+    A method gets by keyword the `learnables` that name it as their `used_by`.
     """
 
     estimates = ESTIMABLE  # what it may change
     refines = True  # after `start`
+    finds_gain = False  # the samples' scale, which is then unknown
 
     def start(self, given: Observation) -> Observation:
         """The estimates that the first detection uses."""
@@ -50,12 +53,20 @@ class MStep(nn.Module):
         """Starts that only the code can tell apart. The receiver tries each, frame by frame."""
         return [current]
 
+    def for_detection(self, current: Observation) -> Observation:
+        """What the detector works on, for which the channel's uncertainty is more noise."""
+        return current.with_error_as_noise()
+
+    def bit_beliefs(self, message: Tensor, decoded: Tensor) -> Tensor:
+        """The LLRs that its symbols come from, given the detector's and the decoder's extrinsic."""
+        return message + decoded
+
     def forward(
-        self, given: Observation, current: Observation, symbols: SoftSymbols, **knobs: Tensor
+        self, given: Observation, current: Observation, symbols: SoftSymbols, **learned: Tensor
     ) -> Observation:
         """`current` with new estimates."""
         with full_precision(given.received.device):
-            return self.update(given, current, symbols, **knobs)
+            return self.update(given, current, symbols, **learned)
 
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
         raise NotImplementedError
@@ -63,7 +74,3 @@ class MStep(nn.Module):
     def divergence(self, given: Observation, current: Observation) -> Tensor:
         """Its term of the free energy, [B]: -log p(estimates), or KL(belief || prior)."""
         return torch.zeros_like(given.amplitudes[:, 0])
-
-
-def estimates_of(step: nn.Module | None) -> frozenset[str]:
-    return frozenset() if step is None else getattr(step, "estimates", ESTIMABLE)

@@ -20,6 +20,7 @@ class Chain(MStep):
         self.name = name
         self.members = list(steps)
         self.steps = nn.ModuleList(self.members)
+        self.finds_gain = any(step.finds_gain for step in self.members)
         self.estimates = frozenset().union(*(step.estimates for step in self.members))
 
     def start(self, given: Observation) -> Observation:

@@ -49,6 +49,7 @@ class GainEM(MStep):
     """
 
     estimates = frozenset({"noise", "amplitudes"})
+    finds_gain = True
     finds_phase = False
 
     def __init__(self, scheme: Modulation) -> None:

@@ -1,27 +1,15 @@
 """From bits to symbols."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ..channel.modulation import mean_energy, modulate, modulation_of
+from ..channel.modulation import NameOrPoints, mean_energy, modulate, modulation_of
+from ..coding.code import Code, coded_length, encode
 from ..coding.codewords import SpreadCode
 from ..coding.interleaver import Interleaver
 from ..kernels.random.op import FrameRandom
 
 _BITS, _ORDER = range(2)  # random streams
-
-
-def coded_length(code: Any, info_bits: int) -> int:
-    if hasattr(code, "coded_length"):
-        return code.coded_length(info_bits)
-    return code.encode(torch.zeros(1, info_bits)).shape[-1]
-
-
-def encode(code: Any, bits: Tensor) -> Tensor:
-    """Booleans to booleans. A user's code is given floats."""
-    return code.encode(bits if hasattr(code, "coded_length") else bits.float()).bool()
 
 
 class Transmitter:
@@ -34,8 +22,8 @@ class Transmitter:
 
     def __init__(
         self,
-        code: Any,
-        modulation: Any,
+        code: Code,
+        modulation: NameOrPoints,
         *,
         users: int,
         info_bits: int,

@@ -1,25 +1,19 @@
-"""How a layer runs a decoder, ours or a user's."""
+"""How a layer runs its decoder: in the code's order, with any priors, and below saturation."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
 
-from torch import Tensor, nn
+from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..coding.bcjr import decode_interleaved
-from ..coding.codewords import streams_of
+from ..coding.base import Decoder, DecoderPass
 from ..kernels.library import has_values
 from ..kernels.limits import llr_limit
+from .framing import ALL_USERS
 from .state import ReceiverState
 
 
-class DecoderResult(NamedTuple):
-    info: Tensor  # posterior, [B, K, k]
-    extrinsic: Tensor  # with any coded prior, in the channel's order: [B, K, T*m]
-    memory: Tensor | None
-
-
 def _shrinkage(llr: Tensor) -> Tensor | None:
-    """What to divide a codeword's LLRs by, if they average over half of where outputs saturate.
+    """What to divide a stream's LLRs by, if they average over half of where outputs saturate.
 
     A saturated prior could no longer outweigh the channel, and mean-field detectors would fail at
     high SNR. For LLRs this large, decoding commutes with scaling to within a per cent.
@@ -34,46 +28,72 @@ def _shrinkage(llr: Tensor) -> Tensor | None:
     return None if may_look and scale.max() == 1 else scale
 
 
+class _DecoderCall:
+    """A decoder with its inputs, which are in the code's order."""
+
+    def __init__(
+        self,
+        decoder: Decoder,
+        state: ReceiverState,
+        llr: Tensor,
+        users: slice,
+        learned: Mapping[str, Tensor],
+    ) -> None:
+        self.decoder = decoder
+        self.llr = llr
+        self.learned = learned
+        self.prior = None if state.info_prior is None else state.info_prior[:, users]
+        memory = state.memory_for(decoder.memory_kind)
+        self.memory = None if memory is None else memory[:, users]
+
+    def _run(self, llr: Tensor, prior: Tensor | None) -> DecoderPass:
+        found = self.decoder.run_in_layer(llr, prior, self.memory, self.learned)
+        if found.extrinsic.shape != llr.shape:
+            shapes = f"{list(llr.shape)}, got {list(found.extrinsic.shape)}"
+            raise ValueError(f"the decoder's extrinsic must be {shapes}")
+        return found._replace(
+            info=found.info.to(llr.dtype), extrinsic=found.extrinsic.to(llr.dtype)
+        )
+
+    def run(self) -> DecoderPass:
+        return self._run(self.llr, self.prior)
+
+    def run_shrunk(self, shrinkage: Tensor, streams: int) -> DecoderPass:
+        """On smaller LLRs. All `streams` of a codeword must be divided by the same number."""
+        by_codeword = shrinkage.unflatten(1, (-1, streams)).amax(2)
+        by_stream = by_codeword.repeat_interleave(streams, 1)
+        prior = None if self.prior is None else self.prior / by_codeword
+        found = self._run(self.llr / by_stream, prior)
+        total = self.llr.shape[1]
+        if found.info.shape[1] != by_codeword.shape[1] and streams < total:
+            return self.run_shrunk(shrinkage, total)  # it spans more streams than it says
+        return found._replace(info=found.info * by_codeword, extrinsic=found.extrinsic * by_stream)
+
+
 def decode(
-    decoder: nn.Module, state: ReceiverState, message: Tensor, users: slice, **knobs: Tensor
-) -> DecoderResult:
-    """Decode these users from the detector's `message` about them, [B, users, T*m]."""
+    decoder: Decoder,
+    state: ReceiverState,
+    message: Tensor,
+    users: slice = ALL_USERS,
+    learned: Mapping[str, Tensor] | None = None,
+) -> DecoderPass:
+    """Decode these users from the detector's `message` about them, [B, users, T*m].
+
+    The result's extrinsic is in the channel's order too, and includes any coded prior.
+    """
     framing = state.framing
     length = message.shape[-1]
     is_padded = length > framing.coded_bits
-    scale = _shrinkage(message[..., : framing.coded_bits] if is_padded else message)
+    shrinkage = _shrinkage(message[..., : framing.coded_bits] if is_padded else message)
     has_priors = state.coded_prior is not None or state.info_prior is not None
-    if scale is None and not (has_priors or is_padded):
-        order = framing.order_of(users)
-        found = None if order is None else decode_interleaved(decoder, message, order)
-        if found is not None:
-            return DecoderResult(*found, None)
+    order = framing.order_of(users)
+    if order is not None and shrinkage is None and not (has_priors or is_padded):
+        shortcut = decoder.run_interleaved(message, order)
+        if shortcut is not None:
+            return shortcut
     llr = framing.to_code(message, users)
-    info_scale: Any = scale
-    if scale is not None and (streams := streams_of(decoder)) > 1:  # a codeword has one scale
-        info_scale = scale.unflatten(1, (-1, streams)).amax(2)
-        scale = info_scale.repeat_interleave(streams, 1)
     known = None if state.coded_prior is None else state.coded_prior[:, users]
-    inputs = [llr if known is None else llr + known]
-    if state.info_prior is not None:
-        inputs.append(state.info_prior[:, users])
-    if scale is not None:
-        inputs = [inputs[0] / scale, *(prior / info_scale for prior in inputs[1:])]
-    memory = None
-    if hasattr(decoder, "empty_memory"):
-        memory = state.decoder_memory
-        memory = decoder.empty_memory(llr) if memory is None else memory[:, users]  # type: ignore[operator]
-        output, memory = decoder(*inputs, memory=memory, **knobs)
-    else:
-        output = decoder(*inputs, **knobs)
-    info = output.info.to(llr.dtype)
-    extrinsic = output.extrinsic.to(llr.dtype)
-    if extrinsic.shape != llr.shape:
-        shapes = f"{list(llr.shape)}, got {list(extrinsic.shape)}"
-        raise ValueError(f"the decoder's extrinsic must be {shapes}")
-    if scale is not None:
-        info = info * info_scale
-        extrinsic = extrinsic * scale
-    if known is not None:
-        extrinsic = extrinsic + known
-    return DecoderResult(info, framing.to_channel(extrinsic, length, users), memory)
+    call = _DecoderCall(decoder, state, llr if known is None else llr + known, users, learned or {})
+    found = call.run() if shrinkage is None else call.run_shrunk(shrinkage, decoder.spanned_streams)
+    extrinsic = found.extrinsic if known is None else found.extrinsic + known
+    return found._replace(extrinsic=framing.to_channel(extrinsic, length, users))

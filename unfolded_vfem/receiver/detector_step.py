@@ -1,6 +1,7 @@
-"""How a layer runs a detector, ours or a user's."""
+"""How a layer runs its detector: under a temperature, and for the free energy of the true model."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,75 +9,65 @@ from torch import Tensor
 from ..channel.model import LinearModel
 from ..channel.observation import Observation
 from ..detectors.base import Detector
-from ..detectors.foreign import ForeignDetector
-from ..detectors.protocol import RUNNING, Call, Request
+from ..detectors.protocol import Call, Request
+
+
+class DetectorEnergy(NamedTuple):
+    """Each [sweeps, B]."""
+
+    energy: Tensor  # E_Q[-log p(r | b)] in the true model
+    divergence: Tensor  # KL(Q || prior)
 
 
 class DetectorResult(NamedTuple):
     extrinsic: Tensor  # [B, K, T*m]
     model: LinearModel
     means: Tensor | None  # where the detector's next sweeps go on
-    # If asked for, each [sweeps, B]: E_Q[-log p(r | b)] in the true model, and KL(Q || prior).
-    energy: Tensor | None = None
-    divergence: Tensor | None = None
+    terms: DetectorEnergy | None = None  # if they were asked for
 
 
 class PreparedDetector:
     """A detector on one observation, whose noise variance it sees multiplied by `temperature`.
 
-    An earlier `model` is used again if nothing has changed.
+    Args:
+        keywords: learned values for its `forward`.
+        model: an earlier one, which is used again if nothing has changed.
     """
 
     def __init__(
         self,
         detector: Detector,
         observation: Observation,
-        temperature: Tensor | None,
+        *,
+        temperature: Tensor | None = None,
+        keywords: Mapping[str, Tensor] | None = None,
         model: LinearModel | None = None,
     ) -> None:
-        observation = observation.with_error_as_noise()
         self.detector = detector
-        self.observation = observation
+        self.observation = observation.with_error_as_noise()
         self.temperature = temperature
-        if temperature is not None and observation.noise_var is not None:
-            observation = observation.replace(noise_var=observation.noise_var * temperature)
+        self.keywords = keywords or {}
+        seen = self.observation
+        if temperature is not None and seen.noise_var is not None:
+            seen = seen.replace(noise_var=seen.noise_var * temperature)
         if (
             model is None
-            or model.observation is not observation
+            or model.observation is not seen
             or model.modulation is not detector.scheme
         ):
-            model = detector.model_of(observation)
-        self.model: LinearModel = model
-
-    def _call(self, prior: Tensor, request: Request) -> tuple[Any, Call]:
-        call = Call(self.detector, self.model, request)
-        outer = getattr(RUNNING, "call", None)
-        options = {"free_energy": request.energy} if self.detector.is_plain() else {}
-        RUNNING.call = call
-        try:
-            return self.detector(self.model.observation, prior, **options), call
-        finally:
-            RUNNING.call = outer
+            model = detector.model_of(seen)
+        self.model = model
 
     def run(self, prior: Tensor, request: Request) -> DetectorResult:
-        output, call = self._call(prior, request)
-        extrinsic = getattr(output, "extrinsic", output)
-        if not isinstance(extrinsic, Tensor) or extrinsic.shape != prior.shape:
-            name = type(getattr(self.detector, "module", self.detector)).__name__
-            is_tensor = isinstance(extrinsic, Tensor)
-            got = list(extrinsic.shape) if is_tensor else type(extrinsic).__name__
-            raise ValueError(f"{name} must return extrinsic LLRs {list(prior.shape)}, got {got}")
-        found = DetectorResult(extrinsic.to(prior.dtype), self.model, call.means)
-        if not request.energy:
-            return found
-        total = getattr(output, "free_energy", None)
-        if call.energies and not (total is None and isinstance(self.detector, ForeignDetector)):
-            energy, divergence = self._split_energy(call, total)
-        else:
-            energy, divergence = self._whole_energy(total, prior, request)
-        return found._replace(energy=energy, divergence=divergence)
+        output, call = self.detector.run_in_layer(self.model, prior, request, self.keywords)
+        terms = None
+        if request.energy and call.energies:
+            terms = self._split_energy(call, output.free_energy)
+        elif request.energy:
+            terms = self._whole_energy(output.free_energy, prior, request)
+        return DetectorResult(output.extrinsic.to(prior.dtype), self.model, call.means, terms)
 
-    def _split_energy(self, call: Call, total: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _split_energy(self, call: Call, total: Tensor | None) -> DetectorEnergy:
         """From the terms that one of ours left, and whatever a user's module added to their sum."""
         sweeps = call.energies if call.request.trace else call.energies[-1:]
         misfit = torch.stack([terms.misfit for terms in sweeps])
@@ -87,15 +78,15 @@ class PreparedDetector:
         if self.temperature is not None:  # the belief is judged in the true model
             misfit = misfit * self.temperature
             normaliser = normaliser - self.model.samples / 2 * self.temperature.log()
-        return misfit + normaliser, divergence
+        return DetectorEnergy(misfit + normaliser, divergence)
 
     def _whole_energy(
         self, total: Tensor | None, prior: Tensor, request: Request
-    ) -> tuple[Tensor, Tensor]:
+    ) -> DetectorEnergy | None:
         """From a user's own number. A tempered one cannot be corrected, so ask again without."""
         if total is not None and self.temperature is not None:
-            true = PreparedDetector(self.detector, self.observation, None).run(prior, request)
-            assert true.energy is not None and true.divergence is not None
-            return true.energy, true.divergence
+            untempered = PreparedDetector(self.detector, self.observation, keywords=self.keywords)
+            return untempered.run(prior, request).terms
         normaliser = self.model.log_normaliser().unsqueeze(0)
-        return normaliser, normaliser * torch.nan if total is None else total - normaliser
+        divergence = normaliser * torch.nan if total is None else total - normaliser
+        return DetectorEnergy(normaliser, divergence)

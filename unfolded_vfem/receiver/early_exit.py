@@ -1,13 +1,12 @@
 """Drops converged frames from the batch."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..kernels.library import has_values
-from .output import ReceiverOutput
+from .output import ReceiverOutput, in_one_form
 from .state import ReceiverState
 
 
@@ -35,10 +34,15 @@ def with_early_exit(
         yield results
 
 
-def _merged(
-    old: ReceiverOutput | None, new: ReceiverOutput, frames: torch.Tensor
-) -> ReceiverOutput:
+def _merged(old: ReceiverOutput | None, new: ReceiverOutput, frames: Tensor) -> ReceiverOutput:
     if old is None:
         return new
-    pairs: Any = zip(old, new, strict=True)
-    return ReceiverOutput._make(a if b is None else a.index_copy(0, frames, b) for a, b in pairs)
+    pairs = zip(old, new, strict=True)
+    return ReceiverOutput._make(_merged_column(a, b, frames) for a, b in pairs)
+
+
+def _merged_column(old: Tensor | None, new: Tensor | None, frames: Tensor) -> Tensor | None:
+    if old is None or new is None:
+        return old
+    old, new = in_one_form([old, new])
+    return old.index_copy(0, frames, new)

@@ -1,19 +1,38 @@
-"""The three moves of an iteration, with a layer's learned values applied to each."""
+"""The three steps of an iteration, and the learnable values that act between them."""
 
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..channel.observation import Observation
-from ..detectors.base import Detector
 from ..detectors.protocol import Request
-from ..estimation.base import estimates_of, soft_symbols
+from ..estimation.base import MStep, soft_symbols
+from ..kernels.limits import CERTAIN
+from ..parts.learnable import Learnable, factor, fraction
 from .decoder_step import decode
 from .detector_step import PreparedDetector
-from .parameters import OF_LAYER, OF_START, values_for
+from .framing import ALL_USERS
+from .parts import LayerParts, LearnedValues
 from .state import ReceiverState
 
-CERTAIN = 1e12  # stands in for infinite LLRs where they are scaled and subtracted
+TEMPERATURE = factor("temperature", "temperature")
+DETECTOR_SCALE = factor("detector_scale", "scale")
+DETECTOR_DAMPING = fraction("detector_damping", "damping")
+DECODER_SCALE = factor("decoder_scale", "scale")
+FEEDBACK = fraction("feedback", "feedback")
+DECODER_DAMPING = fraction("decoder_damping", "damping")
+NOISE_DAMPING = fraction("noise_damping", "damping")
+CHANNEL_DAMPING = fraction("channel_damping", "damping")
+LAYER_LEARNABLES = (
+    TEMPERATURE,
+    DETECTOR_SCALE,
+    DETECTOR_DAMPING,
+    DECODER_SCALE,
+    FEEDBACK,
+    DECODER_DAMPING,
+    NOISE_DAMPING,
+    CHANNEL_DAMPING,
+)
 
 
 class Messages(NamedTuple):
@@ -31,79 +50,92 @@ class Messages(NamedTuple):
 
 
 class Iteration(NamedTuple):
-    """One iteration under way, which started from `state`."""
+    """One iteration under way, which started from `state`. A schedule calls its steps."""
 
-    detector: Detector
-    decoder: nn.Module
-    estimator: nn.Module | None
+    parts: LayerParts
+    values: LearnedValues
     state: ReceiverState
     request: Request
 
     def prepare_detector(self, observation: Observation) -> PreparedDetector:
-        observation = observation.with_error_as_noise(self.request.knobs.get("error_weight"))
+        if self.parts.m_step is not None:
+            learned = self.values.of("M step", "for_detection")
+            observation = self.parts.m_step.for_detection(observation, **learned)
         return PreparedDetector(
-            self.detector, observation, self.request.knobs.get("temperature"), self.state.model
+            self.parts.detector,
+            observation,
+            temperature=self.values.of_layer(TEMPERATURE),
+            keywords=self.values.of("detector"),
+            model=self.state.model,
         )
 
-    def _tune(self, side: str, new: Tensor, old: Tensor) -> Tensor:
-        knobs = self.request.knobs
-        if f"{side}_scale" in knobs:
-            new = new * knobs[f"{side}_scale"]
-        if f"{side}_damping" in knobs:
-            new = new + knobs[f"{side}_damping"] * (old - new)
-        return new
-
-    def decode(self, extrinsic: Tensor, users: slice = slice(None)) -> Messages:
+    def decode(self, extrinsic: Tensor, users: slice = ALL_USERS) -> Messages:
         """Decode these users, from the detector's extrinsic LLRs about them."""
         state = self.state
-        knobs = self.request.knobs
-        message = self._tune("detector", extrinsic, state.message[:, users])
-        own = values_for(self.decoder, self.request.iteration, knobs)
-        decoding = decode(self.decoder, state, message, users, **own)
-        prior = decoding.extrinsic
-        if "decoder_scale" in knobs or "decoder_damping" in knobs:
+        message = self._tuned(extrinsic, state.message[:, users], DETECTOR_SCALE, DETECTOR_DAMPING)
+        decoded = decode(self.parts.decoder, state, message, users, self.values.of("decoder"))
+        prior = decoded.extrinsic
+        if any(self.values.of_layer(x) is not None for x in (DECODER_SCALE, DECODER_DAMPING)):
             prior = prior.clamp(-CERTAIN, CERTAIN)  # a user's decoder may return infinities
-        if "feedback" in knobs:
-            prior = prior + knobs["feedback"] * message
-        prior = self._tune("decoder", prior, state.prior[:, users])
-        return Messages(message, decoding.info, decoding.extrinsic, prior, decoding.memory)
+        feedback = self.values.of_layer(FEEDBACK)
+        if feedback is not None:
+            prior = prior + feedback * message
+        prior = self._tuned(prior, state.prior[:, users], DECODER_SCALE, DECODER_DAMPING)
+        return Messages(message, decoded.info, decoded.extrinsic, prior, decoded.memory)
 
-    def belief(self, messages: Messages) -> Tensor:
-        """The bits' posterior LLRs, as the M step gets them."""
-        knobs = self.request.knobs
-        if not knobs.keys() & {"message_weight", "decoded_weight"}:
-            return messages.posterior
-        decoded = messages.decoded.clamp(-CERTAIN, CERTAIN) * knobs.get("decoded_weight", 1)
-        return messages.message * knobs.get("message_weight", 1) + decoded
+    def _tuned(self, new: Tensor, old: Tensor, scale: Learnable, damping: Learnable) -> Tensor:
+        gain = self.values.of_layer(scale)
+        if gain is not None:
+            new = new * gain
+        kept = self.values.of_layer(damping)
+        if kept is not None:
+            new = new + kept * (old - new)
+        return new
 
-    def estimate(self, old: Observation, posterior: Tensor) -> Observation:
-        """The M step from the estimates `old`, given the bits' `posterior` LLRs."""
-        assert self.estimator is not None
-        knobs = self.request.knobs
-        symbols = soft_symbols(self.detector.scheme, posterior, old.received.dtype)
-        own = values_for(self.estimator, self.request.iteration, knobs)
-        own = {name: own[name] for name in own if name not in (*OF_START, *OF_LAYER)}
-        new = self.estimator(self.state.given, old, symbols, **own)
-        new = checked_estimate(self.estimator, new)
-        if "noise_damping" in knobs:
-            before = old.known_noise()
-            after = new.known_noise()
-            if before.dim() != after.dim():
-                before = old.sample_noise()
-                after = new.sample_noise()
-            new = new.replace(noise_var=after * (before / after) ** knobs["noise_damping"])
-        for estimate, name in ("channel", "response"), ("amplitudes", "amplitudes"):
-            if "channel_damping" in knobs and estimate in estimates_of(self.estimator):
-                fresh = getattr(new, name)
-                change = knobs["channel_damping"] * (getattr(old, name) - fresh)
-                new = new.replace(**{name: fresh + change})
+    def estimate(self, old: Observation, messages: Messages) -> Observation:
+        """The M step, if there is one, from the estimates `old` and all users' messages."""
+        if self.parts.m_step is None:
+            return old
+        learned = self.values.of("M step", "bit_beliefs")
+        beliefs = self.parts.m_step.bit_beliefs(messages.message, messages.decoded, **learned)
+        return self.estimate_from(old, beliefs)
+
+    def estimate_from(self, old: Observation, posterior: Tensor) -> Observation:
+        """The same from the bits' `posterior` LLRs."""
+        step = self.parts.m_step
+        if step is None:
+            return old
+        symbols = soft_symbols(self.parts.detector.scheme, posterior, old.received.dtype)
+        new = step(self.state.given, old, symbols, **self.values.of("M step"))
+        new = checked_estimate(step, new)
+        return self._with_damped_channel(old, self._with_damped_noise(old, new))
+
+    def _with_damped_noise(self, old: Observation, new: Observation) -> Observation:
+        kept = self.values.of_layer(NOISE_DAMPING)
+        if kept is None:
+            return new
+        before = old.known_noise()
+        after = new.known_noise()
+        if before.dim() != after.dim():
+            before = old.sample_noise()
+            after = new.sample_noise()
+        return new.replace(noise_var=after * (before / after) ** kept)
+
+    def _with_damped_channel(self, old: Observation, new: Observation) -> Observation:
+        kept = self.values.of_layer(CHANNEL_DAMPING)
+        if kept is None:
+            return new
+        if "channel" in self.parts.estimates:
+            new = new.replace(response=new.response + kept * (old.response - new.response))
+        if "amplitudes" in self.parts.estimates:
+            new = new.replace(amplitudes=new.amplitudes + kept * (old.amplitudes - new.amplitudes))
         return new
 
 
-def checked_estimate(estimator: nn.Module, result: object) -> Observation:
+def checked_estimate(step: MStep, result: object) -> Observation:
     if not isinstance(result, Observation):
         raise TypeError(
-            f"the M step {type(estimator).__name__} must return an Observation, such as "
+            f"the M step {type(step.as_given()).__name__} must return an Observation, such as "
             f"current.replace(noise_var=...); got {type(result).__name__}"
         )
     return result

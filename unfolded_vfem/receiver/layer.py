@@ -1,27 +1,31 @@
 """One iteration of the receiver: detect, decode, re-estimate."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from ..detectors.base import Detector
+from ..channel.size import FrameSize
 from ..detectors.protocol import Request
-from ..estimation.base import estimates_of
 from ..kernels.elementwise.op import soft_bits
+from ..parts.learnable import Learnable
 from .detector_step import DetectorResult
-from .iteration import Iteration
-from .parameters import OF_START, knob_value, knobs_of
+from .iteration import LAYER_LEARNABLES, Iteration
+from .parts import LayerParts, LearnedValues
 from .schedules import Outcome, hybrid, sequential
 from .state import FreeEnergy, ReceiverState
 
 
 class Layer(nn.Module):
-    """One iteration. `raw` holds its learnable numbers, and `values()` what they stand for."""
+    """One iteration. `raw` holds its learnable numbers, and `values()` what they stand for.
+
+    `detector`, `decoder` and `estimator` are its modules, which other layers may share.
+    """
 
     def __init__(
         self,
-        detector: Detector,
+        detector: nn.Module,
         decoder: nn.Module,
         estimator: nn.Module | None,
         *,
@@ -37,59 +41,84 @@ class Layer(nn.Module):
         self.schedule = schedule
         self.m_step = m_step
         self.raw = nn.ParameterDict()
+        self._ranges: dict[str, Learnable] = {}  # also of parts that have been replaced since
+        self._parts = self._adapted()
+        self.register_load_state_dict_pre_hook(_keep_wrapped_values)
+
+    def _adapted(self) -> LayerParts:
+        parts = LayerParts(
+            self.detector, self.decoder, self.estimator, index=self.index, of_layer=LAYER_LEARNABLES
+        )
+        self._ranges.update({name: each.learnable for name, each in parts.declared.items()})
+        return parts
+
+    @property
+    def parts(self) -> LayerParts:
+        """Its modules as typed parts. They are adapted again only if one has been replaced."""
+        if not self._parts.are_of(self.detector, self.decoder, self.estimator):
+            self._parts = self._adapted()
+        return self._parts
+
+    def learned(self, like: Tensor) -> LearnedValues:
+        """Its values, in the precision and on the device of `like`."""
+        return LearnedValues(self.parts, self.raw.items(), like)
+
+    def values(self) -> dict[str, Tensor]:
+        """The learned temperatures, dampings and scales, by name."""
+        return {name: self._ranges[name].value_of(raw) for name, raw in self.raw.items()}
 
     def forward(self, state: ReceiverState) -> ReceiverState:
         """The state after this iteration."""
         if not isinstance(state, ReceiverState):
             kind = type(state).__name__
             raise TypeError(f"a layer takes the state of receiver.start(observation), got {kind}")
-        iteration = Iteration(self.detector, self.decoder, self.estimator, state, self._ask(state))
-        if not self._floods():
-            return self._user_by_user(iteration)
-        observation = state.observation
-        detection = iteration.prepare_detector(observation).run(state.prior, iteration.request)
-        messages = iteration.decode(detection.extrinsic)
-        if self.estimator is not None:
-            observation = iteration.estimate(observation, iteration.belief(messages))
-        return self._advanced(state, Outcome(messages, observation, detection.means), detection)
+        iteration = self._begin(state)
+        floods = self._floods(iteration.parts)
+        detection = None
+        if floods or state.wants_energy:  # the other schedules hold no one belief to report
+            detector = iteration.prepare_detector(state.observation)
+            detection = detector.run(state.prior, iteration.request)
+        if floods and detection is not None:
+            messages = iteration.decode(detection.extrinsic)
+            observation = iteration.estimate(state.observation, messages)
+            outcome = Outcome(messages, observation, detection.means)
+        else:
+            schedule = sequential if self.schedule == "sequential" else hybrid
+            outcome = schedule(iteration, estimate_each=self.m_step == "user")
+        return self._advanced(iteration, outcome, detection)
 
-    def _ask(self, state: ReceiverState) -> Request:
-        return Request(
-            knobs={name: knob_value(name, raw.to(state.prior)) for name, raw in self.raw.items()},
+    def _begin(self, state: ReceiverState) -> Iteration:
+        values = self.learned(state.prior)
+        request = Request(
+            learned=values.of("detector", "detect"),
             iteration=self.index,
             means=state.detector_memory,
             energy=state.wants_energy,
             trace=state.wants_sweeps,
             learning=torch.is_grad_enabled() and any(x.requires_grad for x in self.parameters()),
         )
+        return Iteration(self.parts, values, state, request)
 
-    def _floods(self) -> bool:
-        if self.schedule != "hybrid" or self.m_step == "user":
-            return self.schedule == "flooding"
-        return self.detector.ignores_own_prior and type(self.detector).forward is Detector.forward
-
-    def _user_by_user(self, iteration: Iteration) -> ReceiverState:
-        state = iteration.state
-        flooded = None
-        if state.wants_energy:  # these schedules hold no one belief, so flooding's is reported
-            flooded = iteration.prepare_detector(state.observation).run(
-                state.prior, iteration.request
-            )
-        schedule = sequential if self.schedule == "sequential" else hybrid
-        outcome = schedule(iteration, estimate_each=self.m_step == "user")
-        return self._advanced(state, outcome, flooded)
+    def _floods(self, parts: LayerParts) -> bool:
+        if self.schedule == "hybrid" and self.m_step != "user":
+            return parts.detector.hybrid_equals_flooding()
+        return self.schedule == "flooding"
 
     def _advanced(
-        self, state: ReceiverState, outcome: Outcome, detection: DetectorResult | None
+        self, iteration: Iteration, outcome: Outcome, detection: DetectorResult | None
     ) -> ReceiverState:
+        state = iteration.state
         messages = outcome.messages
+        has_m_step = iteration.parts.m_step is not None
         means = outcome.means
-        terms = None
-        if means is not None and self.estimator is not None:
+        if means is not None and has_m_step:
             means = soft_bits(messages.posterior)[0]  # with EM the belief restarts (Table V)
-        if detection and detection.energy is not None and detection.divergence is not None:
-            parameters = self.estimate_divergence(state).expand_as(detection.energy)
-            terms = FreeEnergy(detection.energy, detection.divergence, parameters)
+        terms = None
+        if detection is not None and detection.terms is not None:
+            energy, divergence = detection.terms
+            terms = FreeEnergy(
+                energy, divergence, self.estimate_divergence(state).expand_as(energy)
+            )
         return replace(
             state,
             observation=outcome.observation,
@@ -98,43 +127,49 @@ class Layer(nn.Module):
             decoded=messages.decoded,
             info=messages.info,
             terms=terms,
-            model=detection.model if detection and self.estimator is None else None,
+            model=None if detection is None or has_m_step else detection.model,
             detector_memory=means,
             decoder_memory=messages.decoder_memory,
+            memory_kind=iteration.parts.decoder.memory_kind,
         )
 
     def estimate_divergence(self, state: ReceiverState) -> Tensor:
         """The M step's term of the free energy at the state's estimates, [B]."""
-        divergence = getattr(self.estimator, "divergence", None)
-        if divergence is None:
+        step = self.parts.m_step
+        if step is None:
             return torch.zeros_like(state.prior[:, 0, 0])
-        return divergence(state.given, state.observation)
+        return step.divergence(state.given, state.observation)
 
-    def useful_knobs(self, *, is_last: bool) -> dict[str, tuple[int, ...]]:
-        """The shapes of the knobs that can change the receiver's last LLRs."""
-        is_iterative = self.detector.uses_priors or self.estimator is not None
-        if not (is_iterative or is_last or hasattr(self.decoder, "empty_memory")):
-            return {}
-        names = ["temperature", "detector_scale"]
-        names += ["detector_damping"] * (is_iterative and self.index > 0)
-        if self.detector.uses_priors and (not is_last or self.schedule == "sequential"):
-            names += ["decoder_scale", "feedback", *(["decoder_damping"] if self.index else [])]
-        own = knobs_of(self.estimator, self.index)
-        names += [name for name in own if name == "error_weight"]
-        is_refined = getattr(self.estimator, "refines", True)
-        if not is_last or self.m_step == "user":
-            estimates = estimates_of(self.estimator) if is_refined else frozenset()
-            names += own
-            names += ["noise_damping"] * ("noise" in estimates)
-            names += ["channel_damping"] * bool(estimates & {"amplitudes", "channel"})
-        names += knobs_of(self.decoder, self.index)
-        vectors = self.detector.knobs(self.index)
-        shapes = dict.fromkeys(names, ()) | {n: OF_START[n] for n in own if n in OF_START}
-        return shapes | {name: (length,) for name, length in vectors.items()}
-
-    def values(self) -> dict[str, Tensor]:
-        """The learned temperatures, dampings and scales, by name."""
-        return {name: knob_value(name, raw) for name, raw in self.raw.items()}
+    def working_values(self, size: FrameSize) -> float:
+        parts = self.parts
+        total = parts.detector.working_values(size) + parts.decoder.working_values(size)
+        if parts.m_step is not None:
+            total += parts.m_step.working_values(size)
+        if self.schedule == "sequential" and size.taps == 1 and size.device.type == "cpu":
+            total += size.dims**2 * size.symbols
+        return total
 
     def extra_repr(self) -> str:
         return f"schedule={self.schedule!r}"
+
+
+def _keep_wrapped_values(layer: Layer, stored: dict[str, Tensor], prefix: str, *_: object) -> None:
+    """Older weights have no values for a wrapped part. Those then stay as they are."""
+    for name in layer.parts.wrapped_values():
+        if name in layer.raw:
+            stored.setdefault(f"{prefix}raw.{name}", layer.raw[name].detach())
+
+
+def our_layers(layers: Iterable[nn.Module]) -> list[Layer]:
+    """Without any modules that a user has put among a receiver's `layers`."""
+    return [layer for layer in layers if isinstance(layer, Layer)]
+
+
+def estimates_of(layers: Iterable[nn.Module]) -> frozenset[str]:
+    """What any of these layers' M steps may change."""
+    return frozenset(name for layer in our_layers(layers) for name in layer.parts.estimates)
+
+
+def starting_layer(layers: Iterable[nn.Module]) -> Layer | None:
+    """The first that has an M step. That step gives the estimates of the first detection."""
+    return next((layer for layer in our_layers(layers) if layer.estimator is not None), None)

@@ -1,12 +1,13 @@
 """What a receiver returns."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..channel.noise import by_sample
 from ..kernels.library import has_values, is_transformed
 
 _LARGE = 1 << 20
@@ -27,6 +28,17 @@ class ReceiverOutput(NamedTuple):
     """The signatures or taps, [J, B, N, K, ...], if they are estimated."""
     free_energy: Tensor | None
     """[J, B], in nats: the detector's, at the priors and estimates the iteration starts from."""
+
+
+def in_one_form(results: Sequence[Tensor]) -> Sequence[Tensor]:
+    """One result of several layers, whose M steps may give the noise as [B] or as [B, N, T]."""
+    if all(each.shape[1:] == results[0].shape[1:] for each in results):
+        return results
+    if any(each.dim() not in (1, 3) for each in results):
+        return results
+    by_samples = [by_sample(each) for each in results]
+    shape = torch.broadcast_shapes(*(each.shape[1:] for each in by_samples))
+    return [each.expand(-1, *shape) for each in by_samples]
 
 
 def _room_for(first: Tensor | None, count: int) -> Tensor | None:
@@ -50,6 +62,6 @@ def stacked(results: Iterable[ReceiverOutput], count: int) -> ReceiverOutput:
             result = result._replace(channel=None)
         rows.append(result)
     columns = zip(*rows, strict=True)
-    stacks: list[Any] = [None if column[0] is None else torch.stack(column) for column in columns]
-    output = ReceiverOutput(*stacks)
+    stacks = (None if each[0] is None else torch.stack(list(in_one_form(each))) for each in columns)
+    output = ReceiverOutput._make(stacks)
     return output if channels is None else output._replace(channel=channels)

@@ -1,96 +1,86 @@
-"""A layer's learnable values. Each is stored as a free number, zero in the fixed receiver."""
+"""Gives the layers a parameter for each value that is to be learned, and that can matter."""
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import nn
 
-from ..estimation.pilots.expansion import DECADES
+from ..parts.base import package_learnables
+from ..parts.learnable import Learnable
 from ..support.messages import one_of
-
-_LOG_RANGE = math.log(30.0)
-
-
-def _factor(raw: Tensor) -> Tensor:
-    """Within 1/30 and 30."""
-    return torch.exp(_LOG_RANGE * torch.tanh(raw / _LOG_RANGE))
-
-
-def _fraction(raw: Tensor) -> Tensor:
-    """Within 0 and 1, by reflection at both ends.
-
-    The fixed receiver sits at the end 0. A sigmoid never gets there, and a clamp would lose the
-    gradient for good after one step beyond it.
-    """
-    phase = raw.remainder(2.0)
-    return torch.where(phase <= 1, phase, 2 - phase)
-
-
-def _rest(raw: Tensor) -> Tensor:
-    """Within 0 and 1, starting at 1."""
-    return 1 - _fraction(raw)
-
-
-def _logarithms(raw: Tensor) -> Tensor:
-    """Of factors within 1/900 and 900."""
-    return 2 * _LOG_RANGE * torch.tanh(raw / _LOG_RANGE)
-
-
-# name: (the group that `learn` selects it by, its map from the stored number)
-KNOBS: dict[str, tuple[str, Callable[[Tensor], Tensor]]] = {
-    "temperature": ("temperature", _factor),
-    "sweep_temperature": ("temperature", _factor),
-    "sweep_damping": ("damping", _fraction),
-    "site_damping": ("damping", _factor),
-    "detector_damping": ("damping", _fraction),
-    "decoder_damping": ("damping", _fraction),
-    "noise_damping": ("damping", _fraction),
-    "channel_damping": ("damping", _fraction),
-    "detector_scale": ("scale", _factor),
-    "decoder_scale": ("scale", _factor),
-    "feedback": ("feedback", _fraction),
-    "gate_in": ("gates", _fraction),
-    "gate_out": ("gates", _fraction),
-    "check_scale": ("decoder", _factor),
-    "check_offset": ("decoder", torch.tanh),
-    "check_damping": ("decoder", _fraction),
-    "carry": ("decoder", _rest),
-    "error_weight": ("channel", _factor),
-    "data_weight": ("channel", _factor),
-    "variance_weight": ("channel", _factor),
-    "message_weight": ("channel", _factor),
-    "decoded_weight": ("channel", _factor),
-    "prior_profile": ("prior", _logarithms),
-    "prior_weight": ("prior", _factor),
-}
-# Of the M step's. All layers share the first, which go to its `start`; a layer applies the second.
-OF_START = {"prior_profile": (2 * DECADES,), "prior_weight": ()}
-OF_LAYER = ("error_weight", "message_weight", "decoded_weight")
-_GATES = ("gate_in", "gate_out")  # they work as a pair
-CHOICES = (
-    "all",
-    *dict.fromkeys(n for k, (g, _) in KNOBS.items() for n in (g, k) if n not in _GATES),
+from .iteration import (
+    CHANNEL_DAMPING,
+    DECODER_DAMPING,
+    DECODER_SCALE,
+    DETECTOR_DAMPING,
+    DETECTOR_SCALE,
+    FEEDBACK,
+    NOISE_DAMPING,
+    TEMPERATURE,
 )
+from .layer import Layer
 
 
-def chosen_knobs(learn: str | Iterable[str]) -> set[str]:
-    """The knobs that these names of groups and knobs select."""
-    names = [learn] if isinstance(learn, str) else list(learn)
-    for name in names:
-        one_of("parameter to learn", name, CHOICES)
-    return {knob for knob, (group, _) in KNOBS.items() if {"all", group, knob} & set(names)}
+class _Stack(NamedTuple):
+    """What lets one layer's result reach the next, anywhere in the receiver."""
+
+    uses_priors: bool
+    has_m_step: bool
 
 
-def knob_value(name: str, raw: Tensor) -> Tensor:
-    return KNOBS[name][1](raw)
+def _words(learnable: Learnable) -> list[str]:
+    """Those that select it."""
+    return ["all", *([learnable.group] if learnable.group else []), learnable.name]
 
 
-def knobs_of(part: object, iteration: int) -> list[str]:
-    """The values that a decoder or an M step takes by keyword, if it has a method `knobs`."""
-    ask = getattr(part, "knobs", None)
-    return [one_of("knob", name, KNOBS) for name in ask(iteration)] if callable(ask) else []
+def _check_words(learn: Sequence[str], layers: Sequence[Layer]) -> None:
+    """A word must select a value of this receiver, or of another made from our parts."""
+    declared = [each.learnable for layer in layers for each in layer.parts.declared.values()]
+    known = [word for learnable in declared for word in _words(learnable)]
+    if any(word not in known for word in learn):
+        known += [word for each in package_learnables().values() for word in _words(each)]
+    for word in learn:
+        one_of("parameter to learn", word, list(dict.fromkeys(known)))
 
 
-def values_for(part: object, iteration: int | None, knobs: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name: knobs[name] for name in knobs_of(part, iteration or 0) if name in knobs}
+def _useful(layer: Layer, stack: _Stack, *, is_last: bool) -> list[Learnable]:
+    """The layer's values that can change the receiver's last LLRs."""
+    parts = layer.parts
+    is_iterative = stack.uses_priors or stack.has_m_step
+    if not (is_iterative or is_last or parts.decoder.memory_kind):
+        return []
+    useful = [TEMPERATURE, DETECTOR_SCALE]
+    if is_iterative and layer.index > 0:
+        useful.append(DETECTOR_DAMPING)
+    if stack.uses_priors and (not is_last or layer.schedule == "sequential"):
+        useful += [DECODER_SCALE, FEEDBACK]
+        if layer.index > 0:
+            useful.append(DECODER_DAMPING)
+    are_estimates_used = not is_last or layer.m_step == "user"
+    for learnable in parts.declared_by("M step"):
+        if are_estimates_used or learnable.used_by in ("start", "for_detection"):
+            useful.append(learnable)
+    if are_estimates_used and parts.m_step is not None and parts.m_step.refines:
+        if "noise" in parts.estimates:
+            useful.append(NOISE_DAMPING)
+        if parts.estimates & {"amplitudes", "channel"}:
+            useful.append(CHANNEL_DAMPING)
+    return [*useful, *parts.declared_by("decoder"), *parts.declared_by("detector")]
+
+
+def add_parameters(layers: Sequence[Layer], learn: Sequence[str], *, share: bool) -> None:
+    """Each starts at zero, where the receiver is the fixed one."""
+    _check_words(learn, layers)
+    stack = _Stack(
+        uses_priors=any(layer.parts.detector.uses_priors for layer in layers),
+        has_m_step=any(layer.parts.m_step is not None for layer in layers),
+    )
+    shared: dict[Learnable, nn.Parameter] = {}
+    for layer in layers:
+        for learnable in _useful(layer, stack, is_last=layer is layers[-1]):
+            if any(word in learn for word in _words(learnable)):
+                parameter = nn.Parameter(torch.zeros(learnable.shape))
+                if share or learnable.used_by == "start":
+                    parameter = shared.setdefault(learnable, parameter)
+                layer.raw[learnable.name] = parameter

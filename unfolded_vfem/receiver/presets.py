@@ -2,18 +2,22 @@
 
 from typing import Any
 
-from torch import nn
-
 from ..detectors.discrete import DiscreteSISO
 from ..detectors.gaussian import GaussianSISO
 from ..estimation.noise import NoiseEM
 from ..support.messages import one_of
 from ..support.registry import PRESETS
+from .stack import Modules
 from .turbo import TurboReceiver
 
 
 def preset(
-    name: str, decoder: nn.Module, iterations: int = 5, *, modulation: Any = "bpsk", **options: Any
+    name: str,
+    decoder: Modules,
+    iterations: int | None = None,
+    *,
+    modulation: str = "bpsk",
+    **options: Any,
 ) -> TurboReceiver:
     """A named receiver. `options` go to `TurboReceiver`.
 

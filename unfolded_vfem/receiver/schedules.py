@@ -1,6 +1,6 @@
 """The schedules that detect one user at a time. Flooding is `Layer.forward` itself."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +21,11 @@ class Outcome(NamedTuple):
 def _with_user(values: Tensor, user: int, row: Tensor) -> Tensor:
     """A copy of [B, K, ...] with one user's row replaced."""
     return values.slice_scatter(row, 1, user, user + 1)
+
+
+def _joined(users: list[Messages]) -> Messages:
+    columns = zip(*users, strict=True)
+    return Messages._make(None if column[0] is None else torch.cat(column, 1) for column in columns)
 
 
 class _FreshPass:
@@ -49,7 +54,7 @@ class _FreshPass:
 def sequential(iteration: Iteration, *, estimate_each: bool) -> Outcome:
     """Detect and decode each user before the next. Then, or after each, re-estimate."""
     state = iteration.state
-    detector = iteration.detector
+    detector = iteration.parts.detector
     observation = state.observation
     posterior = state.posterior if estimate_each else None
     fresh = _FreshPass(iteration.prepare_detector(observation), state.prior, iteration.request)
@@ -65,14 +70,11 @@ def sequential(iteration: Iteration, *, estimate_each: bool) -> Outcome:
         users.update(user, row.prior)
         if posterior is not None:
             posterior = _with_user(posterior, user, row.posterior)
-            observation = iteration.estimate(observation, posterior)
+            observation = iteration.estimate_from(observation, posterior)
             fresh.prepared = iteration.prepare_detector(observation)
-    columns: list[Any] = [
-        None if column[0] is None else torch.cat(column, 1) for column in zip(*rows, strict=True)
-    ]
-    messages = Messages(*columns)
-    if iteration.estimator is not None and not estimate_each:
-        observation = iteration.estimate(observation, iteration.belief(messages))
+    messages = _joined(rows)
+    if not estimate_each:
+        observation = iteration.estimate(observation, messages)
     return Outcome(messages, observation, fresh.means)
 
 
@@ -87,9 +89,7 @@ def hybrid(iteration: Iteration, *, estimate_each: bool) -> Outcome:
         rows.append(users.detect(user))
         if posterior is not None:
             posterior = _with_user(posterior, user, rows[-1] + state.prior.narrow(1, user, 1))
-            observation = iteration.estimate(observation, posterior)
+            observation = iteration.estimate_from(observation, posterior)
             users.prepared = iteration.prepare_detector(observation)
     messages = iteration.decode(torch.cat(rows, 1))
-    if iteration.estimator is not None:
-        observation = iteration.estimate(observation, iteration.belief(messages))
-    return Outcome(messages, observation, users.means)
+    return Outcome(messages, iteration.estimate(observation, messages), users.means)

@@ -4,14 +4,13 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..channel.model import LinearModel
 from ..channel.observation import Observation
 from ..channel.records import map_tensors
 from ..kernels.checks import check_tensor
-from ..kernels.elementwise.op import permute
 from ..support.messages import one_of
+from .framing import Framing
 
 
 class FreeEnergy(NamedTuple):
@@ -23,31 +22,6 @@ class FreeEnergy(NamedTuple):
 
     def total(self) -> Tensor:
         return self.energy + self.divergence + self.parameters
-
-
-class Framing(NamedTuple):
-    """How the users' codewords lie in a frame's bits."""
-
-    order: Tensor | None  # the interleaver: [n], [K, n] or [B, K, n]
-    coded_bits: int  # n; the rest of a user's bits is padding
-
-    def order_of(self, users: slice) -> Tensor | None:
-        order = self.order
-        if order is None or order.dim() == 1 or users == slice(None):
-            return order
-        return order[..., users, :]
-
-    def to_code(self, llr: Tensor, users: slice = slice(None)) -> Tensor:
-        """From the channel's order [B, K, T*m] to the code's, [B, K, n]."""
-        order = self.order_of(users)
-        llr = llr[..., : self.coded_bits]
-        return llr if order is None else permute(llr, order, True)
-
-    def to_channel(self, llr: Tensor, length: int, users: slice = slice(None)) -> Tensor:
-        """The reverse, with zeros for the padding up to `length`."""
-        order = self.order_of(users)
-        llr = llr if order is None else permute(llr, order, False)
-        return llr if length == self.coded_bits else pad(llr, (0, length - self.coded_bits))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +55,7 @@ class ReceiverState:
     model: LinearModel | None = None  # of the last detection
     wants_energy: bool = True
     wants_sweeps: bool = False
+    memory_kind: str | None = None  # of the decoder that left `decoder_memory`
 
     @property
     def posterior(self) -> Tensor:
@@ -89,7 +64,7 @@ class ReceiverState:
 
     @property
     def evidence(self) -> Tensor:
-        """The decoder's input [B, K, n], in the code's order: a retransmission's `coded_prior`."""
+        """The decoder's input [B, K, n], in the code's order: a repetition's `coded_prior`."""
         llr = self.framing.to_code(self.message)
         return llr if self.coded_prior is None else llr + self.coded_prior
 
@@ -97,6 +72,10 @@ class ReceiverState:
     def free_energy(self) -> Tensor | None:
         """[B], in nats, at the priors and estimates that the last layer started from."""
         return None if self.terms is None else self.terms.total()[-1]
+
+    def memory_for(self, kind: str | None) -> Tensor | None:
+        """`decoder_memory`, unless a decoder of another kind left it."""
+        return self.decoder_memory if self.memory_kind in (None, kind) else None
 
     def replace(self, **changes: Any) -> "ReceiverState":
         """A copy with other values. LLRs must keep their shape, and take the state's precision."""
@@ -114,7 +93,7 @@ class ReceiverState:
 
     def detach(self) -> "ReceiverState":
         """The same values, through which no gradient flows back."""
-        names = (*_LLRS, "detector_memory", "decoder_memory")
+        names = (*_LLRS, *_MEMORIES)
         cut = {name: map_tensors(Tensor.detach, getattr(self, name)) for name in names}
         return replace(self, observation=self.observation.detach(), terms=None, model=None, **cut)
 
@@ -122,7 +101,7 @@ class ReceiverState:
         """Some of the frames, without the free energy."""
         chosen = {
             name: map_tensors(lambda tensor: tensor[frames], getattr(self, name))
-            for name in (*_LLRS, "detector_memory", "decoder_memory")
+            for name in (*_LLRS, *_MEMORIES)
         }
         order = self.framing.order
         if order is not None and order.dim() == 3:  # a shorter one serves all frames
@@ -133,3 +112,4 @@ class ReceiverState:
 
 _FIELDS = tuple(field.name for field in fields(ReceiverState))
 _LLRS = ("prior", "message", "decoded", "info", "info_prior", "coded_prior")
+_MEMORIES = ("detector_memory", "decoder_memory")

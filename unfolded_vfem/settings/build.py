@@ -9,8 +9,9 @@ import torch
 from torch import nn
 
 from ..channel.grid import OFDMGrid
-from ..channel.modulation import modulation_of
 from ..coding.codewords import Codewords
+from ..coding.plain import code_of
+from ..detectors.plain import as_detector
 from ..estimation.pilots.prior import BAND, ChannelPrior
 from ..kernels.random.op import FrameRandom
 from ..link.channel_model import ChannelModel
@@ -20,7 +21,7 @@ from ..link.transmitter import Transmitter
 from ..receiver.presets import preset
 from ..receiver.turbo import TurboReceiver
 from ..support.hashing import as_json
-from ..support.messages import unknown, usual_name
+from ..support.messages import unknown
 from ..support.registry import (
     CHANNELS,
     CODES,
@@ -80,13 +81,6 @@ def _one_words_decoder(settings: Settings) -> Any:
     return construct(load(codec.decoder), settings.decoder_options, offered)
 
 
-def code_of(decoder: nn.Module) -> Any:
-    if not hasattr(getattr(decoder, "code", None), "encode"):
-        name = type(decoder).__name__
-        raise ValueError(f"{name} needs an attribute `code` with a method `encode(bits)`")
-    return decoder.code
-
-
 def constellation_of(settings: Settings) -> Any:
     """Its name, or its points."""
     if settings.points is None:
@@ -103,10 +97,7 @@ def build_detector(settings: Settings, parts: Parts = NO_PARTS) -> nn.Module:
         sweeps = {"sweeps": settings.sweeps} if settings.sweeps else {}
         options = dict(settings.detector_options) | sweeps
         detector = construct(kind, options, {"modulation": constellation_of(settings)})
-    own = getattr(detector, "modulation", "bpsk")
-    if (
-        modulation_of(own).name if not isinstance(own, str) else usual_name(own)
-    ) != settings.modulation:
+    if as_detector(detector).modulation != settings.modulation:
         raise ValueError(f"detector {name} does not work with {settings.modulation}")
     return detector
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
+from ..channel.modulation import Constellation
 from ..coding.codewords import Codewords
-from ..detectors.foreign import ForeignDetector
 from ..estimation.chain import Chain
 from ..estimation.noise import NoiseEM
 from ..receiver.layer import Layer
@@ -59,10 +59,10 @@ def _name_in(table: Mapping[str, str], module: nn.Module) -> str | None:
 
 
 def _detector(layer: Layer) -> tuple[Given, nn.Module | None]:
-    held = layer.detector
-    detector = held.module if isinstance(held, ForeignDetector) else held
+    held = layer.parts.detector
+    detector = held.as_given()
     given: Given = {"modulation": held.modulation}
-    if held.modulation == "points":
+    if isinstance(held.scheme, Constellation):
         given["points"] = tuple(x if x.imag else x.real for x in held.scheme.points.tolist())
     if any(isinstance(part, NoiseEM) and part.plain_residual for part in layer.modules()):
         return given | {"detector": "alexander-grant-reed"}, None

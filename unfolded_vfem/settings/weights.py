@@ -10,6 +10,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
+from ..receiver.turbo import TurboReceiver
 from ..support.files import written_whole
 from ..support.hashing import as_json
 
@@ -81,13 +82,24 @@ def read_weights(path: Path) -> tuple[dict[str, Tensor], Any]:
         raise ValueError(f"{path} is damaged: its settings cannot be read") from None
 
 
-def assign_weights(module: nn.Module, weights: dict[str, Tensor], path: Path) -> None:
+def _wrapped_values(receiver: TurboReceiver) -> set[str]:
+    """Older files have no values for a wrapped part, so these may be missing."""
+    return {
+        f"layers.{layer.index}.raw.{name}"
+        for layer in receiver.layers
+        for name in layer.parts.wrapped_values()
+    }
+
+
+def assign_weights(module: TurboReceiver, weights: dict[str, Tensor], path: Path) -> None:
     expected = weights_of(module)
     # A receiver may estimate more or less than it was trained to; its M step is then undamped.
     for name in expected.keys() ^ weights.keys():
         if name.endswith(("raw.noise_damping", "raw.channel_damping")):
             weights = {k: v for k, v in weights.items() if k != name}
             expected.pop(name, None)
+    for name in _wrapped_values(module) - weights.keys():
+        expected.pop(name, None)
     for name in sorted(expected.keys() | weights.keys()):
         shapes = [
             list(side[name].shape) if name in side else "none" for side in (expected, weights)

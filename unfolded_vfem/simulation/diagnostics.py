@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from ..estimation.base import estimates_of
 from ..link.frames import Frames
+from ..receiver.layer import estimates_of
 from ..receiver.turbo import TurboReceiver
 from .tally import EstimationErrors
 
@@ -43,11 +43,11 @@ def trace(receiver: TurboReceiver, frames: Frames) -> Trace:
     result = Trace({}, {}, {})
     per_frame = frames.coded[0].numel()
     state = receiver.start(frames.observation, frames.interleaver).replace(wants_sweeps=True)
+    estimates = estimates_of(receiver.layers)
     for layer in receiver.layers:
         state = layer(state)
         assert state.info is not None and state.terms is not None
         terms = state.terms
-        estimates = estimates_of(layer.estimator)
         info = signed(state.info, frames.bits)
         energies = {
             "total": terms.total(),
@@ -70,7 +70,7 @@ def trace(receiver: TurboReceiver, frames: Frames) -> Trace:
         if estimates:
             seen = state.observation
             misses = EstimationErrors(frames.truth)
-            noise, channel = misses.of(seen.noise_var, seen.response, seen.amplitudes)
+            noise, channel = misses.of(seen.known_noise(), seen.response, seen.amplitudes)
             series |= {
                 "estimation error/noise": noise.mean(),
                 "estimation error/channel": channel.mean(),

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..detectors.protocol import as_output
 from ..kernels.random.op import FrameRandom
 from .diagnostics import mutual_information, trace
 from .simulator import Simulator
@@ -30,7 +31,7 @@ def _gaussian_llrs(bits: Tensor, deviation: float, noise: Tensor) -> Tensor:
 def measure_exit(simulator: Simulator, count: int) -> ExitChart:
     """The detector's curve is for the true channel, in the flooding schedule."""
     link = simulator.link
-    layer = simulator.receiver.layers[-1]
+    parts = simulator.receiver.layers[-1].parts
     frames = link.frames_at(0, count, simulator.device)
     length = link.symbols * link.transmitter.bits_a_symbol
     random = FrameRandom(simulator.settings.seed, 0, count, frames.bits.device)
@@ -42,11 +43,10 @@ def measure_exit(simulator: Simulator, count: int) -> ExitChart:
     for deviation in _DEVIATIONS:
         prior = _gaussian_llrs(frames.coded, deviation, noise)
         padded = pad(prior, (0, length - link.coded_bits))
-        extrinsic = layer.detector(frames.truth, padded)
-        extrinsic = getattr(extrinsic, "extrinsic", extrinsic)
+        extrinsic = as_output(parts.detector(frames.truth, padded)).extrinsic
         given = mutual_information(prior, frames.coded)
         chart.detector.append((given, mutual_information(extrinsic, frames.coded)))
-        decoded = layer.decoder(_gaussian_llrs(codewords, deviation, noise)).extrinsic
+        decoded = parts.decoder(_gaussian_llrs(codewords, deviation, noise)).extrinsic
         chart.decoder.append((mutual_information(decoded, codewords), given))
     series = trace(simulator.receiver, frames).by_iteration
     for detected, fed_back in zip(

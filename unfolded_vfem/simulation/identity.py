@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ..receiver.layer import our_layers
 from ..settings.parse import CLASS_KEYS
 from ..settings.plugins import import_class
 from ..settings.schema import Settings
@@ -27,6 +28,9 @@ def identity_of(settings: Settings, receiver: nn.Module, *, imports: bool) -> di
     weights.pop("interleaver.permutation", None)  # the settings have the link's
     if weights:
         identity["weights"] = checksum(weights)
+    layers = our_layers(receiver.modules())
+    if any(part.relays_state for layer in layers for part in layer.parts.by_owner.values()):
+        identity["relays_state"] = True  # older counts of such a wrapper are of another algorithm
     for key in CLASS_KEYS if imports else ():
         if is_import_path(name := getattr(settings, key)):
             source = Path(inspect.getfile(import_class(name))).read_bytes()

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..estimation.base import estimates_of
 from ..link.frames import Frames
+from ..receiver.layer import estimates_of, our_layers
 from ..receiver.output import ReceiverOutput
 from ..receiver.turbo import TurboReceiver
 from ..settings.build import NO_PARTS, Parts, by_content, link_of
@@ -49,9 +49,9 @@ class Simulator:
         self.receiver = find_receiver(self.model.eval())
         self.receiver.coded_bits = self.link.coded_bits
         self.receiver.interleaver = None
-        self.estimates = bool(estimates_of(self.receiver.layers[0].estimator))
+        self.estimates = bool(estimates_of(self.receiver.layers))
         counted = settings.counted_users
-        senders = settings.users // settings.streams
+        senders = settings.users // self.link.transmitter.streams
         if counted is not None and not (counted and max(counted) < senders):
             raise ValueError(f"counted_users must be among 0 to {senders - 1}, got {list(counted)}")
         self.counted: Any = slice(None) if counted is None else sorted(set(counted))
@@ -79,7 +79,8 @@ class Simulator:
         scale = 1 if self.device == "cpu" else 16
         size = self.link.frame_size(self.device)
         values = self.link.coded_bits * max(size.users, size.chips)
-        values *= self.receiver.layers[0].detector.relative_cost(size)
+        layers = our_layers(self.receiver.layers)
+        values *= max(layer.parts.detector.relative_cost(size) for layer in layers)
         in_cache = 1.1 * scale * _BLOCK_VALUES / values
         in_cache *= 1 if self.link.layout is None else 4  # their M step is many small operations
         in_memory = scale**0.5 * _BLOCK_BYTES / self.frame_bytes()

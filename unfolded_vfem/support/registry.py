@@ -32,7 +32,7 @@ class Codec(NamedTuple):
 
 CODES = {
     "conv": Codec("coding.bcjr:BCJR", "coding.convolutional:ConvCode"),
-    "none": Codec("coding.base:Uncoded"),
+    "none": Codec("coding.uncoded:Uncoded"),
     "ldpc-5g": Codec("coding.ldpc.fixed_5g:LDPC5G"),
     "ldpc": Codec("coding.ldpc.decoder:BeliefPropagation", "settings.codes:from_matrix"),
     "ldpc-nr": Codec("coding.ldpc.decoder:BeliefPropagation", "settings.codes:nr"),

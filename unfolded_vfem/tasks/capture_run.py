@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..estimation.base import estimates_of
+from ..coding.convolutional import ConvCode
 from ..io.contents import FORMAT
 from ..io.decoded import Collected
 from ..io.framing import Piece, frame_pieces, is_running_stream, stream_pieces
 from ..io.slot import Slots
+from ..receiver.layer import estimates_of, our_layers
 from ..receiver.state import ReceiverState
 from ..receiver.turbo import TurboReceiver
 from ..simulation.fit import Fit
@@ -28,15 +29,16 @@ class CaptureRun:
         self.dtype = dtype
         self.device = device
         self.tail = tail
-        layer = receiver.layers[0]
-        self.code = getattr(layer.decoder, "code", layer.decoder)
-        self.scheme = layer.detector.scheme
+        first = receiver.layers[0].parts
+        self.code = first.decoder.outer_code() or first.decoder.as_given()
+        self.scheme = first.detector.scheme
         self.channel = capture.arrays[capture.channel_name or ""]
         self.tail_length = (
             self.channel.shape[-1] - 1 if capture.channel_name == "taps" and tail else 0
         )
-        self.estimates = estimates_of(layer.estimator)
-        self.knows_gain = not getattr(layer.estimator, "name", "").startswith("gain")
+        self.estimates = estimates_of(receiver.layers)
+        steps = [layer.parts.m_step for layer in our_layers(receiver.layers)]
+        self.knows_gain = not any(step is not None and step.finds_gain for step in steps)
         self.fit = Fit(self.scheme, knows_noise="noise" not in self.estimates)
         self.totals: dict[str, Any] = defaultdict(float)
         self.last_state: Any = None
@@ -50,10 +52,10 @@ class CaptureRun:
             self.last_state = state
 
     def _pieces(self, batch: int | None) -> list[Piece]:
-        if (
-            self.receiver.coded_bits and self.receiver.coded_bits < 1 << 18
-        ) or not is_running_stream(self.capture, self.code):
+        has_short_frames = 0 < (self.receiver.coded_bits or 0) < 1 << 18
+        if has_short_frames or not is_running_stream(self.capture, self.code):
             return frame_pieces(self.capture, batch)
+        assert isinstance(self.code, ConvCode)
         symbols = self.capture.samples.shape[2] - self.tail_length
         self.tail = False  # no piece but the last has it, and a stream can do without
         return list(stream_pieces(self.code, symbols, self.scheme.bits))

@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 
 from ..channel.grid import OFDMGrid
+from ..coding.code import coded_length
+from ..coding.plain import code_of
 from ..io.capture import Capture, read_capture
 from ..io.decoded import check_destination, destination
 from ..io.framing import cut_frames
 from ..io.slot import Slots
 from ..io.variables import ALL_NAMES
-from ..link.transmitter import coded_length
 from ..receiver.turbo import TurboReceiver
-from ..settings.build import build_decoder, code_of
+from ..settings.build import build_decoder
 from ..settings.checkpoints import refuse_code, trained_receiver
 from ..settings.experiment_file import OnePoint, read_one_point
 from ..settings.parse import named

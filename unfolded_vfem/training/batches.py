@@ -6,10 +6,11 @@ from typing import Any
 from torch import Tensor
 
 from ..channel.observation import Observation
+from ..coding.code import encode
 from ..coding.interleaver import Interleaver
+from ..coding.plain import code_of
 from ..kernels.checks import check_bits
 from ..link.frames import Frames
-from ..link.transmitter import encode
 from ..receiver.turbo import TurboReceiver
 
 _COLUMNS = ("received", "signatures", "noise_var", "bits")
@@ -49,6 +50,6 @@ def as_frames(batch: Any, receiver: TurboReceiver, *, with_coded: bool) -> Frame
         bits = bits.bool()
         if with_coded:
             order = receiver.interleaver if interleaver is None else interleaver
-            coded = encode(receiver.layers[0].decoder.code, bits)
+            coded = encode(code_of(receiver.layers[0].decoder), bits)
             coded = coded if order is None else order(coded)
     return Frames(observation, interleaver, bits, coded, observation)

@@ -49,7 +49,7 @@ def free_energy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
     decoder = layer.decoder
     if not isinstance(decoder, BCJR) or decoder.algorithm != "exact":
         raise ValueError("the free-energy loss needs a convolutional code and the exact BCJR")
-    model = layer.detector.model_of(state.observation)
+    model = layer.parts.detector.model_of(state.observation)
     posterior = state.posterior
     moments = symbol_moments(model.modulation, posterior)
     energy = model.log_normaliser() + model.misfit(*moments)

@@ -25,6 +25,7 @@ from ..support.messages import count_within, one_of
 from ..viz.tensorboard import write_trace
 from .batches import as_frames
 from .losses import LOSSES
+from .resuming import match_optimiser
 
 _MOST_SKIPS = 20  # in a row
 _SIMULATE = "simulate"  # the batch that stands for frames drawn from the link
@@ -118,6 +119,7 @@ class ReceiverTraining(LightningModule):
         stored = checkpoint.get("vfem", {}).get("stream")
         if stored != self.stream:
             raise ValueError(f"cannot resume a run with other settings, ebn0_db or batch: {stored}")
+        match_optimiser(checkpoint, [name for name, _ in self.named_parameters()])
 
     def train_dataloader(self) -> Any:
         """Only ticks. Frames follow from the step and the rank, so resuming needs no data state."""

@@ -7,6 +7,7 @@ step axis is the iteration or the inner sweep.
 import re
 from pathlib import Path
 
+from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from ..receiver.turbo import TurboReceiver
@@ -48,9 +49,15 @@ def write_trace(folder: Path, receiver: TurboReceiver, trace: Trace) -> None:
             for step, llrs in enumerate(by_iteration, 1):
                 shown = llrs.flatten().clamp(-_LLR_RANGE, _LLR_RANGE).cpu()
                 writer.add_histogram(f"7 signed LLRs by iteration/{name}", shown, step, bins=60)  # type: ignore[arg-type]
-        for index, layer in enumerate(receiver.layers):
-            for name, value in layer.values().items():
-                numbers = value.detach().reshape(-1).tolist()
-                axis = "sweep" if value.dim() else "iteration"
-                for step, number in enumerate(numbers, index * len(numbers) + 1):
-                    writer.add_scalar(f"6 learned schedule by {axis}/{name}", number, step)
+        _write_schedules(writer, [layer.values() for layer in receiver.layers])
+
+
+def _write_schedules(writer: SummaryWriter, by_layer: list[dict[str, Tensor]]) -> None:
+    """Each layer gets as many steps as the longest vector of that name has."""
+    for index, values in enumerate(by_layer):
+        for name, value in values.items():
+            width = max(other[name].numel() for other in by_layer if name in other)
+            axis = "sweep" if value.dim() else "iteration"
+            numbers = value.detach().reshape(-1).tolist()
+            for step, number in enumerate(numbers, index * width + 1):
+                writer.add_scalar(f"6 learned schedule by {axis}/{name}", number, step)

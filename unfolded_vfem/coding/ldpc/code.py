@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from ...kernels.checks import check_bits
 from ...kernels.parity.op import parity_op
-from ..base import FixedLength
+from ..code import FixedLength
 from .encoder import plan_encoder
 from .files import read_matrix
 from .matrix import BlockMatrix, checked, from_array

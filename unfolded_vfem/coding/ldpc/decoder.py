@@ -1,10 +1,10 @@
 """Belief propagation."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ...channel.size import FrameSize
 from ...kernels.belief import op as belief
@@ -12,10 +12,16 @@ from ...kernels.checks import checked_llr, warn_of_hard_bits
 from ...kernels.columns import op as columns
 from ...kernels.library import checked_backend
 from ...kernels.limits import llr_limit
+from ...parts.learnable import Learnable, factor, fraction
 from ...support.limits import MAX_ITERATIONS
 from ...support.messages import count_within, one_of
-from ..base import DecoderOutput, prior_rows
+from ..base import Decoder, DecoderOutput, prior_rows
 from .code import LDPCCode
+
+CHECK_SCALE = factor("check_scale", "decoder")
+CHECK_OFFSET = Learnable("check_offset", -1, 1, start=0, group="decoder")
+CHECK_DAMPING = fraction("check_damping", "decoder")
+CARRY = Learnable("carry", 0, 1, start=1, group="decoder")
 
 
 def _groups(rows: Sequence[Sequence[int]], lifting: int, *, layered: bool) -> list[int]:
@@ -32,7 +38,7 @@ def _groups(rows: Sequence[Sequence[int]], lifting: int, *, layered: bool) -> li
     return groups
 
 
-class BeliefPropagation(nn.Module):
+class BeliefPropagation(Decoder):
     """Differentiable decoding of an `LDPCCode`. A check tells each of its bits
 
         r = 2 atanh(prod tanh(t / 2))  or  prod sign(t) min |t|,    over its other bits' messages t,
@@ -43,7 +49,7 @@ class BeliefPropagation(nn.Module):
 
     Args:
         rule: "sum-product" or "min-sum". The second does best with a `scale` near 0.8, or an
-            `offset` near 0.5.
+            `offset` near 0.4.
         schedule: "layered" uses each check's messages at once, and needs about half the iterations
             of "flooding".
         carry: in a receiver, the share of the messages that a pass takes over from the last.
@@ -97,6 +103,7 @@ class BeliefPropagation(nn.Module):
         layered = schedule == "layered"
         rows = code.blocks.rows if layered else sorted(code.blocks.rows, key=len)
         self.groups = _groups(rows, self.lifting, layered=layered)
+        self.memory_kind = f"the checks' messages, in the order {hash(tuple(rows))}"
         entries = torch.tensor([entry for row in rows for entry in row])
         self.register_buffer(
             "edges",
@@ -108,14 +115,11 @@ class BeliefPropagation(nn.Module):
         """What `forward` takes as `memory` before the first pass."""
         return llr.new_empty(*llr.shape[:-1], 0)
 
-    def knobs(self, iteration: int) -> list[str]:
-        """The values that a receiver's layer can learn, and then passes to `forward`."""
-        return [
-            "check_scale",
-            "check_offset",
-            "check_damping",
-            *["carry"] * (iteration > 0 and self.carry > 0),
-        ]
+    def learnables(self, iteration: int) -> list[Learnable]:
+        learnables = [CHECK_SCALE, CHECK_OFFSET, CHECK_DAMPING]
+        if iteration > 0 and self.carry > 0:
+            learnables.append(CARRY)
+        return learnables
 
     def forward(
         self,
@@ -123,11 +127,11 @@ class BeliefPropagation(nn.Module):
         prior: Tensor | None = None,
         *,
         memory: Tensor | None = None,
-        check_scale: Any = 1.0,
-        check_offset: Any = 0.0,
-        check_damping: Any = 0.0,
-        carry: Any = 1.0,
-    ) -> Any:
+        check_scale: Tensor | float = 1.0,
+        check_offset: Tensor | float = 0.0,
+        check_damping: Tensor | float = 0.0,
+        carry: Tensor | float = 1.0,
+    ) -> DecoderOutput | tuple[DecoderOutput, Tensor]:
         """Decode `llr` [..., n], given optional `prior` LLRs [..., k], to a `DecoderOutput`.
 
         Given `memory`, it goes on from those messages, and returns (output, new memory). The other
@@ -140,16 +144,17 @@ class BeliefPropagation(nn.Module):
         leading = llr.shape[:-1]
         limit = llr_limit(llr.dtype)
         prior = prior_rows(prior, llr, code.info_length(llr.shape[-1]))
-        # More than all of a bit's checks can say.
-        bounds: Any = {"certain": 100 * limit, "backend": self.backend}
+        certain = 100 * limit  # more than all of a bit's checks can say
+        spread = partial(columns.spread, certain=certain, backend=self.backend)
+        collect = partial(columns.collect, certain=certain, limit=limit, backend=self.backend)
         sent = code.sent_columns.to(llr.device)
         info = code.info_columns.to(llr.device)
         given = llr.reshape(-1, llr.shape[-1])
         fillers = code.filler_columns.to(llr.device)
-        known = given.new_zeros(code.nodes).index_fill(0, fillers, bounds["certain"])
-        channel = columns.spread(given, sent, known, **bounds)
+        known = given.new_zeros(code.nodes).index_fill(0, fillers, certain)
+        channel = spread(given, sent, known)
         if prior.shape[1]:
-            channel = columns.spread(prior, info, channel, **bounds)
+            channel = spread(prior, info, channel)
         earlier = given[:, :0] if memory is None else torch.atleast_2d(memory).flatten(0, -2)
         if isinstance(carry, Tensor) or carry * self.carry != 1:
             earlier = earlier * (carry * self.carry)
@@ -162,15 +167,18 @@ class BeliefPropagation(nn.Module):
             early_stop=self.early_stop,
             keeps_messages=memory is not None,
         )
-        knobs = self._knobs(given.new_zeros(()), check_scale, check_offset, check_damping)
-        tensors = channel, earlier.to(llr.dtype), knobs, self.edges.to(llr.device)
+        update = self._update_rule(given.new_zeros(()), check_scale, check_offset, check_damping)
+        tensors = channel, earlier.to(llr.dtype), update, self.edges.to(llr.device)
         total, messages = belief.decode(*tensors, options=options, backend=self.backend)
-        posterior = columns.collect(total, info, None, limit=limit, **bounds)
-        extrinsic = columns.collect(total, sent, given, limit=limit, **bounds)
+        posterior = collect(total, info, None)
+        extrinsic = collect(total, sent, given)
         output = DecoderOutput(posterior.view(*leading, code.info_bits), extrinsic.view(llr.shape))
         return output if memory is None else (output, messages.view(*leading, messages.shape[1]))
 
-    def _knobs(self, zero: Tensor, scale: Any, offset: Any, damping: Any) -> Tensor:
+    def _update_rule(
+        self, zero: Tensor, scale: Tensor | float, offset: Tensor | float, damping: Tensor | float
+    ) -> Tensor:
+        """The kernel's (scale, offset, damping), from the module's own and the learned ones."""
         shifted = zero + self.offset + offset
         return torch.stack(
             [

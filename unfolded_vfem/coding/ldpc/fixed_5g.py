@@ -1,16 +1,15 @@
 """A 5G codec whose results are those of Sionna's default decoder."""
 
-from typing import Any
-
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
+from ...channel.size import FrameSize
 from ...kernels.checks import checked_llr
 from ...support.limits import MAX_ITERATIONS
 from ...support.messages import count_within
-from ..base import DecoderOutput, prior_rows
+from ..base import Decoder, DecoderOutput, prior_rows
 from .code import LDPCCode
 
 # Posteriors are clipped. Clipping the input well below that leaves room for the extrinsic.
@@ -25,7 +24,7 @@ def _phi(size: Tensor) -> Tensor:
     return (odds + 1).log() - (odds - 1).log()
 
 
-def _slots(owners: Any, order: Any) -> tuple[Tensor, Tensor]:
+def _slots(owners: np.ndarray, order: np.ndarray) -> tuple[Tensor, Tensor]:
     """A padded table of each owner's edges, taken in `order`, and each edge's place in it."""
     counts = np.bincount(owners)
     ranks = np.arange(len(order)) - np.repeat(counts.cumsum() - counts, counts)
@@ -36,7 +35,7 @@ def _slots(owners: Any, order: Any) -> tuple[Tensor, Tensor]:
     return torch.tensor(table), torch.tensor(places)
 
 
-class LDPC5G(nn.Module):
+class LDPC5G(Decoder):
     """The 5G NR code without its bit interleaver, decoded by flooding sum-product in plain torch.
 
     `info` [..., k] is the posterior, and `extrinsic` [..., n] the posterior less the input. Inputs
@@ -126,3 +125,6 @@ class LDPC5G(nn.Module):
         total = total.clamp(-_POSTERIOR_LIMIT, _POSTERIOR_LIMIT)
         info = total[:, : self.info_bits].reshape(*llr.shape[:-1], self.info_bits)
         return DecoderOutput(info, (total.index_select(1, sent) - given).view(llr.shape))
+
+    def working_values(self, size: FrameSize) -> float:
+        return 100 * size.users * size.bits * size.symbols

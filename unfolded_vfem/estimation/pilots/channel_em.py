@@ -7,18 +7,38 @@ from torch import Tensor
 from ...channel.observation import Observation
 from ...channel.records import Pilots
 from ...channel.size import FrameSize
+from ...kernels.limits import CERTAIN
 from ...kernels.precision import full_precision
+from ...parts.learnable import WIDEST_FACTOR, Learnable, factor
 from ...support.messages import one_of
 from ..base import MStep, SoftSymbols
 from ..noise import NoiseEM
 from .channel_belief import ChannelBelief, ChannelFit, pilot_evidence
-from .expansion import Expansion
+from .expansion import DECADES, Expansion
 from .expansion_cache import ExpansionCache
 from .gaussian_belief import inner
 from .noise_models import NOISE_MODELS, noise_model
 from .prior import ChannelPrior
 from .residual import SlotSymbols
 from .start import PilotStart
+
+# Logarithms of factors on the prior's eigenvalues, at each decade in time and in frequency.
+PRIOR_PROFILE = Learnable(
+    "prior_profile",
+    -2 * math.log(WIDEST_FACTOR),
+    2 * math.log(WIDEST_FACTOR),
+    start=0,
+    shape=(2 * DECADES,),
+    group="prior",
+    used_by="start",
+    slope=2,
+)
+PRIOR_WEIGHT = factor("prior_weight", "prior", used_by="start")
+ERROR_WEIGHT = factor("error_weight", "channel", used_by="for_detection")
+MESSAGE_WEIGHT = factor("message_weight", "channel", used_by="bit_beliefs")
+DECODED_WEIGHT = factor("decoded_weight", "channel", used_by="bit_beliefs")
+DATA_WEIGHT = factor("data_weight", "channel")
+VARIANCE_WEIGHT = factor("variance_weight", "channel")
 
 
 def required_pilots(name: str, given: Observation) -> Pilots:
@@ -75,10 +95,13 @@ class ChannelEM(MStep):
         self._expansions = ExpansionCache()
         self.register_load_state_dict_post_hook(_forget_expansion)
 
-    def knobs(self, iteration: int) -> list[str]:
-        """The values that a receiver can learn. `start` gets those of the prior."""
-        of_start = ["prior_profile", *["prior_weight"] * self.adapt, "error_weight"]
-        return [*of_start, "data_weight", "variance_weight", "message_weight", "decoded_weight"]
+    def learnables(self, iteration: int) -> list[Learnable]:
+        learnables = [ERROR_WEIGHT, PRIOR_PROFILE]
+        if self.adapt:
+            learnables.append(PRIOR_WEIGHT)
+        if self.refines:
+            learnables += [DATA_WEIGHT, VARIANCE_WEIGHT, MESSAGE_WEIGHT, DECODED_WEIGHT]
+        return learnables
 
     def expansion(self, given: Observation) -> Expansion:
         """U of h = U g, for the observation's layout."""
@@ -108,6 +131,23 @@ class ChannelEM(MStep):
             )
             fit = start.run(adapt=self.adapt, prior_weight=self.prior_weight * prior_weight)
             return fit.as_observation(given)
+
+    def for_detection(
+        self, current: Observation, *, error_weight: Tensor | None = None
+    ) -> Observation:
+        return current.with_error_as_noise(error_weight)
+
+    def bit_beliefs(
+        self,
+        message: Tensor,
+        decoded: Tensor,
+        *,
+        message_weight: Tensor | float = 1.0,
+        decoded_weight: Tensor | float = 1.0,
+    ) -> Tensor:
+        if not (isinstance(message_weight, Tensor) or isinstance(decoded_weight, Tensor)):
+            return message + decoded
+        return message * message_weight + decoded.clamp(-CERTAIN, CERTAIN) * decoded_weight
 
     def _belief(self, current: Observation, expansion: Expansion) -> ChannelBelief:
         belief = current.belief
@@ -179,9 +219,6 @@ class PilotLMMSE(ChannelEM):
     """The estimate that `ChannelEM` starts from, which the data never refine."""
 
     refines = False
-
-    def knobs(self, iteration: int) -> list[str]:
-        return ["prior_profile", *["prior_weight"] * self.adapt, "error_weight"]
 
     def update(
         self, given: Observation, current: Observation, *_: object, **__: object
