@@ -3,7 +3,7 @@ import pytest
 import torch
 from reference import close, dense_matrix, settings_of, symbols_of
 
-from unfolded_vfem.settings.build import link_of
+from unfolded_vfem.settings.build_link import link_of
 from unfolded_vfem.simulation.simulator import Simulator
 
 LINKS = [

@@ -139,7 +139,11 @@ def test_what_could_not_be_loaded_again_is_not_saved():
     receiver.extra = nn.Linear(1, 1)
     with pytest.raises(ValueError, match="extra.bias was added"):
         vfem.save_checkpoint(receiver, "own.safetensors")
+    del receiver.extra
     receiver.layers[1].detector = vfem.EP()
+    with pytest.raises(ValueError, match="lacks layers.1.raw.site_damping"):
+        vfem.save_checkpoint(receiver, "own.safetensors")
+    receiver.layers[1].schedule = "hybrid"
     with pytest.raises(TypeError, match="state_dict"):
         vfem.save_checkpoint(receiver, "own.safetensors")
     assert not list(Path().iterdir())

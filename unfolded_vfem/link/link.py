@@ -1,13 +1,15 @@
 """Draws frames: bits, code, interleaver, modulation, channel and noise."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..channel.grid import OFDMGrid
 from ..channel.model import transmit
 from ..channel.observation import Observation
+from ..channel.preamble import Preamble
 from ..channel.size import FrameSize
 from ..kernels.precision import full_precision
 from ..kernels.random.op import FrameRandom
@@ -19,7 +21,20 @@ from .frames import Frames
 from .transmitter import Transmitter
 
 NOISE, _AMPLITUDE_ERROR, _CHANNEL_ERROR, _EBN0 = range(2, 6)  # random streams
+Number = TypeVar("Number", float, Tensor)
 Decibels = float | Sequence[float] | None
+
+
+class Conditions(NamedTuple):
+    """What a link has beside its transmitter and its channel."""
+
+    powers_db: Sequence[float]
+    ebn0_db: float
+    amplitude_error: float
+    channel_error: float
+    precision: torch.dtype
+    identity: str
+    described: Mapping[str, object]  # the settings that it was built from, kept for saving
 
 
 class Link:
@@ -28,36 +43,29 @@ class Link:
     A frame's randomness is a hash of `identity`, its purpose and its index.
     """
 
-    layout: Any = None  # of its pilots
+    layout: OFDMGrid | Preamble | None = None  # of its pilots
 
     def __init__(
-        self,
-        transmitter: Transmitter,
-        channel: ChannelModel,
-        *,
-        powers_db: Sequence[float],
-        ebn0_db: float,
-        amplitude_error: float,
-        channel_error: float,
-        precision: torch.dtype,
-        identity: str,
+        self, transmitter: Transmitter, channel: ChannelModel, conditions: Conditions
     ) -> None:
+        powers_db = conditions.powers_db
+        precision = conditions.precision
         self.transmitter = transmitter
         self.channel = channel
-        self.identity = identity
+        self.identity = conditions.identity
         self.code = transmitter.code
         self.coded_bits = transmitter.coded_bits
         self.symbols = transmitter.symbols
-        self.ebn0_db = ebn0_db
-        self.amplitude_error = amplitude_error
-        self.channel_error = channel_error
+        self.ebn0_db = conditions.ebn0_db
+        self.amplitude_error = conditions.amplitude_error
+        self.channel_error = conditions.channel_error
         is_complex = channel.is_complex or transmitter.is_complex
         self.dtype = precision.to_complex() if is_complex else precision
         if (span := max(powers_db) - min(powers_db)) > 200:
             raise ValueError(f"the users' powers span {span:g} dB; the limit is 200")
         self.amplitudes = torch.tensor([10 ** (power / 20) for power in powers_db], dtype=precision)
         self.frame_elements = self._checked_elements()
-        self.described: Any = None  # what it was built from, kept for saving
+        self.described = conditions.described
         self._drawn = 0
 
     def _checked_elements(self) -> int:
@@ -89,7 +97,7 @@ class Link:
             device=torch.device(device),
         )
 
-    def noise_var(self, ebn0_db: Any) -> Any:
+    def noise_var(self, ebn0_db: Number) -> Number:
         """E|n|^2 = N0 for complex samples and N0 / 2 for real ones. Padding counts no energy."""
         sender = self.transmitter
         rate = sender.info_bits / (self.coded_bits * sender.streams)
@@ -128,7 +136,7 @@ class Link:
             )
             return Frames(told, interleaver, bits, coded, truth)
 
-    def _noise_vars(self, random: FrameRandom, ebn0_db: Any) -> Tensor:
+    def _noise_vars(self, random: FrameRandom, ebn0_db: Decibels) -> Tensor:
         wanted = self.ebn0_db if ebn0_db is None else ebn0_db
         if not isinstance(wanted, Sequence):
             each = torch.full((random.frames,), wanted, dtype=torch.float64, device=random.device)

@@ -1,7 +1,6 @@
 """Links whose receiver has to find the channel from pilots."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +11,7 @@ from ..channel.observation import Observation
 from ..channel.preamble import Preamble
 from ..kernels.random.op import FrameRandom
 from .channel_model import ChannelModel
-from .link import NOISE, Link
+from .link import NOISE, Conditions, Link
 from .transmitter import Transmitter
 
 
@@ -36,16 +35,18 @@ def training_sequences(users: int, length: int, taps: int, *, is_complex: bool) 
 class PilotLink(Link):
     """The users' powers are part of the channel. Eb/N0 leaves out the pilots' energy."""
 
+    layout: OFDMGrid | Preamble
+
     def __init__(
         self,
         transmitter: Transmitter,
         channel: ChannelModel,
+        conditions: Conditions,
         layout: OFDMGrid | Preamble,
         *,
         tells_channel: bool,
-        **options: Any,
     ) -> None:
-        super().__init__(transmitter, channel, **options)
+        super().__init__(transmitter, channel, conditions)
         self.layout = layout
         self.tells_channel = tells_channel
         if self.amplitude_error or self.channel_error:

@@ -1,103 +1,104 @@
 """The way back: the settings that would build a receiver object."""
 
-import inspect
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import combinations
+from typing import NamedTuple
 
 from torch import nn
 
-from ..channel.modulation import Constellation
-from ..coding.codewords import Codewords
-from ..estimation.chain import Chain
-from ..estimation.noise import NoiseEM
+from ..coding.codewords import SpreadCode
+from ..coding.plain import as_decoder
 from ..receiver.layer import Layer
+from ..receiver.stack import check_one_link
 from ..receiver.turbo import TurboReceiver
-from ..support.registry import CODES, DETECTORS, PILOT_ESTIMATORS, load
-from . import codes
-from .build import Parts
+from .describe_parts import (
+    PartDescription,
+    describe_decoder,
+    describe_detector,
+    describe_estimate,
+    frozen,
+)
+from .own_modules import ByLayer, OwnModules
 from .parse import Given
-from .schema import CODE_SETTINGS, FIELDS
+from .schema import CODE_SETTINGS, FIELDS, PART_SETTINGS
 
 _LINK_OF_CODE = set(CODE_SETTINGS) - {"info_bits"}
 
 
 class Description(NamedTuple):
     given: Given
-    parts: Parts  # those that no name of ours stands for
+    own: OwnModules  # those that no name of ours stands for
 
 
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return all(map(_is_plain, value))
-    return value is None or isinstance(value, bool | int | float | str)
+class _Column(NamedTuple):
+    """One part in all layers. The settings describe `usual`, and `stack` the others."""
+
+    key: str
+    layers: Sequence[PartDescription]
+    usual: PartDescription
+
+    def _settings(self, part: PartDescription) -> Given:
+        return {
+            name: part.given.get(name, FIELDS[name].default) for name in PART_SETTINGS[self.key]
+        }
+
+    def changes(self, index: int) -> Given:
+        """That layer's entry in `stack`."""
+        own = self._settings(self.layers[index])
+        usual = self._settings(self.usual)
+        if own[self.key] != usual[self.key]:  # another class, which starts from its defaults
+            usual = {name: FIELDS[name].default for name in own} | {self.key: None}
+        return {name: value for name, value in own.items() if value != usual[name]}
+
+    def is_per_layer(self) -> bool:
+        """Whether two layers have equal settings, and yet an instance each."""
+        instances = {id(part.module): part for part in self.layers if part.module is not None}
+        described = [self._settings(part) for part in instances.values()]
+        return any(one == other for one, other in combinations(described, 2))
+
+    def own(self) -> ByLayer:
+        modules = tuple(part.own for part in self.layers)
+        return modules[0] if all(module is modules[0] for module in modules) else modules
 
 
-def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
+def _decoders(layers: Sequence[Layer]) -> _Column:
+    """The first of ours gives the link its code. A layer of another name is handed over."""
+    known = {layer.decoder: describe_decoder(layer.decoder) for layer in layers}
+    usual = next((part for part in known.values() if part.own is None), known[layers[0].decoder])
+
+    def code_of(part: PartDescription) -> Given:
+        return {key: value for key, value in part.given.items() if key != "decoder_options"}
+
+    for decoder, part in known.items():
+        if part.own is None and code_of(part) != code_of(usual):
+            known[decoder] = describe_decoder(decoder, by_name=False)
+    return _Column("code", [known[layer.decoder] for layer in layers], usual)
 
 
-def _arguments(thing: Any, *, without: tuple[str, ...] = ()) -> dict[str, Any]:
-    """Its constructor's plain arguments that are off their defaults, from like-named attributes."""
+def _columns(layers: Sequence[Layer]) -> list[_Column]:
+    detectors = [describe_detector(layer) for layer in layers]
+    estimates = [describe_estimate(layer.estimator) for layer in layers]
+    return [
+        _Column("detector", detectors, detectors[0]),
+        _decoders(layers),
+        _Column("estimate", estimates, estimates[0]),
+    ]
+
+
+def _stack(columns: Sequence[_Column]) -> Given:
+    """The settings of layers that differ."""
+    entries = []
+    for index in range(len(columns[0].layers)):
+        changes = [pair for column in columns for pair in column.changes(index).items()]
+        entries.append(tuple(sorted(changes)))
     return {
-        name: _frozen(value)
-        for name, parameter in inspect.signature(type(thing)).parameters.items()
-        if name not in without and _is_plain(value := getattr(thing, name, thing))
-        if value != parameter.default
+        "stack": tuple(entries) if any(entries) else (),
+        "per_layer": tuple(column.key for column in columns if column.is_per_layer()),
     }
 
 
-def _options(arguments: Mapping[str, Any]) -> tuple[tuple[str, Any], ...]:
-    return tuple(sorted(arguments.items()))
-
-
-def _class_path(module: nn.Module) -> str:
-    return f"{type(module).__module__}:{type(module).__name__}"
-
-
-def _name_in(table: Mapping[str, str], module: nn.Module) -> str | None:
-    return next((name for name, place in table.items() if type(module) is load(place)), None)
-
-
-def _detector(layer: Layer) -> tuple[Given, nn.Module | None]:
-    held = layer.parts.detector
-    detector = held.as_given()
-    given: Given = {"modulation": held.modulation}
-    if isinstance(held.scheme, Constellation):
-        given["points"] = tuple(x if x.imag else x.real for x in held.scheme.points.tolist())
-    if any(isinstance(part, NoiseEM) and part.plain_residual for part in layer.modules()):
-        return given | {"detector": "alexander-grant-reed"}, None
-    name = _name_in(DETECTORS, detector)
-    options = _arguments(detector, without=("modulation",))
-    given |= {"detector": name or _class_path(detector), "sweeps": options.pop("sweeps", None)}
-    return given | {"detector_options": _options(options)}, None if name else detector
-
-
-def _decoder(decoder: nn.Module) -> tuple[Given, nn.Module | None]:
-    if type(decoder) is Codewords:
-        inner, foreign = _decoder(decoder.decoder)
-        return inner | {"codewords": decoder.count, "streams": decoder.streams}, foreign
-    name = _name_in({name: codec.decoder for name, codec in CODES.items()}, decoder)
-    arguments = _arguments(decoder)
-    if name is not None and (fixed := codes.settings_of(decoder.code)) is not None:
-        return fixed | {"decoder_options": _options(arguments)}, None
-    if name is not None and CODES[name].code is not None:
-        arguments |= _arguments(decoder.code)
-    own = CODE_SETTINGS if name else ("info_bits", "coded_bits")
-    given = {key: arguments.pop(key) for key in own if key in arguments}
-    given |= {"code": name or _class_path(decoder), "decoder_options": _options(arguments)}
-    return given, None if name else decoder
-
-
-def _estimate(step: nn.Module | None) -> tuple[Given, nn.Module | None]:
-    if step is None or isinstance(step, Chain):
-        return {"estimate": "none" if step is None else step.name}, None
-    name = _name_in(PILOT_ESTIMATORS, step)
-    options = _options(_arguments(step))
-    given = {"estimate": name or _class_path(step), "estimate_options": options}
-    return given, None if name and getattr(step, "prior", None) is None else step
-
-
-def _framing(receiver: TurboReceiver) -> Given:
+def _framing(receiver: TurboReceiver, decoder: PartDescription) -> Given:
     """What the receiver's interleaver and codeword length say of the link."""
     given: Given = {}
     length = receiver.coded_bits
@@ -106,14 +107,19 @@ def _framing(receiver: TurboReceiver) -> Given:
         length = length or order.shape[-1]
         rows = order.reshape(-1, order.shape[-1])
         if order.dim() < 3 or len(order) == 1:  # else it belongs to one batch, not to a link
-            given["interleaver"] = _frozen(rows.tolist())
-            given |= {"users": len(rows)} if len(rows) > 1 else {}
-    code = getattr(decoder := receiver.layers[0].decoder, "code", None)
-    if length and isinstance(decoder, Codewords):
-        code = decoder.code.inner
-        length = length * decoder.streams // decoder.count
-    if length and hasattr(code, "info_length"):
-        given["info_bits"] = code.info_length(length)  # type: ignore[union-attr]
+            given["interleaver"] = frozen(rows.tolist())
+            if len(rows) > 1:
+                given["users"] = len(rows)
+    assert decoder.module is not None
+    code = as_decoder(decoder.module).outer_code()
+    if length and isinstance(code, SpreadCode) and "codewords" in decoder.given:
+        length = length * code.streams // code.count
+        code = code.inner
+    info_length = getattr(code, "info_length", None)
+    if length and info_length is not None:
+        # A module without a code of its own may hand other lengths to the decoder inside.
+        with suppress(*() if hasattr(decoder.module, "code") else (ValueError,)):
+            given["info_bits"] = info_length(length)
     return given
 
 
@@ -129,35 +135,36 @@ def find_receiver(model: nn.Module) -> TurboReceiver:
 
 def describe(receiver: TurboReceiver) -> Description:
     """The receiver's settings, on top of those of any link that it was trained on."""
-    layer: Layer = receiver.layers[0]
-    detector = _detector(layer)
-    decoder = _decoder(layer.decoder)
-    estimate = _estimate(layer.estimator)
+    first = receiver.layers[0]
+    # A module that a user has put among the layers is described as the first layer is.
+    layers = [layer if isinstance(layer, Layer) else first for layer in receiver.layers]
+    check_one_link(layers)
+    detectors, decoders, estimates = columns = _columns(layers)
     given = {k: v for k, v in (receiver.trained_on or {}).items() if k not in _LINK_OF_CODE}
-    given |= detector[0] | decoder[0] | estimate[0] | _framing(receiver)
+    given |= detectors.usual.given | decoders.usual.given | estimates.usual.given
+    given |= _framing(receiver, decoders.usual) | _stack(columns)
     given |= {
-        "schedule": layer.schedule,
-        "iterations": len(receiver.layers),
-        "m_step": layer.m_step,
+        "schedule": first.schedule,
+        "iterations": len(layers),
+        "m_step": first.m_step,
         "early_exit": receiver.early_exit,
         "learn": receiver.learn,
         "share": receiver.share,
     }
     changed = {key: value for key, value in given.items() if value != FIELDS[key].default}
-    changed |= {"estimate": given["estimate"]}  # a link with pilots has another default
-    return Description(changed, Parts(detector[1], decoder[1], estimate[1]))
+    changed["estimate"] = given["estimate"]  # a link with pilots has another default
+    return Description(changed, OwnModules(detectors.own(), decoders.own(), estimates.own()))
 
 
-def is_uniform(receiver: nn.Module) -> bool:
-    """Whether it is as its constructor left it, but for weights, so that settings describe it."""
+def is_describable(receiver: nn.Module) -> bool:
+    """Whether its constructor could have built it, so that settings and weights say it all."""
     if type(receiver) is not TurboReceiver:
         return False
     first = receiver.layers[0]
-    same = ("detector", "decoder", "estimator", "schedule", "m_step")
     return all(
         type(layer) is Layer
         and layer.index == index
-        and all(getattr(layer, name) == getattr(first, name) for name in same)
+        and (layer.schedule, layer.m_step) == (first.schedule, first.m_step)
         for index, layer in enumerate(receiver.layers)
     )
 
@@ -171,9 +178,8 @@ def under(description: Description, given: Given) -> Given:
         own = description.given.get(name, FIELDS[name].default if name in FIELDS else None)
         if is_fixed and value != own:
             raise ValueError(f"the receiver object decides `{name}`; leave that setting out")
-    layers = dict(given)
-    if "scenario" in layers:  # it replaces the link, but not the receiver's code
-        kept = {*CODE_SETTINGS, "interleaver"}
-        own = {name: description.given.get(name, FIELDS[name].default) for name in kept}
-        layers = own | layers
-    return layers
+    if "scenario" not in given:
+        return dict(given)
+    # A scenario replaces the link, but not the receiver's code.
+    kept = (*CODE_SETTINGS, "interleaver")
+    return {name: description.given.get(name, FIELDS[name].default) for name in kept} | given

@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 from torch import nn
 
-from .build import NO_PARTS, Parts
+from ..coding.codewords import Codewords
+from ..coding.plain import as_decoder
+from .own_modules import NO_MODULES, OwnModules
 from .schema import Settings, Stop
 
 BOUNDS = ("fixed", "known-channel", "exact", "single-user")
@@ -18,7 +20,7 @@ class Point:
     x: float | str
     settings: Settings
     stop: Stop
-    parts: Parts = NO_PARTS
+    own: OwnModules = NO_MODULES
     model: nn.Module | None = None  # a user's object, in place of the receiver of `settings`
 
 
@@ -39,6 +41,7 @@ def _exact(settings: Settings) -> Settings:
     known = replace(_fixed(settings), amplitude_error=0.0, channel_error=0.0, estimate="none")
     known = replace(known, estimate_options=(), known_channel=settings.has_pilots)
     plain = replace(known, schedule="flooding", m_step="iteration", early_exit=False)
+    plain = replace(plain, stack=(), per_layer=())
     return replace(plain, detector="exact", sweeps=None, detector_options=())
 
 
@@ -65,7 +68,7 @@ def has_fixed_twin(point: Point) -> bool:
     """Whether the point's receiver has weights, and its settings alone build it without."""
     if point.model is None:
         return point.settings.checkpoint is not None
-    return bool(point.settings.learn) and point.parts == NO_PARTS
+    return bool(point.settings.learn) and point.own == NO_MODULES
 
 
 def bound_of(point: Point, name: str) -> Point:
@@ -73,8 +76,19 @@ def bound_of(point: Point, name: str) -> Point:
         told = replace(point.settings, amplitude_error=0.0, channel_error=0.0)
         told = replace(told, known_channel=told.has_pilots)
         return replace(point, curve="told the channel", style="bound", settings=told)
-    point = replace(point, model=None, parts=Parts(code=point.parts.code))
     if name == "fixed":
-        return replace(point, curve="fixed receiver", style="last", settings=_fixed(point.settings))
-    label, make = ("exact APP", _exact) if name == "exact" else ("single-user bound", _single_user)
-    return replace(point, curve=label, style="bound", settings=make(point.settings))
+        settings = _fixed(point.settings)
+        return replace(point, curve="fixed receiver", style="last", settings=settings, model=None)
+    decoder = point.own.link_decoder(point.settings)
+    bound = replace(point, style="bound", model=None, own=OwnModules(code=decoder))
+    if name == "exact":
+        return replace(bound, curve="exact APP", settings=_exact(point.settings))
+    own = OwnModules(code=_of_one_stream(decoder))
+    return replace(bound, curve="single-user bound", settings=_single_user(point.settings), own=own)
+
+
+def _of_one_stream(decoder: nn.Module | None) -> nn.Module | None:
+    """For a user's module around `Codewords` of several streams, the decoder inside those."""
+    if decoder is None or as_decoder(decoder).spanned_streams == 1:
+        return decoder
+    return next(inner.decoder for inner in decoder.modules() if isinstance(inner, Codewords))

@@ -14,10 +14,10 @@ from torch import nn
 from ..support.files import locate
 from ..support.limits import MAX_POINTS
 from . import values as read
-from .build import NO_PARTS, Parts
 from .checkpoints import resolve_with_checkpoint
 from .describe import describe, find_receiver, under
 from .experiment import BOUNDS, Experiment, Point, bound_of, has_fixed_twin
+from .own_modules import NO_MODULES, OwnModules
 from .parse import Given, named, parse
 from .resolve import merged
 from .schema import Settings, Stop
@@ -43,14 +43,18 @@ def _parse_curve(raw: Mapping[str, Any], folder: Path) -> Given:
     return parse({key: value for key, value in raw.items() if key not in look}, folder) | look
 
 
+def _label_parts(settings: Settings) -> list[str]:
+    if settings.checkpoint:
+        return [Path(settings.checkpoint).name.removesuffix(".safetensors"), "", ""]
+    layers = map(settings.of_layer, range(settings.iterations))
+    detectors = dict.fromkeys(layer.detector.rpartition(":")[2] for layer in layers)
+    estimate = "" if settings.estimate == "none" else settings.estimate
+    return [" + ".join(detectors), settings.schedule, estimate]
+
+
 def _default_label(points: Sequence[Settings]) -> str:
     """From what all points of a curve have in common."""
-    names = [
-        [Path(each.checkpoint).name.removesuffix(".safetensors"), "", ""]
-        if each.checkpoint
-        else [each.detector, each.schedule, "" if each.estimate == "none" else each.estimate]
-        for each in points
-    ]
+    names = [_label_parts(each) for each in points]
     shared = [column[0] for column in zip(*names, strict=True) if len(set(column)) == 1]
     return ", ".join(name.rpartition(":")[2] for name in shared if name) or "receiver"
 
@@ -59,7 +63,7 @@ class OnePoint(NamedTuple):
     settings: Settings
     stop: Stop
     given: Given  # what the user said of it
-    parts: Parts
+    own: OwnModules
 
 
 class Plan:
@@ -121,10 +125,11 @@ class Plan:
     def one_point(self, given: Given, base: Given | None = None) -> OnePoint:
         given = {key: value for key, value in given.items() if key not in _CURVE_KEYS}
         if self.description is None:
-            return OnePoint(*resolve_with_checkpoint(given, base), given, NO_PARTS)
-        own = self.description
-        settings, stop = resolve_with_checkpoint(under(own, given), (base or {}) | own.given)
-        return OnePoint(settings, stop, given, own.parts)
+            return OnePoint(*resolve_with_checkpoint(given, base), given, NO_MODULES)
+        described = self.description
+        base = (base or {}) | described.given
+        settings, stop = resolve_with_checkpoint(under(described, given), base)
+        return OnePoint(settings, stop, given, described.own)
 
     def first_point(self, base: Given | None = None) -> OnePoint:
         firsts = {key: steps[0] for key, steps in self.sweep.items()}
@@ -137,10 +142,10 @@ class Plan:
         for step in steps:
             given = self._given(curve, others if step is None else {swept: step, **others})
             label, panel, every = (given.get(key, "") for key in _CURVE_KEYS)
-            settings, stop, _, parts = self.one_point(given)
+            settings, stop, _, own = self.one_point(given)
             style = "iterations" if read.switch(every or False) else "last"
             x = settings.ebn0_db if step is None or swept == "ebn0_db" else step.x
-            points.append(Point(panel, label, style, x, settings, stop, parts, self.model))
+            points.append(Point(panel, label, style, x, settings, stop, own, self.model))
         name = (points[0].curve or _default_label([point.settings for point in points])) + suffix
         return list(dict.fromkeys(replace(point, curve=name) for point in points))
 

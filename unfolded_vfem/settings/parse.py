@@ -12,9 +12,11 @@ from typing import Any, NamedTuple
 
 from ..coding.ldpc.encoder import plan_encoder
 from ..coding.ldpc.files import read_matrix
-from ..support.messages import unknown
+from ..support.limits import MAX_ITERATIONS
+from ..support.messages import one_of, unknown
+from ..support.registry import PRESETS
 from . import values as read
-from .schema import FIELDS, SCENARIOS
+from .schema import FIELDS, PART_SETTINGS, SCENARIOS
 from .tables import read_table
 
 Given = dict[str, Any]
@@ -22,7 +24,7 @@ Given = dict[str, Any]
 
 _ALIASES = {"ebn0": "ebn0_db", "antennas": "chips", "decoder": "code"}
 KEYS = (*FIELDS, "scenario", "octal", *_ALIASES)
-CLASS_KEYS = ("detector", "code", "estimate")  # these may name a user's class
+CLASS_KEYS = tuple(PART_SETTINGS)  # these may name a user's class
 
 
 def key_name(key: Any, also: tuple[str, ...] = ()) -> str:
@@ -113,6 +115,38 @@ def warn_of_decimal_comma(key: str, value: Any) -> None:
         )
 
 
+def _one_layer(entry: object, folder: Path | None) -> read.Options:
+    """From a mapping, its pairs as JSON stores them, or a detector's name."""
+    if isinstance(entry, str):
+        entry = {"detector": entry} if entry.strip() else {}
+    if isinstance(entry, list | tuple):
+        pairs = [read.items(pair) for pair in entry]
+        if all(len(pair) == 2 for pair in pairs):
+            entry = {read.text(key): value for key, value in pairs}
+    raw = named(entry)
+    allowed = [name for names in PART_SETTINGS.values() for name in names]
+    for key in raw:
+        one_of("setting of one layer", key, allowed)
+    if "code" in raw and not read.is_import_path(read.text(raw["code"])):
+        raise ValueError("all layers decode one code; a layer's `decoder` can only be your class")
+    own = parse(raw, folder)
+    if own.get("detector") in PRESETS:
+        raise ValueError(f"{own['detector']} is a whole receiver, not one layer's detector")
+    return tuple(sorted(own.items()))
+
+
+def _stack(value: object, folder: Path | None) -> tuple[read.Options, ...]:
+    layers = []
+    for number, entry in enumerate(read.items(value), 1):
+        try:
+            layers.append(_one_layer(entry, folder))
+        except ValueError as error:
+            raise ValueError(f"layer {number}: {error}") from None
+    if len(layers) > MAX_ITERATIONS:
+        raise ValueError(f"it has more than the limit of {MAX_ITERATIONS} layers")
+    return tuple(layers)
+
+
 def parse_value(key: str, value: Any, folder: Path | None) -> Any:
     """Without a `folder`, as for what a data file stores, no other file is read."""
     value = value if folder is None else _from_folder(key, value, folder)
@@ -127,6 +161,8 @@ def parse_value(key: str, value: Any, folder: Path | None) -> Any:
     try:
         if "." in key:
             return read.guess(value)
+        if key == "stack":
+            return _stack(value, folder)
         return (read.several(read.octal) if key == "octal" else FIELDS[key].metadata["read"])(value)
     except ValueError as error:
         raise ValueError(f"{key}: {error}") from None

@@ -107,6 +107,12 @@ def _fill_slot(typed: dict[str, Any]) -> None:
         typed["info_bits"] = Settings(**known).codeword_bits // 2
 
 
+def _count_layers(typed: Given) -> None:
+    count = len(typed.get("stack", ()))
+    if count and typed.setdefault("iterations", count) != count:
+        raise ValueError(f"iterations is {typed['iterations']}, but `stack` lists {count} layers")
+
+
 def _channel_named(given: Given) -> str | None:
     return given.get("channel") or ("set" if given.get("channel_set") else None)
 
@@ -138,5 +144,6 @@ def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
     if typed.get("modulation") == "points" and "points" not in typed:
         raise ValueError("modulation 'points' needs the setting `points`")
     _infer_channel(typed)
+    _count_layers(typed)
     stop = Stop(**{f.name: typed.pop(f.name) for f in fields(Stop) if f.name in typed})
     return Settings(**typed), stop

@@ -4,12 +4,15 @@ Stored counts and checkpoints leave out the settings that are at their defaults,
 never change, and a new setting must default to the behaviour before it.
 """
 
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, TypeVar
 
 from ..support import limits, registry
 from ..support.registry import CHANNELS, CODES, DETECTORS, OFDM_CHANNELS
 from . import values as read
+from .values import BlockTable, Matrix, Options, Permutations, Vector
+
+T = TypeVar("T")
 
 # How bits become symbols: what a capture stores, and what decoding it needs.
 CODE_SETTINGS = (
@@ -28,23 +31,29 @@ CODE_SETTINGS = (
     "codewords",
     "streams",
 )
-SCENARIOS: dict[str, dict[str, Any]] = {
+# Of each part of a layer: first its class, then that one's arguments. `stack` may vary them.
+PART_SETTINGS = {
+    "detector": ("detector", "sweeps", "detector_options"),
+    "code": ("code", "decoder_options"),
+    "estimate": ("estimate", "estimate_options"),
+}
+SCENARIOS: dict[str, dict[str, object]] = {
     "I": {},
     "II": {"channel": "random", "users": 32, "chips": 32, "generators": ("111", "101")},
 }
 
 
-def _setting(default: Any, reader: read.Reader, group: str, text: str) -> Any:
+def _setting(default: T, reader: read.Reader, group: str, text: str) -> T:
     choices = getattr(reader, "choices", None)
     help_text = f"{text}: {', '.join(choices)}" if choices else text
     return field(default=default, metadata={"read": reader, "group": group, "help": help_text})
 
 
-def _link(default: Any, reader: read.Reader, text: str) -> Any:
+def _link(default: T, reader: read.Reader, text: str) -> T:
     return _setting(default, reader, "link", text)
 
 
-def _receiver(default: Any, reader: read.Reader, text: str) -> Any:
+def _receiver(default: T, reader: read.Reader, text: str) -> T:
     return _setting(default, reader, "receiver", text)
 
 
@@ -59,45 +68,63 @@ class Settings:
     antenna_correlation: float = _link(0.0, read.real(0, 1), "between neighbouring antennas")
     fading: str = _link("block", read.choice(("block", "fast")), "how Rayleigh gains change")
     paths: int = _link(1, read.whole(1, limits.MAX_TAPS), "equally strong Rayleigh taps")
-    signatures: Any = _link(None, read.matrix, "a matrix [chips, users], or its file")
-    taps: Any = _link(None, read.taps, "ISI taps, their file, proakis-b or proakis-c")
+    signatures: Matrix | None = _link(None, read.matrix, "a matrix [chips, users], or its file")
+    taps: Vector | None = _link(None, read.taps, "ISI taps, their file, proakis-b or proakis-c")
     pilots: int = _link(0, read.whole(0, 1 << 16), "known symbols before the data")
     subcarriers: int = _link(48, read.whole(1, limits.MAX_SUBCARRIERS), "of an OFDM slot")
     subcarrier_spacing: float = _link(30e3, read.real(1, 1e9), "in Hz")
     ofdm_symbols: int = _link(14, read.whole(2, limits.MAX_OFDM_SYMBOLS), "of a slot")
-    pilot_symbols: Any = _link((2, 11), read.several(read.whole(0, 255)), "those with pilots")
-    profiles: Any = _link(
+    pilot_symbols: tuple[int, ...] = _link(
+        (2, 11), read.several(read.whole(0, 255)), "those with pilots"
+    )
+    profiles: tuple[str, ...] = _link(
         ("C300",), read.several(read.tdl_profile), "each user's: A to E, A30, ..."
     )
-    delay_spread: Any = _link((1e-7,), read.several(read.real(0, 1e-3)), "of A to E, in seconds")
-    doppler: Any = _link((100.0,), read.several(read.real(0, 1e6)), "each user's largest, in Hz")
+    delay_spread: tuple[float, ...] = _link(
+        (1e-7,), read.several(read.real(0, 1e-3)), "of A to E, in seconds"
+    )
+    doppler: tuple[float, ...] = _link(
+        (100.0,), read.several(read.real(0, 1e6)), "each user's largest, in Hz"
+    )
     channel_set: str | None = _link(None, read.text, "a file of OFDM channels [B, N, K, S, F]")
     held_out: float = _link(0.5, read.real(0, 1), "its share that training never sees")
     power_step_db: float = _link(0.0, read.real(-100, 100), "each user's power above the next's")
-    powers_db: Any = _link(None, read.several(read.real(-200, 200)), "each user's power")
+    powers_db: tuple[float, ...] | None = _link(
+        None, read.several(read.real(-200, 200)), "each user's power"
+    )
     amplitude_error: float = _link(0.0, read.real(0, 100), "deviation of the amplitude estimates")
     channel_error: float = _link(0.0, read.real(0, 100), "deviation of the channel estimates")
     modulation: str = _link("bpsk", read.choice((*registry.MODULATIONS, "points")), "symbols")
-    points: Any = _link(None, read.vector, "your own 2^m points by label, or their file")
+    points: Vector | None = _link(None, read.vector, "your own 2^m points by label, or their file")
     code: str = _link(
         "conv",
         read.choice((*CODES, *registry.NAMED_CODES), or_import_path=True),
         "an .alist or .qc file, module:Class, or",
     )
-    generators: Any = _link(("10011", "11101"), read.several(read.binary), "in binary")
+    generators: tuple[str, ...] = _link(("10011", "11101"), read.several(read.binary), "in binary")
     feedback: str | None = _link(None, read.octal, "of a recursive code, written as the generators")
     termination: str = _link("zero", read.choice(registry.TERMINATIONS), "of the trellis")
-    puncture: Any = _link(None, read.pattern, "a row of 0 and 1 for each generator")
-    inverted: Any = _link(None, read.several(read.whole(0, 1)), "a 0 or 1 for each generator")
-    code_options: Any = _link((), read.options, "more arguments of the code: redundancy_version=2")
-    parity_checks: Any = _link(None, read.block_matrix, "what `code: FILE` stands for")
+    puncture: tuple[tuple[int, ...], ...] | None = _link(
+        None, read.pattern, "a row of 0 and 1 for each generator"
+    )
+    inverted: tuple[int, ...] | None = _link(
+        None, read.several(read.whole(0, 1)), "a 0 or 1 for each generator"
+    )
+    code_options: Options = _link(
+        (), read.options, "more arguments of the code: redundancy_version=2"
+    )
+    parity_checks: BlockTable | None = _link(
+        None, read.block_matrix, "what `code: FILE` stands for"
+    )
     info_bits: int = _link(128, read.whole(1, limits.MAX_FRAME_BITS), "of each user in a frame")
     coded_bits: int | None = _link(
         None, read.whole(1, 8 * limits.MAX_FRAME_BITS), "of an LDPC code"
     )
     codewords: int = _link(1, read.whole(1, 1 << 16), "of each user in a frame, each of info_bits")
     streams: int = _link(1, read.whole(1, limits.MAX_USERS), "among `users` that a codeword spans")
-    interleaver: Any = _link("random", read.interleaver, "random, none, a permutation or its file")
+    interleaver: str | Permutations = _link(
+        "random", read.interleaver, "random, none, a permutation or its file"
+    )
     ebn0_db: float = _link(4.0, read.real(-100, 200), "Eb/N0 of a user of power 0 dB")
 
     detector: str = _receiver(
@@ -106,8 +133,10 @@ class Settings:
         "module:Class, or",
     )
     sweeps: int | None = _receiver(None, read.whole(1, limits.MAX_ITERATIONS), "inner iterations")
-    detector_options: Any = _receiver((), read.options, "more arguments of its class: name=value")
-    decoder_options: Any = _receiver(
+    detector_options: Options = _receiver(
+        (), read.options, "more arguments of its class: name=value"
+    )
+    decoder_options: Options = _receiver(
         (), read.options, "the same for the decoder: algorithm=max-log"
     )
     schedule: str = _receiver("flooding", read.choice(registry.SCHEDULES), "of messages")
@@ -115,17 +144,23 @@ class Settings:
     estimate: str = _receiver(
         "none", read.choice(registry.ESTIMATES, or_import_path=True), "the M step: module:Class, or"
     )
-    estimate_options: Any = _receiver((), read.options, "arguments of its class: name=value")
+    estimate_options: Options = _receiver((), read.options, "arguments of its class: name=value")
     prior: str = _receiver("generic", read.choice(("generic", "fitted")), "of the OFDM channel")
     max_delay: float | None = _receiver(None, read.real(0, 1e-3), "of the generic one, in seconds")
     max_doppler: float | None = _receiver(None, read.real(0, 1e6), "of the generic one, in Hz")
     m_step: str = _receiver("iteration", read.choice(registry.M_STEP_TIMES), "estimate after each")
     early_exit: bool = _receiver(False, read.switch, "stop working on converged frames")
+    stack: tuple[Options, ...] = _receiver((), read.several(read.text), "each layer's detector")
+    per_layer: tuple[str, ...] = _receiver(
+        (), read.layer_parts, "an instance in each layer, of the detector, decoder or estimate"
+    )
     checkpoint: str | None = _receiver(None, read.text, "learned weights, by name or file")
-    learn: Any = _setting((), read.several(read.word), "training", "the parameters to learn")
+    learn: tuple[str, ...] = _setting(
+        (), read.several(read.word), "training", "the parameters to learn"
+    )
     share: bool = _setting(False, read.switch, "training", "all layers use the same parameters")
 
-    counted_users: Any = _setting(
+    counted_users: tuple[int, ...] | None = _setting(
         None, read.several(read.whole(0, limits.MAX_USERS)), "run", "from 0; all by default"
     )
     known_channel: bool = _setting(False, read.switch, "run", "tell it, although there are pilots")
@@ -151,6 +186,21 @@ class Settings:
             return self.coded_bits or 2 * self.info_bits
         symbols = self.subcarriers * (self.ofdm_symbols - len(set(self.pilot_symbols)))
         return symbols * self.bits_a_symbol * self.streams // self.codewords
+
+    def is_set_in(self, index: int, key: str) -> bool:
+        """Whether `stack` gives the layer of this index its own value of a setting."""
+        return bool(self.stack) and key in dict(self.stack[index])
+
+    def of_layer(self, index: int) -> "Settings":
+        """With what `stack` says of one layer. A class named there starts without options."""
+        if not self.stack:
+            return self
+        own = dict(self.stack[index])
+        reset = [name for key in own for name in PART_SETTINGS.get(key, ())]
+        changes: dict[str, Any] = dict.fromkeys(reset) | own
+        for name, value in changes.items():
+            changes[name] = FIELDS[name].default if value is None else value
+        return replace(self, stack=(), **changes)
 
     def changed(self, *groups: str) -> dict[str, Any]:
         """The settings of these groups (or all) that differ from their defaults."""

@@ -50,8 +50,10 @@ def sweep_steps(key: str, value: Any, folder: Path) -> list[Step]:
         value = value[0] if re.fullmatch(r"[-+0-9., ]+", value[0]) else value
     for item in read.items(value.tolist() if hasattr(value, "tolist") else value):
         item = item.strip() if isinstance(item, str) else item
-        is_range = isinstance(item, str) and re.fullmatch(r"[-+0-9.,e]+(:[-+0-9.,e]+)+", item)
-        items += _range(key, item) if is_range else [item]
+        if isinstance(item, str) and re.fullmatch(r"[-+0-9.,e]+(:[-+0-9.,e]+)+", item):
+            items += _range(key, item)
+        else:
+            items.append(item)
         if len(items) > MAX_POINTS:
             break
     if not items:

@@ -7,12 +7,18 @@ import cmath
 import re
 from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
-from typing import Any
+from typing import TypeVar
 
-from ..support.messages import unknown, usual_name
+from ..support.messages import one_of, unknown, usual_name
 from ..support.registry import TDL_PROFILES
 
-Reader = Callable[[Any], Any]
+T = TypeVar("T")
+Reader = Callable[[object], object]
+Vector = tuple[float | complex, ...]
+Matrix = tuple[Vector, ...]
+Permutations = tuple[tuple[int, ...], ...]
+Options = tuple[tuple[str, object], ...]  # keyword arguments, sorted by name
+BlockTable = tuple[int, int, tuple[tuple[int, ...], ...], tuple[int, ...]]
 
 NAMED_TAPS = {"proakis-b": (0.407, 0.815, 0.407), "proakis-c": (0.227, 0.46, 0.688, 0.46, 0.227)}
 _DIGITS = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]{1,4})?"
@@ -22,22 +28,22 @@ _IMPORT_PATH = re.compile(r"[\w.]+[:.]\w+|.+\.py:\w+")
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     shown = repr(value)
     return shown if len(shown) < 60 else shown[:57] + "..."
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     if isinstance(value, Mapping | list | tuple):
         raise ValueError(f"expected one value, got {_brief(value)}")
     return str(value).strip()
 
 
-def word(value: Any) -> str:
+def word(value: object) -> str:
     return text(value).lower()
 
 
-def _plain(value: Any) -> str:
+def _plain(value: object) -> str:
     """A number's text with a point, an ASCII minus and no spaces around a sign."""
     typed = word(value).replace("\N{MINUS SIGN}", "-").replace("_", "")
     if re.fullmatch(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", typed):
@@ -47,7 +53,7 @@ def _plain(value: Any) -> str:
     return re.sub(r"\s*([+-])\s*", r"\1", typed.replace(",", "."))
 
 
-def number(value: Any) -> float | complex:
+def number(value: object) -> float | complex:
     """A finite real or complex number; MATLAB's `1+2i` and NumPy's `(1+2j)` included."""
     # Only a complex number may stand in brackets; spreadsheets write negative ones so.
     typed = re.sub(r"^\((.*)[ij]\)$|i$", r"\1j", _plain(value))
@@ -58,8 +64,8 @@ def number(value: Any) -> float | complex:
     raise ValueError(f"expected a finite number, got {_brief(value)}")
 
 
-def real(low: float, high: float) -> Reader:
-    def read(value: Any) -> float:
+def real(low: float, high: float) -> Callable[[object], float]:
+    def read(value: object) -> float:
         result = number(value)
         if isinstance(result, complex) or not low <= result <= high:
             raise ValueError(f"expected a number from {low:g} to {high:g}, got {_brief(value)}")
@@ -68,8 +74,8 @@ def real(low: float, high: float) -> Reader:
     return read
 
 
-def whole(low: int, high: int) -> Reader:
-    def read(value: Any) -> int:
+def whole(low: int, high: int) -> Callable[[object], int]:
+    def read(value: object) -> int:
         typed = _plain(value)
         result = Decimal(typed) if _REAL.fullmatch(typed) else None
         if result is None or not low <= result <= high or result != int(result):
@@ -79,7 +85,7 @@ def whole(low: int, high: int) -> Reader:
     return read
 
 
-def switch(value: Any) -> bool:
+def switch(value: object) -> bool:
     if word(value) not in _SWITCHES:
         raise ValueError(f"expected true or false, got {_brief(value)}")
     return _SWITCHES[word(value)]
@@ -93,8 +99,8 @@ def is_import_path(name: str) -> bool:
     return bool(_IMPORT_PATH.fullmatch(name))
 
 
-def choice(choices: Sequence[str], *, or_import_path: bool = False) -> Reader:
-    def read(value: Any) -> str:
+def choice(choices: Sequence[str], *, or_import_path: bool = False) -> Callable[[object], str]:
+    def read(value: object) -> str:
         for name in choices:
             if _squashed(name) == _squashed(usual_name(text(value))):
                 return name
@@ -106,29 +112,44 @@ def choice(choices: Sequence[str], *, or_import_path: bool = False) -> Reader:
     return read
 
 
-def tdl_profile(value: Any) -> str:
+def tdl_profile(value: object) -> str:
     return choice(TDL_PROFILES)(re.sub(r"^tdl[-_ ]?", "", word(value)))
 
 
-def items(value: Any) -> list[Any]:
+def items(value: object) -> list[object]:
     """A list from a list, one value, or text such as "3 4", "3; 4" or "3, 4"."""
     if isinstance(value, list | tuple):
         return list(value)
     parts = [part for part in re.split(r",\s+|[;\s]+", text(value)) if part]
     # No number has two commas, or a comma and a point, or a sign after its comma.
     is_list = len(parts) == 1 and re.search(r",.*[,.]|\..*,|,[-+a-zA-Z]", parts[0])
-    return parts[0].split(",") if is_list and not re.search("[=:]", parts[0]) else parts
+    if is_list and not re.search("[=:]", parts[0]):
+        return [*parts[0].split(",")]
+    return [*parts]
 
 
-def several(reader: Reader) -> Reader:
-    def read(value: Any) -> tuple[Any, ...]:
+def several(reader: Callable[[object], T]) -> Callable[[object], tuple[T, ...]]:
+    def read(value: object) -> tuple[T, ...]:
         return tuple(map(reader, items(value)))
 
     read.is_list = True  # type: ignore[attr-defined]
     return read
 
 
-def binary(value: Any) -> str:
+def layer_parts(value: object) -> tuple[str, ...]:
+    """Some of a layer's three parts, by the settings that name them; or true for all."""
+    settings = {"detector": "detector", "decoder": "code", "code": "code", "estimate": "estimate"}
+    words = [word(item) for item in items(value)]
+    if len(words) == 1 and words[0] in (*_SWITCHES, "all"):
+        words = list(settings) if _SWITCHES.get(words[0], True) else []
+    chosen = {settings[one_of("part", each, settings)] for each in words}
+    return tuple(key for key in dict.fromkeys(settings.values()) if key in chosen)
+
+
+layer_parts.is_list = True  # type: ignore[attr-defined]
+
+
+def binary(value: object) -> str:
     if not isinstance(value, str) or not re.fullmatch(r"[01]{1,64}", value.strip()):
         raise ValueError(
             f"{_brief(value)} is not binary; write `generators: [10011, 11101]` in binary or "
@@ -137,14 +158,14 @@ def binary(value: Any) -> str:
     return value.strip()
 
 
-def octal(value: Any) -> str:
+def octal(value: object) -> str:
     """Digits that are octal, or binary if that is what the generators beside them are."""
     if not re.fullmatch(r"[0-7]{1,64}", text(value)):
         raise ValueError(f"expected digits 0 to 7, as in [23, 35], got {_brief(value)}")
     return text(value)
 
 
-def _rows(value: Any, reader: Reader) -> tuple[tuple[Any, ...], ...]:
+def _rows(value: object, reader: Callable[[object], T]) -> tuple[tuple[T, ...], ...]:
     """Nested lists, also as text, or MATLAB's "1 0; 0 1"."""
     if isinstance(value, str) and re.match(r"\s*\[\s*\[", value):
         value = [
@@ -158,11 +179,11 @@ def _rows(value: Any, reader: Reader) -> tuple[tuple[Any, ...], ...]:
     return table
 
 
-def matrix(value: Any) -> tuple[tuple[Any, ...], ...]:
+def matrix(value: object) -> Matrix:
     return _rows(value, number)
 
 
-def pattern(value: Any) -> tuple[tuple[int, ...], ...]:
+def pattern(value: object) -> tuple[tuple[int, ...], ...]:
     """Rows of 0 and 1. No comma here is a decimal one, and the digits may stand together."""
     if isinstance(value, list | tuple) and any(
         ";" in str(item) or "[" in str(item) for item in value if isinstance(item, str)
@@ -178,26 +199,26 @@ def pattern(value: Any) -> tuple[tuple[int, ...], ...]:
 pattern.is_list = True  # type: ignore[attr-defined]
 
 
-def _vectors(table: tuple[tuple[Any, ...], ...]) -> tuple[tuple[Any, ...], ...]:
+def _vectors(table: Matrix) -> Matrix:
     """A column as a row."""
     return tuple(zip(*table, strict=True)) if len(table[0]) == 1 else table
 
 
-def taps(value: Any) -> tuple[Any, ...]:
+def taps(value: object) -> Vector:
     for name, named in NAMED_TAPS.items():
         if isinstance(value, str) and _squashed(value) == _squashed(name):
             return named
     return vector(value)
 
 
-def vector(value: Any) -> tuple[Any, ...]:
+def vector(value: object) -> Vector:
     rows = _vectors(matrix(value))
     if len(rows) != 1:
         raise ValueError(f"expected one row or column, got {len(rows)} rows of {len(rows[0])}")
     return rows[0]
 
 
-def interleaver(value: Any) -> Any:
+def interleaver(value: object) -> str | Permutations:
     """ "random", "none", or permutations from zero, one row for each user or for all."""
     if isinstance(value, str) and word(value) in ("random", "none"):
         return word(value)
@@ -213,19 +234,20 @@ def interleaver(value: Any) -> Any:
     return tuple(tuple(place - first for place in row) for row in rows)
 
 
-def block_matrix(value: Any) -> tuple[Any, ...]:
+def block_matrix(value: object) -> BlockTable:
     """A parity-check matrix as it is stored: (lifting, columns, rows, unsent columns)."""
 
-    def numbers(row: Any) -> tuple[int, ...]:
+    def numbers(row: object) -> tuple[int, ...]:
         if not isinstance(row, list | tuple) or any(type(item) is not int for item in row):
             raise ValueError("this is set by `code: FILE`, not by hand")
         return tuple(row)
 
-    lifting, columns, rows, unsent = value if len(items(value)) == 4 else [None] * 4
-    return *numbers([lifting, columns]), tuple(map(numbers, items(rows))), numbers(unsent)
+    lifting, columns, rows, unsent = items(value) if len(items(value)) == 4 else [None] * 4
+    block, width = numbers([lifting, columns])
+    return block, width, tuple(map(numbers, items(rows))), numbers(unsent)
 
 
-def guess(value: Any) -> Any:
+def guess(value: object) -> object:
     """The type of a value that no setting describes."""
     if isinstance(value, list | tuple):
         return tuple(map(guess, value))
@@ -240,10 +262,13 @@ def guess(value: Any) -> Any:
     return {"true": True, "false": False, "null": None}.get(value.lower(), value)
 
 
-def options(value: Any) -> tuple[tuple[str, Any], ...]:
+def options(value: object) -> Options:
     """Keyword arguments from a mapping, from pairs, or from texts "name=value"."""
     pairs = value.items() if isinstance(value, Mapping) else items(value)
-    split = [pair.split("=", 1) if isinstance(pair, str) else pair for pair in pairs]
-    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in split):
-        raise ValueError(f"expected name=value pairs, got {_brief(value)}")
-    return tuple(sorted({text(name): guess(item) for name, item in split}.items()))
+    found = {}
+    for pair in pairs:
+        split = pair.split("=", 1) if isinstance(pair, str) else pair
+        if not (isinstance(split, list | tuple) and len(split) == 2):
+            raise ValueError(f"expected name=value pairs, got {_brief(value)}")
+        found[text(split[0])] = guess(split[1])
+    return tuple(sorted(found.items()))

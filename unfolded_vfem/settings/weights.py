@@ -2,8 +2,8 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -13,21 +13,53 @@ from torch import Tensor, nn
 from ..receiver.turbo import TurboReceiver
 from ..support.files import written_whole
 from ..support.hashing import as_json
+from .parse import Given
 
-# Format 2 adds OBJECT_KEY to the settings. A file that has no need of it is written as format 1.
-FORMATS = ("1", "2")
+# Format 2 adds OBJECT_KEY to the settings, and format 3 layers that differ, with TIES_KEY. A file
+# is written in the lowest format that holds it, so that older releases read it too.
+FORMATS = ("1", "2", "3")
 OBJECT_KEY = "receiver_object"
+TIES_KEY = "tied_weights"
 _LARGEST_FILE = 1 << 32
+
+
+def _tensors(module: nn.Module) -> dict[str, Tensor]:
+    stored = module.state_dict(keep_vars=True)
+    # Learned points are among the settings.
+    return {name: x for name, x in stored.items() if not name.endswith("detector.scheme.points")}
+
+
+def _first_names(module: nn.Module) -> dict[int, str]:
+    """By the id of each tensor."""
+    return {id(x): name for name, x in reversed(module.state_dict(keep_vars=True).items())}
 
 
 def weights_of(module: nn.Module) -> dict[str, Tensor]:
     """The state dict, with tensors that layers share listed once."""
-    unique = {id(t): (name, t) for name, t in reversed(module.state_dict(keep_vars=True).items())}
-    return {
-        name: t.detach().cpu().contiguous()
-        for name, t in sorted(unique.values(), key=lambda x: x[0])
-        if not name.endswith("detector.scheme.points")  # learned points are among the settings
-    }
+    first = _first_names(module)
+    unique = {name: x for name, x in _tensors(module).items() if first[id(x)] == name}
+    return {name: unique[name].detach().cpu().contiguous() for name in sorted(unique)}
+
+
+def ties_of(module: nn.Module) -> dict[str, str]:
+    """Each further name of a shared tensor, with the name that `weights_of` lists it by."""
+    first = _first_names(module)
+    tensors = _tensors(module)
+    names = {alias: first[id(x)] for alias, x in tensors.items()}
+    return {alias: name for alias, name in names.items() if alias != name and name in tensors}
+
+
+def tie_weights(module: nn.Module, ties: Mapping[str, str]) -> None:
+    """Let a rebuilt module share the tensors that the saved one shared."""
+    tensors = _tensors(module)
+    for alias, name in ties.items():
+        own = tensors.get(alias)
+        shared = tensors.get(name)
+        if own is None or shared is None or own is shared:
+            continue
+        if type(own) is type(shared) and own.shape == shared.shape:  # else assigning says so
+            owner, _, attribute = alias.rpartition(".")
+            setattr(module.get_submodule(owner), attribute, shared)
 
 
 def checksum(weights: dict[str, Tensor], text: str = "") -> str:
@@ -39,14 +71,15 @@ def checksum(weights: dict[str, Tensor], text: str = "") -> str:
 
 
 def write_weights(
-    path: Path, weights: dict[str, Tensor], stored: dict[str, Any], *, overwrite: bool
+    path: Path, weights: dict[str, Tensor], stored: Mapping[str, object], *, overwrite: bool
 ) -> None:
     settings = as_json(stored)
     for name, tensor in weights.items():
         if not tensor.isfinite().all():
             raise ValueError(f"{name} is not finite, so {path} was not written")
+    version = "3" if TIES_KEY in stored else "2" if OBJECT_KEY in stored else "1"
     metadata = {
-        "vfem_format": FORMATS[OBJECT_KEY in stored],
+        "vfem_format": version,
         "settings": settings,
         "sha256": checksum(weights, settings),
     }
@@ -54,7 +87,7 @@ def write_weights(
         scratch.write_bytes(save(weights, metadata))
 
 
-def read_weights(path: Path) -> tuple[dict[str, Tensor], Any]:
+def read_weights(path: Path) -> tuple[dict[str, Tensor], Given]:
     """The weights and the settings."""
     if path.stat().st_size > _LARGEST_FILE:
         raise ValueError(f"{path} is larger than the limit of {_LARGEST_FILE} bytes")
@@ -72,13 +105,13 @@ def read_weights(path: Path) -> tuple[dict[str, Tensor], Any]:
     if metadata["vfem_format"] not in FORMATS:
         version = metadata["vfem_format"][:20]
         raise ValueError(
-            f"{path} has format {version}; this release reads formats 1 and 2. Upgrade it"
+            f"{path} has format {version}; this release reads formats 1 to 3. Upgrade it"
         )
     if metadata.get("sha256") != checksum(weights, metadata.get("settings", "")):
         raise ValueError(f"{path} is damaged: its checksum does not match")
     try:
-        return weights, json.loads(metadata["settings"])
-    except (KeyError, ValueError, RecursionError):
+        return weights, dict(json.loads(metadata["settings"]))
+    except (KeyError, ValueError, TypeError, RecursionError):
         raise ValueError(f"{path} is damaged: its settings cannot be read") from None
 
 

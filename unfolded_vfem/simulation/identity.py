@@ -13,12 +13,14 @@ from ..receiver.layer import our_layers
 from ..settings.parse import CLASS_KEYS
 from ..settings.plugins import import_class
 from ..settings.schema import Settings
+from ..settings.trust import stacked_classes
 from ..settings.values import is_import_path
 from ..settings.weights import checksum, weights_of
 
 
-def _sha256(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()
+def _source_hash(class_path: str) -> str:
+    source = Path(inspect.getfile(import_class(class_path))).read_bytes()
+    return hashlib.sha256(source).hexdigest()
 
 
 def identity_of(settings: Settings, receiver: nn.Module, *, imports: bool) -> dict[str, Any]:
@@ -33,8 +35,9 @@ def identity_of(settings: Settings, receiver: nn.Module, *, imports: bool) -> di
         identity["relays_state"] = True  # older counts of such a wrapper are of another algorithm
     for key in CLASS_KEYS if imports else ():
         if is_import_path(name := getattr(settings, key)):
-            source = Path(inspect.getfile(import_class(name))).read_bytes()
-            identity[f"{key}_source"] = _sha256(source)
+            identity[f"{key}_source"] = _source_hash(name)
+        for name in stacked_classes(vars(settings), key):
+            identity[f"{name}_source"] = _source_hash(name)
     return identity
 
 

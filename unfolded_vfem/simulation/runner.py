@@ -27,11 +27,11 @@ def plan(experiments: Sequence[Experiment], device: str) -> tuple[list[Job], dic
     job_of = {}
     for experiment in experiments:
         for point in experiment.points:
-            work = point.settings, point.stop, point.parts, point.model
+            work = point.settings, point.stop, point.own, point.model
             if work not in distinct:
                 x = f"{point.x:g}" if isinstance(point.x, float) else point.x
                 label = f"{experiment.name}: {point.curve}, {experiment.swept} {x}"
-                simulator = Simulator(point.settings, device, point.parts, point.model)
+                simulator = Simulator(point.settings, device, point.own, point.model)
                 distinct[work] = Job(simulator, point.stop, label)
             job_of[point] = distinct[work]
     return list(distinct.values()), job_of

@@ -11,9 +11,10 @@ from ..link.frames import Frames
 from ..receiver.layer import estimates_of, our_layers
 from ..receiver.output import ReceiverOutput
 from ..receiver.turbo import TurboReceiver
-from ..settings.build import NO_PARTS, Parts, by_content, link_of
+from ..settings.build_link import by_content, link_of
 from ..settings.checkpoints import trained_receiver
-from ..settings.describe import find_receiver, is_uniform
+from ..settings.describe import find_receiver, is_describable
+from ..settings.own_modules import NO_MODULES, OwnModules
 from ..settings.schema import Settings
 from ..support.hashing import digest
 from ..support.hooks import runs_only
@@ -35,14 +36,14 @@ class Simulator:
         self,
         settings: Settings,
         device: str = "cpu",
-        parts: Parts = NO_PARTS,
+        own: OwnModules = NO_MODULES,
         model: nn.Module | None = None,
     ) -> None:
         self.settings = settings
         self.device = device
-        self.link = link_of(settings, parts)
+        self.link = link_of(settings, own)
         self.model = (
-            trained_receiver(settings, copy.deepcopy(parts))
+            trained_receiver(settings, copy.deepcopy(own))
             if model is None
             else copy.deepcopy(model)
         )
@@ -60,8 +61,8 @@ class Simulator:
         self.model.to(device)
         self.iterations = settings.iterations
         described = by_content(settings, self.link.channel)
-        self.identity = identity_of(described, self.model, imports=parts == NO_PARTS)
-        if parts != NO_PARTS or not (model is None or _is_ours(model)):
+        self.identity = identity_of(described, self.model, imports=own == NO_MODULES)
+        if own != NO_MODULES or not (model is None or _is_ours(model)):
             with torch.inference_mode():
                 frames = self.link.frames_at(0, 4, device, "probe")
                 infos = torch.stack([result.info for result in self._results(frames, False)])
@@ -116,4 +117,4 @@ class Simulator:
 
 def _is_ours(model: nn.Module) -> bool:
     """Whether settings and weights say all that this object does."""
-    return is_uniform(model) and all(runs_only(m, type(m).forward) for m in model.modules())
+    return is_describable(model) and all(runs_only(m, type(m).forward) for m in model.modules())

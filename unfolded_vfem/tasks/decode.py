@@ -19,11 +19,12 @@ from ..io.framing import cut_frames
 from ..io.slot import Slots
 from ..io.variables import ALL_NAMES
 from ..receiver.turbo import TurboReceiver
-from ..settings.build import build_decoder
-from ..settings.checkpoints import refuse_code, trained_receiver
+from ..settings.checkpoints import trained_receiver
+from ..settings.construct import build_decoder
 from ..settings.experiment_file import OnePoint, read_one_point
 from ..settings.parse import named
 from ..settings.schema import Settings
+from ..settings.trust import refuse_code
 from ..support.messages import count_within, one_of
 from ..support.registry import ESTIMATES
 from .capture_run import CaptureRun
@@ -109,7 +110,7 @@ def _frame_size(
     capture: Capture, point: OnePoint, more: Mapping[str, Any], *, tail: bool
 ) -> int | None:
     """The samples of one codeword, if its length is known before the frames are cut."""
-    decoder = build_decoder(point.settings, point.parts)
+    decoder = build_decoder(point.settings, point.own.link_decoder(point.settings))
     length = _codeword_length(capture._replace(arrays={}), point, decoder, point.settings.info_bits)
     if length is None and not isinstance(point.settings.interleaver, str):
         length = len(point.settings.interleaver[0])

@@ -10,7 +10,7 @@ from ..formats.arrays import write_arrays
 from ..io.capture import capture_arrays
 from ..io.slot import slot_arrays
 from ..link.link import Link
-from ..settings.build import link_of
+from ..settings.build_link import link_of
 from ..settings.experiment_file import OnePoint, read_one_point
 from ..support.limits import MAX_ELEMENTS
 
@@ -35,7 +35,7 @@ def build_link(source: Source = None, **settings: Any) -> Link:
     torch.Size([3, 2, 16])
     """
     point = _point(source, settings)
-    return link_of(point.settings, point.parts)
+    return link_of(point.settings, point.own)
 
 
 def simulate_capture(
@@ -50,7 +50,7 @@ def simulate_capture(
     `source` and `settings` are those of `build_link`. `out` names a .npz or .mat file to write.
     """
     point = _point(source, settings)
-    link = link_of(point.settings, point.parts)
+    link = link_of(point.settings, point.own)
     count = point.stop.frames or 100
     if count * link.frame_elements > MAX_ELEMENTS:
         raise ValueError(f"{count} frames exceed the limit of {MAX_ELEMENTS} elements in an array")

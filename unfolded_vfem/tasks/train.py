@@ -9,7 +9,7 @@ import torch
 
 from ..receiver.turbo import TurboReceiver
 from ..settings.checkpoints import save_checkpoint, write_checkpoint
-from ..settings.describe import is_uniform
+from ..settings.describe import is_describable
 from ..settings.parse import parse
 from ..settings.resolve import merged
 from ..support.files import locate
@@ -98,7 +98,7 @@ def train_receiver(
 def _module(source: Any, model: dict[str, Any], *, is_saved: bool) -> ReceiverTraining:
     if not isinstance(source, torch.nn.Module):
         return RecipeTraining(model.pop("settings", {}), **model)
-    if is_saved and not is_uniform(source):
+    if is_saved and not is_describable(source):
         raise TypeError("this receiver cannot be saved as a checkpoint, so leave out `out`")
     return ReceiverTraining(source, **model)  # type: ignore[arg-type]
 

@@ -12,7 +12,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.cli import LightningArgumentParser
 
-from ..settings.build import link_of
+from ..settings.build_link import link_of
 from ..settings.checkpoints import resolve_with_checkpoint, trained_receiver
 from ..settings.parse import parse
 from ..settings.resolve import merged

@@ -1,0 +1,77 @@
+"""Builds the link that settings name."""
+
+from dataclasses import replace
+
+import torch
+
+from ..channel.grid import OFDMGrid
+from ..channel.preamble import Preamble
+from ..coding.plain import code_of
+from ..link.channel_model import ChannelModel
+from ..link.link import Conditions, Link
+from ..link.pilot_link import PilotLink, training_sequences
+from ..link.transmitter import Transmitter
+from ..support.hashing import as_json
+from ..support.registry import CHANNELS, OFDM_CHANNELS, load
+from .construct import build_decoder, constellation_of, construct
+from .own_modules import NO_MODULES, OwnModules
+from .schema import Settings
+
+
+def grid_of(settings: Settings) -> OFDMGrid:
+    return OFDMGrid.comb(
+        settings.users,
+        settings.subcarriers,
+        settings.pilot_symbols,
+        symbols=settings.ofdm_symbols,
+        subcarrier_spacing=settings.subcarrier_spacing,
+    )
+
+
+def channel_of(settings: Settings, grid: OFDMGrid | None) -> ChannelModel:
+    return construct(load(CHANNELS[settings.channel]), (), vars(settings) | {"grid": grid})
+
+
+def by_content(settings: Settings, channel: ChannelModel) -> Settings:
+    """With what a file of channels holds in place of its name."""
+    return replace(settings, channel_set=channel.digest)
+
+
+def _powers_db(settings: Settings) -> list[float]:
+    users = settings.users
+    powers = settings.powers_db or [0.0] * users
+    if len(powers) != users:
+        raise ValueError(f"powers_db must list {users} users, got {len(powers)}")
+    return [power + settings.power_step_db * (users - 1 - k) for k, power in enumerate(powers)]
+
+
+def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
+    is_listed = not isinstance(settings.interleaver, str)
+    transmitter = Transmitter(
+        code_of(build_decoder(settings, own.link_decoder(settings))),
+        constellation_of(settings),
+        users=settings.users,
+        info_bits=settings.info_bits * settings.codewords,
+        order=torch.tensor(settings.interleaver).int() if is_listed else None,
+        shuffles=settings.interleaver == "random",
+    )
+    grid = grid_of(settings) if settings.channel in OFDM_CHANNELS else None
+    channel = channel_of(settings, grid)
+    conditions = Conditions(
+        powers_db=_powers_db(settings),
+        ebn0_db=settings.ebn0_db,
+        amplitude_error=settings.amplitude_error,
+        channel_error=settings.channel_error,
+        precision=getattr(torch, settings.dtype),
+        identity=as_json([settings.seed, by_content(settings, channel).changed("link")]),
+        described=settings.changed("link"),
+    )
+    layout: OFDMGrid | Preamble | None = grid
+    if settings.pilots:
+        is_complex = channel.is_complex or transmitter.is_complex
+        layout = training_sequences(
+            settings.users, settings.pilots, channel.taps, is_complex=is_complex
+        )
+    if layout is None:
+        return Link(transmitter, channel, conditions)
+    return PilotLink(transmitter, channel, conditions, layout, tells_channel=settings.known_channel)
