@@ -1,15 +1,19 @@
 """From Sionna's resource grid and axes to ours. Sionna itself is not imported."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from .arguments import Numbers
 from .grid import OFDMGrid
 from .observation import Observation
 
+if TYPE_CHECKING:
+    from sionna.phy.ofdm import ResourceGrid
 
-def grid_of(resource_grid: Any) -> OFDMGrid:
+
+def grid_of(resource_grid: "ResourceGrid") -> OFDMGrid:
     """Ours for a `sionna.phy.ofdm.ResourceGrid`."""
     pattern = resource_grid.pilot_pattern
     mask = torch.as_tensor(pattern.mask).cpu().flatten(0, 1).bool()  # [K, S, used subcarriers]
@@ -27,7 +31,11 @@ def grid_of(resource_grid: Any) -> OFDMGrid:
 
 
 def from_sionna(
-    resource_grid: Any, y: Tensor, no: Any = None, *, h: Tensor | None = None
+    resource_grid: "ResourceGrid | OFDMGrid",
+    y: Tensor,
+    no: Numbers | None = None,
+    *,
+    h: Tensor | None = None,
 ) -> Observation:
     """The observation of a slot in Sionna's axes. Its `layout` is the `OFDMGrid`.
 
@@ -45,9 +53,15 @@ def from_sionna(
     if y.dim() != 5 or (h is not None and h.dim() != 7):
         shapes = [list(x.shape) for x in (y, h) if x is not None]
         raise ValueError(f"Sionna's y has 5 axes and its h has 7, got the shapes {shapes}")
-    if no is not None and (no := torch.as_tensor(no)).dim():
-        no = no.reshape(*no.shape, *[1] * (5 - no.dim()))
-        no = no.expand(*y.shape[:2], -1, -1, -1).flatten(0, 1)
-        no = no.flatten() if no[0].numel() == 1 else no
     channel = None if h is None else h.flatten(3, 4).flatten(0, 1)
-    return grid.observe(y.flatten(0, 1), no, channel=channel)
+    return grid.observe(y.flatten(0, 1), None if no is None else _noise_of(no, y), channel=channel)
+
+
+def _noise_of(no: Numbers, y: Tensor) -> Tensor:
+    """A number, [B], or [B, N, S, F] with any axis of length one."""
+    noise = torch.as_tensor(no)
+    if not noise.dim():
+        return noise
+    noise = noise.reshape(*noise.shape, *[1] * (5 - noise.dim()))
+    noise = noise.expand(*y.shape[:2], -1, -1, -1).flatten(0, 1)
+    return noise.flatten() if noise[0].numel() == 1 else noise

@@ -22,8 +22,8 @@ _CAPTURE_SETTINGS = (
 )
 
 
-def _typed(reader: values.Reader) -> Any:
-    def read(text: str) -> Any:
+def _typed(reader: values.Reader) -> values.Reader:
+    def read(text: object) -> object:
         try:
             return reader(text)
         except ValueError as error:
@@ -75,8 +75,16 @@ def _add_targets(parser: argparse.ArgumentParser) -> None:
         target.add_argument(f"--target-{name}", type=rate, metavar="RATE", help=text)
 
 
-def _add_output(parser: argparse.ArgumentParser, text: str, **options: Any) -> None:
-    parser.add_argument("--out", type=Path, metavar="FILE", help=text, **options)
+def _add_output(
+    parser: argparse.ArgumentParser,
+    text: str,
+    *,
+    default: Path | None = None,
+    required: bool = False,
+) -> None:
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help=text, default=default, required=required
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
 
 
@@ -103,9 +111,11 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     parser.set_defaults(commands=commands.choices)
 
-    def command(name: str, text: str, **options: Any) -> argparse.ArgumentParser:
+    def command(name: str, text: str, *, add_help: bool = True) -> argparse.ArgumentParser:
         # An abbreviation that works today would break when a flag is added.
-        return commands.add_parser(name, help=text, description=text, allow_abbrev=False, **options)
+        return commands.add_parser(
+            name, help=text, description=text, allow_abbrev=False, add_help=add_help
+        )
 
     ber = command(
         "ber", "simulate error rates: the paper's figures, experiment files, or one curve"

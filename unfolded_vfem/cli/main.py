@@ -7,14 +7,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
 
 from .flags import build_parser, refuse_unknown
 
 _MISTAKES = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: object, *_: object, **__: object) -> None:
     print(f"vfem: warning: {message}", file=sys.stderr)
 
 

@@ -1,14 +1,14 @@
 """Rate 1/n convolutional codes."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..channel.arguments import Numbers
 from ..kernels.checks import check_bits
 from ..kernels.trellis.table import shift_register_table
 from ..support.limits import MAX_OUTPUTS, MAX_STATES
@@ -23,7 +23,7 @@ _SPELLINGS = (
 )
 
 
-def _numbers(generators: Any, feedback: Any, digits: str) -> list[str]:
+def _numbers(generators: Sequence[str], feedback: str | None, digits: str) -> list[str]:
     """The generators and then any feedback, checked to be strings of `digits`."""
     if isinstance(generators, str) or not isinstance(generators, Sequence):
         raise ValueError(f"generators must be a list, got {generators!r}: {_SPELLINGS}")
@@ -38,21 +38,19 @@ def _numbers(generators: Any, feedback: Any, digits: str) -> list[str]:
     return texts
 
 
-def puncture_pattern(puncture: Any, outputs: int) -> tuple[tuple[int, ...], ...]:
-    rows = puncture.tolist() if hasattr(puncture, "tolist") else puncture
-    try:
-        rows = by_generator(rows, outputs)
-        pattern = tuple(tuple({0: 0, 1: 1}[kept] for kept in row) for row in rows)
-    except (TypeError, KeyError):
-        pattern = ()
+def puncture_pattern(puncture: object, outputs: int) -> tuple[tuple[int, ...], ...]:
+    given = puncture.tolist() if hasattr(puncture, "tolist") else puncture
+    rows = by_generator(list(given), outputs) if isinstance(given, Iterable) else ()
+    are_bits = all(kept in (0, 1) for row in rows for kept in row)
+    pattern = tuple(tuple(map(int, row)) for row in rows) if are_bits else ()
     if len(pattern) != outputs or len({len(row) for row in pattern}) != 1 or not pattern[0]:
-        raise ValueError(f"puncture must be {outputs} equally long rows of 0 and 1, got {rows!r}")
+        raise ValueError(f"puncture must be {outputs} equally long rows of 0 and 1, got {given!r}")
     if not all(any(column) for column in zip(*pattern, strict=True)):
         raise ValueError("puncture must keep a bit in every column, or lengths become ambiguous")
     return pattern
 
 
-def _inversions(inverted: Any, outputs: int) -> tuple[int, ...] | None:
+def _inversions(inverted: object, outputs: int) -> tuple[int, ...] | None:
     marks = tuple(inverted) if isinstance(inverted, Sequence) else ()
     if len(marks) != outputs or any(mark not in (0, 1) for mark in marks):
         raise ValueError(
@@ -84,7 +82,7 @@ class ConvCode:
         generators: Sequence[str],
         termination: str = "zero",
         feedback: str | None = None,
-        puncture: Any = None,
+        puncture: Numbers | None = None,
         *,
         inverted: Sequence[int] | None = None,
     ) -> None:
@@ -122,7 +120,7 @@ class ConvCode:
         generators: Sequence[str],
         termination: str = "zero",
         feedback: str | None = None,
-        puncture: Any = None,
+        puncture: Numbers | None = None,
         *,
         inverted: Sequence[int] | None = None,
     ) -> "ConvCode":

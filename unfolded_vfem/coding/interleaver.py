@@ -1,10 +1,9 @@
 """Interleavers."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
+from ..channel.arguments import Numbers
 from ..kernels.checks import check_tensor
 from ..kernels.elementwise.op import permute
 from ..kernels.library import has_values
@@ -36,7 +35,7 @@ class Interleaver(nn.Module):
 
     permutation: Tensor
 
-    def __init__(self, permutation: Any) -> None:
+    def __init__(self, permutation: Numbers) -> None:
         super().__init__()
         order = torch.as_tensor(permutation)
         if order.is_floating_point() or order.is_complex() or order.dtype == torch.bool:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
+from ..channel.modulation import NameOrPoints
 from ..kernels.elementwise.op import soft_bits
 from ..kernels.mapping.tensor import Square
 from ..kernels.mean_field.op import sweeps as run_sweeps
@@ -54,7 +55,7 @@ class DiscreteSISO(Detector):
 
     def __init__(
         self,
-        modulation: str = "bpsk",
+        modulation: NameOrPoints = "bpsk",
         backend: str = "auto",
         *,
         sweeps: int = 6,
@@ -64,7 +65,9 @@ class DiscreteSISO(Detector):
         self.sweeps = count_within("sweeps", sweeps, 1, MAX_ITERATIONS)
         self.update = one_of("update", update, ("serial", "parallel"))
         if update == "parallel" and self.scheme.depth > 1:
-            raise ValueError(f"update='parallel' does not work with {modulation}; use 'serial'")
+            raise ValueError(
+                f"update='parallel' does not work with {self.modulation}; use 'serial'"
+            )
 
     def learnables(self, iteration: int) -> list[Learnable]:
         learnables = [SWEEP_TEMPERATURE.for_each(self.sweeps)]

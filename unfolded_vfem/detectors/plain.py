@@ -1,7 +1,6 @@
 """Adapts a user's module `(observation, prior)` to a `Detector`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor, nn
 
@@ -53,7 +52,7 @@ class PlainDetector(Detector):
         *,
         free_energy: bool = True,
         **learned: Tensor,
-    ) -> Any:
+    ) -> object:
         """Whatever the module returns. It decides itself whether that has a free energy."""
         keywords = self.wrapping.with_starts("forward", learned, observation.amplitudes)
         output = self.wrapping.call(self.module, (observation, prior), keywords)

@@ -7,10 +7,10 @@ import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import io as matlab
 
 from ..support.files import written_whole
@@ -33,7 +33,7 @@ def _check_size(name: str, shape: tuple[int, ...], item_bytes: int = 8) -> None:
         )
 
 
-def _read_npz(path: Path, choose: Choose) -> dict[str, Any]:
+def _read_npz(path: Path, choose: Choose) -> dict[str, np.ndarray]:
     arrays = {}
     npy = np.lib.format
     with zipfile.ZipFile(path) as archive:
@@ -58,7 +58,7 @@ def _read_npz(path: Path, choose: Choose) -> dict[str, Any]:
     return arrays
 
 
-def _read_mat5(path: Path, choose: Choose) -> dict[str, Any]:
+def _read_mat5(path: Path, choose: Choose) -> dict[str, np.ndarray]:
     with open(path, "rb") as file:
         listed = check_structure(file)
         names = choose(list(listed))
@@ -72,7 +72,9 @@ def _read_mat5(path: Path, choose: Choose) -> dict[str, Any]:
     return {name: np.asarray(loaded[name]) for name in names}
 
 
-def _hdf5_items(group: Any, prefix: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
+def _hdf5_items(
+    group: h5py.Group, prefix: str = "", depth: int = 0
+) -> Iterator[tuple[str, h5py.HLObject | None]]:
     """Variables and the fields of structs. None stands for a link to elsewhere."""
     for name in (name for name in group if not name.startswith("#")):
         item = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
@@ -83,12 +85,12 @@ def _hdf5_items(group: Any, prefix: str = "", depth: int = 0) -> Iterator[tuple[
             yield prefix + name, item
 
 
-def _matlab_class(item: Any) -> str:
+def _matlab_class(item: h5py.HLObject) -> str:
     name = item.attrs.get("MATLAB_class", "")
     return name.decode("latin-1") if isinstance(name, bytes) else str(name)
 
 
-def _read_hdf5(path: Path, choose: Choose) -> dict[str, Any]:
+def _read_hdf5(path: Path, choose: Choose) -> dict[str, np.ndarray]:
     arrays = {}
     with h5py.File(path, "r") as file:
         items = dict(islice(_hdf5_items(file), 10_000))
@@ -115,7 +117,7 @@ def _read_hdf5(path: Path, choose: Choose) -> dict[str, Any]:
     return arrays
 
 
-def _reader_of(path: Path) -> Any:
+def _reader_of(path: Path) -> Callable[[Path, Choose], dict[str, np.ndarray]] | None:
     """The kind of file is told from its first bytes, not from its name."""
     with open(path, "rb") as file:
         start = file.read(520)
@@ -126,7 +128,7 @@ def _reader_of(path: Path) -> Any:
     return _read_mat5 if start[126:128] in (b"IM", b"MI") else None
 
 
-def read_arrays(path: Path, choose: Choose) -> dict[str, Any]:
+def read_arrays(path: Path, choose: Choose) -> dict[str, np.ndarray]:
     if (reader := _reader_of(path)) is None:
         raise ValueError(
             f"{path} is no .npz file and no MATLAB file of v5 to v7.3, or it is cut short. "
@@ -155,11 +157,12 @@ def check_output_name(path: Path) -> None:
         raise ValueError(f"the output's name must end in .npz or .mat, got {path.name}")
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any], overwrite: bool) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, ArrayLike], overwrite: bool) -> None:
     check_output_name(path)
     with written_whole(path, overwrite) as scratch, open(scratch, "wb") as file:
         if path.suffix.lower() == ".npz":
-            np.savez(file, **arrays)  # NumPy 2.1 would store `allow_pickle` as an array
+            # Without `allow_pickle`, which NumPy 2.1 would store as an array.
+            np.savez(file, **arrays)  # type: ignore[arg-type]
         elif max(np.asarray(array).nbytes for array in arrays.values()) >= 1 << 31:
             raise ValueError("an array of 2 GB or more does not fit a .mat file; write .npz")
         else:

@@ -6,7 +6,6 @@ B counts frames, N chips, K users and L taps. T is time, whose length differs be
 import warnings
 from collections.abc import Mapping
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +24,9 @@ AXES = {
 Shape = tuple[int, ...]
 
 
-def as_told(name: str, array: Any, told: str, *, kept: int = 0, full: str = "") -> Any:
+def as_told(
+    name: str, array: np.ndarray, told: str, *, kept: int = 0, full: str = ""
+) -> np.ndarray:
     """With the axes `told` in our order. The last `kept` axes are not among them, and stay."""
     full = full or AXES[name][0]
     count = array.ndim - kept
@@ -45,7 +46,9 @@ def as_told(name: str, array: Any, told: str, *, kept: int = 0, full: str = "") 
     return padded.transpose([*map(order.index, full), *range(len(full), padded.ndim)])
 
 
-def _with_gains_told(arrays: Mapping[str, Any], told: Mapping[str, str]) -> Mapping[str, str]:
+def _with_gains_told(
+    arrays: Mapping[str, np.ndarray], told: Mapping[str, str]
+) -> Mapping[str, str]:
     """Signatures shaped as the samples are one user's gains, not a user for each time."""
     if "signatures" not in arrays or "signatures" in told:
         return told
@@ -88,7 +91,7 @@ def _fits(name: str, shape: Shape, sizes: Mapping[str, int]) -> bool:
     )
 
 
-def arranged(arrays: Mapping[str, Any], told: Mapping[str, str]) -> dict[str, Any]:
+def arranged(arrays: Mapping[str, np.ndarray], told: Mapping[str, str]) -> dict[str, np.ndarray]:
     """Every array with all its axes. A documented form wins; two other readings are an error."""
     told = _with_gains_told(arrays, told)
     given = {

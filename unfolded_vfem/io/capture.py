@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike, DTypeLike
+from torch import Tensor
 
 from ..channel.observation import Observation
 from ..coding.interleaver import Interleaver
@@ -24,7 +26,9 @@ _LATER_SETTINGS = CODE_SETTINGS[CODE_SETTINGS.index("points") :]  # stored only 
 
 class Capture(NamedTuple):
     samples: Samples
-    arrays: dict[str, Any]  # the other variables; after `arrange`, with all the axes of `AXES`
+    arrays: dict[
+        str, np.ndarray
+    ]  # the other variables; after `arrange`, with all the axes of `AXES`
     settings: Given  # of its code and modulation, if it says
     axes: Mapping[str, str]  # of those that the user named, and that are not yet arranged
     unused: list[str]
@@ -33,7 +37,7 @@ class Capture(NamedTuple):
     def channel_name(self) -> str | None:
         return next((name for name in SIGNALS[1:] if name in self.arrays), None)
 
-    def arrange(self, samples: Samples, more: Mapping[str, Any]) -> "Capture":
+    def arrange(self, samples: Samples, more: Mapping[str, np.ndarray]) -> "Capture":
         """With these samples, and `more` arrays, which have all their axes."""
         shaped = {name: AXES[name][0] for name in ("received", *more)}
         stand_in = np.broadcast_to(0, samples.shape)
@@ -52,7 +56,7 @@ class Capture(NamedTuple):
         *,
         tail: bool = True,
     ) -> tuple[Observation, Interleaver | None]:
-        def tensor(name: str, kind: Any) -> Any:
+        def tensor(name: str, kind: DTypeLike) -> Tensor | None:
             return frames_of(self.arrays.get(name), frames, kind, device)
 
         name = self.channel_name or ""
@@ -65,16 +69,19 @@ class Capture(NamedTuple):
             )
         is_complex = self.samples.is_complex or np.iscomplexobj(self.arrays[name])
         sample = np.result_type(dtype, np.complex64) if is_complex else dtype
-        tensors = {
-            key: tensor(key, dtype)
-            for key in ("amplitudes", "noise_var", "amplitude_error", "channel_error")
-        }
-        if tensors["amplitudes"] is not None:
-            tensors["amplitudes"] = tensors["amplitudes"].expand(-1, self.arrays[name].shape[2])
-        tensors[name] = tensor(name, sample)
+        amplitudes = tensor("amplitudes", dtype)
+        users = self.arrays[name].shape[2]
+        seen = Observation(
+            torch.from_numpy(np.ascontiguousarray(received, sample)).to(device),
+            signatures=tensor("signatures", sample),
+            taps=tensor("taps", sample),
+            amplitudes=None if amplitudes is None else amplitudes.expand(-1, users),
+            noise_var=tensor("noise_var", dtype),
+            amplitude_error=tensor("amplitude_error", dtype),
+            channel_error=tensor("channel_error", dtype),
+            tail=tail,
+        )
         order = tensor("interleaver", np.int64)
-        signal = torch.from_numpy(np.ascontiguousarray(received, sample)).to(device)
-        seen = Observation(signal, **tensors, tail=tail)
         return seen, None if order is None else Interleaver(order)
 
 
@@ -117,20 +124,20 @@ def read_capture(
         return Capture(samples, arrays, settings, axes, unused)
 
 
-def _known_channel(seen: Observation) -> dict[str, Any]:
+def _known_channel(seen: Observation) -> dict[str, Tensor | None]:
     channel = {"taps": seen.taps} if seen.has_memory else {"signatures": seen.signatures}
     rest = ("amplitudes", "noise_var", "amplitude_error", "channel_error")
     return {"received": seen.received, **channel, **{name: getattr(seen, name) for name in rest}}
 
 
-def capture_arrays(frames: Frames, settings: Settings) -> dict[str, Any]:
+def capture_arrays(frames: Frames, settings: Settings) -> dict[str, ArrayLike]:
     """With pilots, all but the signal's arrays, which are `slot_arrays`."""
     seen = frames.observation
     tensors = _known_channel(seen) if seen.layout is None else {}
     tensors["bits"] = frames.bits.to(torch.uint8)
     if frames.interleaver is not None:
         tensors["interleaver"] = frames.interleaver.permutation
-    arrays: dict[str, Any] = {
+    arrays: dict[str, ArrayLike] = {
         name: tensor.contiguous().numpy() for name, tensor in tensors.items() if tensor is not None
     }
     keys = [key for key in CODE_SETTINGS if key not in _LATER_SETTINGS or key in settings.changed()]

@@ -4,10 +4,12 @@ import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
+from torch import Tensor
 
 from ..formats.arrays import read_arrays
 from ..settings.parse import Given, named, parse
@@ -21,13 +23,13 @@ SIGNALS = ("received", "signatures", "taps")
 
 
 class Contents(NamedTuple):
-    arrays: dict[str, Any]  # by our names, checked, with the file's own axes
+    arrays: dict[str, np.ndarray]  # by our names, checked, with the file's own axes
     settings: Given  # of its code and modulation, if it says
     unused: list[str]
     has_pilots: bool  # and neither signatures nor taps
 
 
-def _check(name: str, array: Any) -> None:
+def _check(name: str, array: np.ndarray) -> None:
     may_be_complex = name in (*SIGNALS, "pilots", "channel", "noise_cov")
     kinds = "buifc" if may_be_complex else "buif"
     if array.dtype.kind not in kinds:
@@ -43,7 +45,7 @@ def _check(name: str, array: Any) -> None:
         raise ValueError("interleaver must hold the whole numbers of a permutation")
 
 
-def _stored_settings(arrays: dict[str, Any]) -> dict[str, Any]:
+def _stored_settings(arrays: dict[str, np.ndarray]) -> Given:
     version = np.ravel(arrays.pop("vfem_format", FORMAT)).tolist()
     text = arrays.pop("settings", None)
     if version != [FORMAT]:
@@ -59,7 +61,7 @@ def _stored_settings(arrays: dict[str, Any]) -> dict[str, Any]:
     return parse(stored, None)
 
 
-def joined_parts(parts: list[Any], name: str) -> Any:
+def joined_parts(parts: list[np.ndarray], name: str) -> np.ndarray:
     """One array, or a complex one from I and Q."""
     if len(parts) == 1:
         return parts[0]
@@ -70,7 +72,7 @@ def joined_parts(parts: list[Any], name: str) -> Any:
     return real + 1j * imaginary
 
 
-def _checked(arrays: dict[str, Any]) -> dict[str, Any]:
+def _checked(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     for name, array in list(arrays.items()):
         if array.size:
             _check(name, array)
@@ -119,7 +121,9 @@ def naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from None
 
 
-def frames_of(array: Any, frames: slice, dtype: Any, device: str) -> Any:
+def frames_of(
+    array: np.ndarray | None, frames: slice, dtype: DTypeLike, device: str
+) -> Tensor | None:
     """Some frames of an array that has all of them or one for all, as a tensor. None stays."""
     if array is None:
         return None

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Literal
 
 import numpy as np
 
@@ -22,16 +22,17 @@ class Collected:
     """Arrays [J, ...] whose elements after the first axis arrive in order."""
 
     def __init__(self) -> None:
-        self.arrays: dict[str, Any] = {}
+        self.arrays: dict[str, np.ndarray] = {}
+        self.summary: dict[str, np.ndarray | float] = {}
         self.filled: dict[str, int] = {}
 
-    def add(self, name: str, piece: Any, shape: tuple[int, ...]) -> None:
+    def add(self, name: str, piece: np.ndarray, shape: tuple[int, ...]) -> None:
         rows = piece.reshape(len(piece), -1)
         done = self.filled.get(name, 0)
         self.store(name, rows, done, shape)
         self.filled[name] = done + rows.shape[1]
 
-    def store(self, name: str, rows: Any, done: int, shape: tuple[int, ...]) -> None:
+    def store(self, name: str, rows: np.ndarray, done: int, shape: tuple[int, ...]) -> None:
         if not done:
             if math.prod(shape) > MAX_ELEMENTS:
                 raise ValueError(
@@ -41,8 +42,8 @@ class Collected:
             self.arrays[name] = np.empty(shape, rows.dtype)
         self.arrays[name].reshape(shape[0], -1)[:, done : done + rows.shape[1]] = rows
 
-    def finish(self, summary: Mapping[str, Any]) -> None:
-        self.arrays |= summary
+    def finish(self, summary: Mapping[str, np.ndarray | float]) -> None:
+        self.summary = dict(summary)
 
 
 class _Matlab(Collected):
@@ -50,9 +51,10 @@ class _Matlab(Collected):
         super().__init__()
         self.path = path
 
-    def finish(self, summary: Mapping[str, Any]) -> None:
-        write_arrays(self.path, self.arrays | dict(summary), overwrite=True)
-        self.arrays = dict(summary)
+    def finish(self, summary: Mapping[str, np.ndarray | float]) -> None:
+        write_arrays(self.path, {**self.arrays, **summary}, overwrite=True)
+        self.arrays = {}
+        super().finish(summary)
 
 
 class _Archive(Collected):
@@ -64,7 +66,7 @@ class _Archive(Collected):
         self.stack = stack
         self.files = dict[str, tuple[IO[bytes], int]]()
 
-    def store(self, name: str, rows: Any, done: int, shape: tuple[int, ...]) -> None:
+    def store(self, name: str, rows: np.ndarray, done: int, shape: tuple[int, ...]) -> None:
         if not done:
             file = self.stack.enter_context(tempfile.TemporaryFile(dir=self.path.parent))  # noqa: SIM115
             header = {"descr": rows.dtype.str, "fortran_order": False, "shape": shape}
@@ -75,7 +77,7 @@ class _Archive(Collected):
             target.seek(start + (index * math.prod(shape[1:]) + done) * rows.itemsize)
             target.write(row.tobytes())
 
-    def finish(self, summary: Mapping[str, Any]) -> None:
+    def finish(self, summary: Mapping[str, np.ndarray | float]) -> None:
         super().finish(summary)
         with zipfile.ZipFile(self.path, "w") as archive:
             for name in (*self.files, *summary):
@@ -94,15 +96,15 @@ class _Packed(Collected):
         super().__init__()
         self.file = file
         self.rest = np.empty(0, np.uint8)
-        self.order: Any = "little" if lsb_first else "big"
+        self.order: Literal["little", "big"] = "little" if lsb_first else "big"
 
-    def store(self, name: str, rows: Any, done: int, shape: tuple[int, ...]) -> None:
+    def store(self, name: str, rows: np.ndarray, done: int, shape: tuple[int, ...]) -> None:
         if name == "bits":
             bits = np.concatenate([self.rest, rows[-1]])
             whole, self.rest = np.split(bits, [len(bits) // 8 * 8])
             self.file.write(np.packbits(whole, bitorder=self.order).tobytes())
 
-    def finish(self, summary: Mapping[str, Any]) -> None:
+    def finish(self, summary: Mapping[str, np.ndarray | float]) -> None:
         super().finish(summary)
         self.file.write(np.packbits(self.rest, bitorder=self.order).tobytes())
 

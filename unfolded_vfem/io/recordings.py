@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..settings.tables import read_table
 from ..support.text import read_text
 from .samples import Samples, of_one_user
 
+T = TypeVar("T")
 _TYPE = re.compile(r"([rc])(f32|f64|i32|i16|u32|u16|i8|u8)(_le|_be)?")
 _Q_FIRST = re.compile(r"^\W*(q|im|imag)\b\W+(i|re|real)\b\W*$", re.IGNORECASE | re.MULTILINE)
 _BY_SUFFIX = {"cfile": "cf32", "fc32": "cf32", "sc16": "ci16", "cs16": "ci16", "cs8": "ci8"}
@@ -48,13 +49,13 @@ def _mapped(
     if rest:
         warnings.warn(f"{path}: its last {rest} bytes are no whole {name} sample", stacklevel=2)
 
-    def load() -> Any:
+    def load() -> np.ndarray:
         return np.memmap(path, item, "r", start, (1, count, chips, parts)).swapaxes(1, 2)
 
     return Samples(load, (1, chips, count, parts), item).as_radio_levels()
 
 
-def _guarded(kind: str, read: Callable[[], Any]) -> Any:
+def _guarded(kind: str, read: Callable[[], T]) -> T:
     try:
         with warnings.catch_warnings(action="ignore"):
             return read()
@@ -65,7 +66,17 @@ def _guarded(kind: str, read: Callable[[], Any]) -> Any:
         raise ValueError(f"it is no whole {kind} ({cause})") from None
 
 
-def _sigmf_layout(path: Path) -> dict[str, Any]:
+class _Dataset(NamedTuple):
+    """Where a SigMF recording's samples lie."""
+
+    path: Path
+    datatype: str
+    chips: int
+    start: int
+    size: int
+
+
+def _sigmf_dataset(path: Path) -> _Dataset:
     from sigmf import sigmffile  # it takes a while to import
 
     if path.suffix.lower() == ".sigmf":
@@ -82,9 +93,8 @@ def _sigmf_layout(path: Path) -> dict[str, Any]:
             raise FileNotFoundError(f"there is no {path.with_suffix('.sigmf-data')}")
         if Path(data).parent != described.parent:
             raise ValueError("its core:dataset must be in the same folder")
-        start, *later = [part.get("core:header_bytes", 0) for part in recording.get_captures()] or [
-            0
-        ]
+        headers = [part.get("core:header_bytes", 0) for part in recording.get_captures()]
+        start, *later = headers or [0]
         if any(later):
             raise ValueError("headers between its captures are not supported")
         size = (
@@ -94,7 +104,7 @@ def _sigmf_layout(path: Path) -> dict[str, Any]:
     if not all(type(number) is int and number >= 0 for number in (start, size, chips - 1)):
         raise ValueError("its sizes must be whole numbers")
     name = str(recording.get_global_field("core:datatype"))
-    return {"path": Path(data), "name": name, "chips": chips, "start": start, "size": size}
+    return _Dataset(Path(data), name, chips, start, size)
 
 
 def _from_text(path: Path, axes: str | None, *, iq: bool) -> Samples:
@@ -122,7 +132,10 @@ def read_recording(
                 raise ValueError("for I and Q in turn, give a complex --format, such as ci16_le")
             return samples
         if suffix in _SIGMF:
-            return _mapped(**_guarded("SigMF recording", lambda: _sigmf_layout(path)))
+            data = _guarded("SigMF recording", lambda: _sigmf_dataset(path))
+            return _mapped(
+                data.path, data.datatype, chips=data.chips, start=data.start, size=data.size
+            )
         if is_npy:
             return of_one_user(
                 lambda: _guarded(".npy file of numbers", lambda: np.load(path, "r")), axes, iq=iq

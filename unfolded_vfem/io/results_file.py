@@ -8,7 +8,6 @@ import re
 from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from ..simulation.results import BLOCK_COLUMNS, BlockRow, Row, row_of
 from ..simulation.statistics import frame_error_rate
@@ -21,7 +20,7 @@ _WHOLE = ("iteration", "frames", "bits", "bit_errors", "frame_errors", "format",
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
-def _cell(value: Any) -> str:
+def _cell(value: str | float) -> str:
     if isinstance(value, str):
         return "'" + value if _FORMULA.match(value) else value  # spreadsheets then keep it as text
     return "" if math.isnan(value) else f"{value:.10g}" if isinstance(value, float) else str(value)
@@ -65,7 +64,7 @@ def _number(cell: str, is_whole: bool) -> float:
     return int(value) if is_whole else value
 
 
-def _value(name: str, cell: str) -> Any:
+def _value(name: str, cell: str) -> str | float:
     text = cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
     if name in _TEXT:
         return text if name in ("curve", "experiment", "panel") else text.lower()

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -17,9 +16,9 @@ class Samples:
     that anew each time, so that the pages of earlier pieces are let go.
     """
 
-    load: Callable[[], Any]
+    load: Callable[[], np.ndarray]
     stored_shape: tuple[int, ...]
-    stored_type: Any
+    stored_type: np.dtype
     zero: float = 0.0  # the stored value that stands for nothing
     scale: float = 1.0
     # A single long frame may be cut into (count, size) from sample `start` on.
@@ -39,7 +38,7 @@ class Samples:
     def is_double(self) -> bool:
         return np.empty(0, self.stored_type).real.itemsize >= 8
 
-    def read(self, frames: slice, times: slice, dtype: str) -> Any:
+    def read(self, frames: slice, times: slice, dtype: str) -> np.ndarray:
         first, stop, _ = frames.indices(self.shape[0])
         begin, end, _ = times.indices(self.shape[2])
         stored = self.load()
@@ -72,7 +71,7 @@ class Samples:
         )
 
 
-def in_memory(array: Any) -> Samples:
+def in_memory(array: np.ndarray) -> Samples:
     """From [B, N, T]."""
     return Samples(lambda: array[..., None], (*array.shape, 1), array.dtype)
 
@@ -85,7 +84,7 @@ def pair_axis(shape: tuple[int, ...]) -> int:
     return places[-1]
 
 
-def of_one_user(load: Callable[[], Any], axes: str | None, *, iq: bool) -> Samples:
+def of_one_user(load: Callable[[], np.ndarray], axes: str | None, *, iq: bool) -> Samples:
     """From an array whose axes no channel explains: [T] or [B, T], unless `axes` says otherwise."""
     array = load()
     if array.dtype.kind not in "buifc" or not array.size:
@@ -104,7 +103,7 @@ def of_one_user(load: Callable[[], Any], axes: str | None, *, iq: bool) -> Sampl
     count = len(sizes) - iq
     told = (axes or "").upper() or ("BT" if count == 2 else "BNT" if count > 2 else "T")
 
-    def arranged() -> Any:
+    def arranged() -> np.ndarray:
         stored = load()
         stored = stored[..., None] if pair is None else np.moveaxis(stored, pair, -1)
         if not axes:

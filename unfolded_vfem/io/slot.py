@@ -1,10 +1,12 @@
 """Captures with pilots: an OFDM slot, or a frame with a preamble. See docs/file-formats.md."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
+from torch import Tensor
 
 from ..channel.grid import OFDMGrid
 from ..channel.observation import Observation
@@ -23,27 +25,35 @@ class Slots(NamedTuple):
 
     layout: OFDMGrid | Preamble
     samples: Samples
-    arrays: dict[str, Any]
+    arrays: dict[str, np.ndarray]
     settings: Given
     unused: list[str]
     channel_name: str = "signatures"
 
     def chunk(
-        self, frames: slice, dtype: str, device: str, *_: Any, **__: Any
+        self, frames: slice, dtype: str, device: str, *_: object, **__: object
     ) -> tuple[Observation, Interleaver | None]:
         is_complex = self.samples.is_complex or isinstance(self.layout, OFDMGrid)
         sample = np.result_type(dtype, np.complex64) if is_complex else dtype
 
-        def tensor(name: str, kind: Any) -> Any:
+        def tensor(name: str, kind: DTypeLike) -> Tensor | None:
             return frames_of(self.arrays.get(name), frames, kind, device)
 
-        known = {name: tensor(name, sample) for name in ("channel", "noise_cov")}
-        seen = self.layout.observe(tensor("received", sample), tensor("noise_var", dtype), **known)
+        received = tensor("received", sample)
+        assert received is not None
+        seen = self.layout.observe(
+            received,
+            tensor("noise_var", dtype),
+            channel=tensor("channel", sample),
+            noise_cov=tensor("noise_cov", sample),
+        )
         order = tensor("interleaver", np.int64)
         return seen, None if order is None else Interleaver(order)
 
 
-def _with_axes(name: str, array: Any, axes: str, told: str | None, sizes: Mapping[str, int]) -> Any:
+def _with_axes(
+    name: str, array: np.ndarray, axes: str, told: str | None, sizes: Mapping[str, int]
+) -> np.ndarray:
     """Leading axes may be left out, and any of length one added, as by Sionna or MATLAB."""
     if told is not None:
         return as_told(name, array, told.upper(), full=axes)
@@ -62,8 +72,8 @@ def _with_axes(name: str, array: Any, axes: str, told: str | None, sizes: Mappin
     return array.reshape(shape[::-1])
 
 
-def _layout(arrays: dict[str, Any], told: Mapping[str, str]) -> OFDMGrid | Preamble:
-    def number(name: str, default: Any) -> Any:
+def _layout(arrays: dict[str, np.ndarray], told: Mapping[str, str]) -> OFDMGrid | Preamble:
+    def number(name: str, default: float) -> float:
         if (values := np.ravel(arrays.pop(name, default))).size != 1:
             raise ValueError(f"{name} must be one number")
         return values.item()
@@ -81,17 +91,20 @@ def _layout(arrays: dict[str, Any], told: Mapping[str, str]) -> OFDMGrid | Pream
     return OFDMGrid(pilots, mask, spacing, symbol_duration=duration or None)
 
 
-def _arranged(arrays: dict[str, Any], told: Mapping[str, str], layout: Any) -> dict[str, Any]:
+def _arranged(
+    arrays: dict[str, np.ndarray], told: Mapping[str, str], layout: OFDMGrid | Preamble
+) -> dict[str, np.ndarray]:
     is_grid = isinstance(layout, OFDMGrid)
     forms = dict(SLOT_AXES)
     sizes = {"K": layout.users, "L": layout.taps}
-    if is_grid:
+    if isinstance(layout, OFDMGrid):
         sizes |= {"S": layout.symbols, "F": layout.subcarriers}
     else:
         forms |= {"received": "BNT", "channel": "BNKL"}
     if "noise_var" in arrays and np.squeeze(arrays["noise_var"]).ndim <= 1:
         is_by_frame = arrays["noise_var"].ndim < 3 and "noise_var" not in told
-        forms |= {"noise_var": "B"} if is_by_frame else {}
+        if is_by_frame:
+            forms["noise_var"] = "B"
     if not is_grid and forms["noise_var"] != "B":
         forms["noise_var"] = "BNT"
     found = {}

@@ -5,7 +5,6 @@ import hashlib
 import math
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -26,7 +25,7 @@ def _only_array(names: list[str]) -> list[str]:
 
 
 @lru_cache(maxsize=2)
-def _read(path: Path, *_: int) -> tuple[Any, str]:
+def _read(path: Path, *_: int) -> tuple[np.ndarray, str]:
     """The array, and a hash of its values. The other arguments only keep the cache fresh."""
     with open(path, "rb") as file:
         is_npy = file.read(6) == b"\x93NUMPY"

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -15,22 +15,29 @@ from ..channel.grid import OFDMGrid
 from ..kernels.random.op import FrameRandom
 from .channel_model import DELAYS, GAINS, ChannelModel, matrix_root
 
+T = TypeVar("T")
 _LINE_OF_SIGHT = 0.7  # its Doppler shift, as a share of the largest
 
 
+class _Profile(NamedTuple):
+    has_sight: bool  # the first tap is a line of sight
+    delays: np.ndarray
+    powers: np.ndarray  # they sum to one
+
+
 @cache
-def _profiles() -> dict[str, tuple[bool, Any, Any]]:
-    """Whether the first tap is a line of sight, the delays, and the taps' shares of the power."""
+def _profiles() -> dict[str, _Profile]:
     found = {}
     for line in Path(__file__).with_name("tdl_profiles.txt").read_text("ascii").splitlines():
         if not line.startswith("#"):
             name, sight, *taps = line.split()
             delays, decibels = np.array([tap.split(":") for tap in taps], float).T
-            found[name] = sight == "1", delays, 10 ** (decibels / 10) / sum(10 ** (decibels / 10))
+            powers = 10 ** (decibels / 10)
+            found[name] = _Profile(sight == "1", delays, powers / sum(powers))
     return found
 
 
-def _for_each(name: str, values: Sequence[Any], users: int) -> list[Any]:
+def _for_each(name: str, values: Sequence[T], users: int) -> list[T]:
     if len(values) not in (1, users):
         raise ValueError(f"{name} must list one value or {users}, got {len(values)}")
     return list(values) * (users // len(values))
@@ -70,9 +77,13 @@ class TDL(ChannelModel):
         antenna_correlation: float,
     ) -> None:
         super().__init__(grid.users, chips)
-        given = {"profiles": profiles, "delay_spread": delay_spread, "doppler": doppler}
-        columns = [_for_each(name, values, self.users) for name, values in given.items()]
-        self.lines = [_Line(grid, *own) for own in zip(*columns, strict=True)]
+        by_user = zip(
+            _for_each("profiles", profiles, self.users),
+            _for_each("delay_spread", delay_spread, self.users),
+            _for_each("doppler", doppler, self.users),
+            strict=True,
+        )
+        self.lines = [_Line(grid, *own) for own in by_user]
         index = torch.arange(self.chips, dtype=torch.float64)
         self.mixing = matrix_root(antenna_correlation ** (index - index[:, None]).abs()).mT
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..channel.modulation import NameOrPoints
 from ..detectors.discrete import DiscreteSISO
 from ..detectors.gaussian import GaussianSISO
 from ..estimation.noise import NoiseEM
@@ -16,7 +17,7 @@ def preset(
     decoder: Modules,
     iterations: int | None = None,
     *,
-    modulation: str = "bpsk",
+    modulation: NameOrPoints = "bpsk",
     **options: Any,
 ) -> TurboReceiver:
     """A named receiver. `options` go to `TurboReceiver`.

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import lru_cache
-from typing import TypeVar
+from typing import NotRequired, TypedDict, TypeVar
 
 import torch
 from torch import nn
@@ -24,6 +24,16 @@ from .schema import PART_SETTINGS, Settings
 
 T = TypeVar("T")
 _FITTED_SLOTS = 256
+
+
+class _Options(TypedDict):
+    """Of `TurboReceiver`."""
+
+    m_step: str
+    learn: tuple[str, ...]
+    share: bool
+    early_exit: bool
+    estimate: NotRequired[list[str | nn.Module]]
 
 
 def build_detector(settings: Settings, own: nn.Module | None = None) -> nn.Module:
@@ -114,9 +124,13 @@ def build_receiver(
 
     decoders = _by_layer("code", settings, own, lambda layer, x, _: build_decoder(layer, x))
     estimates = _by_layer("estimate", settings, own, estimate)
-    passed = ("m_step", "learn", "share", "early_exit")
-    options = {key: value for key, value in settings.changed().items() if key in passed}
-    if any(step != "none" for step in estimates):
+    options = _Options(
+        m_step=settings.m_step,
+        learn=settings.learn,
+        share=settings.share,
+        early_exit=settings.early_exit,
+    )
+    if any(step != "none" for step in estimates):  # else a preset has its own
         options["estimate"] = estimates
     if settings.detector in PRESETS:
         return _preset(settings, decoders, options)
@@ -124,11 +138,9 @@ def build_receiver(
     return TurboReceiver(detectors, decoders, schedule=settings.schedule, **options)
 
 
-def _preset(
-    settings: Settings, decoders: list[nn.Module], options: Mapping[str, object]
-) -> TurboReceiver:
+def _preset(settings: Settings, decoders: list[nn.Module], options: _Options) -> TurboReceiver:
     name = settings.detector
-    receiver = preset(name, decoders, modulation=constellation_of(settings), **options)  # type: ignore[arg-type]
+    receiver = preset(name, decoders, modulation=constellation_of(settings), **options)
     has_other_schedule = settings.schedule not in ("flooding", receiver.layers[0].schedule)
     layers = map(settings.of_layer, range(settings.iterations))
     has_options = any(x.detector != name or x.sweeps or x.detector_options for x in layers)

@@ -1,18 +1,20 @@
 """Codes from settings, and the way back. registry.py names these functions."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 
+from ..channel.arguments import Numbers
 from ..coding.convolutional import ConvCode
 from ..coding.ldpc.code import LDPCCode
 from ..coding.ldpc.matrix import BlockMatrix
 from ..coding.turbo import TurboCode
 from ..kernels.random.op import FrameRandom
 from .parse import Given
+from .values import BlockTable
 
 
-def from_matrix(parity_checks: Any) -> LDPCCode:
+def from_matrix(parity_checks: BlockTable | None) -> LDPCCode:
     if parity_checks is None:
         raise ValueError("code 'ldpc' needs its matrix: write `code: FILE.alist`, or use ldpc-nr")
     return LDPCCode(BlockMatrix(*parity_checks))
@@ -25,17 +27,22 @@ def nr(
     redundancy_version: int = 0,
     base_graph: int | None = None,
 ) -> LDPCCode:
-    options: Any = {"redundancy_version": redundancy_version, "base_graph": base_graph}
-    return LDPCCode.nr(info_bits, coded_bits, bits_per_symbol, **options)
+    return LDPCCode.nr(
+        info_bits,
+        coded_bits,
+        bits_per_symbol,
+        redundancy_version=redundancy_version,
+        base_graph=base_graph,
+    )
 
 
 def turbo(
-    generators: Any,
-    feedback: Any,
+    generators: Sequence[str],
+    feedback: str | None,
     termination: str,
-    puncture: Any,
+    puncture: Numbers | None,
     info_bits: int,
-    permutation: Any = None,
+    permutation: Numbers | None = None,
 ) -> TurboCode:
     """Without a `permutation`, a random one that depends on the length alone."""
     if permutation is None:
@@ -44,7 +51,7 @@ def turbo(
     return TurboCode(constituent, permutation, puncture=puncture)
 
 
-def settings_of(code: Any) -> Given | None:
+def settings_of(code: object) -> Given | None:
     """Those of one of our codes of fixed length."""
     if type(code) is LDPCCode:
         sizes = {"info_bits": code.info_bits}

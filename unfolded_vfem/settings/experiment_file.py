@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import nn
 
@@ -37,7 +37,7 @@ def experiment_path(name: str | os.PathLike[str] | None) -> Path | None:
     return None if name is None else locate(name, "experiment", "eval", ".yaml")
 
 
-def _parse_curve(raw: Mapping[str, Any], folder: Path) -> Given:
+def _parse_curve(raw: Mapping[str, object], folder: Path) -> Given:
     """Settings, and how their curve is drawn."""
     look = {key: read.text(raw[key]) for key in _CURVE_KEYS if key in raw}
     return parse({key: value for key, value in raw.items() if key not in look}, folder) | look
@@ -75,9 +75,9 @@ class Plan:
 
     def __init__(
         self,
-        raw: Any,
+        raw: object,
         folder: Path,
-        flags: Mapping[str, Any],
+        flags: Mapping[str, object],
         *,
         effort: str | None = None,
         model: nn.Module | None = None,
@@ -108,7 +108,7 @@ class Plan:
         if len(self.curves) * math.prod(map(len, self.sweep.values())) > MAX_POINTS:
             raise ValueError(f"it has more than the limit of {MAX_POINTS} points")
 
-    def _take_sweeps(self, layer: dict[str, Any], folder: Path) -> Given:
+    def _take_sweeps(self, layer: dict[str, object], folder: Path) -> Given:
         """Move a layer's sweeps to `self.sweep`. A list of Eb/N0 is one, and goes on the x axis."""
         for key, values in named(layer.pop("sweep", None) or {}).items():
             self.sweep[key] = sweep_steps(key, values, folder)
@@ -169,7 +169,7 @@ class Plan:
 
 def read_experiment(
     path: Path | None,
-    flags: Mapping[str, Any],
+    flags: Mapping[str, object],
     effort: str | None = None,
     model: nn.Module | None = None,
 ) -> Experiment:
@@ -188,7 +188,7 @@ def read_experiment(
 
 def read_one_point(
     experiment: str | os.PathLike[str] | None,
-    flags: Mapping[str, Any],
+    flags: Mapping[str, object],
     *,
     base: Given | None = None,
     model: nn.Module | None = None,

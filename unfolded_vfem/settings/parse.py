@@ -27,7 +27,7 @@ KEYS = (*FIELDS, "scenario", "octal", *_ALIASES)
 CLASS_KEYS = tuple(PART_SETTINGS)  # these may name a user's class
 
 
-def key_name(key: Any, also: tuple[str, ...] = ()) -> str:
+def key_name(key: object, also: tuple[str, ...] = ()) -> str:
     """A setting's own spelling, whatever the letter case and dashes."""
     head, dot, option = read.text(key).partition(".")
     name = re.sub(r"[-\s]", "_", head.lower())
@@ -36,7 +36,7 @@ def key_name(key: Any, also: tuple[str, ...] = ()) -> str:
     return _ALIASES.get(name, name) + dot + option
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Python's arrays, ranges and paths as what a file would hold."""
     if isinstance(value, os.PathLike):
         return os.fspath(value)
@@ -45,7 +45,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def named(raw: Any, also: tuple[str, ...] = ()) -> dict[str, Any]:
+def named(raw: object, also: tuple[str, ...] = ()) -> dict[str, object]:
     """A mapping with its keys checked and respelled."""
     if not isinstance(raw, Mapping):
         raise ValueError(f"expected `key: value` lines, got {str(raw)[:60]!r}")
@@ -58,19 +58,19 @@ def named(raw: Any, also: tuple[str, ...] = ()) -> dict[str, Any]:
 class MatrixFile(NamedTuple):
     """What `code: FILE` is read as. `merged` spreads it over the settings of these names."""
 
-    parity_checks: tuple[Any, ...]
+    parity_checks: read.BlockTable
     info_bits: int
 
 
 def _matrix_file(path: Path) -> MatrixFile:
     matrix = read_matrix(path)
     try:
-        return MatrixFile(tuple(matrix), len(plan_encoder(matrix).message))
+        return MatrixFile((*matrix,), len(plan_encoder(matrix).message))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _from_folder(key: str, value: Any, folder: Path) -> Any:
+def _from_folder(key: str, value: object, folder: Path) -> object:
     """The table that a value names, or its path as seen from `folder`."""
     if not isinstance(value, str):
         return value
@@ -90,13 +90,13 @@ def _from_folder(key: str, value: Any, folder: Path) -> Any:
     return value
 
 
-def _is_unset(key: str, value: Any) -> bool:
+def _is_unset(key: str, value: object) -> bool:
     may_be_empty = key in FIELDS and FIELDS[key].default in (None, ())
     is_empty = isinstance(value, str) and value.strip().lower() in ("", "~", "null", "none")
     return value is None or (may_be_empty and is_empty)
 
 
-def _scenario(value: Any) -> str:
+def _scenario(value: object) -> str:
     name = read.text(value).upper()
     name = {"1": "I", "2": "II"}.get(name, name)
     if name not in SCENARIOS:
@@ -104,7 +104,7 @@ def _scenario(value: Any) -> str:
     return name
 
 
-def warn_of_decimal_comma(key: str, value: Any) -> None:
+def warn_of_decimal_comma(key: str, value: object) -> None:
     """Where a list may stand, a lone "10,15" has two readings."""
     alone = value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
     if isinstance(alone, str) and (pair := re.fullmatch(r"\s*([-+]?\d+),([1-9]\d*|0)\s*", alone)):
@@ -147,7 +147,7 @@ def _stack(value: object, folder: Path | None) -> tuple[read.Options, ...]:
     return tuple(layers)
 
 
-def parse_value(key: str, value: Any, folder: Path | None) -> Any:
+def parse_value(key: str, value: object, folder: Path | None) -> object:
     """Without a `folder`, as for what a data file stores, no other file is read."""
     value = value if folder is None else _from_folder(key, value, folder)
     if _is_unset(key, value) and "." not in key:
@@ -168,5 +168,5 @@ def parse_value(key: str, value: Any, folder: Path | None) -> Any:
         raise ValueError(f"{key}: {error}") from None
 
 
-def parse(raw: Any, folder: Path | None = Path()) -> Given:
+def parse(raw: object, folder: Path | None = Path()) -> Given:
     return {key: parse_value(key, value, folder) for key, value in named(raw).items()}

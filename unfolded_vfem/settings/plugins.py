@@ -5,7 +5,6 @@ import importlib.util
 import sys
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from torch import nn
 
@@ -15,9 +14,8 @@ def import_class(path: str) -> type[nn.Module]:
     """The nn.Module subclass "package.module:Class" or "folder/file.py:Class"."""
     where, _, name = path.rpartition(":" if ":" in path else ".")
     if where.endswith(".py"):
-        spec: Any = importlib.util.spec_from_file_location(
-            f"_vfem_plugin_{Path(where).stem}", where
-        )
+        spec = importlib.util.spec_from_file_location(f"_vfem_plugin_{Path(where).stem}", where)
+        assert spec is not None and spec.loader is not None  # as for any name that ends in .py
         module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
     else:

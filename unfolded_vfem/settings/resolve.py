@@ -1,8 +1,6 @@
 """Lays typed settings (a scenario's, a checkpoint's, a file's, the flags') over each other."""
 
-from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any
 
 from ..support.registry import NAMED_CODES, OFDM_CHANNELS
 from ..support.spellings import by_generator, octal_to_binary
@@ -23,7 +21,7 @@ _CHANNELS_OF = {
 }
 
 
-def _with_named_code(layer: Mapping[str, Any]) -> Mapping[str, Any]:
+def _with_named_code(layer: Given) -> Given:
     """A standard's name stands for its settings, of which the termination may be overruled."""
     if isinstance(name := layer.get("code"), MatrixFile):
         return {**name._asdict(), **layer, "code": "ldpc"}
@@ -37,9 +35,9 @@ def _with_named_code(layer: Mapping[str, Any]) -> Mapping[str, Any]:
     return {"feedback": None, **standard, **layer, "code": "conv"}
 
 
-def merged(*layers: Mapping[str, Any]) -> Given:
+def merged(*layers: Given) -> Given:
     """Later layers win, also over the other spelling of the generators."""
-    result: dict[str, Any] = {}
+    result: Given = {}
     for layer in map(_with_named_code, layers):
         if "octal" in layer and "generators" in layer:
             raise ValueError("give either `generators` or `octal`")
@@ -77,7 +75,7 @@ def _with_whole_options(given: Given) -> Given:
     return typed
 
 
-def _infer_channel(typed: dict[str, Any]) -> None:
+def _infer_channel(typed: Given) -> None:
     for name in ("signatures", "taps"):
         if name in typed and typed.setdefault("channel", name) == name:
             rows = typed[name] if name == "signatures" else [[0]]
@@ -100,7 +98,7 @@ def _infer_channel(typed: dict[str, Any]) -> None:
         _fill_slot(typed)
 
 
-def _fill_slot(typed: dict[str, Any]) -> None:
+def _fill_slot(typed: Given) -> None:
     """The code of 5G NR fills a slot, by default at a rate of a half."""
     if typed.get("code") in ("ldpc-nr", "ldpc-5g") and "info_bits" not in typed:
         known = {f.name: typed[f.name] for f in fields(Settings) if f.name in typed}

@@ -202,7 +202,7 @@ class Settings:
             changes[name] = FIELDS[name].default if value is None else value
         return replace(self, stack=(), **changes)
 
-    def changed(self, *groups: str) -> dict[str, Any]:
+    def changed(self, *groups: str) -> dict[str, object]:
         """The settings of these groups (or all) that differ from their defaults."""
         chosen = [f for f in fields(self) if not groups or f.metadata["group"] in groups]
         return {f.name: getattr(self, f.name) for f in chosen if getattr(self, f.name) != f.default}

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..support.limits import MAX_POINTS
 from . import values as read
@@ -13,7 +13,7 @@ from .parse import parse_value, warn_of_decimal_comma
 
 
 class Step(NamedTuple):
-    value: Any  # typed
+    value: object  # typed
     x: float | str  # on an axis
     label: str
 
@@ -33,7 +33,7 @@ def _range(key: str, text: str) -> list[str]:
     return [f"{round(start + i * size, 10):.12g}" for i in range(count)]
 
 
-def _shown(value: Any) -> float | str:
+def _shown(value: object) -> float | str:
     if isinstance(value, list | tuple | Mapping):
         return " ".join(map(str, value.values() if isinstance(value, Mapping) else value))[:60]
     try:
@@ -42,9 +42,9 @@ def _shown(value: Any) -> float | str:
         return str(value)
 
 
-def sweep_steps(key: str, value: Any, folder: Path) -> list[Step]:
+def sweep_steps(key: str, value: object, folder: Path) -> list[Step]:
     """From a list, in which MATLAB's start:step:stop may stand."""
-    items: list[Any] = []
+    items: list[object] = []
     warn_of_decimal_comma(key, value)
     if isinstance(value, list | tuple) and len(value) == 1 and isinstance(value[0], str):
         value = value[0] if re.fullmatch(r"[-+0-9., ]+", value[0]) else value
@@ -61,5 +61,5 @@ def sweep_steps(key: str, value: Any, folder: Path) -> list[Step]:
     return [Step(parse_value(key, item, folder), _shown(item), _label(item)) for item in items]
 
 
-def _label(item: Any) -> str:
+def _label(item: object) -> str:
     return str(item if isinstance(item, str | int | float) else _shown(item))

@@ -3,7 +3,6 @@
 import re
 import warnings
 from pathlib import Path
-from typing import Any
 
 import yaml
 
@@ -45,7 +44,7 @@ class _Builder:
     def __init__(self) -> None:
         self.nodes = 0
 
-    def build(self, node: yaml.Node, depth: int = 0) -> Any:
+    def build(self, node: yaml.Node, depth: int = 0) -> object:
         self.nodes += 1
         if self.nodes > MAX_YAML_NODES or depth > MAX_YAML_DEPTH:
             raise ValueError(
@@ -56,7 +55,10 @@ class _Builder:
         if isinstance(node, yaml.SequenceNode):
             _refuse_decimal_commas(node)
             return [self.build(item, depth + 1) for item in node.value]
-        own: dict[str, Any] = {}
+        return self.mapping(node, depth)
+
+    def mapping(self, node: yaml.Node, depth: int) -> dict[str, object]:
+        own: dict[str, object] = {}
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode) or key.value in own:
                 problem = (
@@ -74,7 +76,7 @@ class _Builder:
         return own
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
+def read_yaml(path: Path) -> dict[str, object]:
     """Nested dicts, lists and strings."""
     typed = read_text(path, MAX_YAML_BYTES)
     text = typed.expandtabs(4)
@@ -90,7 +92,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
         root = yaml.compose(text, yaml.BaseLoader)
         if not isinstance(root, yaml.MappingNode):
             raise ValueError("expected `key: value` lines")
-        return _Builder().build(root)
+        return _Builder().mapping(root, 0)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else "?"
         cause = f"{error.problem}; {advice}" if advice else error.problem

@@ -1,7 +1,6 @@
 """Additive counts of a run of frames."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -25,13 +24,13 @@ INTEGER_ROWS = 5
 @dataclass(frozen=True)
 class Counts:
     frames: int
-    table: Any  # float64 [len(ROWS), iterations]
+    table: np.ndarray  # float64 [len(ROWS), iterations]
 
     @classmethod
     def empty(cls, iterations: int) -> "Counts":
         return cls(0, np.zeros((len(ROWS), iterations)))
 
-    def __getitem__(self, row: str) -> Any:
+    def __getitem__(self, row: str) -> np.ndarray:
         return self.table[ROWS.index(row)]
 
     def __add__(self, other: "Counts") -> "Counts":

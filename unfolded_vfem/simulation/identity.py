@@ -5,7 +5,6 @@ import inspect
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from torch import Tensor, nn
 
@@ -23,9 +22,9 @@ def _source_hash(class_path: str) -> str:
     return hashlib.sha256(source).hexdigest()
 
 
-def identity_of(settings: Settings, receiver: nn.Module, *, imports: bool) -> dict[str, Any]:
+def identity_of(settings: Settings, receiver: nn.Module, *, imports: bool) -> dict[str, object]:
     """The settings, the weights, and if the receiver `imports` users' classes, their files."""
-    identity: dict[str, Any] = {"settings": replace(settings, checkpoint=None).changed()}
+    identity: dict[str, object] = {"settings": replace(settings, checkpoint=None).changed()}
     weights = weights_of(receiver)
     weights.pop("interleaver.permutation", None)  # the settings have the link's
     if weights:

@@ -11,6 +11,8 @@ from .counts import ROWS
 from .jobs import Job
 from .statistics import Interval
 
+Place = float | str  # the swept setting's value
+
 
 class Row(NamedTuple):
     """A line of results.csv; docs/file-formats.md describes the columns."""
@@ -35,7 +37,7 @@ class Row(NamedTuple):
     panel: str = ""
     style: str = "last"
     swept: str = "ebn0_db"
-    x: Any = math.nan
+    x: Place = math.nan
     key: str = ""
     format: int = 1
 
@@ -58,7 +60,7 @@ BlockRow.trials = Row.trials
 BlockRow.rate = Row.rate
 
 
-def row_of(columns: Mapping[str, Any]) -> Any:
+def row_of(columns: Mapping[str, Any]) -> Row:
     """A `BlockRow` if the columns have a count of blocks, or else a `Row`."""
     row = Row(**{name: value for name, value in columns.items() if name in Row._fields})
     if not columns.get("blocks", 0) > 0:
@@ -66,7 +68,7 @@ def row_of(columns: Mapping[str, Any]) -> Any:
     return BlockRow(*row, *(columns[name] for name in BLOCK_COLUMNS))
 
 
-def _with_blocks(row: Row, sums: Mapping[str, float], blocks: int) -> Any:
+def _with_blocks(row: Row, sums: Mapping[str, float], blocks: int) -> Row:
     errors = sums["block_errors"]
     squares = sums["squared_block_errors"]
     if blocks == row.frames:

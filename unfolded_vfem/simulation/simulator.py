@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -55,7 +54,7 @@ class Simulator:
         senders = settings.users // self.link.transmitter.streams
         if counted is not None and not (counted and max(counted) < senders):
             raise ValueError(f"counted_users must be among 0 to {senders - 1}, got {list(counted)}")
-        self.counted: Any = slice(None) if counted is None else sorted(set(counted))
+        self.counted: slice | list[int] = slice(None) if counted is None else sorted(set(counted))
         self.blocks_a_frame = settings.codewords * len(set(counted or range(senders)))
         self.bits_a_frame = settings.info_bits * self.blocks_a_frame
         self.model.to(device)

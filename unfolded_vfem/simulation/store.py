@@ -10,6 +10,7 @@ import time
 import warnings
 import zlib
 from collections import defaultdict
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ FORMAT = 1
 _SYNC_SECONDS = 5.0
 
 
-def _parse(line: bytes) -> Any:
+def _parse(line: bytes) -> dict[str, Any] | None:
     """A line's data, or None if it is damaged."""
     try:
         record = json.loads(line)
@@ -45,7 +46,7 @@ class MemoryStore:
     def __init__(self) -> None:
         self.blocks: dict[str, dict[int, list[Counts]]] = defaultdict(lambda: defaultdict(list))
 
-    def add(self, key: str, about: dict[str, Any], first: int, counts: Counts) -> None:
+    def add(self, key: str, about: Mapping[str, object], first: int, counts: Counts) -> None:
         self.blocks[key][first].append(counts)
 
 
@@ -105,7 +106,7 @@ class Store(MemoryStore):
             message = f"{self.path}: the frames of {damaged} incomplete lines are simulated again"
             warnings.warn(message, stacklevel=2)
 
-    def _append(self, data: dict[str, Any]) -> None:
+    def _append(self, data: Mapping[str, object]) -> None:
         line = as_json({"crc": zlib.crc32(as_json(data).encode()), "data": data})
         if self._is_torn:
             line = "\n" + line
@@ -124,7 +125,7 @@ class Store(MemoryStore):
                 "same command goes on from them"
             ) from None
 
-    def add(self, key: str, about: dict[str, Any], first: int, counts: Counts) -> None:
+    def add(self, key: str, about: Mapping[str, object], first: int, counts: Counts) -> None:
         if key not in self._described:
             versions = {name: version(name) for name in ("torch", "llvmlite", "numpy")}
             versions["unfolded-vfem"] = __version__

@@ -2,13 +2,12 @@
 
 import hashlib
 import json
-from typing import Any
 
 
-def as_json(value: Any) -> str:
+def as_json(value: object) -> str:
     """One spelling for equal values. Complex numbers become text."""
     return json.dumps(value, sort_keys=True, separators=(",", ":"), default=str)
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     return hashlib.sha256(as_json(value).encode()).hexdigest()[:16]

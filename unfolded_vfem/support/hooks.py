@@ -1,13 +1,12 @@
 """Tells whether a module may be bypassed by a faster equivalent."""
 
 from collections.abc import Callable
-from typing import Any
 
 from torch import nn
 from torch.nn.modules import module as torch_module
 
 
-def runs_only(module: nn.Module, forward: Callable[..., Any]) -> bool:
+def runs_only(module: nn.Module, forward: Callable[..., object]) -> bool:
     """Whether calling `module` runs `forward` alone: it is not overridden, and there is no hook."""
     if type(module).forward is not forward or "forward" in module.__dict__:
         return False

@@ -4,7 +4,6 @@ import re
 from collections.abc import Collection
 from difflib import get_close_matches
 from numbers import Integral
-from typing import Any
 
 _SAME = {"4qam": "qpsk", "4psk": "qpsk", "2psk": "bpsk", "2pam": "bpsk", "802.11": "802.11-1/2"}
 _DECODER = (
@@ -33,7 +32,7 @@ def usual_name(name: str) -> str:
     return _SAME.get(turned, name if turned == name.lower() else turned)
 
 
-def hint(name: Any, valid: Collection[str]) -> str:
+def hint(name: object, valid: Collection[str]) -> str:
     """ "; ..." on what may have been meant, or nothing where any guess would mislead."""
     typed = str(name).lower()
     if known := _HINTS.get(typed.lstrip("-").replace("_", "-")):
@@ -42,20 +41,20 @@ def hint(name: Any, valid: Collection[str]) -> str:
     return f"; the nearest is {nearest[0]!r}" if nearest else ""
 
 
-def unknown(what: str, name: Any, valid: Collection[str]) -> ValueError:
+def unknown(what: str, name: object, valid: Collection[str]) -> ValueError:
     advice = hint(name, valid)
     is_listed = len(valid) <= (12 if advice else 40)
     choices = f" (choose from {', '.join(valid)})" if is_listed else ""
     return ValueError(f"unknown {what} {name!r}{advice}{choices}")
 
 
-def one_of(what: str, name: Any, valid: Collection[str]) -> str:
+def one_of(what: str, name: object, valid: Collection[str]) -> str:
     if not isinstance(name, str) or name not in valid:
         raise unknown(what, name, valid)
     return name
 
 
-def count_within(what: str, value: Any, low: int, high: int) -> int:
+def count_within(what: str, value: object, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise ValueError(f"{what} must be a whole number from {low} to {high}, got {value!r}")
     return int(value)

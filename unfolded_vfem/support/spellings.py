@@ -1,7 +1,9 @@
 """Other spellings of a convolutional code. This module needs no torch."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 def octal_to_binary(
@@ -13,7 +15,7 @@ def octal_to_binary(
     return tuple(binary), None if feedback is None else last
 
 
-def by_generator(pattern: Sequence[Any], outputs: int) -> Sequence[Any]:
+def by_generator(pattern: Sequence[T | Sequence[T]], outputs: int) -> tuple[tuple[T, ...], ...]:
     """A puncturing pattern with a row for each generator, also if it is given flat, by columns."""
     rows = [row if isinstance(row, Sequence) else [row] for row in pattern]
     is_flat = len(rows) == 1 or all(len(row) == 1 for row in rows)

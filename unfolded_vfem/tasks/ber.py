@@ -3,10 +3,10 @@
 import os
 import signal
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Any
+from types import FrameType
 
 from torch import nn
 
@@ -24,6 +24,7 @@ from .devices import checked_device
 
 PAPER = ("fig4", "fig5", "fig6", "fig7", "fig8")
 Name = str | os.PathLike[str]
+_Handler = Callable[[int, FrameType | None], object] | int | None
 
 
 class Stopped(KeyboardInterrupt):
@@ -36,9 +37,12 @@ class Stopped(KeyboardInterrupt):
 
 
 def _experiments(
-    source: Any, settings: dict[str, Any], effort: str | None, receiver: nn.Module | None
+    source: Name | Sequence[Name] | None,
+    settings: dict[str, object],
+    effort: str | None,
+    receiver: nn.Module | None,
 ) -> list[Experiment]:
-    listed = source if isinstance(source, list | tuple) else [source]
+    listed = [source] if source is None or isinstance(source, str | os.PathLike) else source
     names = [name for item in listed for name in (PAPER if item == "paper" else [item])]
     paths = [experiment_path(name) for name in dict.fromkeys(names or [None])]
     experiments = [read_experiment(path, settings, effort, receiver) for path in paths]
@@ -55,14 +59,14 @@ def _stopping_on_signals(runner: Runner) -> Iterator[list[int]]:
     """The first Ctrl-C or SIGTERM lets the running blocks finish; a second does not."""
     caught: list[int] = []
 
-    def stop(number: int, _: Any) -> None:
+    def stop(number: int, _: object) -> None:
         caught.append(number)
         runner.should_stop = True
         signal.signal(number, previous[number])
 
     is_main = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-    previous: dict[int, Any] = {number: signal.signal(number, stop) for number in numbers}
+    previous: dict[int, _Handler] = {number: signal.signal(number, stop) for number in numbers}
     try:
         yield caught
     finally:
@@ -82,7 +86,7 @@ def simulate_ber(
     progress: bool = True,
     tensorboard: bool = False,
     bler: bool = False,
-    **settings: Any,
+    **settings: object,
 ) -> list[Row]:
     """Simulate error rates. Returns the rows that `read_results` would: named tuples, one for each
     curve, point and iteration, ready for `pandas.DataFrame` and `plot_results`.
@@ -101,7 +105,9 @@ def simulate_ber(
         bler: add the columns of the block error rate, as links with pilots have anyway.
         settings: the keys of an experiment file, which win over the file's.
     """
-    if isinstance(experiment, nn.Module) and receiver is None:
+    if isinstance(experiment, nn.Module):
+        if receiver is not None:
+            raise TypeError("give the receiver once: as the first argument, or as `receiver`")
         receiver = experiment
         experiment = None
     if tensorboard and out is None:

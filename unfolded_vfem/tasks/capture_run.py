@@ -1,12 +1,13 @@
 """Runs a receiver over a capture, piece by piece."""
 
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from ..coding.convolutional import ConvCode
+from ..io.capture import Capture
 from ..io.contents import FORMAT
 from ..io.decoded import Collected
 from ..io.framing import Piece, frame_pieces, is_running_stream, stream_pieces
@@ -21,9 +22,14 @@ _OVERLAP = 256  # bits by which a stream's piece is matched to the one before
 
 class CaptureRun:
     def __init__(
-        self, capture: Any, receiver: TurboReceiver, *, dtype: str, device: str, tail: bool
+        self,
+        capture: Capture | Slots,
+        receiver: TurboReceiver,
+        *,
+        dtype: str,
+        device: str,
+        tail: bool,
     ) -> None:
-        """`capture` is a `Capture` or `Slots`."""
         self.capture = capture
         self.receiver = receiver.eval().to(device)
         self.dtype = dtype
@@ -40,15 +46,15 @@ class CaptureRun:
         steps = [layer.parts.m_step for layer in our_layers(receiver.layers)]
         self.knows_gain = not any(step is not None and step.finds_gain for step in steps)
         self.fit = Fit(self.scheme, knows_noise="noise" not in self.estimates)
-        self.totals: dict[str, Any] = defaultdict(float)
-        self.last_state: Any = None
-        self.last_bits: Any = None
+        self.totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(receiver.layers)))
+        self.last_state: ReceiverState | None = None
+        self.last_bits: np.ndarray | None = None
         for each in receiver.layers:
             each.register_forward_hook(self._note_state)
 
-    def _note_state(self, layer: Any, _: Any, state: ReceiverState) -> None:
+    def _note_state(self, layer: nn.Module, _: object, state: ReceiverState) -> None:
         """The last that has all frames; an early exit drops some."""
-        if layer.index == 0 or len(state.prior) == len(self.last_state.prior):
+        if self.last_state is None or len(state.prior) == len(self.last_state.prior):
             self.last_state = state
 
     def _pieces(self, batch: int | None) -> list[Piece]:
@@ -60,17 +66,19 @@ class CaptureRun:
         self.tail = False  # no piece but the last has it, and a stream can do without
         return list(stream_pieces(self.code, symbols, self.scheme.bits))
 
-    def _decode(self, piece: Piece) -> dict[str, Any]:
+    def _decode(self, piece: Piece) -> dict[str, np.ndarray]:
         seen, order = self.capture.chunk(
             piece.frames, self.dtype, self.device, piece.times, tail=self.tail
         )
         self.receiver.coded_bits = piece.coded_bits or self.receiver.coded_bits
+        self.last_state = None
         try:
             output = self.receiver(seen, order)._asdict()
         except ValueError as error:
             if not self.tail_length or "tail" in str(error):
                 raise
             raise ValueError(f"{error}. {self._reading_of_taps()}") from None
+        assert self.last_state is not None
         self.fit.add(self.last_state)
         del output["coded"]
         arrays = {name: x.cpu().numpy() for name, x in output.items() if x is not None}
@@ -82,7 +90,7 @@ class CaptureRun:
             "bits": (llr[..., piece.kept] < 0).view(np.uint8),
         }
 
-    def _with_last_sign(self, llr: Any, piece: Piece) -> Any:
+    def _with_last_sign(self, llr: np.ndarray, piece: Piece) -> np.ndarray:
         """With an unknown phase each piece may come out inverted. Keep to the first one's sign."""
         start = piece.kept.start
         stop = piece.kept.stop
@@ -94,7 +102,7 @@ class CaptureRun:
         self.last_bits = llr[-1, ..., max(0, stop - _OVERLAP) : stop] < 0
         return llr
 
-    def _count_errors(self, piece: Piece, bits: Any, shape: tuple[int, ...]) -> None:
+    def _count_errors(self, piece: Piece, bits: np.ndarray, shape: tuple[int, ...]) -> None:
         sent = self.capture.arrays["bits"]
         if sent.shape != shape[1:]:
             raise ValueError(f"bits must have shape {list(shape[1:])}, got {list(sent.shape)}")
@@ -118,7 +126,7 @@ class CaptureRun:
                     self.totals[f"mean_{name}"] += means.sum(1) / count
                 results.add(name, array, shape)
         summary = {"snr_db": self.fit.snr_db(), "estimated_ber": self.fit.estimated_ber()}
-        results.finish(self.totals | summary | {"vfem_format": FORMAT})
+        results.finish({**self.totals, **summary, "vfem_format": FORMAT})
 
     def doubts(self) -> list[str]:
         doubts = self.fit.doubts(knows_gain=self.knows_gain)
@@ -146,8 +154,10 @@ class CaptureRun:
             f"{frames} frames of {times} {kind} samples, {self.channel.shape[2]} users, "
             f"{self.scheme.name}, {order} interleaver, {self.code}"
         ]
-        lines += [str(self.capture.layout)] if isinstance(self.capture, Slots) else []
-        lines += [self._reading_of_taps()] if self.tail_length else []
+        if isinstance(self.capture, Slots):
+            lines.append(str(self.capture.layout))
+        if self.tail_length:
+            lines.append(self._reading_of_taps())
         if self.capture.unused:
             lines.append(f"Not used: {', '.join(self.capture.unused[:20])}")
         return "\n".join(lines)

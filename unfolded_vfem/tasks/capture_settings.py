@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from torch import nn
 
 from ..channel.grid import OFDMGrid
 from ..coding.code import coded_length
@@ -13,14 +13,15 @@ from ..io.capture import Capture
 from ..io.slot import Slots
 from ..settings.construct import build_decoder
 from ..settings.experiment_file import OnePoint
+from ..settings.parse import Given
 from ..settings.schema import Settings
 from ..support.registry import ESTIMATES
 
 
-def told_arrays(capture: Capture, point: OnePoint) -> dict[str, Any]:
+def told_arrays(capture: Capture, point: OnePoint) -> dict[str, np.ndarray]:
     """What the settings add to the capture, with all axes."""
     settings = point.settings
-    more = dict[str, Any]()
+    more = {}
     if capture.channel_name is None:
         if settings.taps is not None:
             more["taps"] = np.array(settings.taps).reshape(1, 1, 1, -1)
@@ -33,22 +34,20 @@ def told_arrays(capture: Capture, point: OnePoint) -> dict[str, Any]:
                 f"the samples have {chips} antennas and no channel; pass --signatures, or "
                 "--names signatures=NAME"
             )
-    for name in ("amplitude_error", "channel_error"):
+    last_step = settings.estimate.split("+")[-1] if settings.estimate in ESTIMATES else ""
+    for estimate in ("amplitude", "channel"):
+        name = f"{estimate}_error"
         if name in point.given:
             more[name] = np.array([getattr(settings, name)])
-        elif (
-            name not in capture.arrays
-            and name[:-6] in settings.estimate.split("+")[-1]
-            and settings.estimate in ESTIMATES
-        ):
-            flag = "--" + name.replace("_", "-")
-            raise ValueError(f"estimating the {name[:-6]} needs {flag}, or {name} in the capture")
+        elif name not in capture.arrays and estimate in last_step:
+            flag = f"--{estimate}-error"
+            raise ValueError(f"estimating the {estimate} needs {flag}, or {name} in the capture")
     if not isinstance(settings.interleaver, str):
         more["interleaver"] = np.array([settings.interleaver])
     return more
 
 
-def adapted_settings(capture: Capture, point: OnePoint, *, has_channel: bool) -> Settings:
+def adapted_settings(capture: Capture | Slots, point: OnePoint, *, has_channel: bool) -> Settings:
     """The settings, with what the capture says of them."""
     settings = point.settings
     arrays = capture.arrays
@@ -61,10 +60,14 @@ def adapted_settings(capture: Capture, point: OnePoint, *, has_channel: bool) ->
         settings = replace(settings, info_bits=arrays["bits"].shape[-1] // settings.codewords)
     if "dtype" not in point.given and capture.samples.is_double:
         settings = replace(settings, dtype="float64")
+    grid = capture.layout if isinstance(capture, Slots) else None
+    if isinstance(grid, OFDMGrid) and not settings.coded_bits:
+        room = grid.data_symbols * settings.bits_a_symbol * settings.streams
+        settings = replace(settings, coded_bits=room // settings.codewords)
     return settings
 
 
-def slot_settings(slots: Slots) -> dict[str, Any]:
+def slot_settings(slots: Slots) -> Given:
     """What a file with pilots says of the link, from which a prior and a code's length follow."""
     layout = slots.layout
     given = dict(slots.settings)
@@ -82,7 +85,9 @@ def slot_settings(slots: Slots) -> dict[str, Any]:
     return given | {"channel": "tdl", "channel_set": None, "held_out": None}
 
 
-def codeword_length(capture: Capture, point: OnePoint, decoder: Any, info_bits: int) -> int | None:
+def codeword_length(
+    capture: Capture | Slots, point: OnePoint, decoder: nn.Module, info_bits: int
+) -> int | None:
     """If the settings, the capture or the code itself fix it."""
     code = code_of(decoder)
     info_bits = getattr(code, "info_bits", info_bits * point.settings.codewords)
@@ -91,7 +96,7 @@ def codeword_length(capture: Capture, point: OnePoint, decoder: Any, info_bits: 
 
 
 def samples_a_frame(
-    capture: Capture, point: OnePoint, more: Mapping[str, Any], *, tail: bool
+    capture: Capture, point: OnePoint, more: Mapping[str, np.ndarray], *, tail: bool
 ) -> int | None:
     """The samples of one codeword, if its length is known before the frames are cut."""
     decoder = build_decoder(point.settings, point.own.link_decoder(point.settings))

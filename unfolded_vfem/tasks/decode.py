@@ -4,22 +4,21 @@ import copy
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..channel.grid import OFDMGrid
-from ..io.capture import read_capture
+from ..io.capture import Capture, read_capture
 from ..io.decoded import check_destination, destination
 from ..io.framing import cut_frames
 from ..io.slot import Slots
 from ..io.variables import ALL_NAMES
 from ..receiver.turbo import TurboReceiver
 from ..settings.checkpoints import trained_receiver
-from ..settings.experiment_file import read_one_point
+from ..settings.experiment_file import OnePoint, read_one_point
 from ..settings.parse import named
+from ..settings.schema import Settings
 from ..settings.trust import refuse_code
 from ..support.messages import count_within, one_of
 from .capture_run import CaptureRun
@@ -33,6 +32,51 @@ from .capture_settings import (
 from .devices import checked_device, using_threads
 
 Name = str | os.PathLike[str]
+_MOST_SAMPLES = 1 << 62
+
+
+class _Cut(NamedTuple):
+    """Which of a recording's samples are decoded, and in frames of what size."""
+
+    offset: int
+    length: int | None
+    frame_size: int | None
+
+
+def _checked_cut(offset: int | None, length: int | None, frame_size: int | None) -> _Cut:
+    for name, value in ("length", length), ("frame_size", frame_size):
+        if value is not None:
+            count_within(name, value, 1, _MOST_SAMPLES)
+    return _Cut(count_within("offset", offset or 0, 0, _MOST_SAMPLES), length, frame_size)
+
+
+def _by_variable(given: Mapping[str, str] | None) -> dict[str, str]:
+    return {one_of("variable", name, ALL_NAMES): value for name, value in (given or {}).items()}
+
+
+def _completed(read: Capture | Slots, point: OnePoint, cut: _Cut, *, tail: bool) -> Capture | Slots:
+    """Cut into frames, and with the channel and the interleaver that the settings give."""
+    interleaver = point.settings.interleaver
+    if isinstance(read, Capture):
+        more = told_arrays(read, point)
+        samples = read.samples
+        if any(cut) or read.channel_name is None:
+            size = cut.frame_size or samples_a_frame(read, point, more, tail=tail)
+            samples = cut_frames(samples, cut.offset, cut.length, size)
+        read = read.arrange(samples, more)
+    elif not isinstance(interleaver, str):
+        read.arrays["interleaver"] = np.array([interleaver])
+    if interleaver == "none":
+        read.arrays.pop("interleaver", None)
+    return read
+
+
+def _receiver_of(settings: Settings, read: Capture | Slots) -> TurboReceiver:
+    if isinstance(read, Slots) and settings.prior == "fitted" and settings.checkpoint is None:
+        raise ValueError(
+            "a fitted prior comes from a checkpoint; pass --checkpoint, or --prior generic"
+        )
+    return trained_receiver(settings)
 
 
 def decode_capture(
@@ -53,7 +97,7 @@ def decode_capture(
     tail: bool = True,
     device: str = "cpu",
     threads: int | None = None,
-    **settings: Any,
+    **settings: object,
 ) -> dict[str, Any]:
     """Decode a file of symbol-rate samples. The arguments are the flags of `vfem decode`.
 
@@ -69,44 +113,29 @@ def decode_capture(
     target = None if out is None else Path(out)
     if target is not None:
         check_destination(target, overwrite=overwrite)
-    for name, value in {"offset": offset, "length": length, "frame_size": frame_size}.items():
-        count_within(name, 1 if value is None else value, name != "offset", 1 << 62)
-    names = {one_of("variable", k, ALL_NAMES): v for k, v in (names or {}).items()}
-    axes = {one_of("variable", k, ALL_NAMES): v for k, v in (axes or {}).items()}
-    is_cut = bool(offset or length or frame_size)
+    cut = _checked_cut(offset, length, frame_size)
     told = {"signatures", "taps"} & named(settings).keys()
-    options: Any = {"sample_format": format, "iq": iq, "is_channel_told": bool(told)}
-    read: Any = read_capture(path, names, axes, is_one_frame=is_cut, **options)
+    read = read_capture(
+        path,
+        _by_variable(names),
+        _by_variable(axes),
+        sample_format=format,
+        iq=iq,
+        is_channel_told=bool(told),
+        is_one_frame=any(cut),
+    )
     has_channel = read.channel_name is not None
-    is_slot = isinstance(read, Slots)
-    if is_slot and (is_cut or iq or not tail):
+    if isinstance(read, Slots) and (any(cut) or iq or not tail):
         raise ValueError(f"{path} has pilots, so it takes none of the flags of a recording")
     if has_channel and told:
         raise ValueError(f"{path} has its own channel, so leave out --{min(told)}")
-    base = slot_settings(read) if is_slot else read.settings
+    base = slot_settings(read) if isinstance(read, Slots) else read.settings
     point = read_one_point(experiment, settings, base=base, model=receiver)
     if receiver is None:
         refuse_code(read.settings, point.given, path)
-    if not is_slot:
-        more = told_arrays(read, point)
-        samples = read.samples
-        if is_cut or not has_channel:
-            size = frame_size or samples_a_frame(read, point, more, tail=tail)
-            samples = cut_frames(samples, offset, length, size)
-        read = read.arrange(samples, more)
-    elif not isinstance(point.settings.interleaver, str):
-        read.arrays["interleaver"] = np.array([point.settings.interleaver])
-    if point.settings.interleaver == "none":
-        read.arrays.pop("interleaver", None)
+    read = _completed(read, point, cut, tail=tail)
     chosen = adapted_settings(read, point, has_channel=has_channel)
-    if is_slot and isinstance(read.layout, OFDMGrid) and not chosen.coded_bits:
-        room = read.layout.data_symbols * chosen.bits_a_symbol * chosen.streams
-        chosen = replace(chosen, coded_bits=room // chosen.codewords)
-    if is_slot and chosen.prior == "fitted" and receiver is None and chosen.checkpoint is None:
-        raise ValueError(
-            "a fitted prior comes from a checkpoint; pass --checkpoint, or --prior generic"
-        )
-    own = trained_receiver(chosen) if receiver is None else copy.deepcopy(receiver)
+    own = _receiver_of(chosen, read) if receiver is None else copy.deepcopy(receiver)
     coded_bits = codeword_length(read, point, own.layers[0].decoder, chosen.info_bits)
     own.coded_bits = coded_bits or own.coded_bits
     run = CaptureRun(read, own, dtype=chosen.dtype, device=checked_device(device), tail=tail)
@@ -117,4 +146,4 @@ def decode_capture(
         run.decode_into(results, point.stop.batch)
     for doubt in run.doubts():
         warnings.warn(doubt, stacklevel=2)
-    return results.arrays | {"description": run.description()}
+    return {**results.arrays, **results.summary, "description": run.description()}

@@ -17,13 +17,13 @@ from ..support.limits import MAX_ELEMENTS
 Source = str | os.PathLike[str] | nn.Module | None
 
 
-def _point(source: Source, settings: dict[str, Any]) -> OnePoint:
+def _point(source: Source, settings: dict[str, object]) -> OnePoint:
     if isinstance(source, nn.Module):
         return read_one_point(None, settings, model=source)
     return read_one_point(source, settings)
 
 
-def build_link(source: Source = None, **settings: Any) -> Link:
+def build_link(source: Source = None, **settings: object) -> Link:
     """A link, whose `draw(frames)` gives `observation`, `interleaver` and `bits`.
 
     Args:
@@ -43,7 +43,7 @@ def simulate_capture(
     *,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    **settings: Any,
+    **settings: object,
 ) -> dict[str, Any]:
     """The arrays of a capture of simulated `frames` (100 by default), as `vfem simulate` writes.
 

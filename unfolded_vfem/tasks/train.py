@@ -1,7 +1,7 @@
 """Training, as `vfem train` does it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,15 +38,15 @@ def recipe_paths(names: Sequence[Name]) -> tuple[list[Path], str]:
 def train_receiver(
     source: Name | TurboReceiver | None = None,
     *,
-    data: Any = None,
-    validation_data: Any = None,
+    data: Iterable[object] | None = None,
+    validation_data: Iterable[object] | None = None,
     out: Name | None = None,
     name: str | None = None,
     resume: bool | Name = False,
     overwrite: bool = False,
     device: str | None = None,
     seed: int = 0,
-    trainer: Mapping[str, Any] | None = None,
+    trainer: Mapping[str, object] | None = None,
     **model: Any,
 ) -> Trained:
     """Train with Lightning. Returns the `receiver`, its validation `metrics` and `weights` file.
@@ -95,12 +95,14 @@ def train_receiver(
     return Trained(module.receiver, metrics, weights)
 
 
-def _module(source: Any, model: dict[str, Any], *, is_saved: bool) -> ReceiverTraining:
+def _module(
+    source: Name | TurboReceiver | None, model: dict[str, Any], *, is_saved: bool
+) -> ReceiverTraining:
     if not isinstance(source, torch.nn.Module):
         return RecipeTraining(model.pop("settings", {}), **model)
     if is_saved and not is_describable(source):
         raise TypeError("this receiver cannot be saved as a checkpoint, so leave out `out`")
-    return ReceiverTraining(source, **model)  # type: ignore[arg-type]
+    return ReceiverTraining(source, **model)
 
 
 def _resumed(resume: bool | Name, folder: Path | None) -> Path | None:

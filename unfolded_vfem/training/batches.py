@@ -20,7 +20,7 @@ _FORMS = (
 )
 
 
-def _as_dict(batch: Any) -> dict[str, Any]:
+def _as_dict(batch: object) -> dict[str, Any]:
     if isinstance(batch, Mapping):
         return dict(batch)
     if isinstance(batch, Observation):
@@ -32,7 +32,7 @@ def _as_dict(batch: Any) -> dict[str, Any]:
     raise TypeError(f"{_FORMS}; got {type(batch).__name__}")
 
 
-def as_frames(batch: Any, receiver: TurboReceiver, *, with_coded: bool) -> Frames:
+def as_frames(batch: object, receiver: TurboReceiver, *, with_coded: bool) -> Frames:
     """The frames' `bits` are None if the batch has none, and `coded` unless `with_coded`."""
     if isinstance(batch, Frames):
         return batch

@@ -20,7 +20,7 @@ from ..viz.tensorboard import clear_run
 _NOISE = ("Checkpoint directory", "You're resuming", ".*LeafSpec", ".*have no `val_dataloader`")
 
 
-def trainer_defaults() -> dict[str, Any]:
+def trainer_defaults() -> dict[str, object]:
     return {
         "accelerator": "cpu",
         "devices": 1,
@@ -37,7 +37,7 @@ def trainer_defaults() -> dict[str, Any]:
 
 
 class _Logger(TensorBoardLogger):
-    def log_metrics(self, metrics: Any, step: int | None = None) -> None:
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         """Frames never repeat, so there are no epochs to chart."""
         super().log_metrics({key: value for key, value in metrics.items() if key != "epoch"}, step)
 

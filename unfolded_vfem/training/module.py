@@ -4,18 +4,21 @@ import copy
 import itertools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 
 from ..kernels.checks import NotFinite
 from ..kernels.precision import full_precision
 from ..link.frames import Frames
 from ..link.link import Link
+from ..receiver.layer import Layer
 from ..receiver.state import ReceiverState
 from ..receiver.turbo import TurboReceiver
 from ..simulation.diagnostics import trace
@@ -121,7 +124,7 @@ class ReceiverTraining(LightningModule):
             raise ValueError(f"cannot resume a run with other settings, ebn0_db or batch: {stored}")
         match_optimiser(checkpoint, [name for name, _ in self.named_parameters()])
 
-    def train_dataloader(self) -> Any:
+    def train_dataloader(self) -> Iterator[str]:
         """Only ticks. Frames follow from the step and the rank, so resuming needs no data state."""
         if self.link is None:
             raise ValueError(
@@ -130,14 +133,14 @@ class ReceiverTraining(LightningModule):
             )
         return itertools.cycle([_SIMULATE])
 
-    def val_dataloader(self) -> Any:
+    def val_dataloader(self) -> list[str]:
         return [_SIMULATE]
 
     def _draw(self, first: int, count: int, purpose: str) -> Frames:
         assert self.link is not None
         return self.link.frames_at(first, count, self.device, purpose, self.ebn0_db)
 
-    def _frames(self, batch: Any) -> Frames:
+    def _frames(self, batch: object) -> Frames:
         frames = as_frames(batch, self.receiver, with_coded=self.criterion == "coded")
         if frames.bits is None and self.criterion in (
             "info",
@@ -171,7 +174,7 @@ class ReceiverTraining(LightningModule):
             return loss, loss.detach() * math.nan
         return loss, ((state.info < 0) != frames.bits).to(loss.dtype).mean()
 
-    def _layer_loss(self, layer: Any, state: ReceiverState, frames: Frames) -> Tensor:
+    def _layer_loss(self, layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
         if callable(self.criterion):
             return self.criterion(state, frames)
         with full_precision(state.prior.device):
@@ -179,7 +182,7 @@ class ReceiverTraining(LightningModule):
         # Error losses span decades; their logarithm gives every layer and batch a like say.
         return loss if self.criterion in ("free-energy", "root-entropy") else (loss + 1e-5).log()
 
-    def training_step(self, batch: Any, batch_index: int) -> Tensor:
+    def training_step(self, batch: object, batch_index: int) -> Tensor:
         if isinstance(batch, str):
             repeats = self.trainer.accumulate_grad_batches
             index = self.global_step * repeats + batch_index % repeats
@@ -213,19 +216,19 @@ class ReceiverTraining(LightningModule):
     def _both(self) -> dict[str, TurboReceiver]:
         return {"learned": self.receiver, "fixed": self._fixed[0].to(self.device)}
 
-    def validation_step(self, batch: Any, *_: int) -> None:
-        batches: Any = [batch]
+    def validation_step(self, batch: object, *_: int) -> None:
+        batches: Iterable[object] = [batch]
         if isinstance(batch, str):
             size = 4 * self.batch
             count = self.validation_frames
             starts = range(0, count, size)
             batches = (self._draw(at, min(size, count - at), "validation") for at in starts)
         for frames in map(self._frames, batches):
-            options: Any = {"batch_size": len(frames.observation.received), "sync_dist": True}
+            log = partial(self.log, batch_size=len(frames.observation.received), sync_dist=True)
             for name, receiver in self._both().items():
                 loss, ber = self.loss(receiver, frames)
-                self.log(f"validation/loss, {name}", loss, **options)
-                self.log(f"validation/BER, {name}", ber, prog_bar=True, **options)
+                log(f"validation/loss, {name}", loss)
+                log(f"validation/BER, {name}", ber, prog_bar=True)
 
     def on_validation_end(self) -> None:
         self.write_traces()
@@ -240,7 +243,7 @@ class ReceiverTraining(LightningModule):
             for name, receiver in self._both().items():
                 write_trace(Path(folder, name), receiver, trace(receiver, frames))
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
         steps: float = self.trainer.max_steps
         if steps < 0 and (self.trainer.max_epochs or -1) > 0:

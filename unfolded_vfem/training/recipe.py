@@ -75,13 +75,13 @@ class RecipeTraining(ReceiverTraining):
             warnings.warn(f"{message}; for a range, give only model.ebn0_db", stacklevel=2)
 
 
-def _typed(value: Any) -> Any:
+def _typed(value: object) -> object:
     if isinstance(value, dict):
         return {key: _typed(item) for key, item in value.items()}
     return [*map(_typed, value)] if isinstance(value, list) else guess(value)
 
 
-def _lower_keys(section: Any, name: str) -> dict[str, Any]:
+def _lower_keys(section: object, name: str) -> dict[str, Any]:
     if not isinstance(section, dict):
         raise ValueError(f"`{name}` must hold `key: value` lines")
     return {key.lower().replace("-", "_"): value for key, value in section.items()}
@@ -96,12 +96,12 @@ def _as_json(path: Path) -> str:
         one_of("key", key, ("model", "trainer", "out", "seed_everything"))
     for key in model:
         one_of("key", key, list(inspect.signature(RecipeTraining).parameters))
-    recipe = _typed(
-        raw | {"model": model, "trainer": _lower_keys(raw.get("trainer", {}), "trainer")}
-    )
+    trainer = _lower_keys(raw.pop("trainer", {}), "trainer")
+    typed_model = {key: _typed(value) for key, value in model.items()}
     if settings:
-        recipe["model"]["settings"] = settings
-    return json.dumps(recipe, default=str)
+        typed_model["settings"] = settings
+    recipe = {key: _typed(value) for key, value in raw.items()}
+    return json.dumps(recipe | {"model": typed_model, "trainer": _typed(trainer)}, default=str)
 
 
 def _parser(name: str) -> LightningArgumentParser:

@@ -2,25 +2,28 @@
 
 import math
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..simulation.exit_chart import ExitChart
-from ..simulation.results import Row, grouped, last_iteration, row_of
+from ..simulation.results import Place, Row, grouped, last_iteration, row_of
 from ..support.messages import one_of
-from .style import bound_style, curve_style, finish, literal, new_figure
+from .style import Style, bound_style, curve_style, finish, literal, new_figure
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 KINDS = ("ber", "fer", "bler", "iterations", "free-energy", "estimation")
-_ARROW: dict[str, Any] = {"marker": r"$\downarrow$", "s": 70, "linewidths": 0.3}
+_ARROW: Style = {"marker": r"$\downarrow$", "s": 70, "linewidths": 0.3}
 _AXIS_NAMES = {"ebn0_db": "Eb/N0 (dB)", "power_step_db": "power difference (dB)"}
 
 
 def _draw_rates(
-    axes: Axes, xs: list[Any], rows: list[Row], metric: str, label: str, style: dict[str, Any]
+    axes: Axes, xs: Sequence[float | str], rows: list[Row], metric: str, label: str, style: Style
 ) -> None:
     rates = [row.rate(metric) for row in rows]
     seen = [[side if rate.value else math.nan for side in rate] for rate in rates]
@@ -35,7 +38,7 @@ def _draw_rates(
         axes.scatter(places, bounds, color=colour, **_ARROW)
 
 
-def _curves(rows: Sequence[Row]) -> list[tuple[str, list[Row], dict[str, Any]]]:
+def _curves(rows: Sequence[Row]) -> list[tuple[str, list[Row], Style]]:
     """Each curve's label, rows and style. Labels grow as far as is needed to tell curves apart."""
     groups = grouped(rows, "experiment", "panel", "curve")
     curves = []
@@ -94,7 +97,7 @@ def _against_sweep(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     finish(axes, _AXIS_NAMES.get(rows[0].swept, literal(rows[0].swept)), metric.upper())
 
 
-def _against_iteration(axes: Axes, rows: Sequence[Row], kind: str, at: Any) -> None:
+def _against_iteration(axes: Axes, rows: Sequence[Row], kind: str, at: Place | None) -> None:
     places = list(grouped(_in_order(list(rows)), "x"))
     if at is not None and at not in places:
         raise ValueError(
@@ -113,7 +116,7 @@ def _against_iteration(axes: Axes, rows: Sequence[Row], kind: str, at: Any) -> N
                 energies = [row.free_energy for row in group]
                 axes.plot(iterations, energies, label=literal(label), **style)
         else:
-            dotted: dict[str, Any] = style | {"linestyle": ":"}
+            dotted: Style = style | {"linestyle": ":"}
             for column, look in ("channel_error", style), ("noise_error", dotted):
                 errors = [getattr(row, column) for row in group]
                 if any(error > 0 for error in errors):
@@ -136,7 +139,12 @@ def _against_iteration(axes: Axes, rows: Sequence[Row], kind: str, at: Any) -> N
     )
 
 
-def plot_results(rows: Any, axes: Axes | None = None, kind: str = "ber", at: Any = None) -> Axes:
+def plot_results(
+    rows: "Iterable[Row] | DataFrame",
+    axes: Axes | None = None,
+    kind: str = "ber",
+    at: Place | None = None,
+) -> Axes:
     """Draw results on `axes`, or on those of a new pyplot figure, and return the axes.
 
     Args:
@@ -169,7 +177,7 @@ def plot_results(rows: Any, axes: Axes | None = None, kind: str = "ber", at: Any
 
 
 def figure_of(
-    panels: dict[str, list[Row]], title: str = "", kind: str = "ber", at: Any = None
+    panels: dict[str, list[Row]], title: str = "", kind: str = "ber", at: Place | None = None
 ) -> Figure:
     figure, all_axes = new_figure(len(panels))
     for axes, (panel, rows) in zip(all_axes, panels.items(), strict=True):

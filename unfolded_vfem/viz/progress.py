@@ -3,7 +3,7 @@
 import sys
 import time
 from datetime import timedelta
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.live import Live
@@ -12,6 +12,9 @@ from rich.text import Text
 
 from ..simulation.jobs import Job
 from ..simulation.runner import Runner
+
+if TYPE_CHECKING:
+    from IPython.display import DisplayHandle
 
 _LOG_SECONDS = 30.0
 
@@ -23,7 +26,7 @@ def _counts(job: Job) -> str:
     return f"{counts.frames} frames, {failed} frame errors, {wrong} bit errors"
 
 
-def _notebook_display() -> Any:
+def _notebook_display() -> "DisplayHandle | None":
     """A handle on a new output of the running notebook cell, or None outside a notebook."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     if not hasattr(shell, "kernel"):
@@ -36,8 +39,14 @@ class Progress:
         self.runner = runner
         self.workers = workers
         self.display = None if quiet else _notebook_display()
-        plain: Any = {"highlight": False, "markup": False, "emoji": False, "force_jupyter": False}
-        self.console = Console(stderr=True, quiet=quiet or self.display is not None, **plain)
+        self.console = Console(
+            stderr=True,
+            quiet=quiet or self.display is not None,
+            highlight=False,
+            markup=False,
+            emoji=False,
+            force_jupyter=False,
+        )
         self.live = Live(console=self.console, auto_refresh=False, transient=True)
         self.started = self.logged = time.monotonic()
         self.reported = {job for job in runner.jobs if job.is_done}

@@ -9,13 +9,14 @@ from matplotlib.figure import Figure
 
 from ..support.files import written_whole
 
+Style = dict[str, Any]  # keyword arguments of matplotlib
 FORMATS = ("png", "pdf", "svg")
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D")
 _MARKERS = "os^DP*Xh<>"
 _DASHES = ("-", "--", "-.", (0, (3, 1, 1, 1, 1, 1)), (0, (6, 2)))
 
 
-def curve_style(index: int) -> dict[str, Any]:
+def curve_style(index: int) -> Style:
     return {
         "color": _COLOURS[index % len(_COLOURS)],
         "marker": _MARKERS[index % len(_MARKERS)],
@@ -26,7 +27,7 @@ def curve_style(index: int) -> dict[str, Any]:
     }
 
 
-def bound_style(index: int) -> dict[str, Any]:
+def bound_style(index: int) -> Style:
     dashes = ((0, (1, 1)), "-", (0, (5, 1, 1, 1)))
     return {
         "color": "black",

@@ -2,13 +2,14 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ...channel.arguments import Numbers
 from ...kernels.checks import check_bits
 from ...kernels.parity.op import parity_op
 from ..code import FixedLength
@@ -16,6 +17,9 @@ from .encoder import plan_encoder
 from .files import read_matrix
 from .matrix import BlockMatrix, checked, from_array
 from .nr import nr_block
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 
 class LDPCCode(FixedLength):
@@ -38,7 +42,7 @@ class LDPCCode(FixedLength):
     sources: Tensor
     outputs: Tensor
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: "Numbers | sparray | BlockMatrix") -> None:
         super().__init__()
         if isinstance(matrix, str | os.PathLike):
             raise TypeError("LDPCCode takes a matrix; for a file use LDPCCode.from_file(path)")
@@ -48,7 +52,7 @@ class LDPCCode(FixedLength):
         columns = np.arange(self.nodes)
         self._choose(columns[~np.isin(columns // self.blocks.lifting, self.blocks.unsent)], None)
 
-    def _choose(self, sent: Any, info_bits: int | None) -> None:
+    def _choose(self, sent: np.ndarray, info_bits: int | None) -> None:
         """Send these columns. The message's beyond `info_bits` are fillers, known as zeros."""
         plan = plan_encoder(self.blocks)
         self.info_bits = info_bits or len(plan.message)

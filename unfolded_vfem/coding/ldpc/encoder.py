@@ -5,9 +5,9 @@ bit is set aside as if known. The checks that are left over then fix those few b
 solve. Parity bits are taken from the last columns as far as they can be, so the message leads.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +20,10 @@ Checks = Sequence[Sequence[int]]
 class Plan(NamedTuple):
     """A program of kernels/parity."""
 
-    message: Any  # the columns of the information bits
-    starts: Any
-    sources: Any
-    columns: Any  # the value that each column gets
+    message: np.ndarray  # the columns of the information bits
+    starts: np.ndarray
+    sources: np.ndarray
+    columns: np.ndarray  # the value that each column gets
     levels: list[int]
 
 
@@ -90,8 +90,9 @@ def _members(mask: int) -> Iterator[int]:
     return iter(np.flatnonzero(np.unpackbits(digits, bitorder="little")).tolist())
 
 
-def _by_level(given: int, sums: list[list[int]], columns: list[int]) -> tuple[Any, ...]:
+def _by_level(message: list[int], sums: list[list[int]], columns: list[int]) -> Plan:
     """The program with the sums that do not depend on each other side by side."""
+    given = len(message)
     depths = [0] * given
     for terms in sums:
         depths.append(1 + max((depths[term] for term in terms), default=0))
@@ -101,7 +102,8 @@ def _by_level(given: int, sums: list[list[int]], columns: list[int]) -> tuple[An
     starts = np.cumsum([0, *map(len, ordered)])
     sources = place[np.fromiter((term for terms in ordered for term in terms), int)]
     ends = np.bincount(depths)[1:].cumsum()
-    return starts, sources, place[columns], np.stack([ends, starts[ends]], 1).ravel().tolist()
+    levels = np.stack([ends, starts[ends]], 1).ravel().tolist()
+    return Plan(np.array(message), starts, sources, place[columns], levels)
 
 
 @lru_cache(maxsize=8)
@@ -118,20 +120,19 @@ def plan_encoder(matrix: BlockMatrix) -> Plan:
     value_of = {bit: index for index, bit in enumerate(message)}
     sums = list[list[int]]()
 
-    def append(terms: Any) -> int:
+    def append(terms: Iterable[int]) -> int:
         sums.append(list(terms))
         return len(message) + len(sums) - 1
 
     def known(index: int, but: int = -1) -> list[int]:
         return [value_of[bit] for bit in checks[index] if bit != but and bit in value_of]
 
-    for has_gap in (False, True)[not gap :]:
-        if has_gap and gap:  # the first round took these bits as zeros
+    for fills_gap in (False, True) if gap else (False,):
+        if fills_gap:  # the first round took these bits as zeros
             syndromes = [append(known(index)) for index in rest]
             value_of |= {
                 bit: append(syndromes[i] for i in _members(mask)) for bit, mask in gap.items()
             }
         for index, bit in solved:
             value_of[bit] = append(known(index, bit))
-    program = _by_level(len(message), sums, [value_of[bit] for bit in range(columns)])
-    return Plan(np.array(message), *program)
+    return _by_level(message, sums, [value_of[bit] for bit in range(columns)])

@@ -2,7 +2,7 @@
 
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,12 +28,12 @@ _GRAPHS = {1: _Graph(68, 22, (0, 17, 33, 56)), 2: _Graph(52, 10, (0, 13, 25, 43)
 
 class Block(NamedTuple):
     matrix: BlockMatrix  # without the rows whose own parity bits are never sent
-    sent: Any  # the column of each coded bit
+    sent: np.ndarray  # the column of each coded bit
     base_graph: int
 
 
 @cache
-def _shifts() -> Any:
+def _shifts() -> np.ndarray:
     return np.loadtxt(Path(__file__).with_name("nr_base_graphs.txt"), int)
 
 
