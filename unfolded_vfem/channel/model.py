@@ -86,7 +86,7 @@ class LinearModel:
         self.times = observation.times
         self.frames, self.users = observation.amplitudes.shape
         self.dims = self.users * modulation.parts
-        self.sample_parts = 1 + received.is_complex()
+        self.sample_parts = 2 if received.is_complex() else 1
         self.samples = self.sample_parts * received.shape[1] * received.shape[2]
         self.noise_var = observation.sample_noise() / self.sample_parts
         self._kept: dict[str, object] = {}

@@ -41,7 +41,9 @@ class Preamble:
         """The data's `samples`, less what the last pilots put on them through `response`."""
         if self.taps == 1:
             return samples
-        echo = transmit(response, self.pilots.to(response)[None], True)[..., self.length :]
+        echo = transmit(response, self.pilots.to(response)[None], has_memory=True)[
+            ..., self.length :
+        ]
         return samples - pad(echo, (0, samples.shape[-1] - echo.shape[-1]))
 
     def observe(

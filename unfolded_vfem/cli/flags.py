@@ -103,23 +103,13 @@ def _add_recording(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--no-tail", action="store_true", help="the tail of the taps is cut off")
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "vfem", description="Turbo receivers from variational free-energy minimisation."
-    )
-    parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    parser.set_defaults(commands=commands.choices)
+def _add_computing(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
+    threads = _typed(values.whole(1, 1024))
+    parser.add_argument("--threads", type=threads, metavar="N", help="of each process")
 
-    def command(name: str, text: str, *, add_help: bool = True) -> argparse.ArgumentParser:
-        # An abbreviation that works today would break when a flag is added.
-        return commands.add_parser(
-            name, help=text, description=text, allow_abbrev=False, add_help=add_help
-        )
 
-    ber = command(
-        "ber", "simulate error rates: the paper's figures, experiment files, or one curve"
-    )
+def _add_ber(ber: argparse.ArgumentParser) -> None:
     ber.add_argument(
         "experiments",
         nargs="*",
@@ -149,10 +139,10 @@ def build_parser() -> argparse.ArgumentParser:
     ber.add_argument("--tensorboard", action="store_true", help="also write DIR/tensorboard")
     _add_targets(ber)
     _add_settings(ber, _of_groups("link", "receiver", "run", "stop"))
+    _add_computing(ber)
 
-    command("train", "learn a receiver's parameters with Lightning", add_help=False)
 
-    plot = command("plot", "redraw and overlay saved results")
+def _add_plot(plot: argparse.ArgumentParser) -> None:
     plot.add_argument("results", nargs="+", type=Path, help="results folders or CSV files")
     plot.add_argument(
         "--kind", default="ber", help="ber, fer, bler, iterations, free-energy or estimation"
@@ -165,18 +155,21 @@ def build_parser() -> argparse.ArgumentParser:
     _add_targets(plot)
     _add_output(plot, ".png, .pdf or .svg; without it only the table is printed")
 
-    exit_chart = command(
-        "exit", "draw the EXIT chart of a detector and a code, with the measured trajectory"
-    )
-    _add_output(exit_chart, ".png, .pdf or .svg (default exit.png)", default=Path("exit.png"))
-    simulate = command("simulate", "write simulated frames as a capture")
+
+def _add_exit(chart: argparse.ArgumentParser) -> None:
+    _add_output(chart, ".png, .pdf or .svg (default exit.png)", default=Path("exit.png"))
+    chart.add_argument("experiment", nargs="?", help="take the settings from its first point")
+    _add_settings(chart, [*_of_groups("link", "receiver"), "seed", "dtype", "frames"])
+    _add_computing(chart)
+
+
+def _add_simulate(simulate: argparse.ArgumentParser) -> None:
     _add_output(simulate, ".npz or .mat", required=True)
-    for single in (exit_chart, simulate):
-        single.add_argument("experiment", nargs="?", help="take the settings from its first point")
-    _add_settings(exit_chart, [*_of_groups("link", "receiver"), "seed", "dtype", "frames"])
+    simulate.add_argument("experiment", nargs="?", help="take the settings from its first point")
     _add_settings(simulate, [*_of_groups("link"), "checkpoint", "seed", "dtype", "frames"])
 
-    decode = command("decode", "run a receiver on a capture or a recording")
+
+def _add_decode(decode: argparse.ArgumentParser) -> None:
     decode.add_argument(
         "capture", type=Path, help=".npz, .mat, .npy, SigMF, a table, or raw samples"
     )
@@ -193,10 +186,35 @@ def build_parser() -> argparse.ArgumentParser:
         "--axes", nargs="+", default=[], metavar="NAME=AXES", help="e.g. received=NTB signatures=NK"
     )
     _add_settings(decode, [*_CAPTURE_SETTINGS, *_of_groups("receiver"), "batch"])
-    for computing in (ber, exit_chart, decode):
-        computing.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
-        threads = _typed(values.whole(1, 1024))
-        computing.add_argument("--threads", type=threads, metavar="N", help="of each process")
+    _add_computing(decode)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "vfem", description="Turbo receivers from variational free-energy minimisation."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parser.set_defaults(commands=commands.choices)
+
+    def command(name: str, text: str, *, add_help: bool = True) -> argparse.ArgumentParser:
+        # An abbreviation that works today would break when a flag is added.
+        return commands.add_parser(
+            name, help=text, description=text, allow_abbrev=False, add_help=add_help
+        )
+
+    _add_ber(
+        command("ber", "simulate error rates: the paper's figures, experiment files, or one curve")
+    )
+    command("train", "learn a receiver's parameters with Lightning", add_help=False)
+    _add_plot(command("plot", "redraw and overlay saved results"))
+    _add_exit(
+        command(
+            "exit", "draw the EXIT chart of a detector and a code, with the measured trajectory"
+        )
+    )
+    _add_simulate(command("simulate", "write simulated frames as a capture"))
+    _add_decode(command("decode", "run a receiver on a capture or a recording"))
     return parser
 
 

@@ -1,59 +1,69 @@
 """`vfem plot`."""
 
 import argparse
+from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 
 from ..io.results_file import read_results
 from ..settings.values import number
-from ..simulation.results import grouped
+from ..simulation.results import Row, grouped
 from ..support.messages import one_of
 from ..viz.plots import figure_of
 from ..viz.style import save
 from .summary import print_summary
 
 
-def run(options: argparse.Namespace) -> None:
+def _read(paths: Sequence[Path]) -> list[Row]:
+    """With several files, each row's experiment is named after its file."""
+    if len(paths) == 1:
+        return read_results(paths[0])
     rows = []
-    is_overlay = len(options.results) > 1
-    for path in options.results:
-        own = read_results(path)
-        rows += (
-            [
-                row._replace(experiment=f"{path} {row.experiment}".removesuffix(" results"))
-                for row in own
-            ]
-            if is_overlay
-            else own
-        )
+    for path in paths:
+        for row in read_results(path):
+            name = f"{path} {row.experiment}".removesuffix(" results")
+            rows.append(row._replace(experiment=name))
+    return rows
+
+
+def _chosen(rows: list[Row], labels: Sequence[str]) -> list[Row]:
+    curves = grouped(rows, "curve")
+    names = [one_of("curve", label, list(curves)) for label in dict.fromkeys(labels)]
+    return [row for name in names for row in curves[name]]
+
+
+def _in_one_panel(rows: list[Row]) -> list[Row]:
+    """So that gains compare across files. Curves of one name also get their source's."""
+    sources = grouped(rows, "experiment", "panel", "curve")
+    uses = Counter(curve for _, _, curve in sources)
+    merged = []
+    for (experiment, panel, curve), group in sources.items():
+        names = (experiment, panel, curve) if uses[curve] > 1 else (curve,)
+        label = ": ".join(filter(None, names))
+        merged += [row._replace(experiment="", panel="", curve=label) for row in group]
+    return merged
+
+
+def _draw(rows: list[Row], options: argparse.Namespace) -> None:
+    at = options.at
+    with suppress(ValueError):
+        at = number(at)
+    has_several = len(grouped(rows, "experiment")) > 1
+    panels = {}
+    for (experiment, panel), group in grouped(rows, "experiment", "panel").items():
+        panels[f"{experiment} {panel}" if has_several else panel] = group
+    save(figure_of(panels, options.title, options.kind, at), options.out, options.overwrite)
+
+
+def run(options: argparse.Namespace) -> None:
+    rows = _read(options.results)
     if options.curves:
-        labels = [one_of("curve", label, list(grouped(rows, "curve"))) for label in options.curves]
-        rows = sorted(
-            (row for row in rows if row.curve in labels), key=lambda row: labels.index(row.curve)
-        )
+        rows = _chosen(rows, options.curves)
     if not rows:
         raise ValueError("there are no results to plot")
-    if is_overlay:  # one panel, in which the gains compare across the files
-        sources = grouped(rows, "experiment", "panel", "curve")
-        shared = {
-            name
-            for name, group in grouped(rows, "curve").items()
-            if len(grouped(group, "experiment", "panel")) > 1
-        }
-        rows = [
-            row._replace(
-                experiment="",
-                panel="",
-                curve=": ".join(filter(None, key)) if key[2] in shared else key[2],
-            )
-            for key, group in sources.items()
-            for row in group
-        ]
+    if len(options.results) > 1:
+        rows = _in_one_panel(rows)
     if options.out:
-        at = options.at
-        with suppress(ValueError):
-            at = number(at)
-        groups = grouped(rows, "experiment", "panel")
-        several = len(grouped(rows, "experiment")) > 1
-        panels = {" ".join(key if several else key[1:]): group for key, group in groups.items()}
-        save(figure_of(panels, options.title, options.kind, at), options.out, options.overwrite)
+        _draw(rows, options)
     print_summary(rows, options)

@@ -21,39 +21,52 @@ def _decibels(interval: Interval | None, sign: str = "") -> str:
     return "-" if interval is None else "{:{s}.2f} [{:{s}.2f}, {:{s}.2f}]".format(*interval, s=sign)
 
 
+def _target(rows: Sequence[Row], options: argparse.Namespace) -> tuple[str, float]:
+    """The rate that the summary is about, and its target."""
+    for metric in ("ber", "fer", "bler"):
+        if target := getattr(options, f"target_{metric}"):
+            return metric, target
+    return ("bler", 0.1) if all(hasattr(row, "bler") for row in rows) else ("ber", 1e-3)
+
+
+def _rates_table(rows: Sequence[Row], metric: str) -> Table:
+    places = list(grouped(rows, "x"))
+    heads = [x if isinstance(x, str) else f"{x:g}" for x in places]
+    corner = f"{metric.upper()} at {rows[0].swept}"
+    table = Table(corner, *heads, box=box.SIMPLE_HEAD, pad_edge=False)
+    for column in table.columns:
+        column.overflow = "fold"
+    for name, curve in grouped(rows, "curve").items():
+        final = {row.x: _rate(row, metric) for row in last_iteration(curve)}
+        table.add_row(name, *[final.get(x, "") for x in places])
+    return table
+
+
+def _gains_table(rows: Sequence[Row], metric: str, target: float) -> Table | None:
+    """None unless a curve over Eb/N0 reaches the target."""
+    curves = grouped(rows, "curve")
+    needed = {name: required_ebn0(curve, target, metric) for name, curve in curves.items()}
+    if rows[0].swept != "ebn0_db" or not any(needed.values()):
+        return None
+    heads = "", f"Eb/N0 for {metric.upper()} {target:g} (dB)", "gain of the first curve (dB)"
+    table = Table(*heads, box=box.SIMPLE_HEAD, pad_edge=False)
+    first = next(iter(needed.values()))
+    for name, own in needed.items():
+        lead = gain(own, first) if own and first and own is not first else None
+        table.add_row(name, _decibels(own), _decibels(lead, "+"))
+    return table
+
+
 def print_summary(rows: Sequence[Row], options: argparse.Namespace) -> None:
     """Each curve's last iteration, the Eb/N0 it needs, and the first curve's gain over it."""
-    asked = [(name, getattr(options, f"target_{name}")) for name in ("ber", "fer", "bler")]
-    usual = ("bler", 0.1) if all(hasattr(row, "bler") for row in rows) else ("ber", 1e-3)
-    metric, target = next((pair for pair in asked if pair[1]), usual)
+    metric, target = _target(rows, options)
     console = Console(highlight=False, markup=False, emoji=False)
     if not console.is_terminal:
         console.width = 1000
     for (experiment, panel), group in grouped(rows, "experiment", "panel").items():
-        places = list(grouped(group, "x"))
-        curves = grouped(group, "curve")
-        heads = [x if isinstance(x, str) else f"{x:g}" for x in places]
-        table = Table(
-            f"{metric.upper()} at {group[0].swept}", *heads, box=box.SIMPLE_HEAD, pad_edge=False
-        )
-        needs = Table(
-            "",
-            f"Eb/N0 for {metric.upper()} {target:g} (dB)",
-            "gain of the first curve (dB)",
-            box=box.SIMPLE_HEAD,
-            pad_edge=False,
-        )
-        for column in table.columns:
-            column.overflow = "fold"
-        needed = {name: required_ebn0(curve, target, metric) for name, curve in curves.items()}
-        first = next(iter(needed.values()))
-        for name, curve in curves.items():
-            final = {row.x: _rate(row, metric) for row in last_iteration(curve)}
-            own = needed[name]
-            table.add_row(name, *[final.get(x, "") for x in places])
-            lead = gain(own, first) if own and first and own is not first else None
-            needs.add_row(name, _decibels(own), _decibels(lead, "+"))
+        rates = _rates_table(group, metric)
+        gains = _gains_table(group, metric, target)
         console.print(" ".join(filter(None, (experiment, panel))), style="bold", end="")
-        console.print(table)
-        if group[0].swept == "ebn0_db" and any(needed.values()):
-            console.print(needs)
+        console.print(rates)
+        if gains is not None:
+            console.print(gains)

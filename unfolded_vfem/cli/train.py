@@ -26,13 +26,19 @@ def _usual_spellings(words: list[str]) -> list[str]:
     return words
 
 
+def _seed(flag: bool | int) -> int:
+    """As in Lightning, false asks for a random seed, and true for the default."""
+    if isinstance(flag, bool):
+        return 0 if flag else secrets.randbits(32)
+    return flag
+
+
 def run(options: argparse.Namespace) -> None:
     own = argparse.ArgumentParser("vfem train", add_help=False, allow_abbrev=False)
     own.add_argument("--config", "-c", action="append", default=[])
     known, flags = own.parse_known_args(_usual_spellings(options.rest))
     paths, name = recipe_paths(known.config)
     config = read_recipes(paths, flags, name)
-    seed = config["seed_everything"]
     tune_memory()
     with using_threads(config["threads"]):
         trained = train_receiver(
@@ -41,7 +47,7 @@ def run(options: argparse.Namespace) -> None:
             resume=config["ckpt_path"] or config["resume"],
             overwrite=config["overwrite"],
             device=config["device"],
-            seed=secrets.randbits(32) if seed is False else int(seed is not True and seed),
+            seed=_seed(config["seed_everything"]),
             trainer=config["trainer"],
             **config["model"],
         )

@@ -157,7 +157,8 @@ class BCJR(Decoder):
         """The numbers that decoding one frame holds at once. The CPU kernel's are a fixed tile."""
         wraps = self._wraps(size.info_bits)
         states = (self.single_table if wraps else self.table).shape[1]
-        metrics = states * size.users * (size.info_bits + 2 * self.margin * wraps)
+        steps = size.info_bits + 2 * self.margin if wraps else size.info_bits
+        metrics = states * size.users * steps
         if trellis.runs_on_tensors(self.backend, states, size.device):
             return 6 * (len(self.code.generators) + 3) * metrics
         return 0 if size.device.type == "cpu" else metrics

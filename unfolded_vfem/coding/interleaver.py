@@ -80,9 +80,9 @@ class Interleaver(nn.Module):
     def forward(self, values: Tensor) -> Tensor:
         """From the code's order to the channel's, along the last axis."""
         check_tensor("values", values)
-        return permute(values, self.order_for(tuple(values.shape), values.device), False)
+        return permute(values, self.order_for(tuple(values.shape), values.device), inverse=False)
 
     def inverse(self, values: Tensor) -> Tensor:
         """From the channel's order back to the code's."""
         check_tensor("values", values)
-        return permute(values, self.order_for(tuple(values.shape), values.device), True)
+        return permute(values, self.order_for(tuple(values.shape), values.device), inverse=True)

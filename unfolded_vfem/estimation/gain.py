@@ -30,7 +30,7 @@ def _points(scheme: Modulation, like: Tensor) -> Tensor:
 def _signal_share(samples: Tensor, points: Tensor) -> Tensor:
     """Of the power of unit-power `samples` [B, T], from their fourth moment (the M2M4 method)."""
     kurtosis = power(points).square().mean() / power(points).mean().square()
-    gaussian = 3 - samples.is_complex()
+    gaussian = 2 if samples.is_complex() else 3  # the noise's kurtosis
     squared = (gaussian - power(samples).square().mean(-1)) / (gaussian - kurtosis).clamp(min=0.1)
     return squared.clamp(0.1, 0.98).sqrt()
 

@@ -43,7 +43,8 @@ def signal_variance(observation: Observation, variance: Tensor) -> Tensor:
     strength = observation.amplitudes.square()
     if observation.tail or not observation.has_memory:
         return (strength * weighted_sum(column_power(observation), variance)).sum(1)
-    whole = transmit(power(observation.response), variance * strength.unsqueeze(-1), True)
+    sent = variance * strength.unsqueeze(-1)
+    whole = transmit(power(observation.response), sent, has_memory=True)
     return whole[..., : observation.received.shape[-1]].sum((1, 2))
 
 

@@ -91,7 +91,8 @@ def _list_matrix(element: _Element, listed: Listing, field: str | None, depth: i
         raise ValueError(f"{name} stands twice")
     if is_plain and len(shape) < 2:
         raise ValueError(f"{name} has no shape")
-    for _ in range(is_plain * (2 if flags & 0x800 else 1)):  # real and imaginary parts
+    parts = 2 if flags & 0x800 else 1  # real and imaginary
+    for _ in range(parts if is_plain else 0):
         element.field(math.prod(shape) * (4 if kind == _CHAR else 1), keep=False)
     if kind != _STRUCT or shape != (1, 1) or depth == _DEEPEST:
         listed[name] = Entry(shape, is_plain, element.place, (first, element.position))
@@ -123,7 +124,8 @@ def check_structure(file: BinaryIO) -> Listing:
         if kind not in (_MATRIX, _COMPRESSED) or position > end:
             raise EOFError("a variable ends early")
         element = _Element(file, order, size, kind == _COMPRESSED)
-        element.read(8 * (kind == _COMPRESSED))
+        if kind == _COMPRESSED:
+            element.read(8)  # the tag of the matrix inside
         _list_matrix(element, listed, None)
     return listed
 

@@ -39,7 +39,7 @@ def _mapped(
             "f32, f64, i32, i16, i8, u32, u16 or u8, then _le or _be, as in ci16_le"
         )
     item = np.dtype(f"{'>' if match[3] == '_be' else '<'}{match[2][0]}{int(match[2][1:]) // 8}")
-    parts = 1 + (match[1] == "c")
+    parts = 2 if match[1] == "c" else 1
     available = path.stat().st_size - start
     count, rest = divmod(
         available if size is None else min(size, available), item.itemsize * parts * chips

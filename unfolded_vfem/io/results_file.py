@@ -23,7 +23,9 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 def _cell(value: str | float) -> str:
     if isinstance(value, str):
         return "'" + value if _FORMULA.match(value) else value  # spreadsheets then keep it as text
-    return "" if math.isnan(value) else f"{value:.10g}" if isinstance(value, float) else str(value)
+    if math.isnan(value):
+        return ""
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def write_results(path: Path, rows: Sequence[Row]) -> None:

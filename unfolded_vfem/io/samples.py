@@ -100,8 +100,9 @@ def of_one_user(load: Callable[[], np.ndarray], axes: str | None, *, iq: bool) -
         )
     iq = iq or (is_real and not axes and len(sizes) > 1 and sizes[-1] == 2)
     pair = pair_axis(array.shape) if iq else None
-    count = len(sizes) - iq
-    told = (axes or "").upper() or ("BT" if count == 2 else "BNT" if count > 2 else "T")
+    count = len(sizes) - 1 if iq else len(sizes)
+    usual = {0: "T", 1: "T", 2: "BT"}.get(count, "BNT")
+    told = axes.upper() if axes else usual
 
     def arranged() -> np.ndarray:
         stored = load()

@@ -56,10 +56,9 @@ class _Line:
         is_kept = values > 1e-10
         signs = np.where(vectors[0] < 0, -1, 1)  # so that no library's choice changes the frames
         self.time = torch.tensor((vectors * signs)[:, is_kept] * np.sqrt(values[is_kept]))
-        self.frequency = torch.tensor(taps[has_sight:])
-        self.sight = torch.tensor(
-            has_sight * np.outer(np.exp(1j * _LINE_OF_SIGHT * angles), taps[0])
-        )
+        self.frequency = torch.tensor(taps[1:] if has_sight else taps)
+        sight = np.outer(np.exp(1j * _LINE_OF_SIGHT * angles), taps[0])
+        self.sight = torch.tensor(sight if has_sight else np.zeros_like(sight))
 
 
 class TDL(ChannelModel):

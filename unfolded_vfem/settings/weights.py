@@ -77,7 +77,9 @@ def write_weights(
     for name, tensor in weights.items():
         if not tensor.isfinite().all():
             raise ValueError(f"{name} is not finite, so {path} was not written")
-    version = "3" if TIES_KEY in stored else "2" if OBJECT_KEY in stored else "1"
+    version = "2" if OBJECT_KEY in stored else "1"
+    if TIES_KEY in stored:
+        version = "3"
     metadata = {
         "vfem_format": version,
         "settings": settings,

@@ -70,40 +70,52 @@ class Fit:
 
     def doubts(self, *, knows_gain: bool) -> list[str]:
         """What contradicts the model, each with its likely cause."""
-        found = []
-        signal = self._mean("signal")
+        found = [
+            self._constant_offset(knows_gain=knows_gain),
+            self._wrong_power() if knows_gain else None,
+            self._wrong_tail(),
+            self._chance(),
+        ]
+        return [doubt for doubt in found if doubt is not None]
+
+    def _constant_offset(self, *, knows_gain: bool) -> str | None:
         chance = 12 / self._mean("times")  # far above what noise leaves of a frame's mean
-        in_residual = knows_gain and self._mean("offset") > max(
-            0.05, chance * self._mean("residual")
-        )
         # A message of zeros has a mean too. Only a known gain and sure bits tell the two apart.
         is_unsure = not knows_gain or self.estimated_ber() > 0.01
-        if in_residual or (is_unsure and self._mean("mean") > max(0.3, chance)):
-            offset = self._mean("offset" if in_residual else "mean")
-            found.append(
-                f"a constant offset holds {min(1, offset):.0%} of the samples' power. Subtract it; "
-                "for offset bytes use --format ru8 or cu8, and turn hard bits into 1 - 2 * bits"
-            )
-        expected = signal + (self._mean("noise") if self.knows_noise else 0)
-        slack = 2 + 8 / math.sqrt(self.sums["samples"])
-        is_weak = expected > slack
-        is_strong = expected < 1 / (slack if self.knows_noise else 5 * slack)
-        if knows_gain and (is_weak or is_strong):
-            found.append(
-                f"the samples' power is {1 / max(expected, 1e-30):.3g} times that of the stated "
-                f"{'channel and noise' if self.knows_noise else 'signal'}. If the gain is unknown, "
-                "pass --estimate gain"
-            )
-        if self._mean("tail") > 1 + 12 / math.sqrt(self.sums["frames"]):
-            found.append(
-                "the last samples do not fit the tail of the taps. If it is cut off, pass --no-tail"
-            )
-        contradicts = (
-            self.sums["confidence"] > 5 and self.sums["agreement"] < self.sums["confidence"] / 2
+        if knows_gain and self._mean("offset") > max(0.05, chance * self._mean("residual")):
+            offset = self._mean("offset")
+        elif is_unsure and self._mean("mean") > max(0.3, chance):
+            offset = self._mean("mean")
+        else:
+            return None
+        return (
+            f"a constant offset holds {min(1, offset):.0%} of the samples' power. Subtract it; "
+            "for offset bytes use --format ru8 or cu8, and turn hard bits into 1 - 2 * bits"
         )
-        if contradicts or self.estimated_ber() > 0.3:
-            cause = (
-                "the samples contradict the code" if contradicts else "the signal may be too weak"
-            )
-            found.append(f"the result may be no better than chance: {cause}; {_CAUSES}")
-        return found
+
+    def _wrong_power(self) -> str | None:
+        expected = self._mean("signal") + (self._mean("noise") if self.knows_noise else 0)
+        slack = 2 + 8 / math.sqrt(self.sums["samples"])
+        least = 1 / slack if self.knows_noise else 1 / (5 * slack)
+        if least <= expected <= slack:
+            return None
+        stated = "channel and noise" if self.knows_noise else "signal"
+        return (
+            f"the samples' power is {1 / max(expected, 1e-30):.3g} times that of the stated "
+            f"{stated}. If the gain is unknown, pass --estimate gain"
+        )
+
+    def _wrong_tail(self) -> str | None:
+        if self._mean("tail") <= 1 + 12 / math.sqrt(self.sums["frames"]):
+            return None
+        return "the last samples do not fit the tail of the taps. If it is cut off, pass --no-tail"
+
+    def _chance(self) -> str | None:
+        confidence = self.sums["confidence"]
+        if confidence > 5 and self.sums["agreement"] < confidence / 2:
+            cause = "the samples contradict the code"
+        elif self.estimated_ber() > 0.3:
+            cause = "the signal may be too weak"
+        else:
+            return None
+        return f"the result may be no better than chance: {cause}; {_CAUSES}"

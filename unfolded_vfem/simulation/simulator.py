@@ -64,7 +64,8 @@ class Simulator:
         if own != NO_MODULES or not (model is None or _is_ours(model)):
             with torch.inference_mode():
                 frames = self.link.frames_at(0, 4, device, "probe")
-                infos = torch.stack([result.info for result in self._results(frames, False)])
+                results = self._results(frames, with_energy=False)
+                infos = torch.stack([result.info for result in results])
             self.iterations = len(infos)
             self.identity["behaviour"] = behaviour_of(self.model, infos)
         self.key = "k" + digest(self.identity)  # a letter first, or spreadsheets may see a number

@@ -82,11 +82,9 @@ def required(xs: Sequence[float], rates: Sequence[Interval], target: float) -> I
     """The x at which a curve and its two bands reach `target`; None unless errors bracket it."""
     xs, rates = zip(*sorted(zip(xs, rates, strict=True)), strict=True)
     counted = [i for i, rate in enumerate(rates) if rate.value > 0]
-    value = (
-        _crossing([xs[i] for i in counted], [rates[i].value for i in counted], target)
-        if counted
-        else math.inf
-    )
+    if not counted:
+        return None
+    value = _crossing([xs[i] for i in counted], [rates[i].value for i in counted], target)
     if not math.isfinite(value):
         return None
     low = _crossing(xs, [rate.low for rate in rates], target)

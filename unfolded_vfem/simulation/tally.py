@@ -12,7 +12,7 @@ from ..channel.observation import Observation, with_amplitudes
 from ..estimation.moments import power
 from ..link.frames import Frames
 from ..receiver.output import ReceiverOutput
-from .counts import Counts
+from .counts import ROWS, Counts
 
 
 class Misses(NamedTuple):
@@ -63,19 +63,32 @@ def tally(
     by_frame = []
     for result in results:
         by_codeword.append(_bit_errors(result.info[:, users], sent, block))
-        energy = (zeros, zeros) if result.free_energy is None else (zeros + 1, result.free_energy)
-        errors = zeros, zeros
+        has_energy = zeros if result.free_energy is None else zeros + 1
+        energy = zeros if result.free_energy is None else result.free_energy
+        errors = Misses(zeros, zeros)
         if misses is not None:
             response = told if result.channel is None else _with_last_axis(result.channel)
             errors = misses.of(result.noise_var, response, result.amplitudes)
-        by_frame += [*energy, *errors]
-    codewords = torch.stack(by_codeword).view(len(by_codeword), len(sent), -1).double()
+        by_frame += [has_energy, energy, errors.noise, errors.channel]
+    shape = len(by_codeword), len(sent), -1
+    codewords = torch.stack(by_codeword).view(shape).double()
     bits = codewords.sum(2)
     blocks = codewords.clamp(max=1).sum(2)
-    sums = torch.stack(by_frame).double().view(len(bits), -1, len(sent)).sum(2).unbind(1)
-    counts = bits.sum(1), bits.square().sum(1), bits.clamp(max=1).sum(1), bits.amax(1)
-    table = torch.stack([*counts, *sums, blocks.sum(1), blocks.square().sum(1)])
-    return Counts(len(sent), table.cpu().numpy())
+    sums = torch.stack(by_frame).double().view(len(bits), -1, len(sent)).sum(2)
+    energy_frames, free_energy, noise_error, channel_error = sums.unbind(1)
+    rows = {
+        "bit_errors": bits.sum(1),
+        "squared_errors": bits.square().sum(1),
+        "frame_errors": bits.clamp(max=1).sum(1),
+        "most_errors": bits.amax(1),
+        "energy_frames": energy_frames,
+        "free_energy": free_energy,
+        "noise_error": noise_error,
+        "channel_error": channel_error,
+        "block_errors": blocks.sum(1),
+        "squared_block_errors": blocks.square().sum(1),
+    }
+    return Counts(len(sent), torch.stack([rows[name] for name in ROWS]).cpu().numpy())
 
 
 def _with_last_axis(channel: Tensor) -> Tensor:

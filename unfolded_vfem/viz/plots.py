@@ -1,5 +1,6 @@
 """Plots of saved results."""
 
+import itertools
 import math
 import warnings
 from collections.abc import Iterable, Sequence
@@ -41,24 +42,25 @@ def _draw_rates(
 def _curves(rows: Sequence[Row]) -> list[tuple[str, list[Row], Style]]:
     """Each curve's label, rows and style. Labels grow as far as is needed to tell curves apart."""
     groups = grouped(rows, "experiment", "panel", "curve")
+    curve_styles = map(curve_style, itertools.count())
+    bound_styles = map(bound_style, itertools.count())
     curves = []
-    counts = [0, 0]
     for (experiment, panel, name), group in groups.items():
-        twins = [key for key in groups if key[2] == name]
-        parts = [
-            part for i, part in enumerate((experiment, panel)) if len({key[i] for key in twins}) > 1
-        ]
-        is_bound = group[0].style == "bound"
-        style = (bound_style if is_bound else curve_style)(counts[is_bound])
-        counts[is_bound] += 1
-        curves.append((": ".join([*parts, name]), group, style))
+        namesakes = [row for row in rows if row.curve == name]
+        label = name
+        if len(grouped(namesakes, "panel")) > 1:
+            label = f"{panel}: {label}"
+        if len(grouped(namesakes, "experiment")) > 1:
+            label = f"{experiment}: {label}"
+        style = next(bound_styles if group[0].style == "bound" else curve_styles)
+        curves.append((label, group, style))
     return curves
 
 
 def _in_order(rows: list[Row]) -> list[Row]:
-    return (
-        rows if any(isinstance(row.x, str) for row in rows) else sorted(rows, key=lambda row: row.x)
-    )
+    if any(isinstance(row.x, str) for row in rows):
+        return rows
+    return sorted(rows, key=lambda row: row.x)
 
 
 def _against_sweep(axes: Axes, rows: Sequence[Row], metric: str) -> None:
@@ -90,9 +92,8 @@ def _against_sweep(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     if not all(row.rate(metric).value for row in rows):
         axes.scatter([], [], color="grey", label="no errors: upper bound", **_ARROW)
     axes.set_yscale("log")
-    floor = min(
-        (rate.value or rate.high for row in rows if (rate := row.rate(metric))), default=1e-6
-    )
+    rates = [row.rate(metric) for row in rows]
+    floor = min((rate.value or rate.high for rate in rates), default=1e-6)
     axes.set_ylim(bottom=floor / 3)
     finish(axes, _AXIS_NAMES.get(rows[0].swept, literal(rows[0].swept)), metric.upper())
 

@@ -10,6 +10,12 @@ from .matrix import BlockMatrix, check_size, checked
 
 SUFFIXES = (".alist", ".qc")
 _LARGEST_FILE = 1 << 27
+_PLAIN = str.maketrans(',;"\N{MINUS SIGN}', "   -")
+
+
+def _words(line: str) -> list[str]:
+    """Without any comment."""
+    return re.sub(r"[#%].*", "", line).translate(_PLAIN).split()
 
 
 class _Numbers:
@@ -21,7 +27,7 @@ class _Numbers:
 
     def _read(self, text: str) -> Iterator[int]:
         for self.line, line in enumerate(text.split("\n"), 1):
-            for word in re.sub(r"[#%].*", "", line).translate(_PLAIN).split():
+            for word in _words(line):
                 if not re.fullmatch(r"[-+]?[0-9]{1,9}(\.0*)?", word):
                     raise ValueError(f"expected a whole number, got {word[:30]!r}")
                 yield int(word.partition(".")[0])
@@ -31,9 +37,6 @@ class _Numbers:
         if len(found) < count:
             raise ValueError(f"the file ends within {what}")
         return found
-
-
-_PLAIN = str.maketrans(',;"\N{MINUS SIGN}', "   -")
 
 
 def _lists(numbers: _Numbers, degrees: list[int], limit: int, what: str) -> list[list[int]]:
@@ -95,14 +98,8 @@ def _quasi_cyclic(numbers: _Numbers) -> BlockMatrix:
 
 def read_matrix(path: Path) -> BlockMatrix:
     text = read_text(path, _LARGEST_FILE, only_numbers_matter=True)
-    first = next(
-        (
-            words
-            for line in text.split("\n", 1000)
-            if (words := re.sub(r"[#%].*", "", line).translate(_PLAIN).split())
-        ),
-        [],
-    )
+    lines = map(_words, text.split("\n", 1000))
+    first = next(filter(None, lines), [])
     suffix = path.suffix.lower()
     is_cyclic = suffix == ".qc" or (suffix != ".alist" and len(first) == 3)
     numbers = _Numbers(text)

@@ -37,11 +37,19 @@ def _shifts() -> np.ndarray:
     return np.loadtxt(Path(__file__).with_name("nr_base_graphs.txt"), int)
 
 
+def _used_columns(info_bits: int, base_graph: int) -> int:
+    """The standard's K_b."""
+    if base_graph == 1:
+        return 22
+    for most_bits, columns in (192, 6), (560, 8), (640, 9):
+        if info_bits <= most_bits:
+            return columns
+    return 10
+
+
 def _lifting(info_bits: int, base_graph: int) -> int:
-    used = (
-        22 if base_graph == 1 else 6 + 2 * (info_bits > 192) + (info_bits > 560) + (info_bits > 640)
-    )
-    return next(size for size in LIFTINGS if used * size >= info_bits)
+    columns = _used_columns(info_bits, base_graph)
+    return next(size for size in LIFTINGS if columns * size >= info_bits)
 
 
 def _base_graph(info_bits: int, rate: float) -> int:
