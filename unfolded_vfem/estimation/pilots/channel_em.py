@@ -58,7 +58,7 @@ class ChannelEM(MStep):
         mean = inv(precision) A'y / s2
 
     The detector gets the mean channel, [B, N, K, T] on the data's places, and its error variance
-    as more noise. docs/ofdm.md has the derivation. An observation that knows its channel is left
+    as more noise. docs/derivations.md derives it. An observation that knows its channel is left
     as it is.
 
     Args:
@@ -198,7 +198,7 @@ class ChannelEM(MStep):
             total = total + belief.weight * adaptation
         level = current.sample_noise().mean((1, 2))
         misfit = posterior.misfit(pilot_evidence(expansion, belief.samples, noise))
-        parts = 1 + given.received.is_complex()
+        parts = 2 if given.received.is_complex() else 1
         counted = expansion.is_pilot
         variances = level.view(-1, 1, 1, 1) / noise.weights.where(counted > 0, 1)
         logs = ((2 * math.pi / parts * variances).log() * counted).sum((1, 2, 3))
