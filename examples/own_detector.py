@@ -1,4 +1,7 @@
-"""A detector of your own: vfem ber --detector examples/own_detector.py:SoftCanceller --quick"""
+"""A detector of your own. Cancellation without a filter needs weakly correlated users:
+
+vfem ber --detector examples/own_detector.py:SoftCanceller --correlation 0.3 --quick
+"""
 
 import torch
 from torch import Tensor, nn
@@ -17,5 +20,6 @@ class SoftCanceller(nn.Module):
         power = gram.diagonal(0, -2, -1).unsqueeze(-1)
         others = gram - torch.diag_embed(power.squeeze(-1))
         cancelled = channel.mT @ observation.received - others @ mean
-        noise = power * observation.sample_noise() + others.square() @ (1 - mean.square())
-        return 2 * power * cancelled / noise
+        noise = channel.square().mT @ observation.sample_noise().expand_as(observation.received)
+        interference = others.square() @ (1 - mean.square())
+        return 2 * power * cancelled / (noise + interference)

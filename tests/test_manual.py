@@ -8,8 +8,10 @@ from pathlib import Path
 
 import nbformat
 import pytest
+import torch
 from reference import FIXTURES, ROOT
 
+import unfolded_vfem as vfem
 from unfolded_vfem.cli.flags import build_parser
 from unfolded_vfem.settings.schema import FIELDS
 
@@ -80,3 +82,13 @@ def test_the_recording_of_the_manual_decodes_to_its_text(vfem_command):
     assert "warning" not in printed and Path("pass.bin").read_bytes().startswith(
         b"Hello from orbit"
     )
+
+
+def test_the_example_detector_gives_each_user_the_noise_of_its_own_chip():
+    canceller = runpy.run_path(str(ROOT / "examples" / "own_detector.py"))["SoftCanceller"]()
+    swapped = torch.tensor([[0.0, 1.0], [1.0, 0.0]])
+    received = torch.tensor([[[0.5, -1.0, 2.0], [1.5, 0.25, -0.5]]])
+    noise_var = torch.tensor([[[0.2], [0.8]]])
+    seen = vfem.Observation(received, swapped, noise_var=noise_var)
+    extrinsic = canceller(seen, torch.zeros(1, 2, 3))
+    torch.testing.assert_close(extrinsic, (2 * received / noise_var).flip(1))
