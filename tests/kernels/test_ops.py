@@ -119,7 +119,16 @@ CASES = {
         lambda: mapping_inputs(2, "16qam circular", 4),
     ),
     "demap": (mapping.demap_op.op, mapping.demap_op.twin, lambda: mapping_inputs(4, "points", 2)),
-    "refit": (mapping.refit_op.op, mapping.refit_op.twin, lambda: mapping_inputs(7, "16qam", 4)),
+    "refit": (
+        mapping.refit_op.op,
+        mapping.refit_op.twin,
+        lambda: mapping_inputs(7, "16qam moments", 4),
+    ),
+    "refit-sites": (
+        mapping.refit_op.op,
+        mapping.refit_op.twin,
+        lambda: mapping_inputs(7, "16qam sites", 4),
+    ),
     "equations": (equations_op.op, equations_op.twin, lambda: equation_inputs(2, 2)),
     "misfit": (
         energy.misfit_op.op,
@@ -178,8 +187,11 @@ def test_backward_ops_pass_opcheck():
     ("name", "bits"), [("bpsk", 1), ("qpsk-802.11", 2), ("64qam-802.11", 6), ("points", 3)]
 )
 def test_mapping_kernels_on_whole_tiles(name, bits):
-    for op, count in (mapping.moments_op, 2), (mapping.demap_op, 4), (mapping.refit_op, 7):
+    for op, count in (mapping.moments_op, 2), (mapping.demap_op, 4):
         assert_twins(op.op, op.twin, mapping_inputs(count, name, bits, times=21))
+    tensors = mapping_inputs(7, name, bits, times=21)[:-1]
+    for damps in "moments", "sites":
+        assert_twins(mapping.refit_op.op, mapping.refit_op.twin, (*tensors, f"{name} {damps}"))
 
 
 def test_the_other_symbolwise_kernels_on_whole_tiles():

@@ -72,7 +72,7 @@ def test_fused_detection_equals_its_steps(modulation, shape):
         assert "vfem::gaussian_detect" in {event.name for event in profile.events()}
         close(got, plain(seen, prior).extrinsic, 1e-8, 1e-8)
     inputs = *fused.model_of(seen).equations(), prior, torch.full((1, 2), 0.5).double(), modulation
-    torch.library.opcheck(gaussian.detect_op, inputs)
+    torch.library.opcheck(gaussian.detect_op, (*inputs, "sites"))
 
 
 @pytest.mark.parametrize(("times", "noise_rows"), [(3, 1), (21, 15)])

@@ -1,12 +1,14 @@
 """Moments and free energies of the two families of beliefs."""
 
+from collections.abc import Iterable
+
 from torch import Tensor
 
 from ..channel.model import Cavity, LinearModel
 from ..kernels.elementwise.op import soft_bits
 from ..kernels.energy.op import bit_divergence, gaussian_terms
 from ..kernels.mapping.op import symbol_moments
-from .protocol import Energy
+from .protocol import Belief, Energy, Request
 
 
 def factorised_energy(model: LinearModel, means: Tensor, prior: Tensor) -> Energy:
@@ -22,6 +24,17 @@ def posterior_energy(model: LinearModel, posterior: Tensor, prior: Tensor) -> En
         model.misfit(*moments),
         bit_divergence(soft_bits(posterior, model.backend)[0], prior, model.backend),
     )
+
+
+def belief_after(
+    extrinsics: Iterable[Tensor], model: LinearModel, prior: Tensor, request: Request
+) -> Belief:
+    """The last of some sweeps' extrinsic LLRs, with each sweep's `posterior_energy` if asked."""
+    energies = []
+    for extrinsic in extrinsics:
+        if request.energy:
+            energies.append(posterior_energy(model, prior + extrinsic, prior))
+    return Belief(extrinsic, tuple(energies))
 
 
 def gaussian_energy(model: LinearModel, mean: Tensor, variance: Tensor, cavity: Cavity) -> Energy:

@@ -1,17 +1,21 @@
 """Expectation propagation."""
 
+from collections.abc import Iterator
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..channel.model import LinearModel
 from ..channel.modulation import NameOrPoints
 from ..kernels.gaussian.op import detect_fused
 from ..kernels.mapping.op import demap, refit_sites, symbol_moments
+from ..kernels.mapping.sites import DAMPINGS
 from ..parts.learnable import Learnable, factor
 from ..support.limits import MAX_ITERATIONS
-from ..support.messages import count_within
+from ..support.messages import count_within, one_of
 from .base import Detector
-from .beliefs import posterior_energy
+from .beliefs import belief_after
+from .denoiser import Sweep, denoise
 from .protocol import Belief, Request
 
 SWEEP_TEMPERATURE = factor("sweep_temperature", "temperature", used_by="detect")
@@ -22,17 +26,22 @@ class EP(Detector):
     """Expectation propagation with priors: `GaussianSISO` whose Gaussian priors are refitted.
 
     Each real dimension has a Gaussian site, at first with the moments of its prior. A sweep finds
-    the cavity q(x_k) = Q(x_k) / site_k(x_k), and sets the site so that the moments of Q(x_k) become
-
-        (1 - damping) * moments of q(x_k) prior(x_k)  +  damping * its present moments.
+    the cavity q(x_k) = Q(x_k) / site_k(x_k), and moves the site so that Q(x_k) comes closer to the
+    moments of q(x_k) prior(x_k).
 
     The last cavity is demapped to the extrinsic LLRs [B, K, T*m]. The free energy [B] is that of
     `DiscreteSISO` at the posterior bit means; EP does not descend it. In a constellation that
     is not square, a symbol's two sites share their variance.
 
     Args:
-        sweeps: the number of site updates. Each costs one more Gaussian solve.
-        damping: in (0, 1).
+        sweeps: the number of site updates. Each costs one more Gaussian solve, and makes the LLRs
+            more overconfident.
+        damping: the share of the old value that an update keeps, in (0, 1).
+        damps: "moments" blends the mean and variance of Q(x_k). "sites" blends the site's natural
+            parameters, and leaves a site alone if its new precision would be negative. With 10
+            sweeps and a damping of 0.9, that is EP as published.
+        denoiser: a module from a `Sweep` to log q at each point, [B, G, T, P], which replaces
+            the cavity's. It may return that with a memory, which its next `Sweep` then holds.
     """
 
     takes_any_points = True
@@ -44,12 +53,18 @@ class EP(Detector):
         *,
         sweeps: int = 3,
         damping: float = 0.5,
+        damps: str = "moments",
+        denoiser: nn.Module | None = None,
     ) -> None:
         super().__init__(modulation, backend)
         self.sweeps = count_within("sweeps", sweeps, 1, MAX_ITERATIONS)
         if not 0 < damping < 1:
             raise ValueError(f"damping must lie between 0 and 1, got {damping}")
         self.damping = float(damping)
+        self.damps = one_of("damps", damps, DAMPINGS)
+        if not (denoiser is None or isinstance(denoiser, nn.Module)):
+            raise TypeError(f"the denoiser must be an nn.Module instance, got {denoiser!r}")
+        self.denoiser = denoiser
 
     def learnables(self, iteration: int) -> list[Learnable]:
         return [SWEEP_TEMPERATURE.for_each(self.sweeps), SITE_DAMPING.for_each(self.sweeps)]
@@ -64,23 +79,44 @@ class EP(Detector):
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         steps = self._steps(request, prior)
-        energies = []
+        if self.denoiser is not None:
+            sweeps = self._denoised_sweeps(self.denoiser, model, prior, steps, trace=request.trace)
+            return belief_after(sweeps, model, prior, request)
         if not (model.has_memory or request.trace):
-            fused = detect_fused(
-                self.scheme, *model.equations(), prior, steps, backend=self.backend
-            )
+            inputs = *model.equations(), prior, steps
+            fused = detect_fused(self.scheme, *inputs, damps=self.damps, backend=self.backend)
             if fused is not None:
-                last = [posterior_energy(model, prior + fused, prior)] if request.energy else []
-                return Belief(fused, tuple(last))
+                return belief_after([fused], model, prior, request)
+        sweeps = self._plain_sweeps(model, prior, steps, trace=request.trace)
+        return belief_after(sweeps, model, prior, request)
+
+    def _plain_sweeps(
+        self, model: LinearModel, prior: Tensor, steps: Tensor, *, trace: bool
+    ) -> Iterator[Tensor]:
+        """The extrinsic LLRs of the last cavity, or with `trace` of each."""
         site = symbol_moments(self.scheme, prior, self.backend)
         for step in (*steps.unbind(), None):
             shift, precision, _ = model.cavity(*site)
-            if step is None or request.trace:
-                extrinsic = demap(self.scheme, shift, precision, prior, self.backend)
-                if request.energy:
-                    energies.append(posterior_energy(model, prior + extrinsic, prior))
+            if step is None or trace:
+                yield demap(self.scheme, shift, precision, prior, self.backend)
             if step is not None:
+                rows = shift, precision, *site
                 site = refit_sites(
-                    self.scheme, prior, (shift, precision, *site), step, self.backend
+                    self.scheme, prior, rows, step, damps=self.damps, backend=self.backend
                 )
-        return Belief(extrinsic, tuple(energies))
+
+    def _denoised_sweeps(
+        self, denoiser: nn.Module, model: LinearModel, prior: Tensor, steps: Tensor, *, trace: bool
+    ) -> Iterator[Tensor]:
+        """The same, with the denoiser's likelihood in place of each cavity's."""
+        site = symbol_moments(self.scheme, prior, self.backend)
+        memory = None
+        for index, step in enumerate((*steps.unbind(), None)):
+            cavity = model.cavity(*site)
+            log_likelihood, memory = denoise(denoiser, Sweep(index, model, prior, cavity, memory))
+            if step is None or trace:
+                yield self.scheme.extrinsic_given(log_likelihood, prior)
+            if step is not None:
+                damping, sharp = step.unbind()
+                target = self.scheme.moments_given(log_likelihood * sharp, prior)
+                site = DAMPINGS[self.damps](target, (cavity.shift, cavity.precision), site, damping)

@@ -9,6 +9,7 @@ from torch import nn
 from ..channel.modulation import Constellation
 from ..coding.codewords import Codewords, SpreadCode
 from ..coding.plain import as_decoder
+from ..detectors.ep import EP
 from ..estimation.chain import Chain
 from ..estimation.noise import NoiseEM
 from ..receiver.layer import Layer
@@ -67,6 +68,8 @@ def describe_detector(layer: Layer) -> PartDescription:
     if any(isinstance(inner, NoiseEM) and inner.plain_residual for inner in layer.modules()):
         return PartDescription(given | {"detector": "alexander-grant-reed"}, detector, None)
     name = _name_in(DETECTORS, detector)
+    if type(detector) is EP and detector.denoiser is not None:  # no setting names a denoiser
+        name = None
     options = _arguments(detector, without=("modulation",))
     given["detector"] = name or _class_path(detector)
     given["sweeps"] = options.pop("sweeps", None)

@@ -88,7 +88,7 @@ def cavity(*inputs: Tensor) -> tuple[Tensor, ...]:
 
 @Kernel
 def _detect(
-    span: Span, outputs: Any, problem: Problem, prior: Any, sweeps: Any, options: str
+    span: Span, outputs: Any, problem: Problem, prior: Any, sweeps: Any, options: str, damps: str
 ) -> None:
     steps, count = sweeps
     name = options.split()[0]
@@ -116,12 +116,15 @@ def _detect(
             found.find(tile, lambda i: [values[i] for values in sites])
             with when(sweep < count):
                 step = [kind(steps[2 * sweep + item]) for item in range(2)]
-                set_sites(each_user(tile, mapping.refit, name, (*cavities, *sites), step))
+                rule = f"{name} {damps}"
+                set_sites(each_user(tile, mapping.refit, rule, (*cavities, *sites), step))
         for user, (llrs,) in each_user(tile, mapping.demap, name, cavities):
             tile.write(outputs[0], user, *llrs)
 
 
-def detect(gram: Tensor, matched: Tensor, prior: Tensor, steps: Tensor, options: str) -> Tensor:
+def detect(
+    gram: Tensor, matched: Tensor, prior: Tensor, steps: Tensor, options: str, damps: str
+) -> Tensor:
     frames, dims, times = matched.shape
     extrinsic = prior.new_empty(prior.shape)
     grid = Grid(frames, times)
@@ -132,5 +135,5 @@ def detect(gram: Tensor, matched: Tensor, prior: Tensor, steps: Tensor, options:
     out = extrinsic.unflatten(-1, (times, -1))
     sweeps = (steps.contiguous(), len(steps))
     cost = (len(steps) + 1) * dims * (dims * dims + 100)
-    grid.run(_detect, [out], problem, grid.input(llr), sweeps, options, cost=cost)
+    grid.run(_detect, [out], problem, grid.input(llr), sweeps, options, damps, cost=cost)
     return extrinsic

@@ -38,15 +38,15 @@ def cavity(*inputs: Tensor, backend: str) -> tuple[Tensor, Tensor, Tensor]:
 
 # The cavity between the ops of mapping/, a tile at a time. Those ops in a row are its twin.
 detect_op = define_op(
-    "gaussian_detect(Tensor gram, Tensor matched, Tensor prior, Tensor steps, str options)"
-    " -> Tensor",
+    "gaussian_detect(Tensor gram, Tensor matched, Tensor prior, Tensor steps, str options,"
+    " str damps) -> Tensor",
     lambda gram, matched, prior, *_: prior.new_empty(prior.shape),
     CPU=lazy("gaussian.cpu:detect"),
 )
 
 
 def detect_fused(
-    mapping: Mapping, *inputs: Tensor, circular: bool = False, backend: str
+    mapping: Mapping, *inputs: Tensor, circular: bool = False, damps: str = "moments", backend: str
 ) -> Tensor | None:
     """Extrinsic LLRs from (gram, matched, prior LLRs, EP's steps [sweeps, 2]).
 
@@ -55,4 +55,4 @@ def detect_fused(
     if not (mapping.is_square and use_kernel(backend, inputs[1])) or needs_gradient(*inputs):
         return None
     options = f"{mapping.name} circular" if circular else mapping.name
-    return detect_op(*inputs, options)
+    return detect_op(*inputs, options, damps)

@@ -1,4 +1,4 @@
-"""tensor.py for one symbol, on vectors."""
+"""tensor.py and sites.py for one symbol, on vectors."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -10,8 +10,9 @@ import torch
 from ..limits import variance_floor
 from ..marginals.cpu import extrinsic_llrs, pattern_weights
 from ..simd.functions import relative_weights, soft_bit, total
-from ..simd.lanes import Lanes, clamp, fma, maximum
-from .tensor import WIDEST_SITE, Square
+from ..simd.lanes import Lanes, clamp, fma, maximum, select
+from .sites import LEAST_TARGET_VARIANCE, WIDEST_SITE
+from .tensor import Square
 
 Vectors = Sequence[Lanes]
 
@@ -108,18 +109,42 @@ def demap(name: str, llr: Vectors, points: Vectors, shift: Vectors, precision: V
     return [[found[place] for place in range(len(llr))]]
 
 
-def refit(name: str, llr: Vectors, points: Vectors, *inputs: Vectors) -> Any:
-    *sites, (damping, sharp) = inputs
-    cavity = [[value * sharp for value in values] for values in sites[:2]]
-    targets = [pair for group in _groups(name, llr, points) for pair in group.moments(llr, *cavity)]
+def _damp_moments(target: Vectors, cavity: Vectors, site: Vectors, damping: Lanes) -> Vectors:
+    target_mean, target_variance = target
+    shift, precision = cavity
+    mean, variance = site
     floor = variance_floor(torch.float64 if damping.kind.is_double else torch.float32)
-    found = []
-    for (wanted, spread), shift, precision, mean, variance in zip(targets, *sites, strict=True):
-        held = damping / fma(variance, precision, 1)
-        moved = 1 - damping
-        mean = fma(moved, wanted, held * fma(variance, shift, mean))
-        marginal = fma(moved, spread, held * variance)
-        room = fma(moved, fma(-spread, precision, 1), held)
-        variance = marginal / maximum(maximum(room, marginal * (1 / WIDEST_SITE)), floor)
-        found.append((fma(variance, fma(precision, mean, -shift), mean), variance))
+    held = damping / fma(variance, precision, 1)
+    moved = 1 - damping
+    mean = fma(moved, target_mean, held * fma(variance, shift, mean))
+    marginal = fma(moved, target_variance, held * variance)
+    room = fma(moved, fma(-target_variance, precision, 1), held)
+    variance = marginal / maximum(maximum(room, marginal * (1 / WIDEST_SITE)), floor)
+    return fma(variance, fma(precision, mean, -shift), mean), variance
+
+
+def _damp_sites(target: Vectors, cavity: Vectors, site: Vectors, damping: Lanes) -> Vectors:
+    target_mean, target_variance = target
+    shift, precision = cavity
+    mean, variance = site
+    target_variance = maximum(target_variance, LEAST_TARGET_VARIANCE)
+    room = fma(-target_variance, precision, 1)
+    old_share = damping * target_variance
+    new_share = select(room > 0, (1 - damping) * variance, 0)
+    unit = 1 / fma(new_share, room, old_share)
+    new_mean = fma(old_share, mean, new_share * fma(-target_variance, shift, target_mean)) * unit
+    return new_mean, select(room > 0, variance * target_variance * unit, variance)
+
+
+def refit(options: str, llr: Vectors, points: Vectors, *inputs: Vectors) -> Any:
+    name, damps = options.split(" ")
+    shifts, precisions, means, variances, (damping, sharp) = inputs
+    tempered = [[value * sharp for value in values] for values in (shifts, precisions)]
+    targets = [
+        pair for group in _groups(name, llr, points) for pair in group.moments(llr, *tempered)
+    ]
+    cavities = zip(shifts, precisions, strict=True)
+    sites = zip(means, variances, strict=True)
+    damp = _damp_sites if damps == "sites" else _damp_moments
+    found = [damp(*each, damping) for each in zip(targets, cavities, sites, strict=True)]
     return list(zip(*found, strict=True))

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...support.registry import MODULATIONS
 from ..elementwise.op import soft_bits
 from ..symbolwise import SymbolwiseOp
+from .sites import DAMPINGS
 from .tensor import Mapping, Points, Square
 
 _MOST_POINTS = 32  # of a constellation that is not square; more make a kernel slow to compile
@@ -33,11 +34,12 @@ def _demap_twin(llr: Tensor, points: Tensor, shift: Tensor, precision: Tensor, n
 
 
 def _refit_twin(llr: Tensor, points: Tensor, *inputs: Any) -> Any:
-    *rows, steps, name = inputs
+    *rows, steps, options = inputs
     shift, precision, mean, variance = (x[..., 0] for x in rows)
-    cavity = (shift, precision)
-    site = (mean, variance)
-    found = _mapping(points, name).refit(llr.flatten(2), cavity, site, steps.flatten())
+    damping, sharp = steps.flatten().unbind()
+    target = _mapping(points, options).tilted(shift * sharp, precision * sharp, llr.flatten(2))
+    damp = DAMPINGS[options.split(" ")[1]]
+    found = damp(target, (shift, precision), (mean, variance), damping)
     return tuple(x.unsqueeze(-1) for x in found)
 
 
@@ -114,8 +116,18 @@ def demap(
 
 
 def refit_sites(
-    mapping: Mapping, prior: Tensor, rows: Sequence[Tensor], steps: Tensor, backend: str
+    mapping: Mapping,
+    prior: Tensor,
+    rows: Sequence[Tensor],
+    steps: Tensor,
+    *,
+    damps: str,
+    backend: str,
 ) -> tuple[Tensor, Tensor]:
-    """See `Mapping.refit`. `rows` is the cavity's shift and precision, and the site's moments."""
-    rest = steps.view(1, 2, 1, 1), mapping.name
+    """EP's new (mean, variance) of each site; see sites.py.
+
+    `rows` is the cavity's shift and precision, and the site's moments. `steps` is (damping,
+    1 / temperature).
+    """
+    rest = steps.view(1, 2, 1, 1), f"{mapping.name} {damps}"
     return _by_frame(_run(refit_op, mapping, prior, rows, *rest, backend=backend), prior)

@@ -13,10 +13,7 @@ from torch import Tensor
 
 from ...support.registry import MODULATIONS
 from ..elementwise.tensor import soft_bits_tensor
-from ..limits import variance_floor
 from ..marginals.tensor import extrinsic_llrs, pattern_weights, relative_weights
-
-WIDEST_SITE = 20.0  # stands in for the negative variances that exact moment matching can ask for
 
 
 def pattern_signs(bits: int, like: Tensor) -> Tensor:
@@ -31,8 +28,16 @@ def _planes(values: Tensor) -> Tensor:
     return values.movedim(2, 0).contiguous().flatten(1)
 
 
+def _point_planes(log_weights: Tensor) -> Tensor:
+    """[B, G, T, P] as [P, B * G * T]."""
+    return log_weights.movedim(-1, 0).contiguous().flatten(1)
+
+
 class Mapping:
-    """LLRs are [B, K, T*m], and the moments and cavities of real dimensions [B, D, T]."""
+    """LLRs are [B, K, T*m], and the moments and cavities of real dimensions [B, D, T].
+
+    Log-weights of each group's P = 2^depth points are [B, G, T, P].
+    """
 
     name: str
     bits: int
@@ -55,9 +60,10 @@ class Mapping:
     def by_user(self, llr: Tensor) -> Tensor:
         return llr.mT.flatten(2)
 
-    def _metric(self, shift: Tensor, precision: Tensor) -> Tensor:
-        """shift x - precision x^2 / 2 at each point, less a constant: [2^depth, B * G * T]."""
+    def log_likelihood(self, shift: Tensor, precision: Tensor) -> Tensor:
+        """shift x - precision x^2 / 2 at each point, less a constant."""
         table = self.table(shift)
+        frames, _, times = shift.shape
         shift = _planes(shift.unflatten(1, (-1, self.span)))
         precision = _planes(precision.unflatten(1, (-1, self.span)))
         precision = precision.clamp(min=1e-12)
@@ -65,12 +71,23 @@ class Mapping:
         # Measured from near the best point, so that close contests keep their digits at high SNR.
         centre = (shift / precision).detach().clamp(-edge, edge)
         offset = table.unsqueeze(-1) - centre
-        return (offset * (shift - precision * centre - 0.5 * precision * offset)).sum(1)
+        metric = (offset * (shift - precision * centre - 0.5 * precision * offset)).sum(1)
+        return metric.unflatten(1, (frames, -1, times)).movedim(0, -1)
 
-    def _weighted_moments(self, metric: Tensor | float, llr: Tensor) -> tuple[Tensor, Tensor]:
+    def log_prior(self, llr: Tensor) -> Tensor:
+        """log P(point), for independent bits."""
         grouped = self.by_dimension(llr)
-        table = self.table(llr)
-        weights = relative_weights(metric + pattern_weights(_planes(grouped)), 0)[0]
+        weights = pattern_weights(_planes(grouped)).log_softmax(0)
+        return weights.unflatten(1, (*grouped.shape[:2], -1)).movedim(0, -1)
+
+    def moments_given(self, log_likelihood: Tensor | None, prior: Tensor) -> tuple[Tensor, Tensor]:
+        """Each dimension's mean and variance under the prior, times any likelihood."""
+        grouped = self.by_dimension(prior)
+        table = self.table(prior)
+        log_weights = pattern_weights(_planes(grouped))
+        if log_likelihood is not None:
+            log_weights = _point_planes(log_likelihood) + log_weights
+        weights = relative_weights(log_weights, 0)[0]
         weights = weights / weights.sum(0)
         mean = table.mT @ weights
         variance = (weights.unsqueeze(1) * (table.unsqueeze(-1) - mean).square()).sum(0)
@@ -81,36 +98,24 @@ class Mapping:
         variance = variance.reshape(shape).movedim(0, 2).flatten(1, 2)
         return mean, variance
 
+    def extrinsic_given(self, log_likelihood: Tensor, prior: Tensor) -> Tensor:
+        """Each bit's LLR from the likelihood and the priors of its group's other bits."""
+        grouped = self.by_dimension(prior)
+        llrs = extrinsic_llrs(_point_planes(log_likelihood), _planes(grouped))
+        return self.by_user(llrs.view(self.depth, *grouped.shape[:2], -1).movedim(0, 2))
+
     def prior_moments(self, llr: Tensor) -> tuple[Tensor, Tensor]:
-        return self._weighted_moments(0.0, llr)
+        return self.moments_given(None, llr)
 
     def demap(self, shift: Tensor, precision: Tensor, prior: Tensor) -> Tensor:
         """Extrinsic LLRs of the likelihood exp(shift x - precision x^2 / 2)."""
-        grouped = self.by_dimension(prior)
-        llrs = extrinsic_llrs(self._metric(shift, precision), _planes(grouped))
-        return self.by_user(llrs.view(self.depth, *grouped.shape[:2], -1).movedim(0, 2))
+        return self.extrinsic_given(self.log_likelihood(shift, precision), prior)
 
     def tilted(self, shift: Tensor, precision: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
         """The moments of that likelihood times the prior."""
         if self.depth == 1 and self.is_square:
             return self.prior_moments(prior + self.demap(shift, precision, prior))
-        return self._weighted_moments(self._metric(shift, precision), prior)
-
-    def refit(
-        self, prior: Tensor, cavity: Sequence[Tensor], site: Sequence[Tensor], steps: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """EP's new (mean, variance) of each site. `steps` is (damping, 1 / temperature)."""
-        shift, precision = cavity
-        mean, variance = site
-        damping, sharp = steps.unbind()
-        target_mean, target_variance = self.tilted(shift * sharp, precision * sharp, prior)
-        held = damping / (1 + variance * precision)
-        mean = (1 - damping) * target_mean + held * (mean + variance * shift)
-        marginal = (1 - damping) * target_variance + held * variance
-        room = (1 - damping) * (1 - target_variance * precision) + held  # 1 - marginal * precision
-        room = torch.maximum(room, marginal / WIDEST_SITE).clamp(min=variance_floor(room.dtype))
-        variance = marginal / room
-        return mean + variance * (precision * mean - shift), variance
+        return self.moments_given(self.log_likelihood(shift, precision), prior)
 
 
 class Points(Mapping):
