@@ -136,7 +136,7 @@ def test_flooding_equals_sionna_llr_by_llr(rule, theirs, info_bits, length, peer
         )
 
 
-def op_inputs(lifting, rule, schedule, early_stop=False, frames=3, degree=4):
+def op_inputs(lifting, rule, schedule, early_stop=False, frames=3, degree=4, weights=None):
     generator = np.random.default_rng(lifting)
     rows = [sorted(generator.choice(degree + 2, d, replace=False)) for d in (degree, 2, 3, 3)]
     rows = tuple(tuple(int(c * lifting + generator.integers(lifting)) for c in row) for row in rows)
@@ -150,9 +150,10 @@ def op_inputs(lifting, rule, schedule, early_stop=False, frames=3, degree=4):
         torch.randn(frames, decoder.edges.shape[1] * lifting),
         torch.tensor([0.9, 0.2, 0.3]),
     )
+    shape = {None: (0, 1), "iteration": (3, 1), "edge": (3, memory.shape[1])}[weights]
     flags = rule == "min-sum", schedule == "layered", early_stop, True
     return (
-        *(x.double().requires_grad_() for x in (channel, memory, knobs)),
+        *(x.double().requires_grad_() for x in (channel, memory, knobs, 0.5 + torch.rand(shape))),
         decoder.edges,
         decoder.groups,
         lifting,
@@ -163,27 +164,35 @@ def op_inputs(lifting, rule, schedule, early_stop=False, frames=3, degree=4):
 
 @every_rule
 @pytest.mark.parametrize(
-    ("lifting", "early_stop", "degree"),
-    [(1, True, 30), (24, True, 4), (24, False, 4), (7, False, 4)],
+    ("lifting", "early_stop", "degree", "weighted"),
+    [
+        (1, True, 30, None),
+        (24, True, 4, None),
+        (24, False, 4, None),
+        (7, False, 4, None),
+        (1, False, 5, "iteration"),
+        (24, True, 4, "edge"),
+    ],
 )
-def test_the_kernel_equals_its_twin(rule, schedule, lifting, early_stop, degree):
-    inputs = op_inputs(lifting, rule, schedule, early_stop, 19, degree)
+def test_the_kernel_equals_its_twin(rule, schedule, lifting, early_stop, degree, weighted):
+    inputs = op_inputs(lifting, rule, schedule, early_stop, 19, degree, weighted)
+    leaves = inputs[: 4 if weighted else 3]
     ours, theirs = op.belief_op(*inputs), tensor.decode(*inputs)
     weights = [torch.randn_like(x) for x in theirs]
     for got, want in zip(
-        *[(*out, *torch.autograd.grad(out, inputs[:3], weights)) for out in (ours, theirs)]
+        *[(*out, *torch.autograd.grad(out, leaves, weights)) for out in (ours, theirs)]
     ):
         close(got, want, 1e-9, 1e-9)
 
 
 @pytest.mark.parametrize(("rule", "schedule"), RULES[::3])
 def test_opcheck_and_gradcheck(rule, schedule):
-    inputs = op_inputs(7, rule, schedule, frames=1)
+    inputs = op_inputs(7, rule, schedule, frames=1, weights="edge")
     assert torch.autograd.gradcheck(op.belief_op, inputs, fast_mode=True)
     torch.library.opcheck(op.belief_op, inputs)
-    plain = [x.detach() for x in inputs[:4]]
+    plain = [x.detach() for x in inputs[:5]]
     torch.library.opcheck(
-        op.belief_backward_op, (*plain, plain[0].sin(), plain[1].sin(), *inputs[4:])
+        op.belief_backward_op, (*plain, plain[0].sin(), plain[1].sin(), *inputs[5:])
     )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...channel.size import FrameSize
 from ...kernels.belief import op as belief
@@ -42,7 +42,8 @@ class BeliefPropagation(Decoder):
     """Differentiable decoding of an `LDPCCode`. A check tells each of its bits
 
         r = 2 atanh(prod tanh(t / 2))  or  prod sign(t) min |t|,    over its other bits' messages t,
-        new = scale sign(r) max(|r| - offset, 0),    message = (1 - damping) new + damping old.
+        new = weight scale sign(r) max(|r| - offset, 0),
+        message = (1 - damping) new + damping old.
 
     `info` [..., k] is the posterior, and `extrinsic` [..., n] the posterior less the input. Inputs
     may be infinite; outputs saturate at +-300 in float32 and +-1e6 in float64.
@@ -54,6 +55,9 @@ class BeliefPropagation(Decoder):
             of "flooding".
         carry: in a receiver, the share of the messages that a pass takes over from the last.
         early_stop: stop on a frame when its decisions meet every check.
+        weights: for neural belief propagation, a trainable weight for each "iteration", or for each
+            "edge" in each iteration. They are the parameter `message_weights`, [iterations, 1 or
+            the ones of H], and start at one, where the decoder is the plain one.
         backend: "tensor", "cpu" for the compiled CPU kernel, or "auto" for that on a CPU.
 
     >>> code = LDPCCode([[1, 1, 1]])
@@ -75,6 +79,7 @@ class BeliefPropagation(Decoder):
         damping: float = 0.0,
         carry: float = 1.0,
         early_stop: bool = False,
+        weights: str | None = None,
         backend: str = "auto",
     ) -> None:
         super().__init__()
@@ -110,6 +115,12 @@ class BeliefPropagation(Decoder):
             torch.stack([entries // self.lifting, entries % self.lifting]),
             persistent=False,
         )
+        self.weights = weights
+        self.message_weights = None
+        if weights is not None:
+            widths = {"iteration": 1, "edge": len(entries) * self.lifting}
+            width = widths[one_of("weights", weights, widths)]
+            self.message_weights = nn.Parameter(torch.ones(self.iterations, width))
 
     def empty_memory(self, llr: Tensor) -> Tensor:
         """What `forward` takes as `memory` before the first pass."""
@@ -168,7 +179,8 @@ class BeliefPropagation(Decoder):
             keeps_messages=memory is not None,
         )
         update = self._update_rule(given.new_zeros(()), check_scale, check_offset, check_damping)
-        tensors = channel, earlier.to(llr.dtype), update, self.edges.to(llr.device)
+        weights = given.new_ones(0, 1) if self.message_weights is None else self.message_weights
+        tensors = channel, earlier.to(llr.dtype), update, weights.to(llr), self.edges.to(llr.device)
         total, messages = belief.decode(*tensors, options=options, backend=self.backend)
         posterior = collect(total, info, None)
         extrinsic = collect(total, sent, given)
@@ -194,4 +206,5 @@ class BeliefPropagation(Decoder):
         return size.users * (copies * self.edges.shape[1] * self.lifting + 6 * self.code.nodes)
 
     def extra_repr(self) -> str:
-        return f"{self.iterations}, {self.rule!r}, {self.schedule!r}"
+        weights = "" if self.weights is None else f", weights={self.weights!r}"
+        return f"{self.iterations}, {self.rule!r}, {self.schedule!r}{weights}"

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..simd.functions import times_sign
 from ..simd.jit import Kernel, in_threads
 from ..simd.lanes import WIDTH, Lanes, fma, maximum, select, shuffle
-from ..simd.lines import Bundle, filled_rows, lines_of
+from ..simd.lines import Bundle, Lines, filled_rows, lines_of
 from ..simd.memory import allocated, scratch
 from ..simd.trace import Cell, Int, loop, repeat
 from .layout import Check, Graph, Layout, Nodes, graph_of
@@ -18,6 +18,7 @@ from .tensor import Options, message_limit
 
 _LONG_CHECK = 24
 _UNROLLED_WORK = 5_000_000  # a smaller job should not wait for a kernel of its own
+Recorder = Callable[[Int, Lanes, Lanes], None]
 
 
 class Job(NamedTuple):
@@ -25,6 +26,7 @@ class Job(NamedTuple):
     channel: Any
     memory: Any  # None for none
     knobs: Any
+    weights: Any  # None for none; else one row for all frames, with each iteration's messages
     chosen: Any
     iterations: Any
     limit: Any
@@ -50,6 +52,20 @@ class Decoder:
         rule: Any = MinSum if job.min_sum else partial(SumProduct, normalises=job.normalises)
         self.rule = rule(layout, job.limit)
         self.scale, self.offset, self.damping = (self.kind(job.knobs[i]) for i in range(3))
+        self.weights = None
+        if job.weights is not None:
+            self.weights = scratch(job.iterations * layout.edge_vectors, self.kind)
+
+    def read_weights(self) -> None:
+        if self.weights is not None:
+            bundle = Bundle(self.job.chosen, self.job.graph.frames)
+            self.layout.move(bundle, self.weights, self.job.weights, inward=True)
+
+    def gain(self, iteration: Int, message: Int) -> Lanes:
+        """The scale, times any weight."""
+        if self.weights is None:
+            return self.scale
+        return self.scale * self.weights[iteration * self.layout.edge_vectors + message]
 
     def begin(self, at: Int) -> None:
         layout = self.layout
@@ -72,7 +88,7 @@ class Decoder:
     def shrunk(self, size: Lanes, sign: Lanes) -> Lanes:
         return times_sign(maximum(size - self.offset, 0), sign)
 
-    def _update(self, check: Check, record: Callable[[Int, Lanes, Lanes], None] | None) -> None:
+    def _update(self, check: Check, iteration: Int, record: Recorder | None) -> None:
         layout = self.layout
         rule = self.rule
         is_active = self.active.value > 0
@@ -88,7 +104,7 @@ class Decoder:
             index = layout.message(check, edge)
             t = self.inputs[edge]
             old = self.messages[index]
-            new = self.shrunk(*rule.give(edge, t)) * self.scale
+            new = self.shrunk(*rule.give(edge, t)) * self.gain(iteration, index)
             if record is not None:
                 record(index, t, old)
             new = fma(old - new, self.damping, new) if self.job.is_damped else new
@@ -102,13 +118,13 @@ class Decoder:
             else:
                 self.total.scalars.store(place, t + new)
 
-    def iterate(self, record: Callable[[Int, Lanes, Lanes], None] | None = None) -> None:
+    def iterate(self, iteration: Int, record: Recorder | None) -> None:
         """`record(message's index, its check's input, the old message)` sees every edge."""
         if not self.job.layered:
             self.next.fill(self.channel)
         for row in self.layout.rows():
             for check in self.layout.hot_checks(row):
-                self._update(check, record)
+                self._update(check, iteration, record)
             self.next.mend(row)
         if not self.job.layered:
             self.total.copy(self.next)
@@ -136,7 +152,7 @@ class Decoder:
         """Returns the iterations run. `before_each(iteration)` gives `iterate` its argument."""
         done = Cell(0)
         for _ in repeat(lambda: (done.value < self.job.iterations) & (self.active.value > 0).any()):
-            self.iterate(before_each(done.value))
+            self.iterate(done.value, before_each(done.value))
             done.value += 1
         return done.value
 
@@ -145,6 +161,7 @@ class Decoder:
 def _decode(job: Job, total: Any, messages: Any, start: Int, stop: Int) -> None:
     decoder = Decoder(job)
     allocated()
+    decoder.read_weights()
     for at in loop(start, stop, job.graph.frames):
         decoder.begin(at)
         decoder.run()
@@ -155,8 +172,15 @@ def _decode(job: Job, total: Any, messages: Any, start: Int, stop: Int) -> None:
             decoder.layout.move(decoder.bundle, decoder.messages, messages, inward=False)
 
 
+def _for_all_frames(weights: Tensor, iterations: int, messages: int) -> Lines | None:
+    if not len(weights):
+        return None
+    every = weights.expand(iterations, messages).contiguous()
+    return Lines(every, 0, every.numel())
+
+
 def launch(kernel: Kernel, tensors: Any, options: Options, *arguments: Any) -> None:
-    channel, memory, knobs, edges = tensors
+    channel, memory, knobs, weights, edges = tensors
     frames = len(channel)
     work = 10 * frames * edges.shape[1] * options.lifting * options.iterations
     graph = graph_of(edges, channel.shape[1], options, is_large=work >= _UNROLLED_WORK)
@@ -170,6 +194,7 @@ def launch(kernel: Kernel, tensors: Any, options: Options, *arguments: Any) -> N
         channel=lines_of(channel),
         memory=lines_of(memory) if memory.shape[1] else None,
         knobs=knobs.contiguous(),
+        weights=_for_all_frames(weights, options.iterations, graph.edges * options.lifting),
         chosen=chosen,
         iterations=options.iterations,
         limit=message_limit(channel.dtype, min_sum=options.min_sum),
@@ -183,10 +208,10 @@ def launch(kernel: Kernel, tensors: Any, options: Options, *arguments: Any) -> N
 
 
 def forward(*arguments: Any) -> tuple[Tensor, Tensor]:
-    options = Options._make(arguments[4:])
+    options = Options._make(arguments[5:])
     channel = arguments[0]
-    kept = arguments[3].shape[1] * options.lifting if options.keeps_messages else 0
+    kept = arguments[4].shape[1] * options.lifting if options.keeps_messages else 0
     total = channel.new_empty(channel.shape)
     messages = channel.new_empty(len(channel), kept)
-    launch(_decode, arguments[:4], options, lines_of(total), lines_of(messages) if kept else None)
+    launch(_decode, arguments[:5], options, lines_of(total), lines_of(messages) if kept else None)
     return total, messages

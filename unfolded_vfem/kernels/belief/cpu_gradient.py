@@ -14,7 +14,7 @@ from ..simd.functions import times_sign
 from ..simd.jit import Kernel
 from ..simd.lanes import WIDTH, Lanes, fma, select
 from ..simd.lines import lines_of
-from ..simd.memory import Vectors, allocated, scratch
+from ..simd.memory import allocated, scratch
 from ..simd.trace import Cell, Int, loop
 from .cpu import Decoder, Job, launch
 from .layout import Check, Nodes
@@ -30,6 +30,8 @@ class _Reverser:
         self.job = decoder.job
         self.history = 2 * self.layout.edge_vectors + 1  # of one iteration: t, old, and `active`
         self.tape = scratch(self.job.iterations * self.history, decoder.kind)
+        self.weight_count = self.job.iterations * self.layout.edge_vectors
+        self.weights = scratch(0 if decoder.weights is None else self.weight_count, decoder.kind)
 
     def recorder(self, iteration: Int) -> Any:
         tape = self.tape + iteration * self.history
@@ -41,7 +43,8 @@ class _Reverser:
 
         return record
 
-    def _take_back(self, check: Check, tape: Vectors) -> None:
+    def _take_back(self, check: Check, iteration: Int) -> None:
+        tape = self.tape + iteration * self.history
         decoder = self.decoder
         layout = self.layout
         rule = self.decoder.rule
@@ -60,12 +63,16 @@ class _Reverser:
             live = select(is_active, given, 0)
             shrunk = decoder.shrunk(size, sign)
             to_new = live * (1 - decoder.damping)
-            to_raw = select(size < decoder.offset, 0, to_new * decoder.scale)
+            gain = decoder.gain(iteration, index)
+            to_raw = select(size < decoder.offset, 0, to_new * gain)
             to_offset = select(size > 0, times_sign(-to_raw, sign), 0)
-            to_damping = live * fma(-shrunk, decoder.scale, tape[2 * index + 1])
-            for total, share in zip(
-                self.knobs, (to_new * shrunk, to_offset, to_damping), strict=True
-            ):
+            to_damping = live * fma(-shrunk, gain, tape[2 * index + 1])
+            to_scale = to_new * shrunk
+            if decoder.weights is not None:
+                place = iteration * layout.edge_vectors + index
+                self.weights[place] = to_scale * decoder.scale
+                to_scale = to_scale * decoder.weights[place]
+            for total, share in zip(self.knobs, (to_scale, to_offset, to_damping), strict=True):
                 total.value += share
             messages[index] = select(is_active, given * decoder.damping, given)
             rule.pull(edge, inputs[edge], select(size < self.job.limit, to_raw, 0))
@@ -88,6 +95,8 @@ class _Reverser:
         decoder = self.decoder
         layout = self.layout
         self.knobs = [Cell(decoder.kind(0)) for _ in range(3)]
+        if decoder.weights is not None:  # early stopping leaves some iterations out
+            self.weights.fill(loop(0, self.weight_count), 0)
         layout.move(decoder.bundle, decoder.channel, given[0], inward=True)
         decoder.total.fill(decoder.channel)
         decoder.channel.fill(loop(0, layout.node_vectors), 0)
@@ -100,7 +109,7 @@ class _Reverser:
                 decoder.total.fill(None)
             for row in layout.rows(backwards=True):
                 for check in layout.hot_checks(row):
-                    self._take_back(check, self.tape + iteration * self.history)
+                    self._take_back(check, iteration)
                 decoder.total.mend(row)
         self._add_to_channel(decoder.total)
         for row in layout.rows() if self.job.memory is not None else ():
@@ -117,18 +126,20 @@ def _differentiate(job: Job, given: Any, results: Any, start: Int, stop: Int) ->
     reverser = _Reverser(decoder)
     knobs = scratch(3, decoder.kind)
     allocated()
+    decoder.read_weights()
     for at in loop(start, stop, job.graph.frames):
         decoder.begin(at)
         reverser.run(decoder.run(reverser.recorder), given)
         for index, total in enumerate(reverser.knobs):
             knobs[index] = total.value
-        for values, lines in zip((decoder.channel, decoder.messages, knobs), results, strict=True):
+        found = decoder.channel, decoder.messages, knobs, reverser.weights
+        for values, lines in zip(found, results, strict=True):
             decoder.layout.move(decoder.bundle, values, lines, inward=False)
 
 
-def backward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    channel, memory, _, edges = arguments[:4]
-    options = Options._make(arguments[6:])
+def backward(*arguments: Any) -> tuple[Tensor, ...]:
+    channel, memory, _, weights, edges = arguments[:5]
+    options = Options._make(arguments[7:])
     lanes = math.gcd(options.lifting, WIDTH)  # of one frame
     history = 2 * edges.shape[1] * options.lifting * WIDTH // lanes * options.iterations
     if history > MAX_ELEMENTS:
@@ -136,14 +147,11 @@ def backward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
             f"the gradient would keep {history} values; the limit is {MAX_ELEMENTS}. "
             "Use fewer iterations"
         )
-    results = [channel.new_empty(x.shape) for x in (channel, memory)] + [
-        channel.new_empty(len(channel), 3, lanes)
-    ]
-    launch(
-        _differentiate,
-        arguments[:4],
-        options,
-        [*map(lines_of, arguments[4:6])],
-        [*map(lines_of, results)],
-    )
-    return results[0], results[1], results[2].sum((0, 2))
+    to_channel = channel.new_empty(channel.shape)
+    to_memory = channel.new_empty(memory.shape)
+    to_knobs = channel.new_empty(len(channel), 3, lanes)
+    to_weights = channel.new_empty(len(channel), len(weights), edges.shape[1] * options.lifting)
+    given = [*map(lines_of, arguments[5:7])]
+    results = [*map(lines_of, (to_channel, to_memory, to_knobs, to_weights))]
+    launch(_differentiate, arguments[:5], options, given, results)
+    return to_channel, to_memory, to_knobs.sum((0, 2)), to_weights.sum(0).sum_to_size(weights.shape)

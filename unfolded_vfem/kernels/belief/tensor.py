@@ -3,10 +3,11 @@
 The matrix is made of Z by Z blocks, with Z = 1 for one without structure. `edges` [2, E] has the
 column and the cyclic shift of each nonzero block, row after row. `groups` lists (rows, degree) for
 runs of block rows that are updated together. `channel` is [B, V], the checks' messages are [B, E
-Z], or [B, 0] for none, and `knobs` is (scale, offset, damping). Each iteration sets
+Z], or [B, 0] for none, and `knobs` is (scale, offset, damping). `weights` has a row for each
+iteration, or none. A row has one weight for all messages, or one for each. Each iteration sets
 
-    t = total - message,    new = scale sign(r) max(|r| - offset, 0),    r = rule(the others' t),
-    message = new + damping (message - new),
+    t = total - message,    r = rule(the others' t),
+    new = weight scale sign(r) max(|r| - offset, 0),    message = new + damping (message - new),
 
 and `total` is the channel plus a node's messages: at once if layered, else after all checks.
 """
@@ -64,17 +65,25 @@ def _sum_product(t: Tensor) -> Tensor:
     return zero - one
 
 
-def _new_messages(t: Tensor, old: Tensor, knobs: Tensor, *, min_sum: bool) -> Tensor:
+def _new_messages(
+    t: Tensor, old: Tensor, weights: Tensor, knobs: Tensor, *, min_sum: bool
+) -> Tensor:
     scale, offset, damping = knobs.unbind()
     limit = message_limit(t.dtype, min_sum=min_sum)
     raw = (_min_sum if min_sum else _sum_product)(t)
     raw = raw.where(raw.abs() < limit, limit * raw.detach().sign())
     new = scale * (raw - offset * raw.detach().sign()).masked_fill(raw.abs() < offset, 0)
+    new = new.flatten(1) * weights if weights.shape[0] else new.flatten(1)
     return new + damping * (old - new)
 
 
 def decode(
-    channel: Tensor, memory: Tensor, knobs: Tensor, edges: Tensor, *settings: object
+    channel: Tensor,
+    memory: Tensor,
+    knobs: Tensor,
+    weights: Tensor,
+    edges: Tensor,
+    *settings: object,
 ) -> tuple[Tensor, Tensor]:
     """Each node's total [B, V], and the messages, or [B, 0] if they are not kept."""
     options = Options._make(settings)
@@ -89,13 +98,16 @@ def decode(
     messages = memory if memory.shape[1] else channel.new_zeros(frames, every_node.shape[0])
     total = channel.index_add(1, every_node, messages)
     is_active = torch.ones_like(channel[:, :1], dtype=torch.bool)
-    for _ in range(options.iterations):
+    by_layer = weights.expand(-1, every_node.shape[0]).split(sizes, 1)
+    for iteration in range(options.iterations):
         running = total
         fresh = []
-        for (nodes, shape), old in zip(layers, messages.split(sizes, 1), strict=True):
+        for (nodes, shape), old, own in zip(
+            layers, messages.split(sizes, 1), by_layer, strict=True
+        ):
             t = running.index_select(1, nodes) - old
-            new = _new_messages(t.view(shape), old.reshape(shape), knobs, min_sum=options.min_sum)
-            fresh.append(new.flatten(1))
+            row = own[iteration : iteration + 1]
+            fresh.append(_new_messages(t.view(shape), old, row, knobs, min_sum=options.min_sum))
             if options.layered:
                 running = running.scatter(1, nodes.expand(frames, -1), t + fresh[-1])
         messages = torch.cat(fresh, 1).where(is_active, messages)
