@@ -12,6 +12,7 @@ __version__ = "0.2.0"
 # Lightning.
 _PUBLIC = {
     "channel.modulation": ["modulate"],
+    "channel.demapper": ["demap"],
     "channel.observation": ["Observation"],
     "channel.grid": ["OFDMGrid"],
     "channel.preamble": ["Preamble"],

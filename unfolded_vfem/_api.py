@@ -1,5 +1,6 @@
 """The public names again, for type checkers and editors."""
 
+from .channel.demapper import demap as demap
 from .channel.grid import OFDMGrid as OFDMGrid
 from .channel.modulation import modulate as modulate
 from .channel.observation import Observation as Observation
