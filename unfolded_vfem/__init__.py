@@ -38,6 +38,7 @@ _PUBLIC = {
     "detectors.gaussian": ["GaussianSISO"],
     "detectors.linear": ["Decorrelator", "MMSE", "MatchedFilter", "PIC", "SIC"],
     "detectors.protocol": ["DetectorOutput"],
+    "detectors.tree": ["TreeSearch"],
     "receiver.output": ["ReceiverOutput"],
     "receiver.presets": ["preset"],
     "receiver.state": ["ReceiverState"],

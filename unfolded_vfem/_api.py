@@ -30,6 +30,7 @@ from .detectors.linear import SIC as SIC
 from .detectors.linear import Decorrelator as Decorrelator
 from .detectors.linear import MatchedFilter as MatchedFilter
 from .detectors.protocol import DetectorOutput as DetectorOutput
+from .detectors.tree import TreeSearch as TreeSearch
 from .estimation.pilots.channel_em import ChannelEM as ChannelEM
 from .estimation.pilots.channel_em import PilotLMMSE as PilotLMMSE
 from .estimation.pilots.least_squares import PilotLS as PilotLS

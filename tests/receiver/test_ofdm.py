@@ -9,7 +9,9 @@ import unfolded_vfem as vfem
 
 
 @pytest.mark.parametrize("schedule", ["flooding", "sequential", "hybrid"])
-@pytest.mark.parametrize("detector", [vfem.GaussianSISO, vfem.DDFAided, vfem.ExactAPP])
+@pytest.mark.parametrize(
+    "detector", [vfem.GaussianSISO, vfem.DDFAided, vfem.ExactAPP, vfem.TreeSearch]
+)
 def test_data_refine_the_channel_with_any_detector(detector, schedule):
     grid, bits, sent, channel, noise_var = slots()
     seen, truth = (

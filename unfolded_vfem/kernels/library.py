@@ -25,10 +25,10 @@ def lazy(target: str) -> Callable[..., Any]:
     module, name = target.split(":")
     found: list[Callable[..., Any]] = []
 
-    def run(*args: Any) -> Any:
+    def run(*args: Any, **keywords: Any) -> Any:
         if not found:
             found.append(getattr(import_module(f"{__package__}.{module}"), name))
-        return found[0](*args)
+        return found[0](*args, **keywords)
 
     return run
 

@@ -16,6 +16,7 @@ DETECTORS = {
     "ddf-aided": "detectors.ddf:DDFAided",
     "exact": "detectors.exact:ExactAPP",
     "ep": "detectors.ep:EP",
+    "tree": "detectors.tree:TreeSearch",
     "matched-filter": "detectors.linear:MatchedFilter",
     "decorrelator": "detectors.linear:Decorrelator",
     "mmse": "detectors.linear:MMSE",

@@ -7,8 +7,9 @@ from typing import Any
 
 from llvmlite import ir
 
-from .lanes import Kind, Lanes, fma, maximum
-from .trace import I32, Emitter
+from .lanes import Kind, Lanes, fma, maximum, shuffle
+from .memory import Places
+from .trace import I32, Emitter, Index, index_value
 
 _LN2_HIGH = 0.693359375  # few digits, so that its multiples are exact
 _LN2_LOW = -2.1219444005469058e-4
@@ -24,6 +25,13 @@ class _Bits:
 
     def __call__(self, number: int) -> Any:
         return self.type([number] * self.type.count)
+
+    def spread(self, number: Index) -> Any:
+        """A run-time number in every lane."""
+        code = Emitter.code
+        scalar = code.trunc(index_value(number), self.type.element)
+        first = code.insert_element(self.type(ir.Undefined), scalar, I32(0))
+        return shuffle(first, first, [0] * self.type.count)
 
     def of(self, vector: Lanes) -> Any:
         return Emitter.code.bitcast(vector.value, self.type)
@@ -74,6 +82,36 @@ def times_sign(value: Lanes, other: Lanes) -> Lanes:
     sign = code.and_(bits.of(other), bits.of(value.kind(-0.0)))
     flipped = code.bitcast(code.xor(bits.of(value), sign), value.kind.type)
     return value.like(flipped, (value, lambda g: times_sign(g, other)))
+
+
+def in_order(one: Lanes, other: Lanes) -> tuple[Lanes, Lanes]:
+    """The larger and the smaller, without a gradient.
+
+    The second is not made by `minimum`. LLVM turns a `select` that is stored over one of its own
+    operands into a masked store, which takes many times as long on AMD's processors.
+    """
+    code = Emitter.code
+    bits = _Bits(one.kind)
+    larger = maximum(one, other)
+    return larger, bits.as_lanes(code.xor(code.xor(bits.of(one), bits.of(other)), bits.of(larger)))
+
+
+def labelled(value: Lanes, label: Index, mask: Index) -> Lanes:
+    """`value` with a whole number in place of the low bits that `mask` sets. It sorts as before,
+    but for near ties. Zero becomes a tiny negative number, since a denormal would lose its label.
+    """
+    code = Emitter.code
+    bits = _Bits(value.kind)
+    high = code.and_(bits.of(value - 1e-30), code.not_(bits.spread(mask)))
+    return bits.as_lanes(code.or_(high, bits.spread(label)))
+
+
+def label_of(value: Lanes, mask: Index, *, shift: int = 0) -> Places:
+    """What `labelled` put there, without its `shift` lowest bits."""
+    code = Emitter.code
+    bits = _Bits(value.kind)
+    label = code.lshr(code.and_(bits.of(value), bits.spread(mask)), bits(shift))
+    return Places.of_integers(code.trunc(label, ir.VectorType(I32, value.kind.width)))
 
 
 def exp(power: Lanes, kind: Kind | None = None) -> Lanes:

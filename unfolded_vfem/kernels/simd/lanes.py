@@ -150,6 +150,10 @@ class Lanes(Symbol):
     def __abs__(self) -> "Lanes":
         return self.like(self.builtin("fabs"), (self, lambda g: select(self < 0, -g, g)))
 
+    def sqrt(self) -> "Lanes":
+        root = self.like(self.builtin("sqrt"))
+        return root.with_rules((self, lambda g: 0.5 * g / root))
+
     def _compare(self, sign: str, other: Any) -> Mask:
         return Mask(Emitter.code.fcmp_ordered(sign, self.value, self.kind(other).value))
 

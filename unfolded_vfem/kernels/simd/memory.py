@@ -77,6 +77,28 @@ class Pointer(Symbol):
         self.store(offset, Lanes(shuffle(whole, whole, picks), wide))
 
 
+class Places(Symbol):
+    """For each lane, which of an array's vectors it reads or writes."""
+
+    @classmethod
+    def of(cls, indices: Lanes) -> "Places":
+        """From floats that are whole numbers."""
+        whole = ir.VectorType(I32, indices.kind.width)
+        return cls.of_integers(Emitter.code.fptosi(indices.value, whole))
+
+    @classmethod
+    def of_integers(cls, indices: Any) -> "Places":
+        """From an LLVM vector of 32-bit integers."""
+        code = Emitter.code
+        width = indices.type.count
+        starts = code.mul(indices, indices.type([width] * width))
+        return cls(code.add(starts, indices.type(list(range(width)))))
+
+    def offset(self, lane: int) -> Int:
+        """Of that lane's element, among the array's scalars."""
+        return Int(Emitter.code.zext(Emitter.code.extract_element(self.value, I32(lane)), I64))
+
+
 class Vectors:
     """An array of vectors. `array + n` starts n vectors later."""
 
@@ -100,6 +122,19 @@ class Vectors:
     @property
     def scalars(self) -> Pointer:
         return Pointer(self.address, self.kind.scalar)
+
+    def gather(self, places: Places) -> Lanes:
+        vector = self.kind.type(ir.Undefined)
+        for lane in range(self.kind.width):
+            item = self.scalars[places.offset(lane)]
+            vector = Emitter.code.insert_element(vector, item.value, I32(lane))
+        return Lanes(vector, self.kind)
+
+    def scatter(self, places: Places, vector: Lanes) -> None:
+        stored = self.kind(vector).value
+        for lane in range(self.kind.width):
+            address = self.scalars + places.offset(lane)
+            Emitter.code.store(Emitter.code.extract_element(stored, I32(lane)), address.value)
 
     def fill(self, indices: Iterable[Index], value: Any) -> None:
         for index in indices:

@@ -1,0 +1,1 @@
+"""The breadth-first tree search with soft outputs."""

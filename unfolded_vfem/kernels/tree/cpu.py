@@ -1,0 +1,235 @@
+"""The tree search's kernel, with a symbol vector in each lane. tensor.py has the equations.
+
+The plan is made in float64, and the search runs in the precision of the inputs. Child number
+`parent * levels + level` continues a parent with a level.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..gaussian.solver import Problem, row_start
+from ..limits import IMPOSSIBLE
+from ..marginals.cpu import extrinsic_llrs
+from ..simd.functions import exp, label_of, labelled, log_ratio, log_sum
+from ..simd.jit import Fixed, Kernel
+from ..simd.lanes import DOUBLE, Lanes, fma, maximum
+from ..simd.memory import Places, allocated, scratch
+from ..simd.tiles import Grid, Operand, Span, as_rows
+from ..simd.trace import Cell, Index, as_int, least, loop, when
+from .cpu_plan import Plan
+from .selection import Network, comparisons
+from .tensor import Found, Leaves, Tree
+
+_MOST_SINGLE_KEYS = 256  # the labels of more would leave a float32 key too few digits
+
+
+class _Job(NamedTuple):
+    problem: Problem
+    prior: Operand
+    levels: Any
+    bits: int  # of a dimension
+    pruned: Any
+    paths: Index
+    network: Network
+    label_mask: Index  # covers the number of any child
+    has_double_keys: bool
+    with_leaves: bool
+
+
+def _log_total(count: Index, term: Callable[[Index], Lanes]) -> Lanes:
+    """`log_sum` of a number of terms that is known only at run time."""
+    peak = Cell(term(0))
+    for index in loop(1, count):
+        peak.value = maximum(peak.value, term(index))
+    total = Cell(peak.value.kind(0))
+    for index in loop(0, count):
+        total.value += exp(term(index) - peak.value)
+    return peak.value + log_ratio(total.value, 1)
+
+
+class _Search:
+    def __init__(self, job: _Job, plan: Plan) -> None:
+        self.job = job
+        self.plan = plan
+        self.kind = kind = job.prior.data.kind
+        self.dims = dims = job.problem.dims
+        self.paths = paths = job.paths
+        self.levels = levels = 1 << job.bits
+        self.children = children = levels * paths
+        self.extrinsic = scratch(job.bits * dims, kind)  # by bit, then by dimension
+        # By depth, for the way up.
+        self.weights = scratch(dims * paths, kind)
+        self.steps = scratch(dims * children, kind)
+        self.pruned_above = scratch(dims, kind)
+        self.kept = scratch(dims * paths, DOUBLE if job.has_double_keys else kind)
+        # Of one depth. The next is written to the other half of `centres` and `totals`.
+        self.centres = scratch(2 * dims * paths, kind)
+        self.totals = scratch(2 * paths, kind)
+        self.surprises = scratch(children, kind)
+        self.child_weights = scratch(children, kind)
+        self.keys = scratch(children, self.kept.kind)  # those weights, labelled with their children
+        self.onward = scratch(children, kind)
+        self.gains = scratch(paths, kind)
+        self.log_likelihood = scratch(levels, kind)
+
+    def _parents(self, depth: Index) -> Index:
+        """How many there are at this depth."""
+        unpruned = as_int(1) << least(as_int(depth) * self.job.bits, 32)
+        return least(unpruned, self.paths)
+
+    def _branch(self, depth: Index) -> None:
+        """Give each parent its children."""
+        unit = 1 / self.plan.root[row_start(depth) + depth]
+        centres = self.centres + ((depth & 1) * self.dims + depth) * self.paths
+        for level in loop(0, self.levels):
+            value = self.kind(self.job.levels[level])
+            site_term = self.plan.site_terms[depth * self.levels + level]
+            log_prior = self.plan.log_prior[depth * self.levels + level]
+            for parent in loop(0, self._parents(depth)):
+                child = parent * self.levels + level
+                self.surprises[child] = surprise = (value - centres[parent]) * unit
+                step = fma(-0.5 * surprise, surprise, site_term)
+                self.steps[depth * self.children + child] = step
+                weight = self.weights[depth * self.paths + parent] + step + log_prior
+                self.child_weights[child] = weight
+                self.keys[child] = labelled(self.keys.kind(weight), child, self.job.label_mask)
+
+    def _prune(self, depth: Index) -> None:
+        """Bring the keys of the heaviest children to the front, and add up the others."""
+        count = self._parents(depth) * self.levels
+        self.pruned_above[depth + 1] = above = self.pruned_above[depth]
+        with when(count > self.paths):
+            padding = labelled(self.keys.kind(IMPOSSIBLE), 0, self.job.label_mask)
+            self.keys.fill(loop(count, self.children), padding)
+            self.job.network.run(self.keys)
+            others = self.keys + self.paths
+            dropped = _log_total(self.children - self.paths, lambda i: self.kind(others[i]))
+            self.pruned_above[depth + 1] = log_sum([above, dropped + self.job.pruned[depth]])
+
+    def _promote(self, depth: Index) -> None:
+        """Make the children at the front of `keys` the next parents."""
+        old = depth & 1
+        new = old ^ 1
+        for path in loop(0, self._parents(depth + 1)):
+            self.kept[depth * self.paths + path] = key = self.keys[path]
+            child = label_of(key, self.job.label_mask)
+            parent = label_of(key, self.job.label_mask, shift=self.job.bits)
+            self.weights[(depth + 1) * self.paths + path] = self.child_weights.gather(child)
+            if self.job.with_leaves:
+                total = (self.totals + old * self.paths).gather(parent)
+                step = (self.steps + depth * self.children).gather(child)
+                self.totals[new * self.paths + path] = total + step
+            surprise = self.surprises.gather(child)
+            for later in loop(depth + 1, self.dims):
+                centre = (self.centres + (old * self.dims + later) * self.paths).gather(parent)
+                moved = fma(surprise, self.plan.root[row_start(later) + depth], centre)
+                self.centres[(new * self.dims + later) * self.paths + path] = moved
+
+    def descend(self) -> None:
+        self.weights[0] = self.totals[0] = 0
+        self.pruned_above[0] = IMPOSSIBLE
+        for depth in loop(0, self.dims):
+            self.centres[depth * self.paths] = self.plan.centre[depth]
+        self._branch(0)
+        for depth in loop(0, self.dims - 1):
+            self._prune(depth)
+            self._promote(depth)
+            self._branch(depth + 1)
+
+    def leaves(self) -> tuple[Lanes, Lanes]:
+        """After `descend`: the log of their total weight, and their mean sum of steps."""
+        last = self.dims - 1
+        count = self._parents(last) * self.levels
+        log_total = _log_total(count, lambda child: self.child_weights[child])
+        shares = Cell(self.kind(0))  # one, but for rounding
+        weighted = Cell(self.kind(0))
+        for child in loop(0, count):
+            steps = self.totals[(last & 1) * self.paths + child // self.levels]
+            steps += self.steps[last * self.children + child]
+            share = exp(self.child_weights[child] - log_total)
+            shares.value += share
+            weighted.value = fma(share, steps, weighted.value)
+        return log_total, weighted.value / shares.value
+
+    def _log_likelihood(self, depth: Index, level: Index) -> Lanes:
+        weights = self.weights + depth * self.paths
+        onward = self.onward + level
+        said = _log_total(self._parents(depth), lambda i: weights[i] + onward[i * self.levels])
+        guess = self.plan.first_guess[depth * self.levels + level]
+        return log_sum([said, self.pruned_above[depth] + guess])
+
+    def _demap(self, depth: Index) -> None:
+        for level in loop(0, self.levels):
+            self.log_likelihood[level] = self._log_likelihood(depth, level)
+        metric = [self.log_likelihood[level] for level in range(self.levels)]
+        prior = [self.plan.prior[depth * self.job.bits + bit] for bit in range(self.job.bits)]
+        at = Places.of(self.plan.order[depth])
+        for bit, llr in enumerate(extrinsic_llrs(metric, prior)):
+            (self.extrinsic + bit * self.dims).scatter(at, llr)
+
+    def _sum_up(self, depth: Index) -> None:
+        """From the children's gains in `onward`: this depth's results, and the parents' gains."""
+        parents = self._parents(depth)
+        for child in loop(0, parents * self.levels):
+            self.onward[child] += self.steps[depth * self.children + child]
+        self._demap(depth)
+        log_prior = self.plan.log_prior + depth * self.levels
+        for parent in loop(0, parents):
+            onward = self.onward + parent * self.levels
+            self.gains[parent] = log_sum([onward[x] + log_prior[x] for x in range(self.levels)])
+
+    def ascend(self) -> None:
+        self.onward.fill(loop(0, self.children), 0)
+        self._sum_up(self.dims - 1)
+        for depth in loop(self.dims - 2, -1, -1):
+            self.onward.fill(loop(0, self._parents(depth) * self.levels), self.job.pruned[depth])
+            for path in loop(0, self._parents(depth + 1)):
+                child = label_of(self.kept[depth * self.paths + path], self.job.label_mask)
+                self.onward.scatter(child, self.gains[path])
+            self._sum_up(depth)
+
+
+@Kernel
+def _search(span: Span, outputs: Any, job: _Job) -> None:
+    extrinsic, leaves = outputs
+    plan = Plan(job.problem, job.prior, job.levels, job.bits)
+    search = _Search(job, plan)
+    allocated()
+    for tile in span.tiles():
+        log_scale = plan.make(tile)
+        search.descend()
+        for row, value in enumerate(search.leaves() if job.with_leaves else ()):
+            tile.write(leaves, row, value + log_scale)
+        search.ascend()
+        for dim in loop(0, search.dims):
+            for bit in range(job.bits):
+                tile.write(
+                    extrinsic, dim * job.bits + bit, search.extrinsic[bit * search.dims + dim]
+                )
+
+
+def search(tree: Tree, paths: int, *, with_leaves: bool) -> Found:
+    frames, dims, bits, times = tree.prior.shape
+    level_count = 1 << bits
+    grid = Grid(frames, times)
+    problem = Problem.of(grid, (tree.gram, tree.matched, tree.mean, tree.variance))
+    children = paths * level_count
+    prunes = paths < level_count ** (dims - 1)
+    pairs = comparisons(paths if prunes else 1, level_count)
+    job = _Job(
+        problem=problem._replace(dims=dims),  # one kernel for all sizes
+        prior=grid.input(as_rows(tree.prior)),
+        levels=tree.levels.contiguous(),
+        bits=Fixed(bits),
+        pruned=tree.pruned.contiguous(),
+        paths=paths,
+        network=Network(pairs, len(pairs)),
+        label_mask=(1 << (children - 1).bit_length()) - 1,
+        has_double_keys=children > _MOST_SINGLE_KEYS,
+        with_leaves=with_leaves,
+    )
+    extrinsic = tree.mean.new_empty(tree.prior.shape)
+    leaves = tree.mean.new_empty(frames, 2, times)
+    cost = dims * (dims * dims + paths * (dims + 40 * level_count))
+    grid.run(_search, [as_rows(extrinsic), as_rows(leaves)], job, cost=cost)
+    return Found(extrinsic, Leaves(*leaves.unbind(1)) if with_leaves else None)
