@@ -34,6 +34,8 @@ _PUBLIC = {
     "detectors.ddf": ["DDF", "DDFAided"],
     "detectors.discrete": ["DiscreteSISO", "TanhSIC"],
     "detectors.ep": ["EP"],
+    "detectors.gepnet": ["GEPNet"],
+    "detectors.oampnet": ["OAMPNet"],
     "detectors.exact": ["ExactAPP"],
     "detectors.gaussian": ["GaussianSISO"],
     "detectors.linear": ["Decorrelator", "MMSE", "MatchedFilter", "PIC", "SIC"],

@@ -24,11 +24,13 @@ from .detectors.discrete import TanhSIC as TanhSIC
 from .detectors.ep import EP as EP
 from .detectors.exact import ExactAPP as ExactAPP
 from .detectors.gaussian import GaussianSISO as GaussianSISO
+from .detectors.gepnet import GEPNet as GEPNet
 from .detectors.linear import MMSE as MMSE
 from .detectors.linear import PIC as PIC
 from .detectors.linear import SIC as SIC
 from .detectors.linear import Decorrelator as Decorrelator
 from .detectors.linear import MatchedFilter as MatchedFilter
+from .detectors.oampnet import OAMPNet as OAMPNet
 from .detectors.protocol import DetectorOutput as DetectorOutput
 from .detectors.tree import TreeSearch as TreeSearch
 from .estimation.pilots.channel_em import ChannelEM as ChannelEM

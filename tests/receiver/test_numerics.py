@@ -18,6 +18,9 @@ WITH_KERNELS = [
     vfem.EP,
     vfem.TanhSIC,
     vfem.MMSE,
+    vfem.TreeSearch,
+    vfem.OAMPNet,
+    vfem.GEPNet,
 ]
 ALL = [*WITH_KERNELS, vfem.ExactAPP, vfem.MatchedFilter, vfem.Decorrelator, vfem.SIC, vfem.PIC]
 every_schedule = pytest.mark.parametrize("schedule", ["flooding", "sequential", "hybrid"])
@@ -36,6 +39,8 @@ def make(detector, modulation, **options):
         vfem.TanhSIC,
         vfem.SIC,
         vfem.PIC,
+        vfem.OAMPNet,
+        vfem.GEPNet,
     )
     return detector(modulation, **options, **({"sweeps": 2} if has_sweeps else {}))
 
@@ -135,6 +140,8 @@ def test_units_other_frames_and_back_end_change_nothing(
         "ddf-aided",
         "ep",
         "exact",
+        "tree",
+        "oampnet",
         "mmse",
         "decorrelator",
         "discrete",
@@ -169,7 +176,7 @@ def test_priors_still_outweigh_the_channel_at_high_snr(raw):
         assert simulator.run(0, 4)["bit_errors"][-1] == 0
 
 
-@pytest.mark.parametrize("detector", ["gaussian", "ep"])
+@pytest.mark.parametrize("detector", ["gaussian", "ep", "tree"])
 @every_schedule
 def test_overloaded_ber_does_not_turn_up_at_high_snr(detector, schedule):
     raw = {

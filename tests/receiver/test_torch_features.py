@@ -23,6 +23,8 @@ CASES = [
     (vfem.EP("bpsk", sweeps=1), "taps", "sequential", "none"),
     (vfem.ExactAPP("qpsk"), "static", "flooding", "none"),
     (vfem.ExactAPP("bpsk"), "taps", "flooding", "none"),
+    (vfem.TreeSearch("qpsk", paths=2), "varying", "flooding", "noise"),
+    (vfem.OAMPNet("16qam", sweeps=2), "static", "flooding", "none"),
     (vfem.MatchedFilter(), "static", "flooding", "none"),
     (vfem.Decorrelator("16qam"), "varying", "flooding", "none"),
     (vfem.MMSE("qpsk"), "static", "hybrid", "none"),

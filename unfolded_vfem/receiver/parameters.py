@@ -21,6 +21,8 @@ from .iteration import (
 )
 from .layer import Layer
 
+ONLY_WEIGHTS = "weights"  # selects no value, so a recipe trains only the modules' own weights
+
 
 class _Stack(NamedTuple):
     """What lets one layer's result reach the next, anywhere in the receiver."""
@@ -38,6 +40,7 @@ def _check_words(learn: Sequence[str], layers: Sequence[Layer]) -> None:
     """A word must select a value of this receiver, or of another made from our parts."""
     declared = [each.learnable for layer in layers for each in layer.parts.declared.values()]
     known = [word for learnable in declared for word in _words(learnable)]
+    known.append(ONLY_WEIGHTS)
     if any(word not in known for word in learn):
         known += [word for each in package_learnables().values() for word in _words(each)]
     for word in learn:

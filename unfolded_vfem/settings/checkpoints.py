@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from ..coding.interleaver import Interleaver
 from ..estimation.pilots.prior import ChannelPrior
+from ..receiver.parameters import ONLY_WEIGHTS
 from ..receiver.stack import as_list
 from ..receiver.turbo import TurboReceiver
 from ..support.files import locate
@@ -36,6 +37,7 @@ from .weights import (
 )
 
 _STRUCTURE = ("detector", "sweeps", "schedule", "iterations", "m_step", "learn", "share")
+_OF_LAYERS = ("schedule", "iterations", "m_step")
 _OF_PRIOR = ("prior", "max_delay", "max_doppler")
 _PRIOR_TENSOR = re.compile(r"layers\.\d+\.estimator\.(.*\.)?prior\.(time|frequency|tolerance)")
 _ORDER = "interleaver.permutation"
@@ -98,6 +100,9 @@ def resolve_with_checkpoint(
 def _fixed_by(checkpoint: Checkpoint) -> list[str]:
     """The settings without which its weights would mean something else."""
     keys = [*_STRUCTURE, "per_layer"]
+    trained = resolve(checkpoint.given)[0]
+    if trained.learn == (ONLY_WEIGHTS,) and not (trained.per_layer or trained.stack):
+        keys = [key for key in keys if key not in _OF_LAYERS]  # all layers share all its weights
     if not any(stacked_classes(checkpoint.given, key) for key in CLASS_KEYS):
         keys.append("stack")
     if _stored_priors(checkpoint):

@@ -17,6 +17,7 @@ MAX_ELEMENTS = 1 << 29  # of one array, read from a file or needed for one frame
 MAX_POINT_BITS = 12  # of a constellation
 MAX_CANDIDATE_BITS = 20  # exact detection enumerates 2 ** this
 MAX_PATHS = 1 << 16  # of the tree search
+MAX_UNITS = 4096  # of a layer of a network
 MAX_EQUALISER_BITS = 14  # the trellis equaliser has 2 ** this branches a step
 MAX_TEXT_BYTES = 1 << 28
 MAX_YAML_BYTES = 1 << 20

@@ -17,6 +17,8 @@ DETECTORS = {
     "exact": "detectors.exact:ExactAPP",
     "ep": "detectors.ep:EP",
     "tree": "detectors.tree:TreeSearch",
+    "gepnet": "detectors.gepnet:GEPNet",
+    "oampnet": "detectors.oampnet:OAMPNet",
     "matched-filter": "detectors.linear:MatchedFilter",
     "decorrelator": "detectors.linear:Decorrelator",
     "mmse": "detectors.linear:MMSE",
