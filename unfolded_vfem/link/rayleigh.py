@@ -4,25 +4,37 @@ import torch
 from torch import Tensor
 
 from ..kernels.random.op import FrameRandom
-from .channel_model import GAINS, ChannelModel, matrix_root
+from .channel_model import GAINS, ChannelModel, antenna_root
 
 
 class Rayleigh(ChannelModel):
-    """Kronecker model, with correlation rho^|i - j| between antennas i and j at each end."""
+    """The Kronecker model: at each end, antennas i and j have the correlation rho^|i - j|.
+
+    `antenna_correlation` is the rho of each end that has none of its own.
+    """
 
     is_complex = True
 
     def __init__(
-        self, users: int, chips: int | None, antenna_correlation: float, fading: str, paths: int
+        self,
+        users: int,
+        chips: int | None,
+        antenna_correlation: float,
+        fading: str,
+        paths: int,
+        receive_correlation: float | None = None,
+        transmit_correlation: float | None = None,
     ) -> None:
         super().__init__(users, chips)
         self.varies = fading == "fast"
         self.taps = paths
-        rho = antenna_correlation
         if self.varies and paths > 1:
             raise ValueError("fast fading does not go with several paths; use block fading")
-        lines = [torch.arange(count, dtype=torch.float64) for count in (self.chips, users)]
-        self.roots = [matrix_root(rho ** (line - line[:, None]).abs()) for line in lines if rho]
+        receive = antenna_correlation if receive_correlation is None else receive_correlation
+        transmit = antenna_correlation if transmit_correlation is None else transmit_correlation
+        self.roots = []
+        if receive or transmit:
+            self.roots = [antenna_root(receive, self.chips), antenna_root(transmit, users)]
 
     def draw(self, random: FrameRandom, dtype: torch.dtype, symbols: int) -> Tensor:
         last = symbols if self.varies else self.taps

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..channel.grid import OFDMGrid
 from ..kernels.random.op import FrameRandom
-from .channel_model import DELAYS, GAINS, ChannelModel, matrix_root
+from .channel_model import DELAYS, GAINS, ChannelModel, antenna_root
 
 T = TypeVar("T")
 _LINE_OF_SIGHT = 0.7  # its Doppler shift, as a share of the largest
@@ -74,6 +74,7 @@ class TDL(ChannelModel):
         delay_spread: Sequence[float],
         doppler: Sequence[float],
         antenna_correlation: float,
+        receive_correlation: float | None = None,
     ) -> None:
         super().__init__(grid.users, chips)
         by_user = zip(
@@ -83,8 +84,11 @@ class TDL(ChannelModel):
             strict=True,
         )
         self.lines = [_Line(grid, *own) for own in by_user]
-        index = torch.arange(self.chips, dtype=torch.float64)
-        self.mixing = matrix_root(antenna_correlation ** (index - index[:, None]).abs()).mT
+        receive = antenna_correlation if receive_correlation is None else receive_correlation
+        self.mixing = antenna_root(receive, self.chips).mT
+
+    def user_energies(self) -> Tensor:
+        return super().user_energies() * self.chips
 
     def draw(self, random: FrameRandom, dtype: torch.dtype, symbols: int) -> Tensor:
         """[B, N, K, S, F]."""

@@ -1,6 +1,7 @@
 """Builds the link that settings name."""
 
 from dataclasses import replace
+from typing import cast
 
 import torch
 
@@ -9,12 +10,14 @@ from ..channel.preamble import Preamble
 from ..coding.plain import code_of
 from ..link.channel_model import ChannelModel
 from ..link.link import Conditions, Link
+from ..link.own_channel import OwnChannel, UsersChannel
 from ..link.pilot_link import PilotLink, training_sequences
 from ..link.transmitter import Transmitter
 from ..support.hashing import as_json
 from ..support.registry import CHANNELS, OFDM_CHANNELS, load
 from .construct import build_decoder, constellation_of, construct
 from .own_modules import NO_MODULES, OwnModules
+from .plugins import class_name, find_channel
 from .schema import Settings
 
 
@@ -29,12 +32,26 @@ def grid_of(settings: Settings) -> OFDMGrid:
 
 
 def channel_of(settings: Settings, grid: OFDMGrid | None) -> ChannelModel:
-    return construct(load(CHANNELS[settings.channel]), (), vars(settings) | {"grid": grid})
+    if settings.channel in CHANNELS:
+        return construct(load(CHANNELS[settings.channel]), (), vars(settings) | {"grid": grid})
+    own = find_channel(settings.channel)
+    if isinstance(own, type):
+        sizes = {"users": settings.users, "chips": settings.chips or settings.users}
+        own = construct(own, settings.channel_options, sizes)
+    elif settings.channel_options:
+        raise ValueError("channel_options needs the channel's class, not an instance of it")
+    return OwnChannel(cast(UsersChannel, own), settings.users, settings.chips)
+
+
+def _by_class_name(settings: Settings) -> Settings:
+    if settings.channel in CHANNELS:
+        return settings
+    return replace(settings, channel=f"own:{class_name(settings.channel)}")
 
 
 def by_content(settings: Settings, channel: ChannelModel) -> Settings:
-    """With what a file of channels holds in place of its name."""
-    return replace(settings, channel_set=channel.digest)
+    """With what a file or a user's class gives, in place of where it was found."""
+    return replace(_by_class_name(settings), channel_set=channel.digest)
 
 
 def _powers_db(settings: Settings) -> list[float]:
@@ -57,13 +74,16 @@ def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
     )
     grid = grid_of(settings) if settings.channel in OFDM_CHANNELS else None
     channel = channel_of(settings, grid)
+    # The digest of a user's class may depend on the machine's rounding, and the frames must not.
+    is_own = isinstance(channel, OwnChannel)
+    named = _by_class_name(settings) if is_own else by_content(settings, channel)
     conditions = Conditions(
         powers_db=_powers_db(settings),
         ebn0_db=settings.ebn0_db,
         amplitude_error=settings.amplitude_error,
         channel_error=settings.channel_error,
         precision=getattr(torch, settings.dtype),
-        identity=as_json([settings.seed, by_content(settings, channel).changed("link")]),
+        identity=as_json([settings.seed, named.changed("link")]),
         described=settings.changed("link"),
     )
     layout: OFDMGrid | Preamble | None = grid

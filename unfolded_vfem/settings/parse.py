@@ -16,6 +16,7 @@ from ..support.limits import MAX_ITERATIONS
 from ..support.messages import one_of, unknown
 from ..support.registry import PRESETS
 from . import values as read
+from .plugins import name_of_channel
 from .schema import FIELDS, PART_SETTINGS, SCENARIOS
 from .tables import read_table
 
@@ -24,7 +25,8 @@ Given = dict[str, Any]
 
 _ALIASES = {"ebn0": "ebn0_db", "antennas": "chips", "decoder": "code"}
 KEYS = (*FIELDS, "scenario", "octal", *_ALIASES)
-CLASS_KEYS = tuple(PART_SETTINGS)  # these may name a user's class
+CLASS_KEYS = tuple(PART_SETTINGS)  # these may name a user's module
+IMPORTING_KEYS = (*CLASS_KEYS, "channel")
 
 
 def key_name(key: object, also: tuple[str, ...] = ()) -> str:
@@ -84,7 +86,7 @@ def _from_folder(key: str, value: object, folder: Path) -> object:
     elif key == "code" and (name.lower().endswith((".alist", ".qc")) or (is_file and "." in name)):
         return _matrix_file(folder / name)
     elif (key in ("checkpoint", "channel_set") and is_file) or (
-        key in CLASS_KEYS and ".py:" in name
+        key in IMPORTING_KEYS and ".py:" in name
     ):
         return str(folder / name)
     return value
@@ -154,6 +156,8 @@ def parse_value(key: str, value: object, folder: Path | None) -> object:
         return None
     if isinstance(value, MatrixFile):
         return value
+    if key == "channel" and (isinstance(value, type) or hasattr(value, "draw")):
+        return name_of_channel(value)
     if key == "powers_db":
         warn_of_decimal_comma(key, value)
     if key == "scenario":

@@ -8,11 +8,15 @@ from pathlib import Path
 
 from torch import nn
 
+# Settings hold text, so a channel that a Python call hands over waits here under a name.
+_HANDED_CHANNELS: dict[str, object] = {}
+_HANDED = "__handed_"
+
 
 @cache
-def import_class(path: str) -> type[nn.Module]:
-    """The nn.Module subclass "package.module:Class" or "folder/file.py:Class"."""
-    where, _, name = path.rpartition(":" if ":" in path else ".")
+def _import(path: str) -> object:
+    """What "package.module:name" or "folder/file.py:name" stands for."""
+    where, name = _split(path)
     if where.endswith(".py"):
         spec = importlib.util.spec_from_file_location(f"_vfem_plugin_{Path(where).stem}", where)
         assert spec is not None and spec.loader is not None  # as for any name that ends in .py
@@ -22,7 +26,44 @@ def import_class(path: str) -> type[nn.Module]:
         if "" not in sys.path:  # a console script does not look in the current folder
             sys.path.append("")
         module = importlib.import_module(where)
-    found = getattr(module, name, None)
+    if not hasattr(module, name):
+        raise ValueError(f"{where} has no class named {name!r}")
+    return getattr(module, name)
+
+
+def _split(path: str) -> tuple[str, str]:
+    where, _, name = path.rpartition(":" if ":" in path else ".")
+    return where, name
+
+
+def import_class(path: str) -> type[nn.Module]:
+    """The nn.Module subclass "package.module:Class" or "folder/file.py:Class"."""
+    where, name = _split(path)
+    found = _import(path)
     if not (isinstance(found, type) and issubclass(found, nn.Module)):
         raise ValueError(f"{where} has no nn.Module class named {name!r}")
+    return found
+
+
+def name_of_channel(channel: object) -> str:
+    """A name by which `find_channel` finds this class or instance, in this process."""
+    for name, known in _HANDED_CHANNELS.items():
+        if known is channel:
+            return name
+    kind = channel if isinstance(channel, type) else type(channel)
+    name = f"{kind.__module__}:{kind.__name__}{_HANDED}{len(_HANDED_CHANNELS)}"
+    _HANDED_CHANNELS[name] = channel
+    return name
+
+
+def class_name(name: str) -> str:
+    """Of a user's channel, without what depends on this process or on the file's folder."""
+    return _split(name)[1].partition(_HANDED)[0]
+
+
+def find_channel(name: str) -> object:
+    """A user's channel class, or an instance that was handed over."""
+    found = _HANDED_CHANNELS[name] if name in _HANDED_CHANNELS else _import(name)
+    if not callable(getattr(found, "draw", None)):
+        raise ValueError(f"the channel {class_name(name)} needs a method draw(random, symbols)")
     return found

@@ -2,7 +2,7 @@
 
 from dataclasses import fields
 
-from ..support.registry import NAMED_CODES, OFDM_CHANNELS
+from ..support.registry import CHANNELS, NAMED_CODES, OFDM_CHANNELS
 from ..support.spellings import by_generator, octal_to_binary
 from . import values as read
 from .parse import Given, MatrixFile
@@ -11,8 +11,8 @@ from .schema import FIELDS, SCENARIOS, Settings, Stop
 # The settings that mean something on some channels only.
 _CHANNELS_OF = {
     "correlation": ("correlated",),
-    "antenna_correlation": ("rayleigh", "tdl"),
-    **dict.fromkeys(("fading", "paths"), ("rayleigh",)),
+    **dict.fromkeys(("antenna_correlation", "receive_correlation"), ("rayleigh", "tdl")),
+    **dict.fromkeys(("fading", "paths", "transmit_correlation"), ("rayleigh",)),
     "signatures": ("signatures",),
     "taps": ("taps",),
     **dict.fromkeys(("profiles", "delay_spread", "doppler"), ("tdl",)),
@@ -36,7 +36,7 @@ def _with_named_code(layer: Given) -> Given:
 
 
 def merged(*layers: Given) -> Given:
-    """Later layers win, also over the other spelling of the generators."""
+    """Later layers win, also over another way to say the same thing."""
     result: Given = {}
     for layer in map(_with_named_code, layers):
         if "octal" in layer and "generators" in layer:
@@ -89,6 +89,8 @@ def _infer_channel(typed: Given) -> None:
     for name, owners in _CHANNELS_OF.items():
         if channel not in owners and typed.get(name, FIELDS[name].default) != FIELDS[name].default:
             raise ValueError(f"`{name}` belongs to channel {owners[0]!r}, not to {channel!r}")
+    if typed.get("channel_options") and channel in CHANNELS:
+        raise ValueError(f"`channel_options` is for a class of your own, not for {channel!r}")
     typed["channel"] = channel
     if typed.get("pilots") and (channel in OFDM_CHANNELS or typed.get("fading") == "fast"):
         raise ValueError("`pilots` is for a channel that stays the same; OFDM has `pilot_symbols`")
@@ -115,6 +117,11 @@ def _channel_named(given: Given) -> str | None:
     return given.get("channel") or ("set" if given.get("channel_set") else None)
 
 
+def _starts_afresh(old: str, new: str) -> bool:
+    """Whether a change of channel drops the old one's own settings, rather than refusing them."""
+    return old in OFDM_CHANNELS or new not in CHANNELS
+
+
 def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
     """`given` wins over its `scenario`, which replaces the link of `base`."""
     given = dict(given)
@@ -126,9 +133,12 @@ def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
             if "error" in key or (key in FIELDS and FIELDS[key].metadata["group"] != "link")
         }
         base |= SCENARIOS[scenario]
-    if base.get("channel") in OFDM_CHANNELS and (other := _channel_named(given)):
+    other = _channel_named(given)
+    if other and _starts_afresh(base.get("channel", Settings.channel), other):
         base = {k: v for k, v in base.items() if other in _CHANNELS_OF.get(k, [other])}
         base["channel"] = other
+    if other in CHANNELS:
+        base.pop("channel_options", None)
     typed = _with_whole_options(merged(base, given))
     _with_binary_generators(typed)
     if "puncture" in typed:

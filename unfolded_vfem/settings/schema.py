@@ -61,11 +61,18 @@ def _receiver(default: T, reader: read.Reader, text: str) -> T:
 class Settings:
     """One receiver on one link at one Eb/N0. The defaults are the paper's scenario I."""
 
-    channel: str = _link("correlated", read.choice(list(CHANNELS)), "the channel model")
+    channel: str = _link(
+        "correlated",
+        read.choice(list(CHANNELS), or_import_path=True),
+        "the model: module:Class, or",
+    )
+    channel_options: Options = _link((), read.options, "more arguments of your class: name=value")
     users: int = _link(4, read.whole(1, limits.MAX_USERS), "users, or transmit antennas")
     chips: int | None = _link(None, read.whole(1, limits.MAX_CHIPS), "chips, or receive antennas")
     correlation: float = _link(0.7, read.real(-1, 1), "between signatures of a correlated channel")
     antenna_correlation: float = _link(0.0, read.real(0, 1), "between neighbouring antennas")
+    receive_correlation: float | None = _link(None, read.real(0, 1), "the same at that end alone")
+    transmit_correlation: float | None = _link(None, read.real(0, 1), "the same at that end alone")
     fading: str = _link("block", read.choice(("block", "fast")), "how Rayleigh gains change")
     paths: int = _link(1, read.whole(1, limits.MAX_TAPS), "equally strong Rayleigh taps")
     signatures: Matrix | None = _link(None, read.matrix, "a matrix [chips, users], or its file")

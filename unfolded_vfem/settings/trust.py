@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from .parse import CLASS_KEYS, Given
+from .parse import CLASS_KEYS, IMPORTING_KEYS, Given
 from .values import is_import_path
 
 
@@ -16,7 +16,7 @@ def _refusal(path: Path, key: str, name: str) -> ValueError:
 
 def refuse_code(stored: Given, given: Given, path: Path, handed: Collection[str] = ()) -> None:
     """Raise for a stored class that the user has neither named, nor `handed` over as modules."""
-    for key in CLASS_KEYS:
+    for key in IMPORTING_KEYS:
         name = stored.get(key) or ""
         if is_import_path(name) and given.get(key) is None and key not in handed:
             raise _refusal(path, key, name)
