@@ -62,7 +62,7 @@ def test_names_of_constellations():
     [
         ("ber --detector viterbi", "algorithm=max-log"),
         ("ber --channel awgn", "--users 1"),
-        ("ber --snr 3", "--ebn0"),
+        ("ber --esn0 3", "--ebn0"),
         ("simulate --out c.npz --ebn0 -6 -5", "one value of ebn0_db"),
         (f"ber {SMALL} --out empty.csv", "empty.csv is a file"),
         ("ber --signatures empty.csv", "empty.csv is empty"),
@@ -73,7 +73,7 @@ def test_names_of_constellations():
 def test_messages(vfem_command, line, message):
     Path("empty.csv").write_text("\n")
     Path("tabs.yaml").write_text("sweep:\n  users: [1]\n\tseed: [1]\n")
-    assert message in vfem_command(line, 2 if "--snr" in line else 1)
+    assert message in vfem_command(line, 2 if "--esn0" in line else 1)
 
 
 def test_a_second_run_keeps_the_first_and_a_sweep_has_a_true_label(vfem_command):

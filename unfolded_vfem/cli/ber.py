@@ -26,6 +26,8 @@ def run(options: argparse.Namespace) -> int:
     tunes_only = all(
         key in FIELDS and FIELDS[key].metadata["group"] in ("run", "stop") for key in settings
     )
+    if options.target_ser:
+        settings["ser"] = True
     tune_memory()
     try:
         rows = simulate_ber(

@@ -20,7 +20,9 @@ def run(options: argparse.Namespace) -> None:
     with using_threads(options.threads):
         chart = measure_exit(simulator, stop.frames or simulator.default_batch())
     figure, (axes,) = new_figure()
-    title = f"{settings.detector}, {settings.channel} channel, Eb/N0 = {settings.ebn0_db:g} dB"
+    title = (
+        f"{settings.detector}, {settings.channel} channel, Eb/N0 = {simulator.link.ebn0_db:.4g} dB"
+    )
     plot_exit(chart, axes).set_title(literal(title), fontsize=10)
     save(figure, options.out, options.overwrite)
     print("iteration  from the detector  from the decoder (bits)")

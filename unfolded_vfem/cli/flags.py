@@ -7,10 +7,15 @@ from typing import Any
 
 from .. import __version__
 from ..settings import values
-from ..settings.schema import CODE_SETTINGS, FIELDS
+from ..settings.schema import CODE_SETTINGS, FIELDS, NOISE_SETTINGS
 from ..support.messages import hint
 
 _TITLES = {"link": "link", "receiver": "receiver", "run": "run", "stop": "stop rule"}
+_FLAGS = {
+    "ebn0_db": ["--ebn0"],
+    "snr_db": ["--snr", "--snr-db"],
+    "chips": ["--chips", "--antennas"],
+}
 _CAPTURE_SETTINGS = (
     *CODE_SETTINGS,
     "interleaver",
@@ -42,14 +47,15 @@ def _add_settings(parser: argparse.ArgumentParser, names: list[str]) -> None:
     )
     for name in (name for name in names if name != "parity_checks"):
         about = FIELDS[name].metadata
-        is_list = hasattr(about["read"], "is_list") or name == "ebn0_db" or name.endswith("options")
+        is_list = (
+            hasattr(about["read"], "is_list") or name in NOISE_SETTINGS or name.endswith("options")
+        )
         shape: dict[str, Any] = {"nargs": "+"} if is_list else {}
         if about["read"] is values.switch:
             shape = {"nargs": "?", "const": "true"}
-        flag = "--ebn0" if name == "ebn0_db" else "--" + name.replace("_", "-")
-        also = ["--antennas"] if name == "chips" else []
+        flags = _FLAGS.get(name, ["--" + name.replace("_", "-")])
         groups[about["group"]].add_argument(
-            flag, *also, dest=f"={name}", metavar="X", help=about["help"], **shape
+            *flags, dest=f"={name}", metavar="X", help=about["help"], **shape
         )
 
 
@@ -68,8 +74,8 @@ def _of_groups(*groups: str) -> list[str]:
 def _add_targets(parser: argparse.ArgumentParser) -> None:
     target = parser.add_mutually_exclusive_group()
     rate = _typed(values.real(1e-30, 1))
-    for name in ("ber", "fer", "bler"):
-        text = f"report the Eb/N0 for this {name.upper()}"
+    for name in ("ber", "fer", "bler", "ser"):
+        text = f"report the Eb/N0 or SNR for this {name.upper()}"
         if name == "ber":
             text += " (default 1e-3)"
         target.add_argument(f"--target-{name}", type=rate, metavar="RATE", help=text)
@@ -144,9 +150,7 @@ def _add_ber(ber: argparse.ArgumentParser) -> None:
 
 def _add_plot(plot: argparse.ArgumentParser) -> None:
     plot.add_argument("results", nargs="+", type=Path, help="results folders or CSV files")
-    plot.add_argument(
-        "--kind", default="ber", help="ber, fer, bler, iterations, free-energy or estimation"
-    )
+    plot.add_argument("--kind", help="ber, fer, bler, ser, iterations, free-energy or estimation")
     plot.add_argument(
         "--at", metavar="X", help="the Eb/N0, or other swept value, of a plot against iterations"
     )

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..io.results_file import read_results
 from ..settings.values import number
-from ..simulation.results import Row, grouped
+from ..simulation.results import Row, grouped, usual_metric
 from ..support.messages import one_of
 from ..viz.plots import figure_of
 from ..viz.style import save
@@ -53,7 +53,8 @@ def _draw(rows: list[Row], options: argparse.Namespace) -> None:
     panels = {}
     for (experiment, panel), group in grouped(rows, "experiment", "panel").items():
         panels[f"{experiment} {panel}" if has_several else panel] = group
-    save(figure_of(panels, options.title, options.kind, at), options.out, options.overwrite)
+    kind = options.kind or ("ser" if usual_metric(rows) == "ser" else "ber")
+    save(figure_of(panels, options.title, kind, at), options.out, options.overwrite)
 
 
 def run(options: argparse.Namespace) -> None:

@@ -7,8 +7,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from ..simulation.results import Row, grouped, last_iteration, required_ebn0
+from ..simulation.results import Row, grouped, last_iteration, required_db, usual_metric
+from ..simulation.rows import RATES
 from ..simulation.statistics import Interval, gain
+
+_NOISE_NAMES = {"ebn0_db": "Eb/N0", "snr_db": "SNR"}
 
 
 def _rate(row: Row, metric: str) -> str:
@@ -23,10 +26,11 @@ def _decibels(interval: Interval | None, sign: str = "") -> str:
 
 def _target(rows: Sequence[Row], options: argparse.Namespace) -> tuple[str, float]:
     """The rate that the summary is about, and its target."""
-    for metric in ("ber", "fer", "bler"):
+    for metric in RATES:
         if target := getattr(options, f"target_{metric}"):
             return metric, target
-    return ("bler", 0.1) if all(hasattr(row, "bler") for row in rows) else ("ber", 1e-3)
+    metric = usual_metric(rows)
+    return metric, 0.1 if metric == "bler" else 1e-3
 
 
 def _rates_table(rows: Sequence[Row], metric: str) -> Table:
@@ -43,12 +47,15 @@ def _rates_table(rows: Sequence[Row], metric: str) -> Table:
 
 
 def _gains_table(rows: Sequence[Row], metric: str, target: float) -> Table | None:
-    """None unless a curve over Eb/N0 reaches the target."""
-    curves = grouped(rows, "curve")
-    needed = {name: required_ebn0(curve, target, metric) for name, curve in curves.items()}
-    if rows[0].swept != "ebn0_db" or not any(needed.values()):
+    """None unless a curve over Eb/N0 or SNR reaches the target."""
+    noise = _NOISE_NAMES.get(rows[0].swept)
+    if noise is None or any(row.swept != rows[0].swept for row in rows):
         return None
-    heads = "", f"Eb/N0 for {metric.upper()} {target:g} (dB)", "gain of the first curve (dB)"
+    curves = grouped(rows, "curve")
+    needed = {name: required_db(curve, target, metric) for name, curve in curves.items()}
+    if not any(needed.values()):
+        return None
+    heads = "", f"{noise} for {metric.upper()} {target:g} (dB)", "gain of the first curve (dB)"
     table = Table(*heads, box=box.SIMPLE_HEAD, pad_edge=False)
     first = next(iter(needed.values()))
     for name, own in needed.items():
@@ -58,7 +65,7 @@ def _gains_table(rows: Sequence[Row], metric: str, target: float) -> Table | Non
 
 
 def print_summary(rows: Sequence[Row], options: argparse.Namespace) -> None:
-    """Each curve's last iteration, the Eb/N0 it needs, and the first curve's gain over it."""
+    """Each curve's last iteration, the Eb/N0 or SNR it needs, and the first curve's gain."""
     metric, target = _target(rows, options)
     console = Console(highlight=False, markup=False, emoji=False)
     if not console.is_terminal:

@@ -13,16 +13,16 @@ from .memory import tune_memory
 
 
 def _usual_spellings(words: list[str]) -> list[str]:
-    """A recipe without --config, and a range of Eb/N0 without brackets."""
+    """A recipe without --config, and a range of Eb/N0 or SNR without brackets."""
     words = [word.strip() for word in words]
     if words and not words[0].startswith("-"):
         words.insert(0, "--config")
-    if "--model.ebn0_db" in words:
-        at = words.index("--model.ebn0_db")
+    for flag in {"--model.ebn0_db", "--model.snr_db"} & set(words):
+        at = words.index(flag)
         numbers = list(takewhile(re.compile(r"[-+]?[0-9.]+").fullmatch, words[at + 1 :]))
         if numbers:
             ends = numbers * 2 if len(numbers) == 1 else numbers
-            words[at : at + 1 + len(numbers)] = [f"--model.ebn0_db=[{', '.join(ends)}]"]
+            words[at : at + 1 + len(numbers)] = [f"{flag}=[{', '.join(ends)}]"]
     return words
 
 

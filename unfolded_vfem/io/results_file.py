@@ -9,14 +9,14 @@ from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 
-from ..simulation.results import BLOCK_COLUMNS, BlockRow, Row, row_of
+from ..simulation.rows import COLUMNS, OPTIONAL_RATES, RATES, Row, columns_of, row_of
 from ..simulation.statistics import frame_error_rate
 from ..support.files import written_whole
 from ..support.text import read_text
 
 _REQUIRED = [name for name in Row._fields if name not in Row._field_defaults]
 _TEXT = ("curve", "experiment", "panel", "style", "swept", "key")
-_WHOLE = ("iteration", "frames", "bits", "bit_errors", "frame_errors", "format", *BLOCK_COLUMNS[:2])
+_WHOLE = ("iteration", "format", *(name for counted in RATES.values() for name in counted))
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -30,8 +30,9 @@ def _cell(value: str | float) -> str:
 
 def write_results(path: Path, rows: Sequence[Row]) -> None:
     with written_whole(path) as scratch, open(scratch, "w", encoding="utf-8", newline="") as file:
-        header = max((row._fields for row in rows), key=len, default=Row._fields)
-        lines = [[*map(_cell, row), *[""] * (len(header) - len(row))] for row in rows]
+        present = {*Row._fields, *(name for row in rows for name in row._fields)}
+        header = [name for name in COLUMNS if name in present]
+        lines = [[_cell(getattr(row, name, "")) for name in header] for row in rows]
         csv.writer(file, lineterminator="\n").writerows([header, *lines])
 
 
@@ -80,17 +81,29 @@ def _value(name: str, cell: str) -> str | float:
         ) from None
 
 
+def _with_exact_rate(row: Row, metric: str) -> Row:
+    trials, errors = RATES[metric]
+    if not row.trials(metric):
+        raise ValueError(f"it has no {trials}")
+    value = getattr(row, errors) / row.trials(metric)
+    rate = row.rate(metric)
+    if not 0 <= rate.low * 0.99 <= value <= rate.high * 1.01 <= 1.01:
+        raise ValueError(f"{metric}_low and {metric}_high do not enclose {errors} / {trials}")
+    return row_of(row._asdict() | {metric: value})
+
+
 def _row(header: list[str], cells: list[str]) -> Row:
     if any(cells[len(header) :]):
         raise ValueError(f"it has {len(cells)} cells, and the header {len(header)}")
-    given = {
-        name: cell
-        for name, cell in zip(header, cells, strict=False)
-        if name in BlockRow._fields and cell
-    }
-    blocks = BLOCK_COLUMNS if "blocks" in given and "block_errors" in header else ()
-    given = {name: cell for name, cell in given.items() if name in (*Row._fields, *blocks)}
-    for name in [*_REQUIRED, *(["format"] if "format" in header else []), *blocks]:
+    pairs = zip(header, cells, strict=False)
+    given = {name: cell for name, cell in pairs if name in COLUMNS and cell}
+    rates = [x for x in OPTIONAL_RATES if RATES[x].trials in given and RATES[x].errors in header]
+    more = [name for metric in rates for name in columns_of(metric)]
+    # In an older file, a column of that name is one that the user has added.
+    if "snr_db" in given and ("ser" in rates or given.get("swept", "").lower() != "ebn0_db"):
+        more.append("snr_db")
+    given = {name: cell for name, cell in given.items() if name in (*Row._fields, *more)}
+    for name in [*_REQUIRED, *(["format"] if "format" in header else []), *more]:
         if name not in given:
             raise ValueError(f"{name} is missing; is the file cut short?")
     row = row_of({name: _value(name, cell) for name, cell in given.items()})
@@ -110,10 +123,8 @@ def _row(header: list[str], cells: list[str]) -> Row:
     # Spreadsheets round rates to what they show, and leave counts alone.
     fer = frame_error_rate(row.frame_errors, row.frames)
     row = row._replace(ber=ber, fer=fer.value, fer_low=fer.low, fer_high=fer.high)
-    if isinstance(row, BlockRow):
-        row = row._replace(bler=row.block_errors / row.blocks)
-        if not 0 <= row.bler_low * 0.99 <= row.bler <= row.bler_high * 1.01 <= 1.01:
-            raise ValueError("bler_low and bler_high do not enclose block_errors / blocks")
+    for metric in rates:
+        row = _with_exact_rate(row, metric)
     return row if "x" in given else row._replace(x=row.ebn0_db)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..settings.experiment import Experiment, Point
 from ..simulation.jobs import Job
-from ..simulation.results import Row, grouped
+from ..simulation.results import Row, grouped, usual_metric
 from .results_file import set_aside, write_results
 
 
@@ -23,8 +23,7 @@ def write_run(tables: Mapping[Experiment, list[Row]], folder: Path) -> None:
             write_results(folder / f"{name}.csv", rows)
     for experiment, rows in tables.items():
         if rows:
-            kind = "bler" if all(hasattr(row, "bler") for row in rows) else "ber"
-            figure = figure_of(grouped(rows, "panel"), experiment.title, kind)
+            figure = figure_of(grouped(rows, "panel"), experiment.title, usual_metric(rows))
             for suffix in ("png", "pdf"):
                 save(figure, folder / f"{experiment.name}.{suffix}")
 

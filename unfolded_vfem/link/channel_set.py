@@ -81,6 +81,10 @@ class ChannelSet(ChannelModel):
             raise ValueError(f"held_out leaves none of the {len(self.slots)} slots for {purpose}")
         return part
 
+    def user_energies(self) -> Tensor:
+        each = (np.square(np.abs(slot), dtype=float).sum(0).mean((1, 2)) for slot in self.slots)
+        return torch.as_tensor(sum(each) / len(self.slots))
+
     def draw(self, random: FrameRandom, dtype: torch.dtype, symbols: int) -> Tensor:
         chosen = self.slots[(random.first + np.arange(random.frames)) % len(self.slots)]
         native = np.ascontiguousarray(chosen, chosen.dtype.newbyteorder("="))

@@ -19,6 +19,9 @@ class Fixed(ChannelModel):
         self.response = (response / norms.where(norms > 0, 1)).unsqueeze(0)
         self.is_complex = response.is_complex()
 
+    def user_energies(self) -> Tensor:
+        return self.response.abs().square().sum((0, 1, 3))  # a column of zeros stays so
+
     def draw(self, random: FrameRandom, dtype: torch.dtype, symbols: int) -> Tensor:
         return self.response.to(random.device, dtype)
 

@@ -1,6 +1,8 @@
 """Draws frames: bits, code, interleaver, modulation, channel and noise."""
 
+import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -30,6 +32,7 @@ class Conditions(NamedTuple):
 
     powers_db: Sequence[float]
     ebn0_db: float
+    snr_db: float | None  # if given, it sets the noise in place of `ebn0_db`
     amplitude_error: float
     channel_error: float
     precision: torch.dtype
@@ -56,7 +59,6 @@ class Link:
         self.code = transmitter.code
         self.coded_bits = transmitter.coded_bits
         self.symbols = transmitter.symbols
-        self.ebn0_db = conditions.ebn0_db
         self.amplitude_error = conditions.amplitude_error
         self.channel_error = conditions.channel_error
         is_complex = channel.is_complex or transmitter.is_complex
@@ -64,6 +66,9 @@ class Link:
         if (span := max(powers_db) - min(powers_db)) > 200:
             raise ValueError(f"the users' powers span {span:g} dB; the limit is 200")
         self.amplitudes = torch.tensor([10 ** (power / 20) for power in powers_db], dtype=precision)
+        self.ebn0_db = conditions.ebn0_db
+        if conditions.snr_db is not None:
+            self.ebn0_db = conditions.snr_db - self.snr_over_ebn0_db
         self.frame_elements = self._checked_elements()
         self.described = conditions.described
         self._drawn = 0
@@ -104,15 +109,43 @@ class Link:
         info_a_symbol = rate * sender.bits_a_symbol / sender.energy
         return 10 ** (-ebn0_db / 10) / info_a_symbol / (1 if self.dtype.is_complex else 2)
 
+    @cached_property
+    def snr_over_ebn0_db(self) -> float:
+        """The SNR is E|S A b|^2 / E|n|^2: all users' mean power in a sample, over the noise's."""
+        gains = self.amplitudes.double().square() * self.channel.user_energies()
+        power = float(gains.sum()) * self.transmitter.energy / self.channel.chips
+        if not power > 0:
+            raise ValueError("this link has no SNR, because no signal reaches its receiver")
+        return 10 * math.log10(power / self.noise_var(0.0))
+
+    @property
+    def snr_db(self) -> float:
+        return round(self.ebn0_db + self.snr_over_ebn0_db, 10)
+
+    def as_ebn0_db(self, snr_db: float | Sequence[float]) -> float | list[float]:
+        if isinstance(snr_db, Sequence):
+            return [each - self.snr_over_ebn0_db for each in snr_db]
+        return snr_db - self.snr_over_ebn0_db
+
     def draw(
-        self, frames: int, *, ebn0_db: Decibels = None, device: torch.device | str = "cpu"
+        self,
+        frames: int,
+        *,
+        ebn0_db: Decibels = None,
+        snr_db: Decibels = None,
+        device: torch.device | str = "cpu",
     ) -> Frames:
         """The next `frames` frames. Neither `simulate_ber` nor training ever draws the same.
 
         Args:
-            ebn0_db: in place of the link's; or (low, high), for a uniform one in each frame.
+            ebn0_db, snr_db: one of them may replace the link's. (low, high) gives each frame a
+                uniform one.
         """
         count = count_within("frames", frames, 1, MAX_ELEMENTS // self.frame_elements)
+        if snr_db is not None:
+            if ebn0_db is not None:
+                raise ValueError("give either ebn0_db or snr_db")
+            ebn0_db = self.as_ebn0_db(snr_db)
         first = self._drawn
         self._drawn = self._drawn + count
         return self.frames_at(first, count, device, "user", ebn0_db)
@@ -144,7 +177,9 @@ class Link:
             uniform = random.words(_EBN0).double() / 2**32 + 0.5
             each = wanted[0] + uniform * (wanted[1] - wanted[0])
         else:
-            raise ValueError(f"ebn0_db must be a number or (low, high), got {wanted}")
+            raise ValueError(
+                f"ebn0_db or snr_db must be a number or (low, high), not {len(wanted)} numbers"
+            )
         return self.noise_var(each).to(self.dtype.to_real())
 
     def _observed(

@@ -80,6 +80,7 @@ def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
     conditions = Conditions(
         powers_db=_powers_db(settings),
         ebn0_db=settings.ebn0_db,
+        snr_db=settings.snr_db,
         amplitude_error=settings.amplitude_error,
         channel_error=settings.channel_error,
         precision=getattr(torch, settings.dtype),

@@ -6,6 +6,8 @@ from torch import nn
 
 from ..coding.codewords import Codewords
 from ..coding.plain import as_decoder
+from ..support.registry import CHANNELS
+from .build_link import link_of
 from .own_modules import NO_MODULES, OwnModules
 from .schema import Settings, Stop
 
@@ -47,6 +49,10 @@ def _exact(settings: Settings) -> Settings:
 
 def _single_user(settings: Settings) -> Settings:
     """One user of power 0 dB with no interference, not even its own symbols', unless they fade."""
+    if settings.channel not in CHANNELS:
+        raise ValueError(
+            "a channel of your own has no single-user bound; add a curve with users: 1"
+        )
     alone = replace(
         _exact(settings), users=1, streams=1, power_step_db=0.0, powers_db=None, counted_users=None
     )
@@ -84,7 +90,11 @@ def bound_of(point: Point, name: str) -> Point:
     if name == "exact":
         return replace(bound, curve="exact APP", settings=_exact(point.settings))
     own = OwnModules(code=_of_one_stream(decoder))
-    return replace(bound, curve="single-user bound", settings=_single_user(point.settings), own=own)
+    alone = _single_user(point.settings)
+    if alone.snr_db is not None:  # the SNR counts all users' power, so keep the noise itself
+        ebn0_db = link_of(point.settings, point.own).ebn0_db
+        alone = replace(alone, snr_db=None, ebn0_db=ebn0_db, ser=alone.counts_symbols)
+    return replace(bound, curve="single-user bound", settings=alone, own=own)
 
 
 def _of_one_stream(decoder: nn.Module | None) -> nn.Module | None:

@@ -5,7 +5,7 @@ import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import chain, product
+from itertools import chain, permutations, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,14 +13,15 @@ from torch import nn
 
 from ..support.files import locate
 from ..support.limits import MAX_POINTS
+from ..support.registry import CHANNELS
 from . import values as read
 from .checkpoints import resolve_with_checkpoint
 from .describe import describe, find_receiver, under
 from .experiment import BOUNDS, Experiment, Point, bound_of, has_fixed_twin
 from .own_modules import NO_MODULES, OwnModules
-from .parse import Given, named, parse
+from .parse import Given, named, parse, parse_value
 from .resolve import merged
-from .schema import Settings, Stop
+from .schema import NOISE_SETTINGS, Settings, Stop
 from .sweeps import Step, sweep_steps
 from .yaml_file import read_yaml
 
@@ -57,6 +58,12 @@ def _default_label(points: Sequence[Settings]) -> str:
     names = [_label_parts(each) for each in points]
     shared = [column[0] for column in zip(*names, strict=True) if len(set(column)) == 1]
     return ", ".join(name.rpartition(":")[2] for name in shared if name) or "receiver"
+
+
+def _noise_of(settings: Settings, key: str) -> float:
+    if (settings.snr_db is None) != (key == "ebn0_db"):
+        raise ValueError("all curves must set the noise alike, by `ebn0_db` or by `snr_db`")
+    return getattr(settings, key)
 
 
 class OnePoint(NamedTuple):
@@ -97,9 +104,9 @@ class Plan:
         listed = curves if isinstance(curves, list) else [curves]
         self.curves = [_parse_curve(named(curve, _CURVE_KEYS), folder) for curve in listed]
         self.sweep: dict[str, list[Step]] = {}
+        self.noise: str | None = None  # the setting for it that the file's top or a flag has
         self.common = self._take_sweeps(top, folder)
-        for key in self.sweep.keys() & {key for curve in self.curves for key in curve}:
-            raise ValueError(f"`{key}` is both swept and set by a curve")
+        self._check_curves()
         self.flags: Given = {}
         for layer, base in (rule, folder), (flags, Path()):
             fixed = self._take_sweeps(layer, base)
@@ -108,14 +115,33 @@ class Plan:
         if len(self.curves) * math.prod(map(len, self.sweep.values())) > MAX_POINTS:
             raise ValueError(f"it has more than the limit of {MAX_POINTS} points")
 
+    def _check_curves(self) -> None:
+        keys = {key for curve in self.curves for key in curve}
+        for key in self.sweep.keys() & keys:
+            raise ValueError(f"`{key}` is both swept and set by a curve")
+        for swept, own in permutations(NOISE_SETTINGS):
+            if swept in self.sweep and own in keys:
+                raise ValueError(f"`{swept}` is swept, so a curve cannot set the noise by `{own}`")
+
     def _take_sweeps(self, layer: dict[str, object], folder: Path) -> Given:
-        """Move a layer's sweeps to `self.sweep`. A list of Eb/N0 is one, and goes on the x axis."""
-        for key, values in named(layer.pop("sweep", None) or {}).items():
+        """Move a layer's sweeps to `self.sweep`. A list of Eb/N0 or SNR is one, on the x axis."""
+        swept = named(layer.pop("sweep", None) or {})
+        noises = [key for key in NOISE_SETTINGS if key in swept or layer.get(key) is not None]
+        if len(noises) > 1:
+            raise ValueError("give either `ebn0_db` or `snr_db`")
+        for key, values in swept.items():
             self.sweep[key] = sweep_steps(key, values, folder)
-        steps = sweep_steps("ebn0_db", layer.pop("ebn0_db"), folder) if "ebn0_db" in layer else []
-        if len(steps) > 1:
-            self.sweep = {"ebn0_db": steps} | self.sweep | {"ebn0_db": steps}
-        single = {"ebn0_db": steps[0].value} if len(steps) == 1 else {}
+        single = {}
+        for key in noises:
+            self.noise = key
+            self.sweep = {
+                k: v for k, v in self.sweep.items() if k == key or k not in NOISE_SETTINGS
+            }
+            steps = sweep_steps(key, layer.pop(key), folder) if key in layer else []
+            if len(steps) > 1:
+                self.sweep = {key: steps} | self.sweep | {key: steps}
+            elif steps:
+                single[key] = steps[0].value
         return _parse_curve(layer, folder) | single
 
     def _given(self, curve: Given, steps: Mapping[str, Step]) -> Given:
@@ -144,13 +170,16 @@ class Plan:
             label, panel, every = (given.get(key, "") for key in _CURVE_KEYS)
             settings, stop, _, own = self.one_point(given)
             style = "iterations" if read.switch(every or False) else "last"
-            x = settings.ebn0_db if step is None or swept == "ebn0_db" else step.x
+            x = step.x if step and swept not in NOISE_SETTINGS else _noise_of(settings, swept)
             points.append(Point(panel, label, style, x, settings, stop, own, self.model))
         name = (points[0].curve or _default_label([point.settings for point in points])) + suffix
         return list(dict.fromkeys(replace(point, curve=name) for point in points))
 
+    def _noise_of_curves(self) -> str:
+        return "ebn0_db" if self.first_point().settings.snr_db is None else "snr_db"
+
     def experiment(self, name: str) -> Experiment:
-        swept, *others = self.sweep or ["ebn0_db"]
+        swept, *others = self.sweep or [self.noise or self._noise_of_curves()]
         choices = product(*[self.sweep[key] for key in others])
         rest = [dict(zip(others, steps, strict=True)) for steps in choices]
         curves = [self._curve(curve, swept, steps) for curve in self.curves for steps in rest]
@@ -167,6 +196,19 @@ class Plan:
         return Experiment(name, self.title, swept, tuple(chain(*curves)))
 
 
+def _defaults(flags: Mapping[str, object], *, has_model: bool) -> dict[str, object]:
+    """What stands in for a file."""
+    is_alone = not (has_model or {"checkpoint", "curves"} & flags.keys())
+    defaults: dict[str, object] = {"every_iteration": is_alone}
+    if "sweep" not in flags:
+        defaults["ebn0_db"] = "1:5"
+    channel = parse_value("channel", flags.get("channel"), None)
+    is_by_snr = "snr_db" in flags or "snr_db" in named(flags.get("sweep") or {})
+    if not is_by_snr:
+        defaults["bounds"] = ["fixed", "single-user"] if channel in (None, *CHANNELS) else ["fixed"]
+    return defaults
+
+
 def read_experiment(
     path: Path | None,
     flags: Mapping[str, object],
@@ -175,9 +217,7 @@ def read_experiment(
 ) -> Experiment:
     """The experiment of a file, or with no file the one curve that the flags describe."""
     if path is None:
-        is_alone = model is None and not {"checkpoint", "curves"} & flags.keys()
-        raw = {"bounds": ["fixed", "single-user"], "every_iteration": is_alone}
-        raw |= {} if "sweep" in flags else {"ebn0_db": "1:5"}
+        raw = _defaults(named(flags, _FILE_KEYS), has_model=model is not None)
         return Plan(raw, Path(), flags, effort=effort, model=model).experiment("results")
     raw = read_yaml(path)
     try:

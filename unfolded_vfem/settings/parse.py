@@ -23,7 +23,7 @@ from .tables import read_table
 Given = dict[str, Any]
 """Typed values by setting, or by "detector_options.name". None stands for the default."""
 
-_ALIASES = {"ebn0": "ebn0_db", "antennas": "chips", "decoder": "code"}
+_ALIASES = {"ebn0": "ebn0_db", "snr": "snr_db", "antennas": "chips", "decoder": "code"}
 KEYS = (*FIELDS, "scenario", "octal", *_ALIASES)
 CLASS_KEYS = tuple(PART_SETTINGS)  # these may name a user's module
 IMPORTING_KEYS = (*CLASS_KEYS, "channel")

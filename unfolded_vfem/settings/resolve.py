@@ -6,7 +6,7 @@ from ..support.registry import CHANNELS, NAMED_CODES, OFDM_CHANNELS
 from ..support.spellings import by_generator, octal_to_binary
 from . import values as read
 from .parse import Given, MatrixFile
-from .schema import FIELDS, SCENARIOS, Settings, Stop
+from .schema import FIELDS, NOISE_SETTINGS, SCENARIOS, Settings, Stop
 
 # The settings that mean something on some channels only.
 _CHANNELS_OF = {
@@ -47,6 +47,11 @@ def merged(*layers: Given) -> Given:
         for one, other in ("modulation", "points"), ("points", "modulation"):
             if layer.get(one) not in (None, "points"):
                 result.pop(other, None)
+        noises = [key for key in NOISE_SETTINGS if layer.get(key) is not None]
+        if len(noises) > 1:
+            raise ValueError("give either `ebn0_db` or `snr_db`")
+        if noises:
+            result = {key: value for key, value in result.items() if key not in NOISE_SETTINGS}
         if "frame_errors" in layer or "max_bits" in layer:
             result.pop("frames", None)
         result |= layer
@@ -151,6 +156,8 @@ def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
         raise ValueError("give either `modulation` or `points`")
     if typed.get("modulation") == "points" and "points" not in typed:
         raise ValueError("modulation 'points' needs the setting `points`")
+    if "snr_db" in typed and typed.get("code") == "none":
+        typed.pop("ser", None)  # they are counted anyway, and the stored counts are the same
     _infer_channel(typed)
     _count_layers(typed)
     stop = Stop(**{f.name: typed.pop(f.name) for f in fields(Stop) if f.name in typed})

@@ -37,6 +37,7 @@ PART_SETTINGS = {
     "code": ("code", "decoder_options"),
     "estimate": ("estimate", "estimate_options"),
 }
+NOISE_SETTINGS = ("ebn0_db", "snr_db")  # each replaces the other
 SCENARIOS: dict[str, dict[str, object]] = {
     "I": {},
     "II": {"channel": "random", "users": 32, "chips": 32, "generators": ("111", "101")},
@@ -133,6 +134,7 @@ class Settings:
         "random", read.interleaver, "random, none, a permutation or its file"
     )
     ebn0_db: float = _link(4.0, read.real(-100, 200), "Eb/N0 of a user of power 0 dB")
+    snr_db: float | None = _link(None, read.real(-100, 200), "E|Hx|^2 / E|n|^2, in place of Eb/N0")
 
     detector: str = _receiver(
         "gaussian",
@@ -171,6 +173,7 @@ class Settings:
         None, read.several(read.whole(0, limits.MAX_USERS)), "run", "from 0; all by default"
     )
     known_channel: bool = _setting(False, read.switch, "run", "tell it, although there are pilots")
+    ser: bool = _setting(False, read.switch, "run", "also count symbol errors")
     seed: int = _setting(1, read.whole(0, 2**63 - 1), "run", "of all random frames")
     dtype: str = _setting("float32", read.choice(("float32", "float64")), "run", "precision")
 
@@ -185,6 +188,16 @@ class Settings:
     @property
     def has_pilots(self) -> bool:
         return bool(self.pilots) or self.channel in OFDM_CHANNELS
+
+    @property
+    def counts_symbols(self) -> bool:
+        return self.ser or (self.snr_db is not None and self.code == "none")
+
+    @property
+    def shows_blocks(self) -> bool:
+        """Whether results have the block error rate without being asked."""
+        is_coded_by_snr = self.snr_db is not None and self.code != "none"
+        return self.has_pilots or self.codewords > 1 or is_coded_by_snr
 
     @property
     def codeword_bits(self) -> int:

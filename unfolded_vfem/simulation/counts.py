@@ -16,8 +16,10 @@ ROWS = (
     "channel_error",
     "block_errors",  # wrong codewords
     "squared_block_errors",
+    "symbol_errors",
+    "squared_symbol_errors",
 )
-OPTIONAL_ROWS = ROWS[-2:]  # NaN where stored counts lack them
+OPTIONAL_ROWS = ROWS[-4:]  # NaN where they were not counted
 INTEGER_ROWS = 5
 
 

@@ -1,82 +1,50 @@
 """Rows of results: one for each curve, point and iteration."""
 
 import math
-from collections import defaultdict, namedtuple
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, cast
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from ..settings.experiment import Experiment, Point
 from . import statistics
 from .counts import ROWS
 from .jobs import Job
+from .rows import BlockRow as BlockRow  # pickled rows look for their types here
+from .rows import Row as Row
+from .rows import columns_of, row_of
 from .statistics import Interval
 
-Place = float | str  # the swept setting's value
 
-
-class Row(NamedTuple):
-    """A line of results.csv; docs/file-formats.md describes the columns."""
-
-    curve: str
-    ebn0_db: float
-    iteration: int
-    frames: int
-    bits: int
-    bit_errors: int
-    frame_errors: int
-    ber: float
-    ber_low: float
-    ber_high: float
-    fer: float = math.nan
-    fer_low: float = math.nan
-    fer_high: float = math.nan
-    free_energy: float = math.nan
-    noise_error: float = math.nan
-    channel_error: float = math.nan
-    experiment: str = ""
-    panel: str = ""
-    style: str = "last"
-    swept: str = "ebn0_db"
-    x: Place = math.nan
-    key: str = ""
-    format: int = 1
-
-    def trials(self, metric: str) -> int:
-        return getattr(self, {"ber": "bits", "fer": "frames", "bler": "blocks"}[metric])
-
-    def rate(self, metric: str) -> Interval:
-        if not hasattr(self, metric):
-            raise ValueError(
-                f"{self.curve!r} has no block error rate; simulate it with --target-bler RATE, or "
-                "bler=True, into a new folder"
-            )
-        return Interval(*(getattr(self, metric + end) for end in ("", "_low", "_high")))
-
-
-BLOCK_COLUMNS = ("blocks", "block_errors", "bler", "bler_low", "bler_high")
-# A `Row` and then those columns. It is a type of its own, because programs unpack a `Row`.
-BlockRow: Any = cast(Any, namedtuple)("BlockRow", (*Row._fields, *BLOCK_COLUMNS))
-BlockRow.trials = Row.trials
-BlockRow.rate = Row.rate
-
-
-def row_of(columns: Mapping[str, Any]) -> Row:
-    """A `BlockRow` if the columns have a count of blocks, or else a `Row`."""
-    row = Row(**{name: value for name, value in columns.items() if name in Row._fields})
-    if not columns.get("blocks", 0) > 0:
-        return row
-    return BlockRow(*row, *(columns[name] for name in BLOCK_COLUMNS))
-
-
-def _with_blocks(row: Row, sums: Mapping[str, float], blocks: int) -> Row:
-    errors = sums["block_errors"]
-    squares = sums["squared_block_errors"]
-    if blocks == row.frames:
-        return BlockRow(*row, blocks, row.frame_errors, *row.rate("fer"))
+def _clustered_rate(
+    metric: str, errors: float, squares: float, frames: int, trials: int
+) -> dict[str, float]:
+    """The columns of a rate that has several trials in a frame. None if it was not counted."""
     if math.isnan(errors):
-        return row
-    rate = statistics.block_error_rate(errors, squares, row.frames, blocks)
-    return BlockRow(*row, blocks, int(errors), *rate)
+        return {}
+    rate = statistics.block_error_rate(errors, squares, frames, trials)
+    return dict(zip(columns_of(metric), (trials, int(errors), *rate), strict=True))
+
+
+def _more_columns(row: Row, sums: Mapping[str, float], job: Job, *, bler: bool) -> dict[str, float]:
+    simulator = job.simulator
+    settings = simulator.settings
+    columns: dict[str, float] = {}
+    blocks = row.frames * simulator.blocks_a_frame
+    if bler and blocks == row.frames:
+        columns |= zip(
+            columns_of("bler"), (blocks, row.frame_errors, *row.rate("fer")), strict=True
+        )
+    elif bler:
+        errors = sums["block_errors"], sums["squared_block_errors"]
+        columns |= _clustered_rate("bler", *errors, row.frames, blocks)
+    if settings.snr_db is not None or settings.ser:
+        columns["snr_db"] = simulator.link.snr_db
+    if settings.counts_symbols:
+        errors = sums["symbol_errors"], sums["squared_symbol_errors"]
+        columns |= _clustered_rate(
+            "ser", *errors, row.frames, row.frames * simulator.symbols_a_frame
+        )
+    return columns
 
 
 def _row(experiment: Experiment, point: Point, job: Job, iteration: int, *, bler: bool) -> Row:
@@ -98,7 +66,7 @@ def _row(experiment: Experiment, point: Point, job: Job, iteration: int, *, bler
     estimated_frames = frames if simulator.estimates else math.nan
     row = Row(
         curve=point.curve,
-        ebn0_db=point.settings.ebn0_db,
+        ebn0_db=simulator.link.ebn0_db,
         iteration=iteration + 1,
         frames=frames,
         bits=bits,
@@ -120,15 +88,14 @@ def _row(experiment: Experiment, point: Point, job: Job, iteration: int, *, bler
         x=point.x,
         key=simulator.key,
     )
-    return _with_blocks(row, sums, frames * simulator.blocks_a_frame) if bler else row
+    return row_of(row._asdict() | _more_columns(row, sums, job, bler=bler))
 
 
 def rows_of(
     experiment: Experiment, job_of: Mapping[Point, Job], *, bler: bool = False
 ) -> list[Row]:
-    """`BlockRow`s if `bler` asks for them, or a link has pilots or several codewords a user."""
-    links = [point.settings for point in experiment.points]
-    bler = bler or any(link.has_pilots or link.codewords > 1 for link in links)
+    """With the block error rate if `bler` asks for it, or it is the usual measure of a link."""
+    bler = bler or any(point.settings.shows_blocks for point in experiment.points)
     return [
         _row(experiment, point, job, iteration, bler=bler)
         for point in experiment.points
@@ -151,9 +118,15 @@ def last_iteration(rows: Iterable[Row]) -> list[Row]:
     return [max(point, key=lambda row: row.iteration) for point in grouped(rows, "x").values()]
 
 
-def required_ebn0(rows: Iterable[Row], target: float, metric: str = "ber") -> Interval | None:
-    """The Eb/N0 at which one curve's last iteration reaches `target`."""
+def usual_metric(rows: Sequence[Row]) -> str:
+    """The rate to show unless another is asked for."""
+    having = (metric for metric in ("ser", "bler") if all(hasattr(row, metric) for row in rows))
+    return next(having, "ber")
+
+
+def required_db(rows: Iterable[Row], target: float, metric: str = "ber") -> Interval | None:
+    """The swept Eb/N0 or SNR at which one curve's last iteration reaches `target`."""
     final = last_iteration(rows)
     return statistics.required(
-        [row.ebn0_db for row in final], [row.rate(metric) for row in final], target
+        [float(row.x) for row in final], [row.rate(metric) for row in final], target
     )

@@ -55,7 +55,9 @@ class Simulator:
         if counted is not None and not (counted and max(counted) < senders):
             raise ValueError(f"counted_users must be among 0 to {senders - 1}, got {list(counted)}")
         self.counted: slice | list[int] = slice(None) if counted is None else sorted(set(counted))
-        self.blocks_a_frame = settings.codewords * len(set(counted or range(senders)))
+        counted_senders = len(set(counted or range(senders)))
+        self.blocks_a_frame = settings.codewords * counted_senders
+        self.symbols_a_frame = self.link.symbols * self.link.transmitter.streams * counted_senders
         self.bits_a_frame = settings.info_bits * self.blocks_a_frame
         self.model.to(device)
         self.iterations = settings.iterations
@@ -92,7 +94,7 @@ class Simulator:
         interleaver = frames.interleaver
         if runs_only(self.model, TurboReceiver.forward):
             state = self.receiver.start(seen, interleaver, free_energy=with_energy)
-            return self.receiver.results(state, coded=False)
+            return self.receiver.results(state, coded=self.settings.counts_symbols)
         output = self.model(seen, interleaver)
         if isinstance(output, ReceiverOutput):
             columns = [[None] * len(output.info) if x is None else x for x in output]
@@ -105,14 +107,27 @@ class Simulator:
             )
         unknown = seen.amplitudes * torch.nan
         rest = unknown[:, 0], unknown, None, None
-        return [ReceiverOutput(x, x, *rest) for x in info.reshape(-1, *info.shape[-3:])]
+        infos = info.reshape(-1, *info.shape[-3:])
+        return [ReceiverOutput(x, self._as_sent(x, frames), *rest) for x in infos]
+
+    def _as_sent(self, info: Tensor, frames: Frames) -> Tensor:
+        """The coded bits' LLRs, which only a link without a code can tell from `info`."""
+        if self.settings.code != "none" or info.shape != frames.coded.shape:
+            return info[..., :0]
+        return info if frames.interleaver is None else frames.interleaver(info)
 
     def run(self, first: int, count: int, with_energy: bool = False) -> Counts:
+        settings = self.settings
         with torch.inference_mode():
             frames = self.link.frames_at(first, count, self.device)
-            results = self._results(frames, with_energy)
-            block = self.settings.info_bits
-            return tally(results, frames, users=self.counted, block=block, estimates=self.estimates)
+            return tally(
+                self._results(frames, with_energy),
+                frames,
+                users=self.counted,
+                block=settings.info_bits,
+                estimates=self.estimates,
+                bits_a_symbol=settings.bits_a_symbol if settings.counts_symbols else None,
+            )
 
 
 def _is_ours(model: nn.Module) -> bool:

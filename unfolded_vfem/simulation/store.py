@@ -135,12 +135,9 @@ class Store(MemoryStore):
             *counts.table[:INTEGER_ROWS].astype(int).tolist(),
             *counts.table[INTEGER_ROWS:].tolist(),
         ]
-        self._append(
-            {
-                "key": key,
-                "first": first,
-                "frames": counts.frames,
-                **dict(zip(ROWS, rows, strict=True)),
-            }
-        )
+        counted = dict(zip(ROWS, rows, strict=True))
+        for name in OPTIONAL_ROWS:
+            if np.isnan(counts[name]).all():
+                del counted[name]
+        self._append({"key": key, "first": first, "frames": counts.frames, **counted})
         super().add(key, about, first, counts)

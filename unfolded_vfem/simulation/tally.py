@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..channel.noise import by_sample
 from ..channel.observation import Observation, with_amplitudes
@@ -46,6 +47,16 @@ def _bit_errors(info: Tensor, sent: Tensor, block: int) -> Tensor:
     return torch.from_numpy(np.bincount(wrong // block, minlength=sent.numel() // block))
 
 
+def _symbol_errors(coded: Tensor, frames: Frames, users: slice | list[int], bits: int) -> Tensor:
+    """Of each frame, [B]. A symbol is wrong if the posterior LLR of any of its `bits` bits is."""
+    if coded.shape != frames.coded.shape:
+        shapes = f"{list(frames.coded.shape)}, got {list(coded.shape)}"
+        raise ValueError(f"symbol errors need the coded bits' posterior LLRs, {shapes}")
+    wrong = pad((coded < 0) ^ frames.coded, (0, -coded.shape[-1] % bits))
+    by_sender = wrong.reshape(*frames.bits.shape[:2], -1, bits).any(-1)
+    return by_sender[:, users].sum((1, 2))
+
+
 def tally(
     results: Iterable[ReceiverOutput],
     frames: Frames,
@@ -53,16 +64,23 @@ def tally(
     users: slice | list[int],
     block: int,
     estimates: bool,
+    bits_a_symbol: int | None,
 ) -> Counts:
-    """Counts these `users`' errors, and if the receiver `estimates`, those of its estimates."""
+    """Counts these `users`' errors, and if the receiver `estimates`, those of its estimates.
+
+    Symbol errors are counted only if `bits_a_symbol` is given.
+    """
     sent = frames.bits[:, users]
     told = frames.observation.response
     misses = EstimationErrors(frames.truth) if estimates else None
     zeros = torch.zeros(len(sent), device=sent.device)
     by_codeword = []
     by_frame = []
+    wrong_symbols = []
     for result in results:
         by_codeword.append(_bit_errors(result.info[:, users], sent, block))
+        if bits_a_symbol is not None:
+            wrong_symbols.append(_symbol_errors(result.coded, frames, users, bits_a_symbol))
         has_energy = zeros if result.free_energy is None else zeros + 1
         energy = zeros if result.free_energy is None else result.free_energy
         errors = Misses(zeros, zeros)
@@ -74,6 +92,7 @@ def tally(
     codewords = torch.stack(by_codeword).view(shape).double()
     bits = codewords.sum(2)
     blocks = codewords.clamp(max=1).sum(2)
+    symbols = torch.stack(wrong_symbols).double() if wrong_symbols else bits * torch.nan
     sums = torch.stack(by_frame).double().view(len(bits), -1, len(sent)).sum(2)
     energy_frames, free_energy, noise_error, channel_error = sums.unbind(1)
     rows = {
@@ -87,6 +106,8 @@ def tally(
         "channel_error": channel_error,
         "block_errors": blocks.sum(1),
         "squared_block_errors": blocks.square().sum(1),
+        "symbol_errors": symbols.sum(1),
+        "squared_symbol_errors": symbols.square().sum(1),
     }
     return Counts(len(sent), torch.stack([rows[name] for name in ROWS]).cpu().numpy())
 

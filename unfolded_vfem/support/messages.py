@@ -11,7 +11,7 @@ _DECODER = (
     "detector exact with optimal=joint for a channel with taps"
 )
 _PLAIN = "a channel with noise alone is one user, `--users 1`"
-_SNR = "the noise is set by Eb/N0 in dB: `ebn0_db`, or --ebn0"
+_SNR = "the noise is set in dB, by `ebn0_db` (--ebn0) or by `snr_db` (--snr)"
 _HINTS = {
     **dict.fromkeys(("viterbi", "mlse"), _DECODER),
     **dict.fromkeys(("awgn", "gaussian-noise"), _PLAIN),
@@ -21,7 +21,7 @@ _HINTS = {
     **dict.fromkeys(("zf", "zero-forcing"), "that detector is `decorrelator`"),
     **dict.fromkeys(("lmmse", "mmse-pic"), "that detector is `mmse`, or with priors `gaussian`"),
     **dict.fromkeys(("nr", "5g", "ldpc-5g-nr"), "the code of 5G NR is `ldpc-nr`"),
-    **dict.fromkeys(("per", "wer"), "the rates are `ber`, `fer` and `bler`"),
+    **dict.fromkeys(("per", "wer"), "the rates are `ber`, `fer`, `bler` and `ser`"),
 }
 
 

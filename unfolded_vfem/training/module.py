@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -52,6 +52,7 @@ class ReceiverTraining(LightningModule):
     Args:
         link: from `build_link`; for training without a loader, and for validation without one.
         ebn0_db: Each simulated frame's Eb/N0 is uniform between these two.
+        snr_db: The same for the SNR, E|Hx|^2 / E|n|^2. If it is given, `ebn0_db` is not used.
         batch: Simulated frames in a step, on each process.
         loss: info, coded, frame-error, root-entropy, free-energy, or a function of (state, frames).
         loss_layers: last or all.
@@ -66,6 +67,7 @@ class ReceiverTraining(LightningModule):
         link: Link | None = None,
         *,
         ebn0_db: tuple[float, float] = (2.5, 4.5),
+        snr_db: tuple[float, float] | None = None,
         batch: int = 32,
         loss: str | Callable[[ReceiverState, Frames], Tensor] = "info",
         loss_layers: str = "last",
@@ -86,11 +88,15 @@ class ReceiverTraining(LightningModule):
                 if receiver.learn
                 else "this receiver has no parameters; build it with learn='all'"
             )
-        is_range = len(ebn0_db) == 2 and -100 <= ebn0_db[0] <= ebn0_db[1] <= 200
-        if not is_range or not 0 < learning_rate < math.inf:
+        noise = ebn0_db if snr_db is None else snr_db
+        is_range = isinstance(noise, Sized) and len(noise) == 2
+        if not (is_range and -100 <= noise[0] <= noise[1] <= 200 and 0 < learning_rate < math.inf):
+            name = "ebn0_db" if snr_db is None else "snr_db"
             raise ValueError(
-                "ebn0_db must be [low, high] in dB, and learning_rate must be positive"
+                f"{name} must be [low, high] in dB, and learning_rate must be positive"
             )
+        if snr_db is not None and link is not None:
+            ebn0_db = snr_db[0] - link.snr_over_ebn0_db, snr_db[1] - link.snr_over_ebn0_db
         self.receiver = receiver
         self.link = link
         self.ebn0_db = ebn0_db

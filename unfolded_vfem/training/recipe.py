@@ -32,6 +32,7 @@ class RecipeTraining(ReceiverTraining):
         settings: The link and the receiver, with the keys of an experiment file. `learn` chooses
             the parameters, and a `checkpoint` gives their starting values.
         ebn0_db: Each frame's Eb/N0 is uniform between these two.
+        snr_db: The same for the SNR, E|Hx|^2 / E|n|^2. If it is given, `ebn0_db` is not used.
         batch: Frames in a step, on each process.
         loss: info, coded, frame-error, root-entropy or free-energy.
         loss_layers: last or all.
@@ -50,16 +51,19 @@ class RecipeTraining(ReceiverTraining):
         learning_rate: float = 0.02,
         validation_frames: int = 256,
         gradient_layers: int | None = None,
+        snr_db: tuple[float, float] | None = None,
     ) -> None:
         given = parse(settings)
         resolved = resolve_with_checkpoint(given)[0]
         for key in sorted(given.keys() & {"counted_users", *(f.name for f in fields(Stop))}):
             warnings.warn(f"model.settings.{key} has no effect on training", stacklevel=2)
         resolved = replace(resolved, learn=resolved.learn or ("all",))
+        link = link_of(resolved)
         super().__init__(
             trained_receiver(resolved),
-            link_of(resolved),
+            link,
             ebn0_db=ebn0_db,
+            snr_db=snr_db,
             batch=batch,
             loss=loss,
             loss_layers=loss_layers,
@@ -69,10 +73,11 @@ class RecipeTraining(ReceiverTraining):
         )
         self.settings = resolved
         self.stream = as_json([resolved.changed(), self.ebn0_db, self.batch])
-        if given.get("ebn0_db") is not None:
-            self.ebn0_db = resolved.ebn0_db, resolved.ebn0_db
-            message = f"every frame has the Eb/N0 of model.settings, {resolved.ebn0_db:g} dB"
-            warnings.warn(f"{message}; for a range, give only model.ebn0_db", stacklevel=2)
+        for key, name in ("ebn0_db", "Eb/N0"), ("snr_db", "SNR"):
+            if given.get(key) is not None:
+                self.ebn0_db = link.ebn0_db, link.ebn0_db
+                message = f"every frame has the {name} of model.settings, {given[key]:g} dB"
+                warnings.warn(f"{message}; for a range, give only model.{key}", stacklevel=2)
 
 
 def _typed(value: object) -> object:

@@ -11,16 +11,21 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..simulation.exit_chart import ExitChart
-from ..simulation.results import Place, Row, grouped, last_iteration, row_of
+from ..simulation.results import grouped, last_iteration
+from ..simulation.rows import RATES, Place, Row, row_of
 from ..support.messages import one_of
 from .style import Style, bound_style, curve_style, finish, literal, new_figure
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-KINDS = ("ber", "fer", "bler", "iterations", "free-energy", "estimation")
+KINDS = (*RATES, "iterations", "free-energy", "estimation")
 _ARROW: Style = {"marker": r"$\downarrow$", "s": 70, "linewidths": 0.3}
-_AXIS_NAMES = {"ebn0_db": "Eb/N0 (dB)", "power_step_db": "power difference (dB)"}
+_AXIS_NAMES = {
+    "ebn0_db": "Eb/N0 (dB)",
+    "snr_db": "SNR (dB)",
+    "power_step_db": "power difference (dB)",
+}
 
 
 def _draw_rates(
@@ -150,8 +155,8 @@ def plot_results(
 
     Args:
         rows: from `simulate_ber` or `read_results`, or a DataFrame of them.
-        kind: "ber", "fer" or "bler" against the swept setting, with 95 % bands; or against the
-            iteration, "iterations" (the BER), "free-energy" or "estimation".
+        kind: "ber", "fer", "bler" or "ser" against the swept setting, with 95 % bands; or against
+            the iteration, "iterations" (the BER), "free-energy" or "estimation".
         at: for the last three, the swept setting's value; the middle one by default.
     """
     one_of("kind", kind, KINDS)
@@ -170,7 +175,7 @@ def plot_results(
         from matplotlib import pyplot  # it chooses a back end, which the commands never need
 
         axes = pyplot.subplots(figsize=(6.2, 4.4), layout="constrained")[1]
-    if kind in KINDS[:3]:
+    if kind in RATES:
         _against_sweep(axes, rows, kind)
     else:
         _against_iteration(axes, rows, kind, at)
