@@ -1,4 +1,4 @@
-"""The Gaussian detector against torch's batched inverse and Sionna's MMSE-PIC."""
+"""The Gaussian detector and the tree search against torch's batched inverse and Sionna."""
 
 from collections.abc import Iterator
 from importlib.util import find_spec
@@ -70,8 +70,37 @@ def _mimo_race(size: int, device: str) -> Race:
     )
 
 
+def _tree_race(device: str) -> Race:
+    """The two are different searches, so their LLRs differ. Their error rates must be alike."""
+    from sionna.phy.mimo import KBestDetector
+
+    frames = vfem.build_link("detectors-8x8", snr_db=20).draw(256, device=device)
+    received = frames.observation.received
+    channel = frames.observation.response
+    noise = float(frames.observation.known_noise()[0])
+    detector = vfem.TreeSearch("16qam", paths=16)
+    peer = KBestDetector("bit", 8, 64, "qam", 4, device=device)
+    covariance = noise * torch.eye(8, dtype=torch.complex64, device=device)
+    matrices = channel.movedim(-1, 1).contiguous()
+    by_vector = received.mT.contiguous(), matrices, covariance.expand_as(matrices)
+
+    def ours() -> torch.Tensor:
+        seen = vfem.Observation(received, channel, noise_var=noise)
+        return detector(seen, free_energy=False).extrinsic
+
+    def theirs() -> torch.Tensor:
+        return -peer(*by_vector).transpose(1, 2).flatten(2)
+
+    rates = [float(((run() < 0) != frames.coded).float().mean()) for run in (ours, theirs)]
+    if rates[0] > 2 * rates[1] + 1e-3 or rates[1] > 0.01:
+        raise SystemExit(f"tree search: the bit error rates disagree: {rates}")
+    name = "tree search, 16 paths, 8x8, 16-QAM"
+    return Race(name, ours, {"Sionna K-best, k = 64": theirs}, "60", frames.coded.numel())
+
+
 def races(device: str) -> Iterator[Race]:
     torch.manual_seed(0)
     yield _inverse_race(device)
     if find_spec("sionna"):
         yield from (_mimo_race(size, device) for size in (4, 16))
+        yield _tree_race(device)

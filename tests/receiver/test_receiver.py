@@ -166,6 +166,7 @@ def test_any_detector_and_decoder_modules_fit():
         (vfem.GaussianSISO(), {"estimate": "noise+amplitude", "learn": "all"}),
         (vfem.DDFAided(sweeps=2), {"schedule": "hybrid"}),
         (vfem.GaussianSISO(), {"schedule": "sequential"}),
+        (vfem.TreeSearch(paths=1), {}),
     ],
 )
 def test_compiles_as_one_graph(detector, options):

@@ -19,6 +19,7 @@ from .protocol import Belief, Energy, Request
 _KNOTS = 5  # depths with a weight of their own, so that one checkpoint serves any number of users
 PRUNED_WEIGHT = factor("pruned_weight", "tree", used_by="detect").for_each(_KNOTS)
 _LEAST_VARIANCE = 0.02  # of a site; a narrower one would hide the levels that its prior doubts
+_SHALLOW = 16  # real dimensions; with as many paths, a sweep adds nothing to such a tree
 _EP_STEP = (0.5, 1.0)  # the damping, and 1 / temperature
 
 
@@ -41,7 +42,7 @@ class TreeSearch(Detector):
         paths: those kept at each depth. With L levels and D real dimensions, L^(D - 1) paths leave
             nothing to prune, and give the result of `ExactAPP`.
         sweeps: of `EP`, which refit the sites before the search. By default there is one if there
-            are more real dimensions than paths, and otherwise none.
+            are more real dimensions than paths, or more than 16. Otherwise there is none.
 
     >>> import unfolded_vfem as vfem
     >>> seen = vfem.Observation(torch.tensor([[0.5], [-1.0]]), torch.eye(2), noise_var=0.5)
@@ -80,15 +81,15 @@ class TreeSearch(Detector):
         )
         found = search(tree, self.paths, with_leaves=request.energy, backend=self.backend)
         extrinsic = self.scheme.by_user(found.extrinsic)
-        return Belief(
-            extrinsic, () if found.leaves is None else (_energy(model, tree, found.leaves),)
-        )
+        if found.leaves is None:
+            return Belief(extrinsic)
+        return Belief(extrinsic, (_energy(model, tree, found.leaves),))
 
     def _sites(self, model: LinearModel, prior: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of the Gaussians that stand in for the undecided priors."""
         site = symbol_moments(self.scheme, prior, self.backend)
-        sweeps = int(model.dims > self.paths) if self.sweeps is None else self.sweeps
-        for _ in range(sweeps):
+        is_deep = model.dims > min(self.paths, _SHALLOW)
+        for _ in range(int(is_deep) if self.sweeps is None else self.sweeps):
             shift, precision, _ = model.cavity(*site)
             rows = shift, precision, *site
             step = torch.stack([prior.new_full((), value) for value in _EP_STEP])

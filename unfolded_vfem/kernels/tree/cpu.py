@@ -4,20 +4,20 @@ The plan is made in float64, and the search runs in the precision of the inputs.
 `parent * levels + level` continues a parent with a level.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..gaussian.solver import Problem, row_start
 from ..limits import IMPOSSIBLE
 from ..marginals.cpu import extrinsic_llrs
-from ..simd.functions import exp, label_of, labelled, log_ratio, log_sum
+from ..simd.functions import exp, label_of, labelled
 from ..simd.jit import Fixed, Kernel
-from ..simd.lanes import DOUBLE, Lanes, fma, maximum
+from ..simd.lanes import DOUBLE, Lanes, fma
 from ..simd.memory import Places, allocated, scratch
 from ..simd.tiles import Grid, Operand, Span, as_rows
 from ..simd.trace import Cell, Index, as_int, least, loop, when
 from .cpu_plan import Plan
 from .selection import Network, comparisons
+from .sums import column_log_sums, log_sum
 from .tensor import Found, Leaves, Tree
 
 _MOST_SINGLE_KEYS = 256  # the labels of more would leave a float32 key too few digits
@@ -34,17 +34,6 @@ class _Job(NamedTuple):
     label_mask: Index  # covers the number of any child
     has_double_keys: bool
     with_leaves: bool
-
-
-def _log_total(count: Index, term: Callable[[Index], Lanes]) -> Lanes:
-    """`log_sum` of a number of terms that is known only at run time."""
-    peak = Cell(term(0))
-    for index in loop(1, count):
-        peak.value = maximum(peak.value, term(index))
-    total = Cell(peak.value.kind(0))
-    for index in loop(0, count):
-        total.value += exp(term(index) - peak.value)
-    return peak.value + log_ratio(total.value, 1)
 
 
 class _Search:
@@ -70,7 +59,6 @@ class _Search:
         self.keys = scratch(children, self.kept.kind)  # those weights, labelled with their children
         self.onward = scratch(children, kind)
         self.gains = scratch(paths, kind)
-        self.log_likelihood = scratch(levels, kind)
 
     def _parents(self, depth: Index) -> Index:
         """How many there are at this depth."""
@@ -102,9 +90,12 @@ class _Search:
             padding = labelled(self.keys.kind(IMPOSSIBLE), 0, self.job.label_mask)
             self.keys.fill(loop(count, self.children), padding)
             self.job.network.run(self.keys)
-            others = self.keys + self.paths
-            dropped = _log_total(self.children - self.paths, lambda i: self.kind(others[i]))
-            self.pruned_above[depth + 1] = log_sum([above, dropped + self.job.pruned[depth]])
+            starts = [block * self.paths for block in range(1, self.levels)]
+            dropped = column_log_sums(
+                self.paths, lambda i: [self.kind(self.keys[start + i]) for start in starts]
+            )
+            weighted = [block + self.job.pruned[depth] for block in dropped]
+            self.pruned_above[depth + 1] = log_sum([above, *weighted])
 
     def _promote(self, depth: Index) -> None:
         """Make the children at the front of `keys` the next parents."""
@@ -140,7 +131,7 @@ class _Search:
         """After `descend`: the log of their total weight, and their mean sum of steps."""
         last = self.dims - 1
         count = self._parents(last) * self.levels
-        log_total = _log_total(count, lambda child: self.child_weights[child])
+        (log_total,) = column_log_sums(count, lambda child: [self.child_weights[child]])
         shares = Cell(self.kind(0))  # one, but for rounding
         weighted = Cell(self.kind(0))
         for child in loop(0, count):
@@ -151,17 +142,16 @@ class _Search:
             weighted.value = fma(share, steps, weighted.value)
         return log_total, weighted.value / shares.value
 
-    def _log_likelihood(self, depth: Index, level: Index) -> Lanes:
-        weights = self.weights + depth * self.paths
-        onward = self.onward + level
-        said = _log_total(self._parents(depth), lambda i: weights[i] + onward[i * self.levels])
-        guess = self.plan.first_guess[depth * self.levels + level]
-        return log_sum([said, self.pruned_above[depth] + guess])
-
     def _demap(self, depth: Index) -> None:
-        for level in loop(0, self.levels):
-            self.log_likelihood[level] = self._log_likelihood(depth, level)
-        metric = [self.log_likelihood[level] for level in range(self.levels)]
+        levels = range(self.levels)
+
+        def children(parent: Index) -> list[Lanes]:
+            weight = self.weights[depth * self.paths + parent]
+            return [weight + self.onward[parent * self.levels + level] for level in levels]
+
+        said = column_log_sums(self._parents(depth), children)
+        guess = self.plan.first_guess + depth * self.levels
+        metric = [log_sum([said[x], self.pruned_above[depth] + guess[x]]) for x in levels]
         prior = [self.plan.prior[depth * self.job.bits + bit] for bit in range(self.job.bits)]
         at = Places.of(self.plan.order[depth])
         for bit, llr in enumerate(extrinsic_llrs(metric, prior)):
@@ -203,9 +193,8 @@ def _search(span: Span, outputs: Any, job: _Job) -> None:
         search.ascend()
         for dim in loop(0, search.dims):
             for bit in range(job.bits):
-                tile.write(
-                    extrinsic, dim * job.bits + bit, search.extrinsic[bit * search.dims + dim]
-                )
+                llr = search.extrinsic[bit * search.dims + dim]
+                tile.write(extrinsic, dim * job.bits + bit, llr)
 
 
 def search(tree: Tree, paths: int, *, with_leaves: bool) -> Found:
