@@ -83,3 +83,15 @@ def test_large_normal_equations_equal_their_twin(times, noise_rows):
     fast, plain = (vfem.GaussianSISO("qpsk", backend) for backend in ("auto", "tensor"))
     for got, want in zip(fast(seen)[:2], plain(seen)[:2]):
         close(got, want, 1e-9, 1e-9)
+
+
+@pytest.mark.parametrize(("frames", "users"), [(512, 2), (519, 2), (528, 9)])
+@pytest.mark.parametrize("kind", [vfem.EP, vfem.DDFAided, vfem.TreeSearch])
+def test_many_frames_of_one_symbol_equal_the_twin(kind, frames, users):
+    channel = torch.randn(frames, 7, users, dtype=torch.complex128)
+    known = {"amplitudes": 1 + torch.rand(frames, users), "noise_var": 1 + torch.rand(frames, 7, 1)}
+    seen = vfem.Observation(channel.sum(2, keepdim=True), channel, **known)
+    prior = torch.randn(frames, users, 2).double()
+    assert kind("qpsk").model_of(seen).equations()[0].stride(0) == 1
+    for ours, twins in zip(kind("qpsk")(seen, prior)[:2], kind("qpsk", "tensor")(seen, prior)[:2]):
+        close(ours, twins, 1e-8, 1e-8)

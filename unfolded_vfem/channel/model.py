@@ -11,14 +11,16 @@ from torch.nn.functional import pad
 from ..kernels.banded import op as banded
 from ..kernels.energy.op import misfit
 from ..kernels.gaussian import op as gaussian
+from ..kernels.library import runs_untaped
 from ..kernels.mapping.tensor import Square
-from ..kernels.normal.op import normal_equations, varying_equations
+from ..kernels.normal.op import normal_equations, one_symbol_equations, varying_equations
 from ..kernels.normal.tensor import as_real
 from ..kernels.products.op import multiply, residual_energy
 from .modulation import Modulation
 from .observation import Observation
 
 T = TypeVar("T")
+_MANY_FRAMES = 512  # fewer of one symbol each are not worth compiling a kernel for
 
 
 def delayed(symbols: Tensor, taps: int) -> Tensor:
@@ -182,6 +184,14 @@ class LinearModel:
     def _steady_equations(self) -> tuple[Tensor, Tensor]:
         if self.has_memory:
             return self._band(), self.match(self.received.double())
+        seen = self.observation
+        inputs = seen.received, seen.response, seen.amplitudes, self.noise_var
+        is_one_symbol = self.times == 1 and self.modulation.parts == 2
+        if is_one_symbol and self.frames >= _MANY_FRAMES and runs_untaped(self.backend, *inputs):
+            response, received = seen.decorrelated()
+            whitening = self.noise_var.rsqrt()
+            gains = seen.amplitudes[:, None, :, None] * whitening.unsqueeze(2)
+            return one_symbol_equations(response * gains, received * whitening, self.backend)
         return normal_equations(self.channel, self.received, self.backend)
 
     def _varying_equations(self) -> _VaryingEquations:

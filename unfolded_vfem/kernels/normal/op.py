@@ -66,3 +66,21 @@ def varying_equations(
         found = equations_op(*tensors, options, backend="tensor" if is_large else backend)
     gram, matched, energy = (x[..., 0] for x in found)
     return gram.unflatten(1, (users * parts, -1)), matched, energy
+
+
+def one_symbol_equations(channel: Tensor, received: Tensor, backend: str) -> tuple[Tensor, Tensor]:
+    """H'H and H'r from complex H [B, N, K, 1] and r [B, N, 1], with unit noise.
+
+    The frames are taken as the symbols of one frame. The results therefore have the frames next to
+    each other in memory, which is how the other kernels read them fastest.
+    """
+    ones = received.real.new_ones(1, 1, 1)
+    gram, matched, _ = varying_equations(
+        channel.flatten(1).T.contiguous().view(1, *channel.shape[1:3], -1),
+        received.transpose(0, 2),
+        ones,
+        ones[0].expand(1, channel.shape[2]),
+        parts=2,
+        backend=backend,
+    )
+    return gram.transpose(0, 3), matched.transpose(0, 2)

@@ -56,6 +56,9 @@ class Grid:
         if not self.is_folded or not tensor.numel():
             return _operand(tensor, varies=tensor.shape[2] > 1)
         frames, times = self.shape
+        is_whole = times == 1 and frames % WIDTH == 0 and tensor.shape[0] == frames
+        if is_whole and tensor.stride(0) == 1 and tensor.shape[3] == 1:  # its tiles lie ready
+            return Operand(tensor, WIDTH, tensor.stride(1), Fixed(1), True, True)
         if times > 1 or tensor.shape[0] != frames:
             tensor = tensor.expand(frames, -1, times, -1).transpose(1, 2).flatten(0, 1)[:, :, None]
         tiles = folded(tensor)
