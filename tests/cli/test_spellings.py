@@ -90,7 +90,10 @@ def test_a_second_run_keeps_the_first_and_a_sweep_has_a_true_label(vfem_command)
 def test_no_error_is_said_as_a_count(capsys):
     row = read_results(FIXTURES / "run-1")[0]._replace(bits=120_000, bit_errors=0, ber=0.0)
     print_summary(
-        [row], type("Options", (), dict.fromkeys(("target_ber", "target_fer", "target_bler")))
+        [row],
+        type(
+            "Options", (), dict.fromkeys(("target_ber", "target_fer", "target_bler", "target_ser"))
+        ),
     )
     assert "0 in 120,000" in capsys.readouterr().out
 

@@ -102,6 +102,8 @@ def test_results_are_stored_resumed_drawn_and_aimed_at(vfem_command):
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("SNR (dB)", "SER")
     assert list(axes.lines[0].get_ydata()) == [row.symbol_errors / row.symbols for row in rows]
     assert "SNR for BER" in vfem_command("plot results --target-ber 0.03 --out p.png")
+    vfem_command(f"ber {link} --ebn0 3 --ser --out other")
+    assert vfem_command("plot results other").count("SER at ") == 2
 
 
 def test_a_later_way_to_set_the_noise_replaces_an_earlier_one(tmp_path):

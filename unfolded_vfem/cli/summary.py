@@ -49,7 +49,7 @@ def _rates_table(rows: Sequence[Row], metric: str) -> Table:
 def _gains_table(rows: Sequence[Row], metric: str, target: float) -> Table | None:
     """None unless a curve over Eb/N0 or SNR reaches the target."""
     noise = _NOISE_NAMES.get(rows[0].swept)
-    if noise is None or any(row.swept != rows[0].swept for row in rows):
+    if noise is None:
         return None
     curves = grouped(rows, "curve")
     needed = {name: required_db(curve, target, metric) for name, curve in curves.items()}
@@ -70,7 +70,7 @@ def print_summary(rows: Sequence[Row], options: argparse.Namespace) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
     if not console.is_terminal:
         console.width = 1000
-    for (experiment, panel), group in grouped(rows, "experiment", "panel").items():
+    for (experiment, panel, _), group in grouped(rows, "experiment", "panel", "swept").items():
         rates = _rates_table(group, metric)
         gains = _gains_table(group, metric, target)
         console.print(" ".join(filter(None, (experiment, panel))), style="bold", end="")

@@ -12,38 +12,49 @@ from .jobs import Job
 from .rows import BlockRow as BlockRow  # pickled rows look for their types here
 from .rows import Row as Row
 from .rows import columns_of, row_of
+from .simulator import Simulator
 from .statistics import Interval
 
 
-def _clustered_rate(
-    metric: str, errors: float, squares: float, frames: int, trials: int
-) -> dict[str, float]:
-    """The columns of a rate that has several trials in a frame. None if it was not counted."""
-    if math.isnan(errors):
+def _block_columns(row: Row, sums: Mapping[str, float], blocks: int) -> dict[str, float]:
+    """Empty if the stored counts lack them."""
+    errors = sums["block_errors"]
+    if blocks == row.frames:
+        errors = row.frame_errors
+        rate = row.rate("fer")
+    elif math.isnan(errors):
         return {}
-    rate = statistics.block_error_rate(errors, squares, frames, trials)
-    return dict(zip(columns_of(metric), (trials, int(errors), *rate), strict=True))
+    else:
+        rate = statistics.block_error_rate(errors, sums["squared_block_errors"], row.frames, blocks)
+    return dict(zip(columns_of("bler"), (blocks, int(errors), *rate), strict=True))
 
 
-def _more_columns(row: Row, sums: Mapping[str, float], job: Job, *, bler: bool) -> dict[str, float]:
-    simulator = job.simulator
+def _symbol_columns(row: Row, sums: Mapping[str, float], simulator: Simulator) -> dict[str, float]:
+    """Symbol errors come in bursts as bit errors do, and get the same kind of interval."""
+    errors = sums["symbol_errors"]
+    squares = sums["squared_symbol_errors"]
+    symbols = row.frames * simulator.symbols_a_frame
+    rate = statistics.bit_error_rate(
+        errors=errors,
+        squares=squares,
+        frame_errors=max(1, row.frame_errors),
+        most=min(sums["most_errors"], math.sqrt(squares)),  # the worst frame's, or a little more
+        frames=row.frames,
+        bits=symbols,
+        codeword=simulator.link.symbols,
+    )
+    return dict(zip(columns_of("ser"), (symbols, int(errors), *rate), strict=True))
+
+
+def _more_columns(
+    row: Row, sums: Mapping[str, float], simulator: Simulator, *, bler: bool
+) -> dict[str, float]:
     settings = simulator.settings
-    columns: dict[str, float] = {}
-    blocks = row.frames * simulator.blocks_a_frame
-    if bler and blocks == row.frames:
-        columns |= zip(
-            columns_of("bler"), (blocks, row.frame_errors, *row.rate("fer")), strict=True
-        )
-    elif bler:
-        errors = sums["block_errors"], sums["squared_block_errors"]
-        columns |= _clustered_rate("bler", *errors, row.frames, blocks)
+    columns = _block_columns(row, sums, row.frames * simulator.blocks_a_frame) if bler else {}
     if settings.snr_db is not None or settings.ser:
         columns["snr_db"] = simulator.link.snr_db
     if settings.counts_symbols:
-        errors = sums["symbol_errors"], sums["squared_symbol_errors"]
-        columns |= _clustered_rate(
-            "ser", *errors, row.frames, row.frames * simulator.symbols_a_frame
-        )
+        columns |= _symbol_columns(row, sums, simulator)
     return columns
 
 
@@ -88,7 +99,7 @@ def _row(experiment: Experiment, point: Point, job: Job, iteration: int, *, bler
         x=point.x,
         key=simulator.key,
     )
-    return row_of(row._asdict() | _more_columns(row, sums, job, bler=bler))
+    return row_of(row._asdict() | _more_columns(row, sums, simulator, bler=bler))
 
 
 def rows_of(

@@ -99,7 +99,7 @@ def _against_sweep(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     axes.set_yscale("log")
     rates = [row.rate(metric) for row in rows]
     floor = min((rate.value or rate.high for rate in rates), default=1e-6)
-    axes.set_ylim(bottom=floor / 3)
+    axes.set_ylim(floor / 3, min(axes.get_ylim()[1], 2))  # a very wide band would raise the top
     finish(axes, _AXIS_NAMES.get(rows[0].swept, literal(rows[0].swept)), metric.upper())
 
 
