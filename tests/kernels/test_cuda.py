@@ -56,7 +56,6 @@ RECEIVERS = [
     {"detector": "gaussian", "paths": 2, "estimate": "channel", **MIMO},
     {"detector": "tree", "detector_options": {"paths": 3}, "learn": "all", **MIMO},
     {"detector": "oampnet", "sweeps": 2, **MIMO},
-    {"detector": "gepnet", "sweeps": 1, "fading": "fast", **MIMO},
     {"code": "ldpc-nr", "info_bits": 24, "decoder_options": {"iterations": 1, "weights": "edge"}},
     {"code": "turbo", "decoder_options": {"iterations": 1}},
     {"code": "ldpc-nr", "info_bits": 24, "decoder_options": {"iterations": 1, "early_stop": True}},

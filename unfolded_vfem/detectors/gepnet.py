@@ -47,9 +47,9 @@ class _GraphDenoiser(nn.Module):
             nn.init.zeros_(parameter)
 
     def _first_graph(self, sweep: Sweep) -> _Graph:
-        matched = _by_node(sweep.matched).to(self.start.weight)
+        matched = _by_node(sweep.matched).to(self.start.weight.dtype)
         gram = sweep.gram.expand(-1, -1, -1, sweep.matched.shape[-1])
-        gram = gram.movedim(-1, 1).flatten(0, 1).to(matched)
+        gram = gram.movedim(-1, 1).flatten(0, 1).to(matched.dtype)
         power = gram.diagonal(0, 1, 2)
         snr = power.mean(1, keepdim=True).clamp(min=1e-3)  # the noise has the variance one
         level = (snr.log() / 2 - 2.5).expand_as(power)
@@ -69,7 +69,9 @@ class _GraphDenoiser(nn.Module):
         graph = sweep.memory if isinstance(sweep.memory, _Graph) else self._first_graph(sweep)
         moments = torch.stack([2 * sweep.mean.clamp(-2, 2), sweep.variance.log() / 2 + 2], -1)
         chances = sweep.log_likelihood.movedim(-1, 0).softmax(0).movedim(0, -1)
-        cavity = _by_node(torch.cat([moments, 2 * chances.clamp(min=1e-9)], -1)).to(graph.state)
+        cavity = _by_node(torch.cat([moments, 2 * chances.clamp(min=1e-9)], -1)).to(
+            graph.state.dtype
+        )
         for _ in range(self.rounds):
             graph = self._round(graph, cavity)
         frames, dims, times, _ = chances.shape
