@@ -3,7 +3,7 @@
 model:
   settings:
     users: 1
-    code: ../eval/bch-63-45.alist
+    code: bch-63-45.alist
     interleaver: none
     iterations: 1
     decoder_options: {iterations: 5, schedule: flooding, weights: edge}

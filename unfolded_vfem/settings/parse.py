@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from ..coding.ldpc.encoder import plan_encoder
 from ..coding.ldpc.files import read_matrix
+from ..support.files import shipped
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import one_of, unknown
 from ..support.registry import PRESETS
@@ -84,7 +85,8 @@ def _from_folder(key: str, value: object, folder: Path) -> object:
             are_whole = key == "interleaver"
             return read_table(folder / name, is_vector=is_vector, are_whole=are_whole)
     elif key == "code" and (name.lower().endswith((".alist", ".qc")) or (is_file and "." in name)):
-        return _matrix_file(folder / name)
+        ours = {path.name: path for path in shipped("eval", ".alist").values()}
+        return _matrix_file(folder / name if is_file else ours.get(name, folder / name))
     elif (key in ("checkpoint", "channel_set") and is_file) or (
         key in IMPORTING_KEYS and ".py:" in name
     ):
