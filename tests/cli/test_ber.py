@@ -122,7 +122,9 @@ def test_any_setting_is_swept_and_receivers_share_frames(vfem_command):
 @pytest.mark.parametrize("path", sorted((ROOT / "eval").glob("*.yaml")), ids=lambda p: p.stem)
 def test_shipped_experiments_print_and_run(vfem_command, path):
     Path("copy.yaml").write_text(vfem_command(f"ber {path.stem} --print"))
-    flags = {"ebn0_db": "9"} | ({} if "ldpc" in path.read_text() else {"info_bits": "24"})
+    has_fixed_length = "ldpc" in path.read_text() or ".alist" in path.read_text()
+    flags = {"ebn0_db": "12" if path.stem == "detectors-coded" else "9"}
+    flags |= {} if has_fixed_length else {"info_bits": "24"}
     jobs, _ = plan([read_experiment(Path("copy.yaml"), flags)], "cpu")
     rates = [job.run(0, 2)["bit_errors"][-1] / 2 / job.simulator.bits_a_frame for job in jobs]
     assert min(rates) < 0.1
