@@ -119,7 +119,13 @@ def test_any_setting_is_swept_and_receivers_share_frames(vfem_command):
     ]  # equal LLRs, by Sherman-Morrison
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "eval").glob("*.yaml")), ids=lambda p: p.stem)
+SHIPPED = [
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * path.stem.startswith("detectors"))
+    for path in sorted((ROOT / "eval").glob("*.yaml"))
+]
+
+
+@pytest.mark.parametrize("path", SHIPPED)
 def test_shipped_experiments_print_and_run(vfem_command, path):
     Path("copy.yaml").write_text(vfem_command(f"ber {path.stem} --print"))
     has_fixed_length = "ldpc" in path.read_text() or ".alist" in path.read_text()

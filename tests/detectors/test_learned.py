@@ -126,6 +126,7 @@ def test_a_checkpoint_comes_near_its_published_rate(name, snr_db, frames, publis
     assert row.ser_low < 1.35 * published and row.ser_high > 0.8 * published
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gepnet-8x8-16qam", "oampnet-64x32-16qam"])
 def test_a_checkpoint_gains_from_the_decoders_priors(name):
     link = {"users": 4, "chips": 5, "code": "conv", "info_bits": 124, "interleaver": "random"}

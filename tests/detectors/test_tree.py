@@ -35,7 +35,10 @@ def test_with_nothing_pruned_it_equals_enumeration(backend, modulation, users, c
 
 
 @every_backend
-@pytest.mark.parametrize(("modulation", "users"), [("16qam-802.11", 2), ("256qam", 1)])
+@pytest.mark.parametrize(
+    ("modulation", "users"),
+    [("16qam-802.11", 2), pytest.param("256qam", 1, marks=pytest.mark.slow)],
+)
 def test_uneven_noise_and_certain_priors_give_the_exact_extrinsics(backend, modulation, users):
     seen = random_problem(users, 3, 19, "16qam", "varying")[0]
     seen = remade(seen, noise_var=0.05 + torch.rand(2, 3, 19, dtype=torch.float64))
@@ -121,9 +124,11 @@ def test_a_pruned_search_equals_its_derivation(backend, paths, is_learned):
     assert state.free_energy > -logsumexp(likelihood + log_prior)
 
 
+@pytest.mark.parametrize(
+    "modulation", ["16qam", *(pytest.param(x, marks=pytest.mark.slow) for x in ("bpsk", "64qam"))]
+)
 @settings(max_examples=12)
 @given(
-    st.sampled_from(["bpsk", "16qam", "64qam"]),
     st.integers(1, 7),
     st.integers(1, 7),
     st.sampled_from([1, 5, 19, 32]),

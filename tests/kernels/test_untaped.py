@@ -86,7 +86,14 @@ def test_large_normal_equations_equal_their_twin(times, noise_rows):
 
 
 @pytest.mark.parametrize(("frames", "users"), [(512, 2), (519, 2), (528, 9)])
-@pytest.mark.parametrize("kind", [vfem.EP, vfem.DDFAided, vfem.TreeSearch])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        vfem.EP,
+        pytest.param(vfem.DDFAided, marks=pytest.mark.slow),
+        pytest.param(vfem.TreeSearch, marks=pytest.mark.slow),
+    ],
+)
 def test_many_frames_of_one_symbol_equal_the_twin(kind, frames, users):
     channel = torch.randn(frames, 7, users, dtype=torch.complex128)
     known = {"amplitudes": 1 + torch.rand(frames, users), "noise_var": 1 + torch.rand(frames, 7, 1)}
