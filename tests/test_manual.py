@@ -68,6 +68,7 @@ def test_every_setting_is_documented():
 
 
 @pytest.mark.parametrize("example", ["own_model.py", "learned_constellation.py"])
+@pytest.mark.slow
 def test_an_example_learns_through_our_detector_and_decoder(example, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / example), run_name="__main__")

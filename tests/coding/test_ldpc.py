@@ -171,7 +171,7 @@ def op_inputs(lifting, rule, schedule, early_stop=False, frames=3, degree=4, wei
         (24, False, 4, None),
         (7, False, 4, None),
         (1, False, 5, "iteration"),
-        (24, True, 4, "edge"),
+        pytest.param(24, True, 4, "edge", marks=pytest.mark.slow),
     ],
 )
 def test_the_kernel_equals_its_twin(rule, schedule, lifting, early_stop, degree, weighted):

@@ -59,6 +59,7 @@ def test_trained_weights_are_saved_and_loaded(tmp_path):
     close(loaded.message_weights, decoder.message_weights, 0)
 
 
+@pytest.mark.slow
 def test_the_shipped_weights_beat_sum_product():
     rows = vfem.simulate_ber("bch-63-45", ebn0_db=6, frames=20_000)
     by_curve = {row.curve: row for row in rows}

@@ -59,6 +59,7 @@ def test_refuses_what_cannot_fit(kind, message):
 
 @pytest.mark.parametrize("optimal", ["individual", "joint"])
 @pytest.mark.parametrize("modulation", ["bpsk", "qpsk"])
+@pytest.mark.slow
 def test_the_float32_equaliser_is_accurate_and_unsaturated_at_any_snr(modulation, optimal):
     seen, prior = random_problem(1, 1, 30, modulation, "taps", frames=12, noise=1e-3)
     seen = single(seen.replace(noise_var=torch.logspace(-4, 1, 12)))

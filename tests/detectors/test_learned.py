@@ -121,6 +121,7 @@ def test_gepnet_treats_all_users_alike_and_leaves_torchs_generator_alone():
     ("name", "snr_db", "frames", "published"),
     [("gepnet-8x8-16qam", 20, 200, 1.12e-2), ("oampnet-64x32-16qam", 12, 40, 3.71e-2)],
 )
+@pytest.mark.slow
 def test_a_checkpoint_comes_near_its_published_rate(name, snr_db, frames, published):
     (row,) = vfem.simulate_ber(checkpoint=name, snr_db=[snr_db], frames=frames)
     assert row.ser_low < 1.35 * published and row.ser_high > 0.8 * published

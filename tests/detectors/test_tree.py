@@ -23,7 +23,7 @@ every_backend = pytest.mark.parametrize("backend", ["cpu", "tensor"])
         ("bpsk", 1, 1, 0),
         ("qpsk", 4, 2, 0),
         ("16qam", 3, 3, 1),
-        ("64qam", 2, 1, 0),
+        pytest.param("64qam", 2, 1, 0, marks=pytest.mark.slow),
     ],
 )
 def test_with_nothing_pruned_it_equals_enumeration(backend, modulation, users, chips, sweeps):

@@ -60,6 +60,7 @@ def test_column_kernels_equal_their_twins(nodes, sent):
 
 @pytest.mark.parametrize("modulation", ["bpsk", "16qam-802.11"])
 @pytest.mark.parametrize("shape", [(3, 5, 10, 70), (5, 4, 2, 7), (20, 3, 4, 100)])
+@pytest.mark.slow
 def test_fused_detection_equals_its_steps(modulation, shape):
     frames, chips, users, times = shape
     channel = torch.randn(frames, chips, users, times, dtype=torch.complex128)

@@ -23,6 +23,10 @@ WITH_KERNELS = [
     vfem.GEPNet,
 ]
 ALL = [*WITH_KERNELS, vfem.ExactAPP, vfem.MatchedFilter, vfem.Decorrelator, vfem.SIC, vfem.PIC]
+SLOW_TO_COMPILE = (vfem.ExactAPP, vfem.TreeSearch, vfem.GEPNet)
+every_detector = pytest.mark.parametrize(
+    "detector", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW_TO_COMPILE)) for x in ALL]
+)
 every_schedule = pytest.mark.parametrize("schedule", ["flooding", "sequential", "hybrid"])
 estimates = st.sampled_from(
     ["none", "noise", "noise+amplitude", "noise+positive-amplitude", "noise+channel"]
@@ -55,7 +59,7 @@ def problem(detector, modulation, kind, chips=2, noise=0.3):
 
 
 @every_schedule
-@pytest.mark.parametrize("detector", ALL)
+@every_detector
 @settings(max_examples=8)
 @given(
     st.sampled_from([60, -20, 10, 40]),
@@ -97,7 +101,7 @@ def test_outputs_and_gradients_are_finite_in_float32(
 
 
 @every_schedule
-@pytest.mark.parametrize("detector", ALL)
+@every_detector
 @settings(max_examples=4)
 @given(st.sampled_from([2.0**-30, 3e4]), estimates, modulations, kinds, st.booleans())
 @torch.no_grad()
