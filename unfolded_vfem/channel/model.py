@@ -111,8 +111,12 @@ class LinearModel:
             trust = pad(trust, (0, missing))
             received = pad(received, (0, missing))
             whitening = torch.ones_like(whitening[..., :1])
-        gains = seen.amplitudes[:, None, :, None] * whitening.unsqueeze(2)
-        return _Whitened(as_real(response * gains, self.modulation.parts), received, trust)
+        channel = self._scaled(response, whitening)
+        return _Whitened(as_real(channel, self.modulation.parts), received, trust)
+
+    def _scaled(self, response: Tensor, whitening: Tensor) -> Tensor:
+        """S A, with each row multiplied by its `whitening`."""
+        return response * (self.observation.amplitudes[:, None, :, None] * whitening.unsqueeze(2))
 
     @property
     def channel(self) -> Tensor:
@@ -190,8 +194,8 @@ class LinearModel:
         if is_one_symbol and self.frames >= _MANY_FRAMES and runs_untaped(self.backend, *inputs):
             response, received = seen.decorrelated()
             whitening = self.noise_var.rsqrt()
-            gains = seen.amplitudes[:, None, :, None] * whitening.unsqueeze(2)
-            return one_symbol_equations(response * gains, received * whitening, self.backend)
+            channel = self._scaled(response, whitening)
+            return one_symbol_equations(channel, received * whitening, self.backend)
         return normal_equations(self.channel, self.received, self.backend)
 
     def _varying_equations(self) -> _VaryingEquations:

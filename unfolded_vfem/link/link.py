@@ -68,7 +68,7 @@ class Link:
         self.amplitudes = torch.tensor([10 ** (power / 20) for power in powers_db], dtype=precision)
         self.ebn0_db = conditions.ebn0_db
         if conditions.snr_db is not None:
-            self.ebn0_db = conditions.snr_db - self.snr_over_ebn0_db
+            self.ebn0_db = self.as_ebn0_db(conditions.snr_db)
         self.frame_elements = self._checked_elements()
         self.described = conditions.described
         self._drawn = 0
@@ -122,9 +122,7 @@ class Link:
     def snr_db(self) -> float:
         return round(self.ebn0_db + self.snr_over_ebn0_db, 10)
 
-    def as_ebn0_db(self, snr_db: float | Sequence[float]) -> float | list[float]:
-        if isinstance(snr_db, Sequence):
-            return [each - self.snr_over_ebn0_db for each in snr_db]
+    def as_ebn0_db(self, snr_db: float) -> float:
         return snr_db - self.snr_over_ebn0_db
 
     def draw(
@@ -145,7 +143,10 @@ class Link:
         if snr_db is not None:
             if ebn0_db is not None:
                 raise ValueError("give either ebn0_db or snr_db")
-            ebn0_db = self.as_ebn0_db(snr_db)
+            if isinstance(snr_db, Sequence):
+                ebn0_db = [self.as_ebn0_db(each) for each in snr_db]
+            else:
+                ebn0_db = self.as_ebn0_db(snr_db)
         first = self._drawn
         self._drawn = self._drawn + count
         return self.frames_at(first, count, device, "user", ebn0_db)

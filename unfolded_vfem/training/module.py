@@ -96,7 +96,7 @@ class ReceiverTraining(LightningModule):
                 f"{name} must be [low, high] in dB, and learning_rate must be positive"
             )
         if snr_db is not None and link is not None:
-            ebn0_db = snr_db[0] - link.snr_over_ebn0_db, snr_db[1] - link.snr_over_ebn0_db
+            ebn0_db = link.as_ebn0_db(snr_db[0]), link.as_ebn0_db(snr_db[1])
         self.receiver = receiver
         self.link = link
         self.ebn0_db = ebn0_db
