@@ -1,6 +1,5 @@
 """Least squares on the pilots: the baseline that needs no prior."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,94 +13,82 @@ from ...channel.preamble import Preamble
 from ...channel.records import ChannelUncertainty
 from ..base import MStep, SoftSymbols
 from .channel_em import required_pilots
+from .interpolation import grid_filters
 
 
-class _Estimate(NamedTuple):
-    subcarrier: float
-    pilots: list[int]  # numbers of the pilots' places
-    weights: np.ndarray
+class _Matrix(NamedTuple):
+    """A sparse one, as [rows, most in a row]."""
 
-
-class _Filter(NamedTuple):
-    """A sparse matrix from the pilots' samples to the channel, as [rows, most in a row]."""
-
-    layout: OFDMGrid | Preamble
     columns: Tensor
     weights: Tensor
 
+    @classmethod
+    def of(cls, matrix: sparse.csr_array) -> "_Matrix":
+        slots = matrix.indptr[:-1, None] + np.arange(np.diff(matrix.indptr).max())
+        is_filled = slots < matrix.indptr[1:, None]
+        slots = slots.clip(max=matrix.nnz - 1)
+        columns = torch.tensor(matrix.indices[slots]).long()
+        return cls(columns, torch.tensor(matrix.data[slots] * is_filled))
 
-def _local_estimates(grid: OFDMGrid, numbers: np.ndarray) -> list[list[_Estimate]] | None:
-    """Each user's, from the shortest runs of these pilots that separate those who send in them."""
-    places = grid.pilot_places.numpy()
-    sent = grid.pilots.flatten(1).numpy()[:, places]
-    subcarriers = places % grid.subcarriers
-    found: list[list[_Estimate]] = [[] for _ in range(grid.users)]
-    run: list[int] = []
-    for number in sorted(numbers, key=subcarriers.__getitem__):
-        run = [*run[-8 * grid.users :], number]
-        active = np.flatnonzero(sent[:, run].any(1))
-        matrix = sent[:, run][active].T
-        if len(run) >= len(active) and np.linalg.cond(matrix) < 100:
-            for user, weights in zip(active, np.linalg.pinv(matrix), strict=True):
-                found[user].append(_Estimate(subcarriers[run].mean(), run, weights))
-            run = []
-    is_served = [bool(own) for own in found] == sent[:, numbers].any(1).tolist()
-    return found if is_served else None
+    def times(self, values: Tensor) -> Tensor:
+        """Along their last axis."""
+        return (values[..., self.columns.to(values.device)] * self.weights.to(values)).sum(-1)
+
+    def squared(self) -> "_Matrix":
+        return self._replace(weights=self.weights.abs().square())
 
 
-def _interpolation(known: Sequence[float], count: int) -> sparse.csr_array:
-    """Linear between the places `known`, and constant beyond them, as [count, len(known)]."""
-    position = np.interp(np.arange(count), known, np.arange(len(known)))
-    low = position.astype(int)
-    columns = np.stack([low, np.minimum(low + 1, len(known) - 1)])
-    weights = np.stack([1 + low - position, position - low])
-    rows = np.tile(np.arange(count), 2)
-    return sparse.csr_array((weights.ravel(), (rows, columns.ravel())), (count, len(known)))
+class _PhaseTracker(NamedTuple):
+    """The matrices of a user's `Tones`."""
+
+    seen: _Matrix
+    expected: _Matrix
+    by_symbol: _Matrix
+
+    def phasors(self, samples: Tensor) -> Tensor:
+        """By which each symbol's tones differ from the full symbols' channel, [B, S]."""
+        products = (self.seen.times(samples) * self.expected.times(samples).conj()).sum(1)
+        sums = self.by_symbol.times(products)
+        return sums.where(sums != 0, 1).sgn()
 
 
-def _grid_filter(grid: OFDMGrid) -> sparse.csr_array:
-    """From the pilots' samples to the channel on the data's places, sparse [K Td, P]."""
-    symbols = grid.pilot_places.numpy() // grid.subcarriers
-    rows = {s: _local_estimates(grid, np.flatnonzero(symbols == s)) for s in np.unique(symbols)}
-    if None in rows.values():  # a cover code across symbols
-        rows = {0: _local_estimates(grid, np.arange(len(symbols)))}
-    filters = []
-    for user in range(grid.users):
-        own = {symbol: found[user] for symbol, found in rows.items() if found and found[user]}
-        if not own:
-            raise ValueError("no few neighbouring pilots separate the users; use PilotLMMSE")
-        lines = []
-        for estimates in own.values():
-            places, pilots, weights = zip(*estimates, strict=True)
-            stored = (
-                np.concatenate(weights),
-                np.concatenate(pilots),
-                np.cumsum([0, *map(len, pilots)]),
-            )
-            local = sparse.csr_array(stored, (len(places), len(symbols)))
-            lines.append(_interpolation(places, grid.subcarriers) @ local)
-        in_time = sparse.kron(_interpolation(list(own), grid.symbols), sparse.eye(grid.subcarriers))
-        filters.append((in_time.tocsr() @ sparse.vstack(lines).tocsr())[grid.data_places.numpy()])
-    return sparse.vstack(filters).tocsr()
+class _Filter(NamedTuple):
+    layout: OFDMGrid | Preamble
+    channel: _Matrix  # from the pilots' samples to all users' channels
+    trackers: dict[int, _PhaseTracker]  # by user
 
+    @classmethod
+    def of(cls, layout: OFDMGrid | Preamble) -> "_Filter":
+        if not isinstance(layout, OFDMGrid):
+            inverse = np.linalg.pinv(layout.columns.flatten(0, 1).numpy().T)
+            return cls(layout, _Matrix.of(sparse.csr_array(inverse)), {})
+        filters = grid_filters(layout)
+        trackers = {
+            user: _PhaseTracker._make(map(_Matrix.of, own.tones))
+            for user, own in enumerate(filters)
+            if own.tones is not None
+        }
+        channel = sparse.vstack([own.channel for own in filters]).tocsr()
+        return cls(layout, _Matrix.of(channel), trackers)
 
-def _filter_of(layout: OFDMGrid | Preamble) -> _Filter:
-    if isinstance(layout, OFDMGrid):
-        matrix = _grid_filter(layout)
-    else:
-        matrix = sparse.csr_array(np.linalg.pinv(layout.columns.flatten(0, 1).numpy().T))
-    slots = matrix.indptr[:-1, None] + np.arange(np.diff(matrix.indptr).max())
-    is_filled = slots < matrix.indptr[1:, None]
-    slots = slots.clip(max=matrix.nnz - 1)
-    columns = torch.tensor(matrix.indices[slots]).long()
-    return _Filter(layout, columns, torch.tensor(matrix.data[slots] * is_filled))
+    def tracked(self, response: Tensor, samples: Tensor, grid: OFDMGrid) -> Tensor:
+        """`response` [B, N, K, Td], with each symbol turned as its few tones are."""
+        if not self.trackers:
+            return response
+        symbols = (grid.data_places // grid.subcarriers).to(samples.device)
+        by_user = list(response.unbind(2))
+        for user, tracker in self.trackers.items():
+            by_user[user] = by_user[user] * tracker.phasors(samples)[:, None, symbols]
+        return torch.stack(by_user, 2)
 
 
 class PilotLS(MStep):
     """h = y / pilot, interpolated linearly in frequency and then in time; data never refine it.
 
-    Users who share pilots are separated on the fewest neighbouring ones that can. For a `Preamble`
-    it is the pseudo-inverse. The detector gets the variance that noise leaves in the estimate.
+    Users who share pilots are separated on the fewest neighbouring ones that can. A symbol with
+    only a few pilot tones, as in 802.11, takes the channel of the full symbols, turned by the
+    common phase of its tones. For a `Preamble` it is the pseudo-inverse. The detector gets the
+    variance that noise leaves in the estimate.
     """
 
     estimates = frozenset({"channel"})
@@ -115,7 +102,7 @@ class PilotLS(MStep):
         found = self._last_filter
         if found is None or found.layout is not layout:
             with torch.inference_mode(False):  # or training could not use it
-                found = self._last_filter = _filter_of(layout)
+                found = self._last_filter = _Filter.of(layout)
         return found
 
     def start(self, given: Observation) -> Observation:
@@ -126,16 +113,14 @@ class PilotLS(MStep):
             return given
         layout = pilots.layout
         samples = pilots.received
-        matrix = self._filter(layout)
-        columns = matrix.columns.to(samples.device)
-        weights = matrix.weights.to(samples)
+        own = self._filter(layout)
         by_user = layout.users, -1
-        response = (samples[..., columns] * weights).sum(-1).unflatten(-1, by_user)
+        response = own.channel.times(samples).unflatten(-1, by_user)
         noise = given.sample_noise() if pilots.noise_var is None else pilots.noise_var
-        noise = noise.expand(-1, -1, samples.shape[-1])
-        errors = (noise[..., columns] * weights.abs().square()).sum(-1)
+        errors = own.channel.squared().times(noise.expand(-1, -1, samples.shape[-1]))
         error = errors.unflatten(-1, by_user).sum(2)
         if isinstance(layout, OFDMGrid):
+            response = own.tracked(response, samples, layout)
             return given.replace(response=response, uncertainty=ChannelUncertainty(error))
         return given.replace(
             response=response,
