@@ -7,6 +7,12 @@ from reference import close
 import unfolded_vfem as vfem
 
 
+@pytest.mark.parametrize("sizes", [(2, 10**8), (10**8, 48), (2, 0)])
+def test_a_comb_is_refused_before_it_is_built(sizes):
+    with pytest.raises(ValueError, match="must be a whole number from 1 to"):
+        vfem.OFDMGrid.comb(*sizes)
+
+
 def test_sionnas_grid_with_guards_and_two_streams():
     phy = pytest.importorskip("sionna.phy")
     options = {"num_guard_carriers": (2, 1), "dc_null": True, "pilot_ofdm_symbol_indices": [2, 11]}

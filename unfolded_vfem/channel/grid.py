@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..kernels.checks import check_tensor
 from ..kernels.library import has_values
-from ..support.limits import MAX_OFDM_SYMBOLS, MAX_SUBCARRIERS, MAX_USERS
+from ..support.limits import MAX_ELEMENTS, MAX_OFDM_SYMBOLS, MAX_SUBCARRIERS, MAX_USERS
 from ..support.messages import count_within
 from .arguments import Numbers, check_values, read_by_frame
 from .layouts import checked_array, why_inseparable, with_pilots
@@ -17,6 +17,17 @@ from .observation import Observation
 from .records import Pilots
 
 CYCLIC_PREFIX = 1 / 14  # of 5G NR, on average over a slot
+
+
+def _check_sizes(users: int, symbols: int, subcarriers: int) -> None:
+    count_within("users", users, 1, MAX_USERS)
+    count_within("OFDM symbols", symbols, 1, MAX_OFDM_SYMBOLS)
+    count_within("subcarriers", subcarriers, 1, MAX_SUBCARRIERS)
+    if users * symbols * subcarriers > MAX_ELEMENTS:
+        raise ValueError(
+            f"a grid of {users} users, {symbols} symbols and {subcarriers} subcarriers exceeds the "
+            f"limit of {MAX_ELEMENTS} elements"
+        )
 
 
 class OFDMGrid:
@@ -47,9 +58,7 @@ class OFDMGrid:
         values = checked_array("pilots", pilots, "K, S, F")
         unused = checked_array("mask", mask, "S, F")
         self.users, self.symbols, self.subcarriers = values.shape
-        count_within("users", self.users, 1, MAX_USERS)
-        count_within("OFDM symbols", self.symbols, 1, MAX_OFDM_SYMBOLS)
-        count_within("subcarriers", self.subcarriers, 1, MAX_SUBCARRIERS)
+        _check_sizes(*values.shape)
         if unused.shape != values.shape[1:] or not np.isin(unused, (0, 1)).all():
             shapes = f"{list(values.shape[1:])} as the pilots have, got {list(unused.shape)}"
             raise ValueError(f"mask must hold True and False, in the shape {shapes}")
@@ -79,6 +88,7 @@ class OFDMGrid:
         subcarrier_spacing: float = 30e3,
     ) -> "OFDMGrid":
         """In the pilot symbols, user k sends on every K-th subcarrier, with K times the energy."""
+        _check_sizes(users, symbols, subcarriers)
         rows = sorted(set(pilot_symbols))
         if not 0 < len(rows) < symbols or rows[0] < 0 or rows[-1] >= symbols:
             raise ValueError(f"pilot_symbols must be some of 0 to {symbols - 1}, got {rows}")

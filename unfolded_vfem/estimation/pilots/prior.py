@@ -22,7 +22,8 @@ def _covariances(name: str, values: Numbers) -> Tensor:
     matrices = matrices.reshape(-1, *matrices.shape[-2:])
     matrices = matrices / matrices.diagonal(0, 1, 2).real.mean(1).abs().view(-1, 1, 1)
     is_hermitian = torch.allclose(matrices, matrices.mH, atol=1e-4)
-    if not is_hermitian or torch.linalg.eigvalsh(matrices).min() < -1e-4 * matrices.shape[-1]:
+    margin = 1e-4 * matrices.shape[-1] * torch.eye(matrices.shape[-1], device="cpu")
+    if not is_hermitian or torch.linalg.cholesky_ex(matrices + margin).info.any():
         raise ValueError(f"{name} must be a covariance: finite, Hermitian and not negative")
     return torch.view_as_real(matrices.contiguous()).clone()
 
