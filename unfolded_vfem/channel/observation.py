@@ -19,7 +19,7 @@ from .arguments import (
 )
 from .doubts import warn_of_second_readings
 from .noise import by_sample, split_covariance, whitening_matrix
-from .records import ChannelUncertainty, Pilots, map_tensors
+from .records import ChannelUncertainty, Offsets, Pilots, map_tensors
 
 if TYPE_CHECKING:
     from .grid import OFDMGrid
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _BY_FRAME = ("noise_var", "amplitude_error", "channel_error")
 _TENSORS = ("received", "response", "amplitudes", "noise_correlation", *_BY_FRAME)
-_RECORDS = ("pilots", "uncertainty")
+_RECORDS = ("pilots", "uncertainty", "offsets")
 # Programs also read and replace the records' fields by these flat names: (record, field).
 _FLAT_NAMES = {
     "pilot_received": ("pilots", "received"),
@@ -74,6 +74,7 @@ class Observation:
         pilots: of a frame from `OFDMGrid.observe` or `Preamble.observe`. Its `received` are then
             the data's samples alone.
         uncertainty: of a channel that an M step has estimated from pilots.
+        offsets: on a grid, each user's `delay`, `carrier_offset` and `phase`, as estimated.
         belief: tensors that an M step keeps for itself, each with the frames on its first axis.
 
     >>> Observation(torch.zeros(5, 2, 7), torch.eye(2), noise_var=0.1).amplitudes.shape
@@ -86,6 +87,7 @@ class Observation:
     channel_error: Tensor | None = None
     pilots: Pilots | None = None
     uncertainty: ChannelUncertainty | None = None
+    offsets: Offsets | None = None
     belief: Any = None
 
     pilot_received = _flat_property("pilot_received")

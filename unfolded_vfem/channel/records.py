@@ -28,6 +28,30 @@ class ChannelUncertainty(NamedTuple):
     axes: Tensor | None = None  # [B, N, N]: its rows belong to these eigenvectors of the noise
 
 
+class Offsets(NamedTuple):
+    """How far each user is from being synchronised. Its channel holds the factor
+
+        exp(j (2 pi carrier_offset t - 2 pi delay f + phase))
+
+    at the time t and the frequency f.
+    """
+
+    delay: Tensor  # in seconds, [B, K]
+    carrier_offset: Tensor  # in Hz, [B, K]
+    phase: Tensor  # what wanders beside that, in radians, [B, K, S]
+
+
+def with_frames(whole: T, part: T, frames: Tensor) -> T:
+    """A tensor or a named tuple of such, with its `frames` replaced by those of `part`."""
+    merged: object
+    if isinstance(whole, Tensor):
+        merged = whole.index_copy(0, frames, cast(Tensor, part))
+    else:
+        pairs = zip(cast(tuple[Tensor], whole), cast(tuple[Tensor], part), strict=True)
+        merged = type(whole)(*(with_frames(old, new, frames) for old, new in pairs))
+    return cast(T, merged)
+
+
 def map_tensors(change: Callable[[Tensor], Tensor], value: T) -> T:
     """Change a tensor, or those inside tuples, lists and dicts. All else stays."""
     changed: object = value

@@ -71,6 +71,10 @@ class MStep(Part):
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
         raise NotImplementedError
 
+    def misfits(self, current: Observation, symbols: SoftSymbols) -> Tensor:
+        """Which frames' samples show that their channel does not fit the prior, [B] of bool."""
+        return torch.zeros_like(current.amplitudes[:, 0], dtype=torch.bool)
+
     def divergence(self, given: Observation, current: Observation) -> Tensor:
         """Its term of the free energy, [B]: -log p(estimates), or KL(belief || prior)."""
         return torch.zeros_like(given.amplitudes[:, 0])

@@ -59,6 +59,9 @@ class PlainMStep(MStep):
         keywords = self.wrapping.with_starts("forward", learned, given.amplitudes)
         return self.wrapping.call(self.as_given(), (given, current, symbols), keywords)
 
+    def misfits(self, current: Observation, symbols: SoftSymbols) -> Tensor:
+        return self.wrapping.member("misfits", super().misfits)(current, symbols)
+
     def divergence(self, given: Observation, current: Observation) -> Tensor:
         return self.wrapping.member("divergence", super().divergence)(given, current)
 

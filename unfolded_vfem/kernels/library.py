@@ -118,6 +118,18 @@ def has_values(tensor: Tensor) -> bool:
     return not (_in_func_transform() or torch.jit.is_tracing())
 
 
+def is_surely_none(flags: Tensor) -> bool:
+    """Whether work for the flagged frames may be skipped. Asking waits for the device."""
+    return has_values(flags) and not flags.any()
+
+
+def flagged_frames(flags: Tensor) -> Tensor:
+    """The indices of `flags` [B] that are True, or all of them while they have no values."""
+    if has_values(flags):
+        return flags.nonzero()[:, 0]
+    return torch.arange(flags.shape[0], device=flags.device)
+
+
 def needs_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 

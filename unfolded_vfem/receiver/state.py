@@ -3,11 +3,12 @@
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
 from ..channel.observation import Observation
-from ..channel.records import map_tensors
+from ..channel.records import Offsets, map_tensors
 from ..kernels.checks import check_tensor
 from ..support.messages import one_of
 from .framing import Framing
@@ -56,6 +57,12 @@ class ReceiverState:
     wants_energy: bool = True
     wants_sweeps: bool = False
     memory_kind: str | None = None  # of the decoder that left `decoder_memory`
+    frames: Tensor | None = None  # after `select`, which frames of the start these are
+
+    @property
+    def offsets(self) -> Offsets | None:
+        """Each user's `delay`, `carrier_offset` and `phase`, if the M step estimates them."""
+        return self.observation.offsets
 
     @property
     def posterior(self) -> Tensor:
@@ -107,7 +114,10 @@ class ReceiverState:
         if order is not None and order.dim() == 3:  # a shorter one serves all frames
             chosen["framing"] = self.framing._replace(order=order[frames])
         seen = {name: getattr(self, name).select(frames) for name in ("observation", "given")}
-        return replace(self, terms=None, model=None, **chosen, **seen)
+        numbers = self.frames
+        if numbers is None:
+            numbers = torch.arange(self.prior.shape[0], device=self.prior.device)
+        return replace(self, terms=None, model=None, frames=numbers[frames], **chosen, **seen)
 
 
 _FIELDS = tuple(field.name for field in fields(ReceiverState))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from torch import Tensor, nn
 
+from ..estimation.pilots.channel_em import ChannelEM
 from ..receiver.layer import our_layers
 from ..settings.parse import CLASS_KEYS
 from ..settings.plugins import import_class
@@ -15,6 +16,7 @@ from ..settings.schema import Settings
 from ..settings.trust import stacked_classes
 from ..settings.values import is_import_path
 from ..settings.weights import checksum, weights_of
+from ..support.registry import OFDM_CHANNELS
 
 
 def _source_hash(class_path: str) -> str:
@@ -32,6 +34,9 @@ def identity_of(settings: Settings, receiver: nn.Module, *, imports: bool) -> di
     layers = our_layers(receiver.modules())
     if any(part.relays_state for layer in layers for part in layer.parts.by_owner.values()):
         identity["relays_state"] = True  # older counts of such a wrapper are of another algorithm
+    estimates_a_grid = settings.channel in OFDM_CHANNELS and not settings.known_channel
+    if estimates_a_grid and any(isinstance(module, ChannelEM) for module in receiver.modules()):
+        identity["finds_offsets"] = True  # counts without this entry are of an M step that did not
     for key in CLASS_KEYS if imports else ():
         if is_import_path(name := getattr(settings, key)):
             identity[f"{key}_source"] = _source_hash(name)

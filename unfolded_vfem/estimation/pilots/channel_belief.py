@@ -1,15 +1,37 @@
 """What the channel step keeps between passes, and the moves that change it."""
 
+import copy
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...channel.observation import Observation
-from ...channel.records import ChannelUncertainty
+from ...channel.records import ChannelUncertainty, map_tensors, with_frames
 from .expansion import Expansion
 from .gaussian_belief import Evidence, Posterior, Prior, trace
 from .noise_weights import Noise
+from .offsets.ramps import Ramps
 from .residual import Residual, SlotSymbols
+
+
+class Resolution(NamedTuple):
+    """What a slot's estimate cannot explain, and so counts as noise. Both are [B]."""
+
+    dropped: Tensor  # the share of each user's power that its coefficients leave out
+    rounding: Tensor  # a variance
+
+    @classmethod
+    def usual(cls, expansion: Expansion, like: Tensor) -> "Resolution":
+        """For the frames of a real tensor `like`, [B]."""
+        rounding = 100 * torch.finfo(like.dtype).eps
+        return cls(
+            torch.full_like(like, expansion.usually_dropped), torch.full_like(like, rounding)
+        )
+
+    def floor(self, powers: Tensor) -> Tensor:
+        """For users of these `powers`, [B, K]."""
+        return self.dropped * powers.sum(1) + self.rounding
 
 
 class ChannelBelief(NamedTuple):
@@ -24,15 +46,29 @@ class ChannelBelief(NamedTuple):
     noise: Noise
     prior: Prior
     posterior: Posterior
+    resolution: Resolution
+    pilot_level: Tensor  # the level of the noise that the pilots alone showed, [B]
+    ramps: Ramps | None  # None if no slot has an offset
+
+    @property
+    def powers(self) -> Tensor:
+        """Each user's, [B, K]."""
+        return trace(self.centre.covariance)
+
+    @property
+    def unresolved(self) -> Tensor:
+        return self.resolution.floor(self.powers)
 
 
-def pilot_evidence(expansion: Expansion, samples: Tensor, noise: Noise) -> Evidence:
-    design = expansion.pilot_design
+def pilot_evidence(
+    expansion: Expansion, samples: Tensor, noise: Noise, ramps: Ramps | None
+) -> Evidence:
+    design = expansion.shifted_design(ramps)
     weights = expansion.of_pilots(noise.weights * expansion.is_pilot)
     samples = noise.turned(expansion.of_pilots(samples))
-    gram = (design.mH.unsqueeze(1) * weights[:, :, :, None, None]) @ design.unsqueeze(1)
+    gram = (design.mH.unsqueeze(2) * weights[:, :, :, None, None]) @ design.unsqueeze(2)
     weighted = samples * weights
-    matched = weighted @ design.conj().transpose(1, 2).flatten(2)
+    matched = weighted @ design.conj().transpose(2, 3).flatten(3)
     return Evidence(gram, matched, samples, weighted)
 
 
@@ -43,7 +79,8 @@ class ChannelFit:
     """
 
     evidence: Evidence  # what `solve` fits; `use_pilots` or `use_symbols` sets it
-    counted: Tensor  # the number of samples in it
+    weights: Tensor  # of its samples, [B, C, G, T]
+    counted: Tensor  # the number of samples in it, [B]
 
     def __init__(
         self, expansion: Expansion, observation: Observation, belief: ChannelBelief
@@ -55,8 +92,12 @@ class ChannelFit:
     def use_pilots(self, evidence: Evidence | None = None) -> None:
         """Fit the pilots alone, whose `evidence` may be at hand."""
         belief = self.belief
-        self.evidence = evidence or pilot_evidence(self.expansion, belief.samples, belief.noise)
-        self.counted = belief.samples.shape[2] * self.expansion.is_pilot.sum()
+        self.evidence = evidence or pilot_evidence(
+            self.expansion, belief.samples, belief.noise, belief.ramps
+        )
+        self.weights = belief.noise.weights
+        count = belief.samples.shape[2] * self.expansion.is_pilot.sum()
+        self.counted = count.expand_as(belief.unit)
 
     def use_symbols(self, symbols: SlotSymbols, data_weight: Tensor | None) -> None:
         """Fit all samples, with the data counting `data_weight` times as much as the pilots."""
@@ -66,9 +107,28 @@ class ChannelFit:
             weights = weights * (data_weight + (1 - data_weight) * expansion.is_pilot)
         samples = self.belief.noise.turned(self.belief.samples)
         weighted = samples * weights
-        gram = expansion.gram(symbols.mean, symbols.variance, weights).unsqueeze(3)
-        self.evidence = Evidence(gram, expansion.project(symbols.mean, weighted), samples, weighted)
+        sent = expansion.shifted(symbols.mean, self.belief.ramps)
+        gram = expansion.gram(sent, symbols.variance, weights).unsqueeze(3)
+        self.evidence = Evidence(gram, expansion.project(sent, weighted), samples, weighted)
+        self.weights = weights
         self.counted = samples.shape[2] * weights.sum((1, 2, 3))
+
+    def select(self, frames: Tensor) -> "ChannelFit":
+        """For some of the frames. Its observation keeps them all."""
+        part = copy.copy(self)
+        for name in ("belief", "evidence", "weights", "counted"):
+            setattr(part, name, map_tensors(lambda tensor: tensor[frames], getattr(self, name)))
+        return part
+
+    def take_solution(self, part: "ChannelFit", frames: Tensor) -> None:
+        """For these frames, the ramps and the last solve of the fit that `select` gave."""
+        self.evidence = with_frames(self.evidence, part.evidence, frames)
+        self.set_ramps(with_frames(self.belief.ramps, part.belief.ramps, frames))
+        posterior = with_frames(self.belief.posterior, part.belief.posterior, frames)
+        self.belief = self.belief._replace(posterior=posterior)
+
+    def set_ramps(self, ramps: Ramps | None) -> None:
+        self.belief = self.belief._replace(ramps=ramps)
 
     def solve(self) -> None:
         belief = self.belief
@@ -78,10 +138,10 @@ class ChannelFit:
     def adapt_prior(self) -> None:
         """P_k = (sum E[g_k g_k'] + weight centre_k) / (draws + weight)."""
         belief = self.belief
-        of_means, spread = belief.posterior.scatter()
+        posterior = belief.posterior
         weight = belief.weight.view(-1, 1, 1, 1)
-        total = of_means + spread + weight * belief.centre.covariance
-        prior = Prior.of(total * (belief.posterior.draws + weight).reciprocal())
+        total = posterior.scatter + posterior.spread + weight * belief.centre.covariance
+        prior = Prior.of(total * (posterior.draws + weight).reciprocal())
         self.belief = belief._replace(prior=prior)
 
     def misfit(self) -> tuple[Tensor, Tensor]:
@@ -89,8 +149,14 @@ class ChannelFit:
         belief = self.belief
         return belief.posterior.own_residual(self.evidence, belief.prior, belief.noise.level)
 
+    def misfit_level(self) -> Tensor:
+        """The level of noise that would explain what the last solve left over, [B]."""
+        misfit, fitted = self.misfit()
+        return misfit / (self.counted - fitted).clamp(min=1)
+
     def residual(self, symbols: SlotSymbols) -> Residual:
         belief = self.belief
+        symbols = symbols._replace(mean=self.expansion.shifted(symbols.mean, belief.ramps))
         return Residual.of(self.expansion, belief.samples, belief.posterior, belief.noise, symbols)
 
     def set_noise_level(self, level: Tensor) -> None:
@@ -117,11 +183,19 @@ class ChannelFit:
             noise_var=(noise * factor).view(self.observation.known_noise().shape),
             uncertainty=ChannelUncertainty(self._error_variance() * unit * unit, belief.noise.axes),
             belief=belief,
-            **self.expansion.with_channel(given, coefficients),
+            **self.expansion.with_channel(given, coefficients, belief.ramps),
         )
 
     def _error_variance(self) -> Tensor:
         """Of all users' channels on the data's places, with what the expansion leaves out."""
         expansion = self.expansion
-        dropped = expansion.dropped * trace(self.belief.centre.covariance).sum(1).view(-1, 1, 1)
-        return expansion.of_data(expansion.power(self.belief.posterior.blocks.sum(3))) + dropped
+        belief = self.belief
+        powers = belief.powers
+        variance = expansion.power(belief.posterior.blocks.sum(3))
+        if belief.ramps is not None:
+            of_phases = (belief.ramps.wander_variance * powers.unsqueeze(-1)).sum(1)
+            width = variance.shape[-1] // of_phases.shape[-1]
+            variance = variance + of_phases.repeat_interleave(width, -1)[:, None, None]
+        return expansion.of_data(variance) + (belief.resolution.dropped * powers.sum(1)).view(
+            -1, 1, 1
+        )

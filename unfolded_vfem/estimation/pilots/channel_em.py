@@ -1,23 +1,31 @@
 """The M step of a channel that is known only through pilots and data."""
 
 import math
+from functools import partial
 
 from torch import Tensor
 
+from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
 from ...channel.records import Pilots
 from ...channel.size import FrameSize
+from ...kernels.library import has_values
 from ...kernels.limits import CERTAIN
 from ...kernels.precision import full_precision
 from ...parts.learnable import WIDEST_FACTOR, Learnable, factor
 from ...support.messages import one_of
 from ..base import MStep, SoftSymbols
 from ..noise import NoiseEM
-from .channel_belief import ChannelBelief, ChannelFit, pilot_evidence
+from .channel_belief import ChannelBelief, ChannelFit, Resolution, pilot_evidence
 from .expansion import DECADES, Expansion
 from .expansion_cache import ExpansionCache
 from .gaussian_belief import inner
+from .grid_expansion import GridExpansion
+from .misfit import contradicts_data, warn_of_paths_left_out
+from .near_far import fine_only_where, needs_finer, warn_if_drowned
 from .noise_models import NOISE_MODELS, noise_model
+from .offsets.acquisition import Acquisition
+from .offsets.tracking import refine_offsets
 from .prior import ChannelPrior
 from .residual import SlotSymbols
 from .start import PilotStart
@@ -69,6 +77,8 @@ class ChannelEM(MStep):
             These estimate it: "white"; "antennas", for each antenna; "blocks", for each antenna
             and 12 subcarriers; "covariance", across the antennas.
         power: each user's E |h|^2, summed over any taps. By default the pilots say.
+        offsets: on a grid, also find each user's delay, carrier offset and wandering phase, in
+            the slots that clearly have any. The observation's `offsets` report them.
     """
 
     estimates = frozenset({"channel", "noise"})
@@ -81,6 +91,7 @@ class ChannelEM(MStep):
         prior_weight: float = 2.0,
         noise: str = "auto",
         power: float | None = None,
+        offsets: bool = True,
     ) -> None:
         super().__init__()
         if not (prior is None or isinstance(prior, ChannelPrior)):
@@ -92,7 +103,9 @@ class ChannelEM(MStep):
         self.prior_weight = prior_weight
         self.noise = one_of("noise", noise, NOISE_MODELS)
         self.power = power
+        self.offsets = offsets
         self._expansions = ExpansionCache()
+        self._fine_expansions = ExpansionCache(is_fine=True)
         self.register_load_state_dict_post_hook(_forget_expansion)
 
     def learnables(self, iteration: int) -> list[Learnable]:
@@ -120,17 +133,46 @@ class ChannelEM(MStep):
         if pilots.knows_channel:
             return NoiseEM().start(given) if given.noise_var is None else given
         with full_precision(given.received.device):
-            expansion = self.expansion(given)
-            start = PilotStart(
-                given,
-                pilots,
-                expansion,
-                noise_model(self.noise, given),
-                shape=expansion.reshaped_covariance(prior_profile),
-                known_power=self.power,
-            )
-            fit = start.run(adapt=self.adapt, prior_weight=self.prior_weight * prior_weight)
+            fit = self._fit_pilots(given, pilots, prior_profile, self.prior_weight * prior_weight)
+            warn_of_paths_left_out(fit, given)
             return fit.as_observation(given)
+
+    def _fit_pilots(
+        self, given: Observation, pilots: Pilots, profile: Tensor | None, weight: Tensor | float
+    ) -> ChannelFit:
+        """With the usual expansion, and again with the fine one if some slot needs that."""
+        noise = noise_model(self.noise, given)
+        start_with = partial(
+            PilotStart,
+            given,
+            pilots,
+            noise_model=noise,
+            known_power=self.power,
+            adapt=self.adapt,
+            prior_weight=weight,
+        )
+        usual = self.expansion(given)
+        resolution = Resolution.usual(usual, given.amplitudes[:, 0])
+        start = start_with(usual, shape=usual.reshaped_covariance(profile), resolution=resolution)
+        fit = self._run(start)
+        if not (isinstance(usual, GridExpansion) and has_values(given.received)):
+            return fit
+        needs_fine = needs_finer(start, fit, given)
+        if not needs_fine.any():
+            return fit
+        fine = self._fine_expansions.get(pilots.layout, self.prior, given.received)
+        shape, resolution = fine_only_where(needs_fine, fine, fine.reshaped_covariance(profile))
+        start = start_with(fine, shape=shape, resolution=resolution)
+        if noise.is_unknown:
+            start.expect_less_noise(fit.belief.noise.level.where(needs_fine, math.inf))
+        fit = self._run(start)
+        warn_if_drowned(start, fit, given)
+        return fit
+
+    def _run(self, start: PilotStart) -> ChannelFit:
+        if self.offsets and isinstance(start.expansion, GridExpansion):
+            return Acquisition(start, start.expansion).run()
+        return start.run()
 
     def for_detection(
         self, current: Observation, *, error_weight: Tensor | None = None
@@ -149,14 +191,18 @@ class ChannelEM(MStep):
             return message + decoded
         return message * message_weight + decoded.clamp(-CERTAIN, CERTAIN) * decoded_weight
 
-    def _belief(self, current: Observation, expansion: Expansion) -> ChannelBelief:
+    def _belief(self, given: Observation, current: Observation) -> tuple[Expansion, ChannelBelief]:
+        """That of an earlier layer, and the expansion whose coefficients it is about."""
         belief = current.belief
-        if not isinstance(belief, ChannelBelief) or belief.basis != expansion.fingerprint:
-            raise ValueError(
-                f"{type(self).__name__} goes on from the belief of an earlier layer, so the first "
-                "M step must be a ChannelEM or a PilotLMMSE with the same prior"
-            )
-        return belief
+        layout = required_pilots(type(self).__name__, given).layout
+        for expansions in self._expansions, self._fine_expansions:
+            expansion = expansions.get(layout, self.prior, given.received)
+            if isinstance(belief, ChannelBelief) and belief.basis == expansion.fingerprint:
+                return expansion, belief
+        raise ValueError(
+            f"{type(self).__name__} goes on from the belief of an earlier layer, so the first "
+            "M step must be a ChannelEM or a PilotLMMSE with the same prior"
+        )
 
     def update(
         self,
@@ -169,24 +215,32 @@ class ChannelEM(MStep):
     ) -> Observation:
         if required_pilots(type(self).__name__, given).knows_channel:
             return NoiseEM()(given, current, symbols) if given.noise_var is None else current
-        expansion = self.expansion(given)
+        expansion, belief = self._belief(given, current)
         noise = noise_model(self.noise, given)
         sent = SlotSymbols.with_data(expansion, symbols.mean, symbols.variance * variance_weight)
-        fit = ChannelFit(expansion, current, self._belief(current, expansion))
+        fit = ChannelFit(expansion, current, belief)
         noise.before_solving(fit, sent)
         if self.adapt:
             fit.adapt_prior()
         fit.use_symbols(sent, data_weight)
         fit.solve()
+        if self.offsets and isinstance(expansion, GridExpansion):
+            refine_offsets(fit, expansion, sent, data_weight)
         noise.after_solving(fit)
         return fit.as_observation(given)
+
+    def misfits(self, current: Observation, symbols: SoftSymbols) -> Tensor:
+        belief = current.belief
+        has_belief = isinstance(belief, ChannelBelief) and current.uncertainty is not None
+        if not (has_belief and isinstance(current.layout, OFDMGrid)):
+            return super().misfits(current, symbols)
+        return contradicts_data(current, belief, symbols)
 
     def divergence(self, given: Observation, current: Observation) -> Tensor:
         """KL(belief || prior), the cost of adapting the prior, and E -log p(pilots' samples)."""
         if given.knows_channel:
             return super().divergence(given, current)
-        expansion = self.expansion(given)
-        belief = self._belief(current, expansion)
+        expansion, belief = self._belief(given, current)
         prior = belief.prior
         posterior = belief.posterior
         noise = belief.noise
@@ -197,7 +251,7 @@ class ChannelEM(MStep):
             adaptation = inner(prior.precision, belief.centre.covariance) + log_ratio - size
             total = total + belief.weight * adaptation
         level = current.sample_noise().mean((1, 2))
-        misfit = posterior.misfit(pilot_evidence(expansion, belief.samples, noise))
+        misfit = posterior.misfit(pilot_evidence(expansion, belief.samples, noise, belief.ramps))
         parts = 2 if given.received.is_complex() else 1
         counted = expansion.is_pilot
         variances = level.view(-1, 1, 1, 1) / noise.weights.where(counted > 0, 1)
@@ -228,3 +282,4 @@ class PilotLMMSE(ChannelEM):
 
 def _forget_expansion(step: ChannelEM, _: object) -> None:
     step._expansions.clear()
+    step._fine_expansions.clear()

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 from ...channel.grid import OFDMGrid
@@ -17,22 +18,36 @@ from ...channel.observation import Observation
 from ...channel.preamble import Preamble
 from ...channel.records import map_tensors
 from ...support.limits import MAX_COEFFICIENTS
+from .offsets.ramps import Ramps
 from .prior import ChannelPrior
 
 DECADES = 6  # of eigenvalues, over which a learned profile has its knots
+_LONG = 256  # symbols
+_FINER = 1e-4  # the factor on the prior's tolerance in a fine expansion
+
+
+def _eigenpairs(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `eigh`. Of a long slot only the few that matter, which takes no cubic time."""
+    if len(covariance) <= _LONG:
+        values, vectors = np.linalg.eigh(covariance)
+        return values, vectors
+    factor, order, rank, _ = lapack.zpstrf(covariance, lower=True, tol=1e-12)
+    root = np.tril(factor[:, :rank])[order.argsort()]
+    vectors, singular_values, _ = np.linalg.svd(root, full_matrices=False)
+    return singular_values[::-1] ** 2, vectors[:, ::-1]
 
 
 class _Factor(NamedTuple):
     """The eigenvectors of the users' mean covariance along one axis, strongest first."""
 
-    vectors: np.ndarray  # of unit power, [n, n]
-    shares: np.ndarray  # of the power, [n]
-    covariances: np.ndarray  # each user's own, in these vectors: [1 or K, n, n]
+    vectors: np.ndarray  # of unit power, [n, r]
+    shares: np.ndarray  # of the power, [r]
+    covariances: np.ndarray  # each user's own, in these vectors: [1 or K, r, r]
 
     @classmethod
     def of(cls, covariances: np.ndarray, size: int) -> "_Factor":
         own = covariances[:, :size, :size]
-        values, vectors = np.linalg.eigh(own.mean(0))
+        values, vectors = _eigenpairs(own.mean(0))
         shares = values[::-1].clip(min=1e-300) / size
         vectors = vectors[:, ::-1]
         return cls(vectors * np.sqrt(size), shares, vectors.conj().T @ own @ vectors / size)
@@ -44,8 +59,17 @@ def _knots(shares: np.ndarray) -> np.ndarray:
     return (1 - np.abs(depth[:, None] - np.arange(DECADES))).clip(min=0)
 
 
+def _finest(shares: np.ndarray, tolerance: float, users: int) -> float:
+    """The least share that a fine expansion keeps, as far as the limit on coefficients allows."""
+    last_allowed = np.sort(shares, None)[-(MAX_COEFFICIENTS // users) :][0]
+    return min(tolerance, max(_FINER * tolerance, np.nextafter(last_allowed, 1)))
+
+
 class Expansion:
-    """Of a layout and a prior, for samples of one `dtype`. A basis vector has two factors."""
+    """Of a layout and a prior, for samples of one `dtype`. A basis vector has two factors.
+
+    One that `is_fine` also keeps far weaker eigenvectors than the prior's tolerance asks for.
+    """
 
     pilots: Tensor  # [C, K, T]
     is_used: Tensor  # [C, 1, T]
@@ -53,6 +77,7 @@ class Expansion:
     is_pilot: Tensor  # [C, 1, T]
     # A on those places, [C, U, P, K R / U]. Users who share no place are U = K systems, not one.
     pilot_design: Tensor
+    shares_pilots = True  # False if they are K systems
 
     def __init__(
         self,
@@ -60,6 +85,8 @@ class Expansion:
         prior: ChannelPrior,
         dtype: torch.dtype,
         sizes: tuple[int, int],
+        *,
+        is_fine: bool = False,
     ) -> None:
         self.users = layout.users
         self.dtype = dtype
@@ -73,7 +100,9 @@ class Expansion:
         first = _Factor.of(time, sizes[0])
         second = _Factor.of(frequency, sizes[1])
         products = np.outer(first.shares, second.shares)
-        self.pairs = np.nonzero(products >= min(prior.tolerance.item(), products.max()))
+        tolerance = min(prior.tolerance.item(), products.max())
+        least = _finest(products, tolerance, self.users) if is_fine else tolerance
+        self.pairs = np.nonzero(products >= least)
         self.rank = len(self.pairs[0])
         scale = np.sqrt(products[self.pairs])
         if self.users * self.rank > MAX_COEFFICIENTS:
@@ -91,6 +120,9 @@ class Expansion:
         knots = np.hstack([_knots(first.shares)[i], _knots(second.shares)[j]])
         self.knots = self.tensor(knots).real  # [R, 2 DECADES]
         self.dropped = max(0.0, float(products.sum() - products[self.pairs].sum()))
+        self.is_usual = self.tensor(products[self.pairs] >= tolerance).real  # [R], 1 or 0
+        self.usually_dropped = float(products[products < tolerance].sum())
+        self.band_covariances = frequency[:, : sizes[1], : sizes[1]]
         described = time.tobytes() + frequency.tobytes() + i.tobytes()
         self.fingerprint = hashlib.sha256(described).hexdigest()
 
@@ -122,6 +154,14 @@ class Expansion:
         """From [B, C, X, T] to [B, C, X, P]."""
         return values.gather(-1, self.pilot_places[:, None].expand(*values.shape[:-1], -1))
 
+    def shifted(self, sent: Tensor, ramps: Ramps | None) -> Tensor:
+        """Symbols [B or 1, C, K, T] times the `ramps`, which the channel then no longer holds."""
+        return sent
+
+    def shifted_design(self, ramps: Ramps | None) -> Tensor:
+        """`pilot_design` for pilots that are shifted so, with the frames' axis."""
+        return self.pilot_design[None]
+
     def gram(self, mean: Tensor, variance: Tensor, weights: Tensor) -> Tensor:
         """E A' diag(weights) A, [B, C, G, K R, K R], for symbols with these moments."""
         raise NotImplementedError
@@ -138,7 +178,9 @@ class Expansion:
         """E |h|^2 at each place, [..., 1 or T], for a `covariance` of g, [..., R, R]."""
         raise NotImplementedError
 
-    def with_channel(self, given: Observation, coefficients: Tensor) -> dict[str, Tensor]:
+    def with_channel(
+        self, given: Observation, coefficients: Tensor, ramps: Ramps | None
+    ) -> dict[str, object]:
         """The changes to an observation that give it this channel."""
         raise NotImplementedError
 

@@ -31,9 +31,10 @@ def _edits_of(prior: ChannelPrior | None) -> list[tuple[int, int]]:
     return list(zip(map(id, tensors), versions, strict=True))
 
 
-def _expanded(key: _Key) -> Expansion:
+def _expanded(key: _Key, *, is_fine: bool) -> Expansion:
     if isinstance(key.layout, OFDMGrid):
-        return GridExpansion(key.layout, key.prior or ChannelPrior.generic(key.layout), key.dtype)
+        prior = key.prior or ChannelPrior.generic(key.layout)
+        return GridExpansion(key.layout, prior, key.dtype, is_fine=is_fine)
     prior = key.prior or ChannelPrior(np.eye(key.layout.taps))
     return TapExpansion(key.layout, prior, key.dtype, key.samples)
 
@@ -41,7 +42,8 @@ def _expanded(key: _Key) -> Expansion:
 class ExpansionCache:
     """Several threads may use it at once."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, is_fine: bool = False) -> None:
+        self.is_fine = is_fine
         self._last: tuple[_Key, dict[torch.device, Expansion]] | None = None
 
     def clear(self) -> None:
@@ -55,7 +57,7 @@ class ExpansionCache:
         last_key, by_device = self._last or (None, {})
         with torch.inference_mode(False), torch.no_grad():  # or training could not use it
             if last_key != key:
-                by_device = {_CPU: _expanded(key)}
+                by_device = {_CPU: _expanded(key, is_fine=self.is_fine)}
                 self._last = key, by_device
             if like.device not in by_device:
                 by_device[like.device] = by_device[_CPU].to(like.device)

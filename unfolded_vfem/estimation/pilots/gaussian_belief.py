@@ -17,13 +17,19 @@ def with_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
     return total
 
 
+def diagonal_blocks(gram: Tensor, rank: int) -> Tensor:
+    """Each user's block, [..., K, R, R], of the systems' matrices [..., U, n, n]."""
+    split = gram.unflatten(-1, (-1, rank)).unflatten(-3, (-1, rank))
+    return split.diagonal(0, -4, -2).movedim(-1, -3).flatten(-4, -3)
+
+
 def trace(matrix: Tensor) -> Tensor:
     return matrix.diagonal(0, -2, -1).real.sum(-1)
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """Re sum conj(left) right over all but the frames, [B]."""
-    return (left.conj() * right).real.flatten(1).sum(1)
+    return torch.linalg.vecdot(left.flatten(1), right.flatten(1)).real
 
 
 class Prior(NamedTuple):
@@ -57,6 +63,9 @@ class Posterior(NamedTuple):
     root: Tensor  # [B, C, G, U, n, n], of each system's covariance root' root
     blocks: Tensor  # each user's covariance, [B, C, G, K, R, R]
     log_det: Tensor  # of the covariance over all bands and antennas, [B]
+    # Sums over the bands and antennas, [B, K, R, R], of each user's mean mean' and covariance.
+    scatter: Tensor
+    spread: Tensor
 
     @classmethod
     def of(cls, evidence: Evidence, prior: Prior, level: Tensor) -> "Posterior":
@@ -74,7 +83,16 @@ class Posterior(NamedTuple):
         columns = root.unflatten(-1, (users // systems, -1)).movedim(-2, 4).flatten(3, 4)
         copies = matched.shape[2] // groups
         mean = mean.reshape(matched.shape)
-        return cls(mean, root, columns.mH @ columns, -copies * log_det.flatten(1).sum(1))
+        blocks = columns.mH @ columns
+        by_user = mean.flatten(1, 2).unflatten(-1, (users, -1)).transpose(1, 2)
+        return cls(
+            mean,
+            root,
+            blocks,
+            log_det=-copies * log_det.flatten(1).sum(1),
+            scatter=by_user.mT @ by_user.conj(),
+            spread=copies * blocks.sum((1, 2)),
+        )
 
     @property
     def copies(self) -> int:
@@ -86,24 +104,18 @@ class Posterior(NamedTuple):
         """How often the prior is drawn from: for each band and antenna."""
         return self.mean.shape[1] * self.mean.shape[2]
 
-    def scatter(self) -> tuple[Tensor, Tensor]:
-        """Sums over the draws of each user's mean mean', and of its covariance, [B, K, R, R]."""
-        rows = self.mean.flatten(1, 2).unflatten(-1, self.blocks.shape[3:5]).transpose(1, 2)
-        return rows.mT @ rows.conj(), self.copies * self.blocks.sum((1, 2))
-
     def divergence(self, prior: Prior) -> Tensor:
         """KL(belief || prior) for complex coefficients, [B]. For real ones it is half as much."""
-        of_means, spread = self.scatter()
         constant = self.draws * (prior.log_det - self.mean.shape[-1])
-        return inner(prior.precision, of_means + spread) + constant - self.log_det
+        return inner(prior.precision, self.scatter + self.spread) + constant - self.log_det
 
     def own_residual(
         self, evidence: Evidence, prior: Prior, level: Tensor
     ) -> tuple[Tensor, Tensor]:
         """On the evidence it came from: the misfit of its mean, and the coefficients it fitted."""
-        of_means, spread = self.scatter()
-        explained = inner(self.mean, evidence.matched) + level * inner(prior.precision, of_means)
-        fitted = self.draws * self.mean.shape[-1] - inner(prior.precision, spread)
+        explained = inner(self.mean, evidence.matched)
+        explained = explained + level * inner(prior.precision, self.scatter)
+        fitted = self.draws * self.mean.shape[-1] - inner(prior.precision, self.spread)
         return (evidence.energy() - explained).clamp(min=0), fitted
 
     def misfit(self, evidence: Evidence) -> Tensor:
@@ -113,4 +125,4 @@ class Posterior(NamedTuple):
         rows = self.mean.unflatten(3, (systems, -1)).unflatten(2, (groups, -1)).transpose(3, 4)
         second = rows.mT @ rows.conj() + self.copies * covariance
         linear = 2 * inner(self.mean, evidence.matched)
-        return evidence.energy() - linear + inner(evidence.gram, second)
+        return evidence.energy() - linear + inner(*torch.broadcast_tensors(evidence.gram, second))

@@ -8,8 +8,12 @@ from torch import Tensor
 
 from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
+from ...channel.records import Offsets
 from ...kernels.products.op import correlate_each
 from .expansion import Expansion, deviation
+from .offsets.ramps import Ramps
+from .offsets.ranges import ranges_of
+from .offsets.tables import tables_of
 from .prior import ChannelPrior
 
 
@@ -21,12 +25,15 @@ def _products(vectors: np.ndarray) -> np.ndarray:
 class GridExpansion(Expansion):
     """The first factor runs over the OFDM symbols, and the second over a band's subcarriers."""
 
-    def __init__(self, grid: OFDMGrid, prior: ChannelPrior, dtype: torch.dtype) -> None:
+    def __init__(
+        self, grid: OFDMGrid, prior: ChannelPrior, dtype: torch.dtype, *, is_fine: bool = False
+    ) -> None:
+        self.grid = grid
         self.bands = -(-grid.subcarriers // prior.frequency.shape[1])
         if grid.subcarriers > 1 == prior.frequency.shape[1]:
             raise ValueError("this prior is one of taps; a grid needs ChannelPrior.generic or .fit")
         self.shape = grid.symbols, -(-grid.subcarriers // self.bands)
-        super().__init__(grid, prior, dtype, self.shape)
+        super().__init__(grid, prior, dtype, self.shape, is_fine=is_fine)
         time, frequency = self.vectors
         i, j = self.pairs
         basis = (time[:, None, i] * frequency[None, :, j]).reshape(-1, self.rank)
@@ -74,6 +81,10 @@ class GridExpansion(Expansion):
         self.is_pilot = self.tensor(is_pilot[:, None]).real
         systems = self.users if np.count_nonzero(pilots, 1).max() == 1 else 1
         self.pilot_design = self.tensor(design.reshape(*places.shape, systems, -1).swapaxes(1, 2))
+        self.shares_pilots = systems < self.users
+        rows = np.flatnonzero(is_pilot.reshape(self.bands, symbols, width).any((0, 2)))
+        fullest = pilots[is_pilot.sum(1).argmax()].reshape(self.users, symbols, width)
+        self.offset_tables = tables_of(self, rows, ranges_of(grid, fullest))
 
     def spread_out(self, data: Tensor, pilots: Tensor | None) -> Tensor:
         rest = data.new_zeros(*data.shape[:2], self.pilot_count + 1 if pilots is None else 1)
@@ -84,6 +95,45 @@ class GridExpansion(Expansion):
     def of_data(self, values: Tensor) -> Tensor:
         joined = values.movedim(1, -2).flatten(-2)
         return joined.gather(-1, self.data_places.expand(*joined.shape[:-1], -1))
+
+    def no_ramps(self, like: Tensor) -> Ramps:
+        """For the frames of a real tensor `like`, [B]."""
+        slopes = like.new_zeros(like.shape[0], self.users)
+        wander = like.new_zeros(like.shape[0], self.users, self.shape[0])
+        never = torch.zeros_like(like, dtype=torch.bool)
+        return Ramps(slopes, slopes, wander, wander, is_found=never, is_moving=never)
+
+    def offsets(self, coefficients: Tensor, ramps: Ramps | None) -> Offsets:
+        """In seconds and Hz. The delay is the mean over the user's paths.
+
+        The ramp alone would depend on the prior, since it moves the paths to where that has most.
+        """
+        if ramps is None:
+            none = self.no_ramps(coefficients.real[:, 0, 0, 0])
+            return Offsets(none.per_subcarrier, none.per_symbol, none.wander)
+        by_user = coefficients.unflatten(-1, (self.users, -1))
+        correlation = (by_user.conj() * (by_user @ self.offset_tables.lag.mT)).sum((1, 2, 4))
+        is_counted = ramps.is_found.unsqueeze(-1) & (correlation != 0)
+        slope = ramps.per_subcarrier + correlation.where(is_counted, 1).angle()
+        return Offsets(
+            delay=(0 - slope) / (2 * math.pi * self.grid.subcarrier_spacing),
+            carrier_offset=ramps.per_symbol / (2 * math.pi * self.grid.symbol_duration),
+            phase=ramps.wander,
+        )
+
+    def _factors(self, ramps: Ramps) -> Tensor:
+        """[B, C, K, T]."""
+        return ramps.factors(self.shape[1]).flatten(2).unsqueeze(1).expand(-1, self.bands, -1, -1)
+
+    def shifted(self, sent: Tensor, ramps: Ramps | None) -> Tensor:
+        return sent if ramps is None else sent * self._factors(ramps)
+
+    def shifted_design(self, ramps: Ramps | None) -> Tensor:
+        if ramps is None:
+            return self.pilot_design[None]
+        systems = self.pilot_design.shape[1]
+        factors = self.of_pilots(self._factors(ramps)).unflatten(2, (systems, -1)).mT
+        return (self.pilot_design.unflatten(-1, (-1, self.rank)) * factors[..., None]).flatten(-2)
 
     def gram(self, mean: Tensor, variance: Tensor, weights: Tensor) -> Tensor:
         weighted = mean.conj().unsqueeze(2) * weights.unsqueeze(3)
@@ -114,10 +164,16 @@ class GridExpansion(Expansion):
         by_time = weights.unflatten(-1, sizes) @ self.frequency_products.mT
         return (self.time_products.mT @ by_time).real.flatten(-2).clamp(min=0)
 
-    def with_channel(self, given: Observation, coefficients: Tensor) -> dict[str, Tensor]:
+    def with_channel(
+        self, given: Observation, coefficients: Tensor, ramps: Ramps | None
+    ) -> dict[str, object]:
         if self.data_basis is None:
-            return {"response": self.of_data(self._channel(coefficients))}
-        return {"response": coefficients[:, 0].unflatten(-1, (self.users, -1)) @ self.data_basis}
+            response = self.of_data(self._channel(coefficients))
+        else:
+            response = coefficients[:, 0].unflatten(-1, (self.users, -1)) @ self.data_basis
+        if ramps is not None:
+            response.mul_(self.of_data(self._factors(ramps)).unsqueeze(1))
+        return {"response": response, "offsets": self.offsets(coefficients, ramps)}
 
     def symbol_spread(self, coefficients: Tensor, variance: Tensor) -> Tensor:
         return (self._channel(coefficients) * deviation(variance).unsqueeze(2)).flatten(3)

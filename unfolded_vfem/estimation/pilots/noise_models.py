@@ -26,6 +26,7 @@ class NoiseModel:
     """The steps at which a model may act. Here none of them estimates anything."""
 
     differs_by_antenna = False  # each antenna then needs a solve of its own
+    is_unknown = False  # any stated noise is then ignored
 
     def first_guess(self, given: Observation, unit: Tensor) -> Observation:
         """With the noise of the first solve, for pilots whose root mean square is `unit`."""
@@ -73,6 +74,8 @@ class RaisedNoise(NoiseModel):
 
 
 class _UnknownNoise(NoiseModel):
+    is_unknown = True
+
     def first_guess(self, given: Observation, unit: Tensor) -> Observation:
         return _with_noise(given, 0.1 * unit * unit).replace(noise_correlation=None)
 

@@ -9,6 +9,11 @@ from ...channel.observation import Observation
 from .expansion import Expansion
 
 
+def stated_level(given: Observation, unit: Tensor) -> Tensor:
+    """The observation's mean noise variance, [B], for samples that are scaled by 1 / `unit`."""
+    return given.sample_noise().mean((1, 2)) / unit / unit
+
+
 class Noise(NamedTuple):
     """Along `axes` the antennas' noises are independent, with the variances level / weights."""
 

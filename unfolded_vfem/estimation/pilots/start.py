@@ -1,18 +1,31 @@
 """The first belief about a channel, from the pilots alone."""
 
+import copy
+
 import torch
 from torch import Tensor
 
 from ...channel.observation import Observation
-from ...channel.records import Pilots
+from ...channel.records import Pilots, map_tensors
 from ..moments import power
-from .channel_belief import ChannelBelief, ChannelFit, pilot_evidence
+from .channel_belief import ChannelBelief, ChannelFit, Resolution, pilot_evidence
 from .expansion import Expansion
 from .gaussian_belief import Posterior, Prior, trace
 from .noise_models import PILOT_TURNS, NoiseModel
 from .noise_weights import Noise
+from .offsets.ramps import Ramps
 
 _LEAST_POWER = 1e-8  # of a silent user, in a frame's own units
+_BY_FRAME = (
+    "unit",
+    "shape",
+    "resolution",
+    "prior_weight",
+    "samples",
+    "first_noise",
+    "first_powers",
+    "first_prior",
+)
 
 
 def _unit_of(given: Observation, pilots: Pilots) -> Tensor:
@@ -28,7 +41,8 @@ class PilotStart:
     """Finds each user's power, its prior and the noise, by turns with solves on the pilots.
 
     Args:
-        shape: the covariance of a user's coefficients at unit power, [1 or K, R, R].
+        shape: the covariance of a user's coefficients at unit power, [1 or K, R, R], or that
+            for each frame.
         known_power: each user's E |h|^2, if it is not to be estimated.
     """
 
@@ -40,30 +54,51 @@ class PilotStart:
         noise_model: NoiseModel,
         *,
         shape: Tensor,
+        resolution: Resolution,
         known_power: float | None,
+        adapt: bool,
+        prior_weight: Tensor | float,
     ) -> None:
         self.expansion = expansion
         self.noise_model = noise_model
-        self.shape = shape
+        self.shape = shape.expand(given.received.shape[0], -1, -1, -1)
         self.known_power = known_power
+        self.adapt = adapt
         self.unit = _unit_of(given, pilots)
+        self.resolution = resolution
+        self.prior_weight = torch.zeros_like(self.unit) + prior_weight
         samples = expansion.spread_out(given.received, pilots.received)
         self.samples = samples * self.unit.reciprocal().view(-1, 1, 1, 1)
         self.observation = noise_model.first_guess(given, self.unit)
         self.first_noise = Noise.of(self.observation, expansion, self.unit)
-        self.powers = self._first_powers()
+        self.first_powers = self._first_powers()
+        self.first_prior = self._prior(self.first_powers)
 
-    def run(self, *, adapt: bool, prior_weight: Tensor | float) -> ChannelFit:
-        fit = self._first_solve(prior_weight)
+    def run(self, ramps: Ramps | None = None) -> ChannelFit:
+        fit = self._first_solve(ramps)
         for turn in range(PILOT_TURNS):
             self.noise_model.fit_to_pilots(fit, turn)
             if turn == 0 and self.known_power is None:
                 self._correct_powers(fit)
-            elif adapt:
+            elif self.adapt:
                 fit.adapt_prior()
             self._floor_noise(fit)
             fit.solve()
+        fit.belief = fit.belief._replace(pilot_level=fit.belief.noise.level)
         return fit
+
+    def expect_less_noise(self, level: Tensor) -> None:
+        """Lower the first guess to this, [B]. A user far below the guess would pass for silent."""
+        least = torch.minimum(self.first_noise.level, level)
+        self.first_noise = self.first_noise._replace(level=least)
+
+    def select(self, frames: Tensor) -> "PilotStart":
+        """For some of the frames."""
+        part = copy.copy(self)
+        for name in _BY_FRAME:
+            setattr(part, name, map_tensors(lambda tensor: tensor[frames], getattr(self, name)))
+        part.observation = self.observation.select(frames)
+        return part
 
     def _first_powers(self) -> Tensor:
         """[B, K], from the energy on each user's pilots."""
@@ -76,30 +111,31 @@ class PilotStart:
         shares = sent / (sent * sent.sum(1, keepdim=True)).sum((0, 2), keepdim=True)
         return torch.einsum("bcp,ckp->bk", heard, shares).clamp(min=_LEAST_POWER)
 
-    def _prior(self) -> Prior:
-        return Prior.of(self.powers[..., None, None] * self.shape)
+    def _prior(self, powers: Tensor) -> Prior:
+        return Prior.of(powers[..., None, None] * self.shape)
 
-    def _least_noise(self) -> Tensor:
-        """What the kept eigenvectors leave out is noise too."""
-        rounding = 100 * torch.finfo(self.unit.dtype).eps
-        unexplained = self.expansion.dropped * self.powers.sum(1) + rounding
+    def _least_noise(self, powers: Tensor) -> Tensor:
+        unexplained = self.resolution.floor(powers)
         return self.noise_model.least_level(unexplained.detach(), self.first_noise.level)
 
-    def _first_solve(self, prior_weight: Tensor | float) -> ChannelFit:
-        prior = self._prior()
-        least = self._least_noise()
+    def _first_solve(self, ramps: Ramps | None) -> ChannelFit:
+        prior = self.first_prior
+        least = self._least_noise(self.first_powers)
         level = self.noise_model.floored(self.first_noise.level, least)
-        evidence = pilot_evidence(self.expansion, self.samples, self.first_noise)
+        evidence = pilot_evidence(self.expansion, self.samples, self.first_noise, ramps)
         belief = ChannelBelief(
             basis=self.expansion.fingerprint,
             unit=self.unit,
             samples=self.samples,
             centre=prior,
-            weight=torch.zeros_like(self.unit) + prior_weight,
+            weight=self.prior_weight,
             least_noise=least,
             noise=self.first_noise._replace(level=level),
             prior=prior,
             posterior=Posterior.of(evidence, prior, level),
+            resolution=self.resolution,
+            pilot_level=level,
+            ramps=ramps,
         )
         fit = ChannelFit(self.expansion, self.observation, belief)
         fit.use_pilots(evidence)
@@ -108,12 +144,12 @@ class PilotStart:
     def _correct_powers(self, fit: ChannelFit) -> None:
         """Scale each by the energy of the user's estimate, over what its prior expected."""
         posterior = fit.belief.posterior
-        of_means, spread = posterior.scatter()
-        expected = posterior.draws * trace(fit.belief.centre.covariance) - trace(spread)
-        ratio = (trace(of_means) / expected.clamp(min=1e-12)).clamp(max=1e4)
-        self.powers = (self.powers * ratio).clamp(min=_LEAST_POWER)
-        prior = self._prior()
-        fit.belief = fit.belief._replace(centre=prior, prior=prior, least_noise=self._least_noise())
+        expected = posterior.draws * trace(fit.belief.centre.covariance) - trace(posterior.spread)
+        ratio = (trace(posterior.scatter) / expected.clamp(min=1e-12)).clamp(max=1e4)
+        powers = (self.first_powers * ratio).clamp(min=_LEAST_POWER)
+        prior = self._prior(powers)
+        least = self._least_noise(powers)
+        fit.belief = fit.belief._replace(centre=prior, prior=prior, least_noise=least)
 
     def _floor_noise(self, fit: ChannelFit) -> None:
         fit.set_noise_level(

@@ -10,6 +10,7 @@ from ...channel.observation import Observation
 from ...channel.preamble import Preamble
 from .expansion import Expansion, deviation
 from .gaussian_belief import with_blocks
+from .offsets.ramps import Ramps
 from .prior import ChannelPrior
 
 
@@ -67,7 +68,9 @@ class TapExpansion(Expansion):
     def power(self, covariance: Tensor) -> Tensor:
         return covariance.diagonal(0, -2, -1).real.sum(-1, keepdim=True)
 
-    def with_channel(self, given: Observation, coefficients: Tensor) -> dict[str, Tensor]:
+    def with_channel(
+        self, given: Observation, coefficients: Tensor, ramps: Ramps | None
+    ) -> dict[str, object]:
         taps = coefficients[:, 0].unflatten(-1, (self.users, -1)) @ self.basis
         return {"response": taps, "received": self.preamble.without_echo(given.received, taps)}
 

@@ -1,0 +1,1 @@
+"""Each user's delay, carrier offset and wandering phase on an OFDM grid."""

@@ -1,0 +1,83 @@
+"""Finds a slot's offsets from its pilots."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ....channel.records import with_frames
+from ....kernels.library import flagged_frames, is_surely_none
+from ..channel_belief import ChannelFit
+from ..grid_expansion import GridExpansion
+from ..start import PilotStart
+from .ramps import Ramps
+from .search import RampSearch, UserSamples
+from .tracking import CLEAR_GAIN, walk_of, with_walk
+
+# Even without an offset, some shift suits a channel better than none. These bound that gain, in
+# nats. They are set so that flat, TDL and urban macro channels seldom reach it.
+_GAIN_A_COEFFICIENT = 0.8  # of a delay, for a single path at the edge of the generic prior
+_CARRIER_GAIN = 15.0  # of a carrier offset, for the mean Doppler shift of a few paths
+_GAIN_A_SURPRISE = 4.0  # of both, for a channel that spreads more widely than its prior
+_USUAL_SURPRISE = 0.6  # for each coefficient
+_TRACKING_ROWS = 6  # pilots in so many symbols, or in all, can show a wandering phase
+
+
+def _is_clear(search: RampSearch, ramps: Ramps) -> Tensor:
+    """Whether any user's ramps gain more than its own channel could account for, [B]."""
+    found = search.evidence(ramps)
+    spread = (found.surprise - _USUAL_SURPRISE * found.freedom).clamp(min=0)
+    needed = CLEAR_GAIN + _GAIN_A_SURPRISE * spread
+    has_delay = found.of_both > needed + _GAIN_A_COEFFICIENT * found.freedom
+    has_carrier_offset = found.of_carrier > needed + _CARRIER_GAIN
+    return (has_delay | has_carrier_offset).any(1)
+
+
+class Acquisition(NamedTuple):
+    start: PilotStart
+    expansion: GridExpansion
+
+    @property
+    def _tracks(self) -> bool:
+        rows = self.expansion.offset_tables.pilot_rows.time.vectors.shape[1]
+        return rows >= min(_TRACKING_ROWS, max(self.expansion.shape[0], 3))
+
+    def run(self) -> ChannelFit:
+        """The start's fit, with offsets in the slots whose pilots clearly show them."""
+        fit = self.start.run()
+        samples, search = self._look_at(fit)
+        zero = self.expansion.no_ramps(fit.belief.unit)
+        guess = search.anywhere(zero)
+        if self.start.noise_model.differs_by_antenna:  # it takes a shifted user for an interferer
+            _, search = self._look_at(self.start.run(guess))
+        is_found = _is_clear(search, guess)
+        if self._tracks:
+            walk = walk_of(fit, samples, zero, fit.misfit_level())
+            is_found = is_found | (walk.log_evidence.sum(1) > CLEAR_GAIN)
+        if is_surely_none(is_found):
+            return fit
+        frames = flagged_frames(is_found)
+        guess = guess._replace(is_found=is_found, is_moving=is_found)
+        found = self._replace(start=self.start.select(frames))
+        ramps = with_frames(zero, found._refined(guess.select(frames)), frames)
+        return self.start.run(ramps.where(is_found, zero))
+
+    def _look_at(self, fit: ChannelFit) -> tuple[UserSamples, RampSearch]:
+        expansion = self.expansion
+        rows = expansion.offset_tables.pilot_rows
+        cancel = self._tracks or expansion.shares_pilots
+        samples = UserSamples.of(fit, expansion, expansion.pilots[None], rows, cancel=cancel)
+        return samples, RampSearch(fit, expansion, self.start.first_prior, samples)
+
+    def _refined(self, ramps: Ramps) -> Ramps:
+        """By turns with fits, which find the noise and take out the other users ever better."""
+        for turn in range(1 + self._tracks + self.expansion.shares_pilots):
+            fit = self.start.run(ramps)
+            samples, search = self._look_at(fit)
+            if turn == 0 and self.expansion.shares_pilots:  # a strong user may have hidden others
+                ramps = search.anywhere(ramps)
+            elif self._tracks:
+                ramps = with_walk(ramps, walk_of(fit, samples, ramps, fit.misfit_level()))
+            ramps = search.with_better_delay(ramps)
+            if self.expansion.offset_tables.ranges.per_symbol:
+                ramps = search.with_better_carrier(ramps)
+        return ramps

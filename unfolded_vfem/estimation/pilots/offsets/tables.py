@@ -1,0 +1,111 @@
+"""What the search for offsets needs of a grid and a prior. It is worked out once for both."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .ranges import Ranges
+
+if TYPE_CHECKING:
+    from ..grid_expansion import GridExpansion
+
+NEIGHBOURS = 4  # the slopes that a refinement tries on either side of the present one
+_STEPS_A_LOBE = 8  # a lobe is the slope that makes one turn across the band or the slot
+_MOST_ROWS = 256  # of the first search, whose cost is their square
+
+
+class Axis(NamedTuple):
+    """The expansion's vectors along the symbols or the subcarriers, conjugated."""
+
+    vectors: Tensor  # [1, n, r]
+    shifted: Tensor  # times the ramps of -NEIGHBOURS to NEIGHBOURS steps, [M, n, r]
+    step: float
+
+
+class Rows(NamedTuple):
+    """Some of a slot's symbols."""
+
+    numbers: Tensor | slice
+    time: Axis
+
+    def of(self, values: Tensor, shape: tuple[int, int]) -> Tensor:
+        """From the places [..., T] of a band of this `shape`, to [..., rows, F]."""
+        return values.unflatten(-1, shape)[..., self.numbers, :]
+
+
+class Candidates(NamedTuple):
+    """The first search, over the whole range. Each list has a spare slope at either end."""
+
+    time_filters: Tensor  # the strongest time vector at each candidate, [carriers, rows]
+    time_step: float
+    delay_bins: Tensor  # a Fourier transform onto the delays that matter, [F, bins]
+    profiles: Tensor  # the prior's power in each bin, for each candidate: [1 or K, bins, delays]
+    frequency_step: float
+
+
+class OffsetTables(NamedTuple):
+    ranges: Ranges
+    pilot_rows: Rows
+    all_rows: Rows
+    frequency: Axis
+    candidates: Candidates
+    lag: Tensor  # g' lag g is the channel's correlation with the next subcarrier, [R, R]
+
+
+def _ramps(slopes: np.ndarray, count: int) -> np.ndarray:
+    return np.exp(1j * np.outer(slopes, np.arange(count) - (count - 1) / 2))
+
+
+def _axis(expansion: "GridExpansion", vectors: np.ndarray, rows: np.ndarray | slice) -> Axis:
+    step = 2 * math.pi / (_STEPS_A_LOBE * len(vectors))
+    slopes = step * np.arange(-NEIGHBOURS, NEIGHBOURS + 1)
+    shifted = (_ramps(slopes, len(vectors))[..., None] * vectors).conj()[:, rows]
+    return Axis(expansion.tensor(shifted[None, NEIGHBOURS]), expansion.tensor(shifted), step)
+
+
+def _slopes(limit: float, length: int) -> tuple[np.ndarray, float]:
+    """The middles of equal cells from -limit to limit, and one more at either end."""
+    count = 2 * math.ceil(limit * _STEPS_A_LOBE * length / (2 * math.pi) - 0.5) + 1
+    step = 2 * limit / count
+    return step * (np.arange(count + 2) - (count + 1) / 2), step
+
+
+def _candidates(expansion: "GridExpansion", rows: np.ndarray, ranges: Ranges) -> Candidates:
+    covariances = expansion.band_covariances
+    symbols, width = expansion.shape
+    rows = rows[:_MOST_ROWS]
+    per_symbol, time_step = _slopes(ranges.per_symbol, rows[-1] - rows[0] + 1)
+    filters = (_ramps(per_symbol, symbols) * expansion.vectors[0][:, 0])[:, rows]
+    per_subcarrier, frequency_step = _slopes(ranges.per_subcarrier, width)
+    bins = _ramps(math.pi / width * np.arange(2 * width), width)
+    lags = np.arange(1 - width, width)
+    sums = np.stack([covariances.trace(-lag, 1, 2) for lag in lags], -1)  # along each diagonal
+    shifted = sums[:, None] * _ramps(per_subcarrier, len(lags))
+    fourier = _ramps(math.pi / width * np.arange(2 * width), len(lags))
+    profiles = (fourier.conj() @ shifted.swapaxes(1, 2)).real
+    matters = (profiles / profiles.max((1, 2), keepdims=True)).max((0, 2)) > 0.05
+    return Candidates(
+        expansion.tensor(filters.conj()),
+        time_step,
+        expansion.tensor(bins[matters].conj().T),
+        expansion.tensor(profiles[:, matters]).real.contiguous(),
+        frequency_step,
+    )
+
+
+def tables_of(expansion: "GridExpansion", rows: np.ndarray, ranges: Ranges) -> OffsetTables:
+    """`rows` are the symbols that have pilots."""
+    time, frequency = expansion.vectors
+    i, j = expansion.pairs
+    lag = (frequency[:-1].conj().T @ frequency[1:])[j[:, None], j] * (i[:, None] == i)
+    every = slice(None)
+    return OffsetTables(
+        ranges,
+        Rows(expansion.tensor(rows), _axis(expansion, time, rows)),
+        Rows(every, _axis(expansion, time, every)),
+        _axis(expansion, frequency, every),
+        _candidates(expansion, rows, ranges),
+        expansion.tensor(lag),
+    )
