@@ -11,6 +11,7 @@ from ..channel.size import FrameSize
 from ..coding.base import broadcast_llr
 from ..coding.interleaver import Interleaver
 from ..kernels.checks import check_tensor
+from ..kernels.library import has_values
 from ..kernels.limits import CERTAIN
 from .ambiguity import with_best_start
 from .decoder_step import decode
@@ -18,6 +19,7 @@ from .early_exit import with_early_exit
 from .framing import framing_of
 from .iteration import checked_estimate
 from .layer import Layer, estimates_of, our_layers, starting_layer
+from .misfit import MisfitWatch
 from .output import ReceiverOutput, stacked
 from .parameters import add_parameters
 from .stack import Estimates, Modules, build_layers
@@ -168,8 +170,12 @@ class TurboReceiver(nn.Module):
     def results(self, state: ReceiverState, *, coded: bool = True) -> Iterator[ReceiverOutput]:
         """Run the layers from `state`, and yield each one's results, without the axis J."""
         has_channel = "channel" in estimates_of(self.layers)
+        state = replace(state, frames=None)
+        watch = self._misfit_watch(state)
 
         def summarise(state: ReceiverState) -> ReceiverOutput:
+            if watch is not None:
+                watch.see(state)
             seen = state.observation
             unused = state.prior[..., :0]
             channel = seen.taps if seen.has_memory else seen.signatures
@@ -185,10 +191,19 @@ class TurboReceiver(nn.Module):
 
         if self.early_exit:
             yield from with_early_exit(self.layers, state, summarise)
-            return
-        for layer in self.layers:
-            state = layer(state)
-            yield summarise(state)
+        else:
+            for layer in self.layers:
+                state = layer(state)
+                yield summarise(state)
+        if watch is not None:
+            watch.warn()
+
+    def _misfit_watch(self, start: ReceiverState) -> MisfitWatch | None:
+        """None unless a channel is estimated from pilots, on samples that have values."""
+        layer = starting_layer(self.layers)
+        if layer is None or start.given.knows_channel or not has_values(start.prior):
+            return None
+        return MisfitWatch(layer.parts, start)
 
     def working_values(self, size: FrameSize) -> float:
         """An upper estimate of the numbers that receiving one frame holds at once."""
