@@ -12,6 +12,7 @@ from ..channel.preamble import Preamble
 from ..kernels.random.op import FrameRandom
 from .channel_model import ChannelModel
 from .link import NOISE, Conditions, Link
+from .offsets import OffsetModel
 from .transmitter import Transmitter
 
 
@@ -45,10 +46,12 @@ class PilotLink(Link):
         layout: OFDMGrid | Preamble,
         *,
         tells_channel: bool,
+        offsets: OffsetModel | None = None,
     ) -> None:
         super().__init__(transmitter, channel, conditions)
         self.layout = layout
         self.tells_channel = tells_channel
+        self.offsets = offsets
         if self.amplitude_error or self.channel_error:
             raise ValueError("amplitude_error and channel_error are for links without pilots")
         if isinstance(layout, OFDMGrid) and layout.data_symbols != self.symbols:
@@ -65,11 +68,15 @@ class PilotLink(Link):
         gains = self.amplitudes.to(random.device).view(-1, *[1] * (response.dim() - 3))
         response = response * gains
         sent = self.layout.place(symbols)
-        if isinstance(self.layout, OFDMGrid):
+        offsets = None
+        if not isinstance(self.layout, OFDMGrid):
+            clean = transmit(response, sent, self.layout.taps > 1)
+        elif self.offsets is None:
             clean = (response * sent.unsqueeze(1)).sum(2)
         else:
-            clean = transmit(response, sent, self.layout.taps > 1)
+            offsets = self.offsets.draw(random, self.layout, self.dtype.to_real())
+            response, clean = self.offsets.apply(offsets, self.layout, response, sent)
         noise = random.normal(NOISE, *clean.shape[1:], dtype=self.dtype)
         received = clean + noise * noise_var.sqrt().view(-1, *[1] * (clean.dim() - 1))
-        truth = self.layout.observe(received, noise_var, channel=response)
+        truth = self.layout.observe(received, noise_var, channel=response).replace(offsets=offsets)
         return truth if self.tells_channel else self.layout.observe(received, noise_var), truth

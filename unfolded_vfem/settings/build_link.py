@@ -1,5 +1,6 @@
 """Builds the link that settings name."""
 
+import warnings
 from dataclasses import replace
 from typing import cast
 
@@ -10,6 +11,7 @@ from ..channel.preamble import Preamble
 from ..coding.plain import code_of
 from ..link.channel_model import ChannelModel
 from ..link.link import Conditions, Link
+from ..link.offsets import OffsetModel
 from ..link.own_channel import OwnChannel, UsersChannel
 from ..link.pilot_link import PilotLink, training_sequences
 from ..link.transmitter import Transmitter
@@ -18,7 +20,7 @@ from ..support.registry import CHANNELS, OFDM_CHANNELS, load
 from .construct import build_decoder, constellation_of, construct
 from .own_modules import NO_MODULES, OwnModules
 from .plugins import class_name, find_channel
-from .schema import Settings
+from .schema import OFFSET_SETTINGS, Settings
 
 
 def grid_of(settings: Settings) -> OFDMGrid:
@@ -62,6 +64,18 @@ def _powers_db(settings: Settings) -> list[float]:
     return [power + settings.power_step_db * (users - 1 - k) for k, power in enumerate(powers)]
 
 
+def _offset_model(settings: Settings) -> OffsetModel | None:
+    if not (settings.timing_offset or settings.carrier_offset or settings.phase_noise):
+        return None
+    if 0 < settings.carrier_offset < 1 < settings.subcarrier_spacing / 1000:
+        in_hertz = settings.carrier_offset * settings.subcarrier_spacing
+        warnings.warn(
+            f"carrier_offset is in Hz; for that share of the subcarrier spacing, give {in_hertz:g}",
+            stacklevel=2,
+        )
+    return OffsetModel(**{name: getattr(settings, name) for name in OFFSET_SETTINGS})
+
+
 def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
     is_listed = not isinstance(settings.interleaver, str)
     transmitter = Transmitter(
@@ -77,6 +91,8 @@ def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
     # The digest of a user's class may depend on the machine's rounding, and the frames must not.
     is_own = isinstance(channel, OwnChannel)
     named = _by_class_name(settings) if is_own else by_content(settings, channel)
+    # Offsets leave the bits, the channels and the noise as they are, so their cost is seen better.
+    drawn = {k: v for k, v in named.changed("link").items() if k not in OFFSET_SETTINGS}
     conditions = Conditions(
         powers_db=_powers_db(settings),
         ebn0_db=settings.ebn0_db,
@@ -84,7 +100,7 @@ def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
         amplitude_error=settings.amplitude_error,
         channel_error=settings.channel_error,
         precision=getattr(torch, settings.dtype),
-        identity=as_json([settings.seed, named.changed("link")]),
+        identity=as_json([settings.seed, drawn]),
         described=settings.changed("link"),
     )
     layout: OFDMGrid | Preamble | None = grid
@@ -95,4 +111,11 @@ def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
         )
     if layout is None:
         return Link(transmitter, channel, conditions)
-    return PilotLink(transmitter, channel, conditions, layout, tells_channel=settings.known_channel)
+    return PilotLink(
+        transmitter,
+        channel,
+        conditions,
+        layout,
+        tells_channel=settings.known_channel,
+        offsets=_offset_model(settings),
+    )

@@ -37,6 +37,7 @@ PART_SETTINGS = {
     "code": ("code", "decoder_options"),
     "estimate": ("estimate", "estimate_options"),
 }
+OFFSET_SETTINGS = ("timing_offset", "carrier_offset", "phase_noise", "ici")
 NOISE_SETTINGS = ("ebn0_db", "snr_db")  # each replaces the other
 SCENARIOS: dict[str, dict[str, object]] = {
     "I": {},
@@ -83,7 +84,7 @@ class Settings:
     subcarrier_spacing: float = _link(30e3, read.real(1, 1e9), "in Hz")
     ofdm_symbols: int = _link(14, read.whole(2, limits.MAX_OFDM_SYMBOLS), "of a slot")
     pilot_symbols: tuple[int, ...] = _link(
-        (2, 11), read.several(read.whole(0, 255)), "those with pilots"
+        (2, 11), read.several(read.whole(0, limits.MAX_OFDM_SYMBOLS - 1)), "those with pilots"
     )
     profiles: tuple[str, ...] = _link(
         ("C300",), read.several(read.tdl_profile), "each user's: A to E, A30, ..."
@@ -94,6 +95,12 @@ class Settings:
     doppler: tuple[float, ...] = _link(
         (100.0,), read.several(read.real(0, 1e6)), "each user's largest, in Hz"
     )
+    timing_offset: float = _link(0.0, read.real(0, 1e-3), "each user's largest, in seconds")
+    carrier_offset: float = _link(0.0, read.real(0, 1e9), "each user's largest, in Hz")
+    phase_noise: float = _link(
+        0.0, read.real(0, 3.14), "a user's step from symbol to symbol, in rad"
+    )
+    ici: bool = _link(True, read.switch, "carrier offsets leak into other subcarriers")
     channel_set: str | None = _link(None, read.text, "a file of OFDM channels [B, N, K, S, F]")
     held_out: float = _link(0.5, read.real(0, 1), "its share that training never sees")
     power_step_db: float = _link(0.0, read.real(-100, 100), "each user's power above the next's")
