@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from reference import close
-from slots import CODED, heard, slots
+from slots import CODED, LINK, heard, slots
 
 import unfolded_vfem as vfem
 from unfolded_vfem.cli.main import main
@@ -31,3 +31,17 @@ def test_the_command_reads_a_slot_in_other_axes(tmp_path, capsys):
     assert main(line.split()) != 0 and "--axes received=" in capsys.readouterr().err
     assert main([*line.split(), "--axes", "received=FSN"]) == 0
     close(np.load(tmp_path / "d.npz")["bits"][-1], bits, 0)
+
+
+@pytest.mark.parametrize("early_exit", [False, True])
+def test_decoded_results_have_the_offsets(tmp_path, early_exit):
+    link = LINK | {"subcarriers": 48, "carrier_offset": 1400, "timing_offset": 1e-6, "ebn0_db": 8}
+    link |= {"code": "ldpc-nr", "interleaver": "none"}
+    vfem.simulate_capture(out=tmp_path / "slots.npz", frames=12, **link)
+    true = vfem.build_link(**link).frames_at(0, 12).truth.offsets
+    options = {"iterations": 4, "early_exit": early_exit, "batch": 5}
+    vfem.decode_capture(tmp_path / "slots.npz", out=tmp_path / "bits.npz", **options)
+    with np.load(tmp_path / "bits.npz") as results:
+        assert results["phase"].shape == (4, 12, 2, 14)
+        for name, error in ("carrier_offset", 60), ("delay", 0.3e-6):
+            assert np.median(np.abs(results[name][-1] - getattr(true, name).numpy())) < error

@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
+from ..channel.records import Offsets
 from ..link.frames import Frames
 from ..receiver.layer import estimates_of
 from ..receiver.turbo import TurboReceiver
 from .tally import EstimationErrors
+
+_OFFSET_NAMES = ("delay in s", "carrier offset in Hz", "wandering phase in rad")
 
 
 class Trace(NamedTuple):
@@ -35,6 +38,18 @@ def mutual_information(llr: Tensor, bits: Tensor) -> float:
         chance = part.mean()
         loss += float(torch.special.entr(chance) + torch.special.entr(1 - chance)) * len(part)
     return 1 - loss / len(wrong) / math.log(2)
+
+
+def _offset_series(found: Offsets, true: Offsets | None) -> dict[str, Tensor]:
+    """Root mean squares over the frames and the users."""
+    series = {}
+    for index, name in enumerate(_OFFSET_NAMES):
+        series[f"offsets/{name}"] = found[index].square().mean().sqrt()
+        if true is not None:
+            series[f"offsets/error of the {name}"] = (
+                (found[index] - true[index]).square().mean().sqrt()
+            )
+    return series
 
 
 @torch.no_grad()
@@ -75,6 +90,8 @@ def trace(receiver: TurboReceiver, frames: Frames) -> Trace:
                 "estimation error/noise": noise.mean(),
                 "estimation error/channel": channel.mean(),
             }
+        if state.offsets is not None:
+            series |= _offset_series(state.offsets, frames.truth.offsets)
         for name, value in series.items():
             result.by_iteration.setdefault(name, []).append(float(value))  # type: ignore[arg-type]
         result.llrs.setdefault("detector", []).append(signed(state.message, frames.coded))

@@ -4,8 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from ..channel.records import Offsets, with_frames
 from ..coding.convolutional import ConvCode
 from ..io.capture import Capture
 from ..io.contents import FORMAT
@@ -48,14 +49,24 @@ class CaptureRun:
         self.fit = Fit(self.scheme, knows_noise="noise" not in self.estimates)
         self.totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(receiver.layers)))
         self.last_state: ReceiverState | None = None
+        self.offsets: list[Offsets] = []  # of a piece, after each layer
         self.last_bits: np.ndarray | None = None
         for each in receiver.layers:
             each.register_forward_hook(self._note_state)
 
     def _note_state(self, layer: nn.Module, _: object, state: ReceiverState) -> None:
-        """The last that has all frames; an early exit drops some."""
+        """Keep the last that has all frames, since an early exit drops some, and the offsets."""
         if self.last_state is None or len(state.prior) == len(self.last_state.prior):
             self.last_state = state
+        if state.offsets is not None and state.frames is not None:
+            self.offsets.append(with_frames(self.offsets[-1], state.offsets, state.frames))
+        elif state.offsets is not None:
+            self.offsets.append(state.offsets)
+
+    def _offsets_by_iteration(self, iterations: int) -> dict[str, Tensor]:
+        """The last are repeated if all frames have left early."""
+        rows = self.offsets + self.offsets[-1:] * (iterations - len(self.offsets))
+        return dict(zip(Offsets._fields, map(torch.stack, zip(*rows, strict=True)), strict=False))
 
     def _pieces(self, batch: int | None) -> list[Piece]:
         has_short_frames = 0 < (self.receiver.coded_bits or 0) < 1 << 18
@@ -72,6 +83,7 @@ class CaptureRun:
         )
         self.receiver.coded_bits = piece.coded_bits or self.receiver.coded_bits
         self.last_state = None
+        self.offsets = []
         try:
             output = self.receiver(seen, order)._asdict()
         except ValueError as error:
@@ -81,6 +93,7 @@ class CaptureRun:
         assert self.last_state is not None
         self.fit.add(self.last_state)
         del output["coded"]
+        output |= self._offsets_by_iteration(len(output["info"]))
         arrays = {name: x.cpu().numpy() for name, x in output.items() if x is not None}
         llr = arrays.pop("info")
         if piece.coded_bits:

@@ -21,6 +21,7 @@ _SECTIONS = {
     "errors": "3 errors by iteration",
     "information": "4 mutual information by iteration",
     "estimation error": "5 estimation error by iteration",
+    "offsets": "8 offsets by iteration",
 }
 
 
