@@ -1,7 +1,8 @@
 import os
+import sys
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run in parallel processes
-os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if os.uname().sysname == "Linux" else "lo0")
+os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
 
 import pytest
 import torch

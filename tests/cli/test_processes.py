@@ -1,7 +1,6 @@
 """Interrupted and shared runs, with real processes. All traffic stays on loopback."""
 
 import os
-import resource
 import signal
 import socket
 import subprocess
@@ -79,6 +78,7 @@ def assert_as_unbroken(out, vfem_command):
 
 @pytest.mark.slow
 def test_goes_on_after_signals_and_a_full_disk(tmp_path, start, vfem_command):
+    resource = pytest.importorskip("resource")  # Windows has neither this nor these signals
     out = tmp_path / "out"
     for number, status in (signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9):
         process = start(out)

@@ -5,7 +5,7 @@ import torch
 from reference import close, random_problem
 
 import unfolded_vfem as vfem
-from unfolded_vfem.kernels.simd import compiler
+from unfolded_vfem.kernels.simd import compiler, processor
 
 
 def test_numba_is_the_cpu_back_end():
@@ -30,11 +30,12 @@ def test_numba_is_the_cpu_back_end():
 
 @pytest.mark.parametrize("prefixes", [["VFEM"], ["NUMBA"], ["VFEM", "NUMBA"]])
 def test_variables_choose_the_processor_and_the_cache(prefixes, monkeypatch, tmp_path):
-    compiler._processor()  # so that later tests keep the host's
+    host = processor.chosen_processor()  # so that later tests keep it
+    monkeypatch.setattr(processor, "_runs_here", lambda _: True)
     for name in "CPU_NAME", "CPU_FEATURES", "CACHE_DIR":
         monkeypatch.delenv(f"VFEM_{name}", raising=False)
         for prefix in prefixes:
             monkeypatch.setenv(f"{prefix}_{name}", str(tmp_path / prefix))
     winner = tmp_path / prefixes[0]
-    assert compiler._processor.__wrapped__() == (str(winner), str(winner))
+    assert processor.chosen_processor.__wrapped__() == (host.triple, str(winner), str(winner))
     assert compiler._cache_folder.__wrapped__().is_relative_to(winner)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..channel.size import FrameSize
+from ..kernels.availability import cpu_kernels_work
 from ..kernels.checks import checked_llr, warn_of_hard_bits
 from ..kernels.library import checked_backend, needs_gradient, use_kernel
 from ..kernels.trellis import op as trellis
@@ -85,7 +86,9 @@ class BCJR(Decoder):
         `extrinsic=False` saves about half the time, and leaves that output empty: [..., 0].
         """
         # The CPU kernel looks for NaN as it reads.
-        llr = checked_llr("llr", llr, look_for_nan=self.backend == "tensor")
+        llr = checked_llr(
+            "llr", llr, look_for_nan=self.backend == "tensor" or not cpu_kernels_work()
+        )
         warn_of_hard_bits("llr", llr)
         leading = llr.shape[:-1]
         info_bits = self.code.info_length(llr.shape[-1])

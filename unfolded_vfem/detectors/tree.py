@@ -6,6 +6,7 @@ from torch import Tensor
 from ..channel.model import LinearModel
 from ..channel.modulation import NameOrPoints
 from ..channel.size import FrameSize
+from ..kernels.library import has_kernels
 from ..kernels.mapping.op import refit_sites, symbol_moments
 from ..kernels.tree.op import search
 from ..kernels.tree.tensor import Leaves, Tree
@@ -107,7 +108,7 @@ class TreeSearch(Detector):
     def working_values(self, size: FrameSize) -> float:
         paths, levels = self._paths_at(size)
         per_symbol = 8 * size.dims * levels
-        if size.device.type != "cpu" or self.backend == "tensor":  # the twin holds whole trees
+        if not has_kernels(self.backend, size.device):  # the twin holds whole trees
             per_symbol += size.dims * (paths * (levels + 6) + 12 * size.dims)
         return super().working_values(size) + per_symbol * size.symbols
 

@@ -14,6 +14,7 @@ from torch._subclasses.fake_tensor import FakeTensor  # private: it has no publi
 from torch.autograd import forward_ad
 
 from ..support.messages import one_of
+from .availability import cpu_kernels_work
 
 # `torch.library.custom_op` imports torch._dynamo at its first call, which costs seconds.
 _LIBRARY = torch.library.Library("vfem", "FRAGMENT")
@@ -149,11 +150,16 @@ def checked_backend(backend: str, choices: Sequence[str] = BACKENDS) -> str:
     return backend
 
 
+def has_kernels(backend: str, device: torch.device) -> bool:
+    """Whether `backend` means the CPU kernels on this device."""
+    return backend != "tensor" and device.type == "cpu" and cpu_kernels_work()
+
+
 def use_kernel(backend: str, tensor: Tensor) -> bool:
     """Whether `backend` means the CPU kernel for this tensor, rather than the twin."""
     if not tensor.is_cpu and backend_name(backend) == "cpu":
         raise ValueError(f"backend {backend!r} needs CPU tensors, got {tensor.device}")
-    return backend != "tensor" and tensor.is_cpu and not is_transformed()
+    return backend != "tensor" and tensor.is_cpu and not is_transformed() and cpu_kernels_work()
 
 
 def runs_untaped(backend: str, *tensors: Tensor) -> bool:

@@ -11,7 +11,7 @@ import warnings
 import zlib
 from collections import defaultdict
 from collections.abc import Mapping
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +25,13 @@ from .counts import INTEGER_ROWS, OPTIONAL_ROWS, ROWS, Counts
 
 FORMAT = 1
 _SYNC_SECONDS = 5.0
+
+
+def _version(package: str) -> str:
+    try:
+        return version(package)
+    except PackageNotFoundError:  # the tensor twins need no llvmlite
+        return "none"
 
 
 def _parse(line: bytes) -> dict[str, Any] | None:
@@ -127,7 +134,7 @@ class Store(MemoryStore):
 
     def add(self, key: str, about: Mapping[str, object], first: int, counts: Counts) -> None:
         if key not in self._described:
-            versions = {name: version(name) for name in ("torch", "llvmlite", "numpy")}
+            versions = {name: _version(name) for name in ("torch", "llvmlite", "numpy")}
             versions["unfolded-vfem"] = __version__
             self._append({"format": FORMAT, "key": key, "versions": versions, **about})
             self._described.add(key)

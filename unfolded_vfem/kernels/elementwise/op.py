@@ -38,9 +38,9 @@ def soft_bits(llr: Tensor, backend: str = "auto") -> tuple[Tensor, Tensor]:
     return soft_bits_op(llr) if use_kernel(backend, llr) else soft_bits_tensor(llr)
 
 
-def permute(values: Tensor, order: Tensor, inverse: bool) -> Tensor:
+def permute(values: Tensor, order: Tensor, inverse: bool, backend: str = "auto") -> Tensor:
     """values[..., order], or its inverse. The shape of `order` ends the shape of `values`."""
-    is_fast = use_kernel("auto", values) and values.dtype in (
+    is_fast = use_kernel(backend, values) and values.dtype in (
         torch.float32,
         torch.float64,
         torch.bool,

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..availability import cpu_kernels_work
 from ..library import lazy
 from .tensor import MIXERS, shuffle_tensor, words_tensor
 
@@ -32,9 +33,8 @@ class FrameRandom:
             self.frames,
             math.prod(shape),
         )
-        words = (
-            _cpu_words(*where) if self.device.type == "cpu" else words_tensor(*where, self.device)
-        )
+        is_fast = self.device.type == "cpu" and cpu_kernels_work()
+        words = _cpu_words(*where) if is_fast else words_tensor(*where, self.device)
         return words.view(self.frames, *shape)
 
     def bits(self, stream: int, *shape: int) -> Tensor:
@@ -42,7 +42,7 @@ class FrameRandom:
 
     def permutations(self, stream: int, *shape: int) -> Tensor:
         draws = self.words(stream, *shape)
-        return _cpu_shuffle(draws) if draws.is_cpu else shuffle_tensor(draws)
+        return _cpu_shuffle(draws) if draws.is_cpu and cpu_kernels_work() else shuffle_tensor(draws)
 
     def normal(self, stream: int, *shape: int, dtype: torch.dtype) -> Tensor:
         """Gaussians of unit power, real or complex, by Box-Muller. They reach 6.6 sigma."""

@@ -1,5 +1,6 @@
 """From LLVM code to machine code, through a cache on disk."""
 
+import ctypes
 import hashlib
 import os
 import sys
@@ -7,48 +8,25 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import llvmlite
 from llvmlite import binding
 
 from ...support.files import written_whole
+from .processor import Processor, chosen_processor, variable
 
-_ENGINES: list[Any] = []  # each owns the memory of one kernel
-
-
-def _variable(name: str) -> str:
-    """The environment's VFEM_<name>, or else its older spelling NUMBA_<name>."""
-    return os.environ.get(f"VFEM_{name}") or os.environ.get(f"NUMBA_{name}", "")
-
-
-@cache
-def _processor() -> tuple[str, str]:
-    """Its name and features. VFEM_CPU_NAME chooses another, such as haswell for AVX2 alone."""
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    if name := _variable("CPU_NAME"):
-        return name, _variable("CPU_FEATURES")
-    features = ""
-    with suppress(RuntimeError):
-        features = binding.get_host_cpu_features().flatten()
-    return binding.get_host_cpu_name(), features
-
-
-def _machine() -> Any:
-    name, features = _processor()
-    target = binding.Target.from_triple(binding.get_process_triple())
-    return target.create_target_machine(cpu=name, features=features, opt=2, jit=True)
+_ENGINES: list[binding.ExecutionEngine] = []  # each owns the memory of one kernel
+_SMALLEST_KERNEL = "define i64 @kernel() { ret i64 42 }"
 
 
 @cache
 def _cache_folder() -> Path:
     """Named after the source of all kernels, the compiler and the processor."""
-    digest = hashlib.sha256(repr((llvmlite.__version__, _processor())).encode())
+    digest = hashlib.sha256(repr((llvmlite.__version__, chosen_processor())).encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    root = Path(_variable("CACHE_DIR") or home)
+    root = Path(variable("CACHE_DIR") or home)
     return root / "unfolded-vfem" / digest.hexdigest()[:16]
 
 
@@ -58,9 +36,8 @@ def _announce() -> None:
         print("vfem: compiling kernels for this CPU; later runs reuse them", file=sys.stderr)
 
 
-def _machine_code(source: str) -> bytes:
-    _announce()
-    machine = _machine()
+def machine_code(source: str, processor: Processor) -> bytes:
+    machine = processor.machine()
     module = binding.parse_assembly(source)
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
@@ -84,11 +61,20 @@ def address_of(key: str, write: Callable[[], str]) -> int:
     """Of the function `kernel` in the LLVM code that `write` gives, which `key` stands for."""
     path = _cache_folder() / hashlib.sha256(key.encode()).hexdigest()[:32]
     if (code := _stored_code(path)) is None:
-        code = _machine_code(write())
+        _announce()
+        code = machine_code(write(), chosen_processor())
         with suppress(OSError), written_whole(path) as scratch:
             scratch.write_bytes(hashlib.sha256(code).digest() + code)
-    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), chosen_processor().machine())
     engine.add_object_file(binding.ObjectFileRef.from_data(code))
     engine.finalize_object()
     _ENGINES.append(engine)
     return engine.get_function_address("kernel")
+
+
+def check_compiler() -> None:
+    """Raise unless code can be compiled, loaded and run."""
+    binding.check_jit_execution()  # without executable memory, running a kernel is a crash
+    address = address_of("the check", lambda: _SMALLEST_KERNEL)
+    if not address or ctypes.CFUNCTYPE(ctypes.c_int64)(address)() != 42:
+        raise RuntimeError("a compiled function gave a wrong result")

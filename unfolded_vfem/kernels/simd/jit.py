@@ -3,7 +3,6 @@
 import ctypes
 import itertools
 import os
-import platform
 import struct
 import threading
 from collections.abc import Callable, Iterator
@@ -18,6 +17,7 @@ from torch import Tensor
 from .compiler import address_of
 from .lanes import Scalar
 from .memory import BYTES, Arena, Pointer
+from .processor import Processor, chosen_processor
 from .trace import I32, I64, Emitter, Int, call
 
 _ELEMENTS = {torch.float32: ir.FloatType(), torch.float64: ir.DoubleType()}
@@ -97,9 +97,9 @@ def _symbolic(argument: Any, words: Iterator[Int]) -> Any:
     return int(argument) if isinstance(argument, Fixed) else argument
 
 
-def _swap_float_mode(mode: Any) -> Any:
+def _swap_float_mode(mode: Any, processor: Processor) -> Any:
     """Set this thread's x86 floating-point mode, and return the old one."""
-    if platform.machine().lower() not in ("x86_64", "amd64"):
+    if not processor.is_x86:
         return mode
     code = Emitter.code
     old = Emitter.entry.alloca(I32)
@@ -121,8 +121,8 @@ class Kernel:
         self.body = body
         self.compiled = dict[Any, Any]()
 
-    def _write(self, arguments: tuple[Any, ...]) -> str:
-        """Its one parameter is a buffer of 64-bit words: the working memory, then the values."""
+    def source(self, arguments: tuple[Any, ...], processor: Processor) -> str:
+        """LLVM code. Its parameter is a buffer of 64-bit words: working memory, then the values."""
         module = ir.Module()
         function = ir.Function(module, ir.FunctionType(I64, [BYTES]), "kernel")
         function.attributes.alignstack = 64  # or spilled vectors straddle cache lines
@@ -134,13 +134,13 @@ class Kernel:
         buffer = Pointer(function.args[0], I64)
         words = (buffer[index] for index in itertools.count())
         Emitter.arena = Arena(next(words), next(words))
-        mode = _swap_float_mode(I32(_FLUSH_DENORMALS))
+        mode = _swap_float_mode(I32(_FLUSH_DENORMALS), processor)
         self.body(*_symbolic(arguments, words))
         Emitter.code.ret(I64(0))
         for block in function.blocks[1:]:
             if block.terminator.opname == "ret":
                 Emitter.code.position_before(block.terminator)
-                _swap_float_mode(mode)
+                _swap_float_mode(mode, processor)
         Emitter.entry.branch(work)
         return str(module)
 
@@ -148,7 +148,7 @@ class Kernel:
         with _LOCK:
             if key not in self.compiled:
                 name = f"{self.body.__module__}.{self.body.__name__}{key}"
-                address = address_of(name, lambda: self._write(arguments))
+                address = address_of(name, lambda: self.source(arguments, chosen_processor()))
                 layout = struct.Struct("qq" + "".join(_FORMATS[type(x)] for x in values))
                 self.compiled[key] = _SIGNATURE(address), layout.pack
             return self.compiled[key]

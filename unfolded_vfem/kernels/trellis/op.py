@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..availability import are_switched_off, cpu_kernels_work
 from ..library import (
     backend_name,
     define_gradient,
@@ -110,6 +111,8 @@ def _check_triton(device: torch.device) -> None:
 
 def triton_works(device: torch.device) -> bool:
     """Check the kernel at its first use on a device, and warn once if it cannot be used."""
+    if are_switched_off():
+        return False
     if device not in _triton_works:
         try:
             # A new thread has none of the caller's modes, such as a checkpoint's tensor hooks.
@@ -129,7 +132,9 @@ triton_works._dynamo_marked_constant = True  # type: ignore[attr-defined]  # pri
 
 def runs_on_tensors(backend: str, states: int, device: torch.device) -> bool:
     """Whether `backend` means the tensor trellis on this device."""
-    if backend != "auto" or device.type == "cpu":
+    if device.type == "cpu" and backend not in ("tensor", "triton"):
+        return not cpu_kernels_work()
+    if backend != "auto":
         return backend == "tensor"
     return device.type != "cuda" or states > TRITON_STATES or not triton_works(device)
 
@@ -160,7 +165,7 @@ def decode(
         backend = "tensor"
     elif backend == "auto":
         backend = _choose(llr, states)
-    if backend == "tensor":
+    if backend == "tensor" or (backend == "cpu" and llr.is_cpu and not cpu_kernels_work()):
         return tensor.decode(llr, prior, table, info_bits, wanted, max_log)
     if backend == "cpu" and not llr.is_cpu:
         raise ValueError(f"backend 'cpu' needs CPU tensors, got {llr.device}")
