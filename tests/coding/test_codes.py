@@ -86,3 +86,8 @@ def test_ldpc_adapter_has_our_sign_and_equals_sionna():
     close(out.info, -peer(-llr.clamp(-20, 20)), 1e-3)
     close(out.info < 0, bits.bool())
     assert (codec(500 * signs).extrinsic * signs > 1).all()
+
+
+def test_left_justified_generators_are_warned_of():
+    with pytest.warns(UserWarning, match=r"write \['23', '35'\]"):
+        assert vfem.ConvCode.from_octal(["46", "72"]).memory == 5

@@ -1,9 +1,19 @@
 """Other spellings of a convolutional code. This module needs no torch."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TypeVar
 
 T = TypeVar("T")
+
+
+def _warn_of_left_alignment(generators: Sequence[str], common_factor: int) -> None:
+    aligned = [f"{int(text, 8) // common_factor:o}" for text in generators]
+    warnings.warn(
+        f"no generator of the octal {list(generators)} taps the last stage. They are read as "
+        f"aligned to the right; if they are left-justified, as in some books, write {aligned}",
+        stacklevel=4,
+    )
 
 
 def octal_to_binary(
@@ -11,6 +21,8 @@ def octal_to_binary(
 ) -> tuple[tuple[str, ...], str | None]:
     """Both in binary, right-aligned to the longest."""
     numbers = [int(text, 8) for text in (*generators, feedback or "0")]
+    if all(number % 2 == 0 for number in numbers) and any(numbers):
+        _warn_of_left_alignment(generators, min(n & -n for n in numbers if n))
     *binary, last = [f"{number:0{max(numbers).bit_length()}b}" for number in numbers]
     return tuple(binary), None if feedback is None else last
 

@@ -1,5 +1,6 @@
 """The LDPC code of 5G NR: 3GPP TS 38.212, 5.2.2, 5.3.2 and 5.4.2, for one code block."""
 
+import warnings
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,8 @@ _SETS = (2, 3, 5, 7, 9, 11, 13, 15)  # a lifting size is one of these times a po
 LIFTINGS = dict(
     sorted((a << j, index) for index, a in enumerate(_SETS) for j in range(8) if a << j <= 384)
 )
+_CRC_BITS = 16
+_LONGEST_WITH_CRC = 3824  # longer payloads have a CRC of 24 bits
 _CORE_ROWS = 4  # each later row has a parity column of its own
 
 
@@ -57,6 +60,20 @@ def _base_graph(info_bits: int, rate: float) -> int:
     return 2 if is_small or (rate <= 0.25 and info_bits <= 3840) else 1
 
 
+def _usual_graph(info_bits: int, coded_bits: int) -> int:
+    """Chosen for `info_bits`, although the standard chooses before it adds the CRC."""
+    number = _base_graph(info_bits, info_bits / coded_bits)
+    payload = info_bits - _CRC_BITS
+    if 0 < payload <= _LONGEST_WITH_CRC and _base_graph(payload, payload / coded_bits) != number:
+        warnings.warn(
+            f"{info_bits} information bits get base graph {number}. If they are a payload of "
+            f"{payload} bits and its CRC, the standard uses graph {3 - number}; pass base_graph=1 "
+            "or 2 to LDPCCode.nr to choose",
+            stacklevel=4,
+        )
+    return number
+
+
 def nr_block(
     info_bits: int,
     coded_bits: int,
@@ -71,7 +88,7 @@ def nr_block(
         raise ValueError(
             f"{coded_bits} coded bits do not fill whole symbols of {bits_per_symbol} bits"
         )
-    number = _base_graph(info_bits, info_bits / coded_bits) if base_graph is None else base_graph
+    number = _usual_graph(info_bits, coded_bits) if base_graph is None else base_graph
     graph = _GRAPHS[count_within("base_graph", number, 1, 2)]
     size = _lifting(info_bits, number)
     buffer = np.roll(
