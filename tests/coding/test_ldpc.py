@@ -276,3 +276,28 @@ def test_the_kernel_of_a_large_job_equals_that_of_a_small_one(rule, schedule):
         results.append([extrinsic[:2], torch.autograd.grad(extrinsic.sin().sum(), rows)[0][:2]])
     for large, small in zip(*results):
         close(large, small, 1e-5)
+
+
+@pytest.mark.parametrize("rule", ["sum-product", "min-sum"])
+@pytest.mark.parametrize("size", [50, 200, 1e3, 1e6])
+def test_one_wrong_bit_is_corrected_however_large_the_llrs(rule, size):
+    code = vfem.LDPCCode.nr(200, 400)
+    bits = torch.randint(2, (400, 200))
+    llr = size * vfem.modulate(code.encode(bits)) * (1 - 2 * torch.eye(400))
+    assert torch.equal(vfem.BeliefPropagation(code, rule=rule)(llr).info < 0, bits.bool())
+
+
+def test_an_infinite_llr_is_never_overturned():
+    llr = torch.full((400,), 1e3)
+    llr[100] = -torch.inf
+    code = vfem.LDPCCode.nr(200, 400)
+    assert vfem.BeliefPropagation(code)(llr).info[code.sent_columns[100]] == -300
+
+
+@pytest.mark.parametrize(("info_bits", "coded_bits"), [(3840, 7680), (300, 400)])
+def test_a_crc_that_changes_the_base_graph_is_warned_of(info_bits, coded_bits, recwarn):
+    vfem.LDPCCode.nr(info_bits, coded_bits, base_graph=2)
+    vfem.LDPCCode.nr(info_bits + 24, coded_bits)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="the standard uses graph 2"):
+        assert vfem.LDPCCode.nr(info_bits, coded_bits).nr_arguments["base_graph"] == 1

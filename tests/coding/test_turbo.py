@@ -83,3 +83,10 @@ def test_mistakes_are_named():
         vfem.TurboCode.lte(1001)
     with pytest.raises(ValueError, match="recursive and systematic"):
         vfem.TurboCode(vfem.ConvCode(["111", "101"]), [1, 0])
+
+
+@pytest.mark.parametrize("size", [1e3, 1e6])
+def test_one_wrong_bit_is_corrected_however_large_the_llrs(size):
+    code, bits = vfem.TurboCode.lte(40), torch.randint(2, (132, 40))
+    llr = size * vfem.modulate(code.encode(bits)) * (1 - 2 * torch.eye(132))
+    assert torch.equal(vfem.TurboDecoder(code)(llr).info < 0, bits.bool())

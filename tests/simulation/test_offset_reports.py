@@ -18,6 +18,8 @@ CONVOLUTIONAL = CODED | {"code": "conv", "info_bits": 140, "decoder_options": {}
     [
         (CONVOLUTIONAL, "k054026d113cd6137", False),
         (CONVOLUTIONAL | {"known_channel": True}, "k08f94eb421dd7727", True),
+        ({"code": "ldpc-nr"}, "kfa68d494340dc939", False),
+        ({"code": "ldpc-nr", "users": 1}, "k52c846ebc40bfd1a", True),
     ],
 )
 def test_only_a_changed_algorithm_has_a_new_key(settings, earlier_key, is_kept):

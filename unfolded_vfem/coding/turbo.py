@@ -1,7 +1,7 @@
 """Turbo codes, decoded on the BCJR."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,7 @@ from .bcjr import BCJR
 from .code import FixedLength
 from .convolutional import ConvCode, puncture_pattern
 from .interleaver import Interleaver
+from .saturation import Words, with_second_try
 
 
 @cache
@@ -100,8 +101,8 @@ class TurboCode(FixedLength):
         code.is_lte = True
         return code
 
-    def interleave(self, values: Tensor, *, inverse: bool = False) -> Tensor:
-        return permute(values, self.order.to(values.device), inverse)
+    def interleave(self, values: Tensor, *, inverse: bool = False, backend: str = "auto") -> Tensor:
+        return permute(values, self.order.to(values.device), inverse, backend)
 
     def joined(self, message: Tensor, first: Tensor, second: Tensor) -> Tensor:
         """The sent bits [C, n], from the message [C, k] and each encoder's [C, steps, outputs]."""
@@ -183,6 +184,7 @@ class TurboDecoder(Decoder):
         self.carry = carry
         self.backend = backend
         self.bcjr = BCJR(code.constituent, algorithm, backend)
+        self._other_backend = "tensor" if backend == "tensor" else "auto"  # all but the BCJR's
 
     def empty_memory(self, llr: Tensor) -> Tensor:
         """What `forward` takes as `memory` before the first pass."""
@@ -193,7 +195,7 @@ class TurboDecoder(Decoder):
 
     def _half(self, steps: Tensor, message: Tensor, wanted: int) -> Tensor:
         """Extrinsics [C, steps, wanted]. What is known of the message goes in as its coded bit."""
-        if runs_untaped("auto", steps, message):  # in place, at a third of the time
+        if runs_untaped(self._other_backend, steps, message):  # in place, at a third of the time
             frames = steps
             frames[:, : message.shape[1], 0] = message
         else:
@@ -217,27 +219,35 @@ class TurboDecoder(Decoder):
         count = code.info_length(llr.shape[-1])
         limit = llr_limit(llr.dtype)
         prior = prior_rows(prior, llr, count).clamp(-100 * limit, 100 * limit)
-        channel, first, second = code.split(
-            llr.reshape(-1, llr.shape[-1]).clamp(-100 * limit, 100 * limit)
-        )
-        known = channel + prior if prior.shape[1] else channel.contiguous()
-        scales = (x * check_scale for x in self.scales)
-        from_second = torch.zeros_like(known)
+        given = llr.reshape(-1, llr.shape[-1])
+        earlier = given.new_zeros(given.shape[0], count)
         if memory is not None:
-            from_second = memory.reshape(-1, count) * (self.carry * carry)
+            earlier = memory.reshape(-1, count) * (self.carry * carry)
+        decode = partial(self._decode, check_scale=check_scale)
+        found = with_second_try(decode, given, prior, earlier, saturation=limit)
+        shape = (*llr.shape[:-1], count)
+        output = DecoderOutput(found.info.view(shape), found.extrinsic.view(llr.shape))
+        return output if memory is None else (output, found.memory.view(shape))
+
+    def _decode(
+        self, given: Tensor, prior: Tensor, from_second: Tensor, *, check_scale: Tensor | float
+    ) -> Words:
+        code = self.code
+        count = code.info_bits
+        limit = llr_limit(given.dtype)
+        channel, first, second = code.split(given.clamp(-100 * limit, 100 * limit))
+        known = channel + prior if prior.shape[1] else channel.contiguous()
+        interleave = partial(code.interleave, backend=self._other_backend)
+        scales = (x * check_scale for x in self.scales)
         for iteration in range(1, self.iterations + 1):
             wanted = code.outputs if iteration == self.iterations else 1
             of_first = self._half(first, _plus(known, next(scales), from_second), wanted)
             informed = _plus(known, next(scales), of_first[:, :count, 0])
-            of_second = self._half(second, code.interleave(informed), wanted)
-            from_second = code.interleave(of_second[:, :count, 0], inverse=True)
+            of_second = self._half(second, interleave(informed), wanted)
+            from_second = interleave(of_second[:, :count, 0], inverse=True)
         posterior = informed + from_second
-        extrinsic = code.joined(posterior - channel, of_first, of_second).clamp(-limit, limit)
-        shape = (*llr.shape[:-1], count)
-        output = DecoderOutput(
-            posterior.clamp(-limit, limit).view(shape), extrinsic.view(llr.shape)
-        )
-        return output if memory is None else (output, from_second.view(shape))
+        extrinsic = code.joined(posterior - channel, of_first, of_second)
+        return Words(posterior.clamp(-limit, limit), extrinsic.clamp(-limit, limit), from_second)
 
     def working_values(self, size: FrameSize) -> float:
         return 12 * self.code.outputs * size.users * size.info_bits + self.bcjr.working_values(size)

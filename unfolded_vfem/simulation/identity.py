@@ -2,12 +2,15 @@
 
 import hashlib
 import inspect
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from torch import Tensor, nn
 
+from ..coding.ldpc.decoder import BeliefPropagation
+from ..coding.turbo import TurboDecoder
 from ..estimation.pilots.channel_em import ChannelEM
 from ..receiver.layer import our_layers
 from ..settings.parse import CLASS_KEYS
@@ -24,6 +27,22 @@ def _source_hash(class_path: str) -> str:
     return hashlib.sha256(source).hexdigest()
 
 
+def _mended_parts(settings: Settings, receiver: nn.Module) -> Iterator[str]:
+    """What parts do that those of an earlier release did not, where that can change the counts."""
+    modules = list(receiver.modules())
+    estimates_a_grid = settings.channel in OFDM_CHANNELS and not settings.known_channel
+    if estimates_a_grid and any(isinstance(module, ChannelEM) for module in modules):
+        yield "finds_offsets"
+    # One user's LLRs on a known channel are never both very large and wrong.
+    is_known = settings.estimate == "none" and not (
+        settings.amplitude_error or settings.channel_error
+    )
+    has_true_llrs = is_known and settings.users == 1 and settings.detector == Settings.detector
+    retries = any(isinstance(module, BeliefPropagation | TurboDecoder) for module in modules)
+    if retries and not has_true_llrs:
+        yield "retries_stuck_words"
+
+
 def identity_of(settings: Settings, receiver: nn.Module, *, imports: bool) -> dict[str, object]:
     """The settings, the weights, and if the receiver `imports` users' classes, their files."""
     identity: dict[str, object] = {"settings": replace(settings, checkpoint=None).changed()}
@@ -34,9 +53,7 @@ def identity_of(settings: Settings, receiver: nn.Module, *, imports: bool) -> di
     layers = our_layers(receiver.modules())
     if any(part.relays_state for layer in layers for part in layer.parts.by_owner.values()):
         identity["relays_state"] = True  # older counts of such a wrapper are of another algorithm
-    estimates_a_grid = settings.channel in OFDM_CHANNELS and not settings.known_channel
-    if estimates_a_grid and any(isinstance(module, ChannelEM) for module in receiver.modules()):
-        identity["finds_offsets"] = True  # counts without this entry are of an M step that did not
+    identity |= dict.fromkeys(_mended_parts(settings, receiver), True)
     for key in CLASS_KEYS if imports else ():
         if is_import_path(name := getattr(settings, key)):
             identity[f"{key}_source"] = _source_hash(name)

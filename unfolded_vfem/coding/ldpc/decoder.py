@@ -8,14 +8,16 @@ from torch import Tensor, nn
 
 from ...channel.size import FrameSize
 from ...kernels.belief import op as belief
+from ...kernels.belief.tensor import message_limit
 from ...kernels.checks import checked_llr, warn_of_hard_bits
 from ...kernels.columns import op as columns
-from ...kernels.library import checked_backend
+from ...kernels.library import checked_backend, has_kernels
 from ...kernels.limits import llr_limit
 from ...parts.learnable import Learnable, factor, fraction
 from ...support.limits import MAX_ITERATIONS
 from ...support.messages import count_within, one_of
 from ..base import Decoder, DecoderOutput, prior_rows
+from ..saturation import Words, with_second_try
 from .code import LDPCCode
 
 CHECK_SCALE = factor("check_scale", "decoder")
@@ -46,7 +48,8 @@ class BeliefPropagation(Decoder):
         message = (1 - damping) new + damping old.
 
     `info` [..., k] is the posterior, and `extrinsic` [..., n] the posterior less the input. Inputs
-    may be infinite; outputs saturate at +-300 in float32 and +-1e6 in float64.
+    may be infinite; outputs saturate at +-300 in float32 and +-1e6 in float64. A word in which
+    the checks cannot outweigh a large wrong input is decoded again with smaller inputs.
 
     Args:
         rule: "sum-product" or "min-sum". The second does best with a `scale` near 0.8, or an
@@ -153,22 +156,37 @@ class BeliefPropagation(Decoder):
         code = self.code
         warn_of_hard_bits("llr", llr)
         leading = llr.shape[:-1]
-        limit = llr_limit(llr.dtype)
         prior = prior_rows(prior, llr, code.info_length(llr.shape[-1]))
+        given = llr.reshape(-1, llr.shape[-1])
+        earlier = given[:, :0] if memory is None else torch.atleast_2d(memory).flatten(0, -2)
+        if isinstance(carry, Tensor) or carry * self.carry != 1:
+            earlier = earlier * (carry * self.carry)
+        update = self._update_rule(given.new_zeros(()), check_scale, check_offset, check_damping)
+        decode = partial(self._decode, update=update, keeps_messages=memory is not None)
+        saturation = message_limit(llr.dtype, min_sum=self.rule == "min-sum")
+        found = with_second_try(decode, given, prior, earlier, saturation=saturation)
+        output = DecoderOutput(
+            found.info.view(*leading, code.info_bits), found.extrinsic.view(llr.shape)
+        )
+        messages = found.memory
+        return output if memory is None else (output, messages.view(*leading, messages.shape[1]))
+
+    def _decode(
+        self, given: Tensor, prior: Tensor, earlier: Tensor, *, update: Tensor, keeps_messages: bool
+    ) -> Words:
+        """With a row for each word."""
+        code = self.code
+        limit = llr_limit(given.dtype)
         certain = 100 * limit  # more than all of a bit's checks can say
         spread = partial(columns.spread, certain=certain, backend=self.backend)
         collect = partial(columns.collect, certain=certain, limit=limit, backend=self.backend)
-        sent = code.sent_columns.to(llr.device)
-        info = code.info_columns.to(llr.device)
-        given = llr.reshape(-1, llr.shape[-1])
-        fillers = code.filler_columns.to(llr.device)
+        sent = code.sent_columns.to(given.device)
+        info = code.info_columns.to(given.device)
+        fillers = code.filler_columns.to(given.device)
         known = given.new_zeros(code.nodes).index_fill(0, fillers, certain)
         channel = spread(given, sent, known)
         if prior.shape[1]:
             channel = spread(prior, info, channel)
-        earlier = given[:, :0] if memory is None else torch.atleast_2d(memory).flatten(0, -2)
-        if isinstance(carry, Tensor) or carry * self.carry != 1:
-            earlier = earlier * (carry * self.carry)
         options = belief.Options(
             groups=self.groups,
             lifting=self.lifting,
@@ -176,16 +194,13 @@ class BeliefPropagation(Decoder):
             min_sum=self.rule == "min-sum",
             layered=self.schedule == "layered",
             early_stop=self.early_stop,
-            keeps_messages=memory is not None,
+            keeps_messages=keeps_messages,
         )
-        update = self._update_rule(given.new_zeros(()), check_scale, check_offset, check_damping)
         weights = given.new_ones(0, 1) if self.message_weights is None else self.message_weights
-        tensors = channel, earlier.to(llr.dtype), update, weights.to(llr), self.edges.to(llr.device)
+        edges = self.edges.to(given.device)
+        tensors = channel, earlier.to(given.dtype), update, weights.to(given), edges
         total, messages = belief.decode(*tensors, options=options, backend=self.backend)
-        posterior = collect(total, info, None)
-        extrinsic = collect(total, sent, given)
-        output = DecoderOutput(posterior.view(*leading, code.info_bits), extrinsic.view(llr.shape))
-        return output if memory is None else (output, messages.view(*leading, messages.shape[1]))
+        return Words(collect(total, info, None), collect(total, sent, given), messages)
 
     def _update_rule(
         self, zero: Tensor, scale: Tensor | float, offset: Tensor | float, damping: Tensor | float
@@ -202,7 +217,7 @@ class BeliefPropagation(Decoder):
 
     def working_values(self, size: FrameSize) -> float:
         """Old and new messages, and for the tensor code its temporaries."""
-        copies = 3 if size.device.type == "cpu" and self.backend != "tensor" else 10
+        copies = 3 if has_kernels(self.backend, size.device) else 10
         return size.users * (copies * self.edges.shape[1] * self.lifting + 6 * self.code.nodes)
 
     def extra_repr(self) -> str:

@@ -1,0 +1,62 @@
+"""Wrong inputs that are too large for a decoder's saturated messages to overturn."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..channel.records import with_frames
+from ..kernels.library import has_values
+from ..kernels.limits import CERTAIN
+
+_KNOWN = CERTAIN / 1000  # an input from here on is infinite, less any learned scale
+
+
+class Words(NamedTuple):
+    """What an iterative decoder gives, with a row for each word."""
+
+    info: Tensor
+    extrinsic: Tensor
+    memory: Tensor
+
+
+def _stuck_words(given: Tensor, extrinsic: Tensor, saturation: float) -> Tensor | None:
+    """The rows in which messages near their `saturation` oppose a finite input, and lose.
+
+    None if there is none, or if the tensors have no values. Asking waits for the device.
+    """
+    if not (has_values(given) and given.numel()):
+        return None
+    given = given.detach()
+    extrinsic = extrinsic.detach()
+    least, most = torch.aminmax(given)
+    if max(-least, most) <= saturation or (given * extrinsic).amin() > -(saturation**2) / 2:
+        return None
+    opposition = -extrinsic * given.sign()
+    size = given.abs()
+    is_stuck = (opposition > saturation / 2) & (size >= opposition) & (size > saturation)
+    words = (is_stuck & (size < _KNOWN)).any(1).nonzero()[:, 0]
+    return words if len(words) else None
+
+
+def with_second_try(
+    decode: Callable[[Tensor, Tensor, Tensor], Words],
+    given: Tensor,
+    prior: Tensor,
+    memory: Tensor,
+    *,
+    saturation: float,
+) -> Words:
+    """`decode(given, prior, memory)`, and again for stuck words, with inputs below `saturation`.
+
+    Limiting every word's inputs would change the LLRs of all that decode well.
+    """
+    found = decode(given, prior, memory)
+    stuck = _stuck_words(given, found.extrinsic, saturation)
+    if stuck is None:
+        return found
+    limit = saturation * 5 / 6
+    large = given[stuck]
+    softened = large.clamp(-limit, limit).where(large.abs() < _KNOWN, large)
+    return with_frames(found, decode(softened, prior[stuck], memory[stuck]), stuck)
