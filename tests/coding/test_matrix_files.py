@@ -101,3 +101,25 @@ def test_a_file_in_experiments_captures_and_recordings(vfem_command):
     vfem_command("simulate --code h.alist --ebn0 15 --out c.npz")
     Path("h.alist").unlink()  # the capture has the matrix
     assert vfem.decode_capture("c.npz")["ber"][-1] == 0
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1 1 0 1 0\n0 1 1 0 1\n",
+        "11010\r\n01101",
+        "a,b,c,d,e\n1,1,0,1,0\n\n0,1,1,0,1\n",
+        "# H\n[[1. 1. 0. 1. 0.]\n [0. 1. 1. 0. 1.]]",
+        "1.0e+00 1.0e+00 0.0e+00 1.0e+00 0.0e+00\n0;1;1;0;1",
+    ],
+)
+def test_a_dense_matrix(tmp_path, text):
+    (tmp_path / "h.txt").write_text(text, newline="")
+    assert vfem.LDPCCode.from_file(tmp_path / "h.txt").blocks.checks() == [[0, 1, 3], [1, 2, 4]]
+    assert vfem.build_link(code=tmp_path / "h.txt").coded_bits == 5
+
+
+def test_a_dense_matrix_with_a_short_row(tmp_path):
+    (tmp_path / "h.txt").write_text("1 1 0 1 0\n0 1 1 0\n")
+    with pytest.raises(ValueError, match="line 2 must hold 5 entries"):
+        vfem.LDPCCode.from_file(tmp_path / "h.txt")

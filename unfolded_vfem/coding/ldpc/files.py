@@ -1,8 +1,8 @@
-"""Parity-check matrices from .alist and .qc files."""
+"""Parity-check matrices from .alist and .qc files, and from tables of 0 and 1."""
 
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import compress, dropwhile, islice
 from pathlib import Path
 
 from ...support.text import read_text
@@ -10,6 +10,8 @@ from .matrix import BlockMatrix, check_size, checked
 
 SUFFIXES = (".alist", ".qc")
 _LARGEST_FILE = 1 << 27
+_ZERO_OR_ONE = re.compile(r"[01](\.0*)?([eE][-+]?0+)?")
+_HEADER = re.compile(r"\W*[A-Za-z]|\W*$")
 _PLAIN = str.maketrans(',;"\N{MINUS SIGN}', "   -")
 
 
@@ -96,11 +98,46 @@ def _quasi_cyclic(numbers: _Numbers) -> BlockMatrix:
     )
 
 
+def _dense_row(line: str) -> list[bool] | None:
+    """A line's entries, if all are 0 or 1. Without separators, each digit is one."""
+    words = _words(re.sub(r"[][|]", " ", line))
+    if len(words) == 1 and re.fullmatch("[01]+", words[0]):
+        words = list(words[0])
+    if not all(_ZERO_OR_ONE.fullmatch(word) for word in set(words)):
+        return None
+    return [word[0] == "1" for word in words]
+
+
+def _dense(text: str) -> BlockMatrix | None:
+    """None unless the text, below any header of words, starts as a matrix of 0 and 1."""
+    lines = dropwhile(lambda line: _HEADER.match(line[1]), enumerate(text.split("\n"), 1))
+    rows: list[tuple[int, ...]] = []
+    width = 0
+    for number, line in lines:
+        row = _dense_row(line)
+        if row == []:
+            continue
+        if row is None or (rows and len(row) != width):
+            if not rows:
+                return None
+            raise ValueError(
+                f"line {number} must hold {width} entries of 0 or 1, as those above do"
+            )
+        width = len(row)
+        rows.append(tuple(compress(range(width), row)))
+    return checked(BlockMatrix(1, width, tuple(rows))) if rows else None
+
+
 def read_matrix(path: Path) -> BlockMatrix:
     text = read_text(path, _LARGEST_FILE, only_numbers_matter=True)
     lines = map(_words, text.split("\n", 1000))
     first = next(filter(None, lines), [])
     suffix = path.suffix.lower()
+    try:
+        if suffix not in SUFFIXES and (dense := _dense(text)) is not None:
+            return dense
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
     is_cyclic = suffix == ".qc" or (suffix != ".alist" and len(first) == 3)
     numbers = _Numbers(text)
     try:
