@@ -1,9 +1,8 @@
 """OFDM channels from a user's file."""
 
 import copy
-import hashlib
 import math
-from functools import lru_cache
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,81 +10,83 @@ import torch
 from torch import Tensor
 
 from ..channel.grid import OFDMGrid
-from ..formats.arrays import read_arrays
 from ..kernels.random.op import FrameRandom
+from .channel_file import read_channel_file
 from .channel_model import ChannelModel
 
 _LEARNING = ("training", "validation")
-
-
-def _only_array(names: list[str]) -> list[str]:
-    if "channels" not in names and len(names) != 1:
-        raise ValueError(f"it must hold one array, or one named channels; it has {names[:8]}")
-    return ["channels"] if "channels" in names else names
-
-
-@lru_cache(maxsize=2)
-def _read(path: Path, *_: int) -> tuple[np.ndarray, str]:
-    """The array, and a hash of its values. The other arguments only keep the cache fresh."""
-    with open(path, "rb") as file:
-        is_npy = file.read(6) == b"\x93NUMPY"
-    if not is_npy:
-        (array,) = read_arrays(path, _only_array).values()
-    else:
-        try:
-            array = np.load(path, mmap_mode="r", allow_pickle=False)
-        except Exception as error:  # a damaged header raises whatever parsing it does
-            raise ValueError(f"{path} is damaged, cut short or pickled ({error})") from None
-    if array.ndim != 5 or array.dtype.kind not in "fc" or not array.size:
-        found = f"{array.dtype} {list(array.shape)}"
-        raise ValueError(f"{path} must hold complex channels [B, N, K, S, F], got {found}")
-    total = hashlib.sha256(str(array.shape).encode())
-    for index, slot in enumerate(array):
-        if not np.isfinite(slot).all():
-            raise ValueError(f"{path}: slot {index} contains NaN or infinity")
-        total.update(np.ascontiguousarray(slot, np.complex64).data)
-    return array, total.hexdigest()
+_TOLERATED_DB = 2.5
 
 
 class ChannelSet(ChannelModel):
     """Slots [B, N, K, S, F], taken in turn.
 
     The first share `held_out` is for evaluation. Training, validation and a fitted prior get the
-    rest, so they never see a channel that is evaluated on.
+    rest, so they never see a channel that is evaluated on. The arguments are settings.
     """
 
     is_complex = varies = True
 
     def __init__(
-        self, grid: OFDMGrid, chips: int | None, channel_set: str, held_out: float
+        self,
+        grid: OFDMGrid,
+        chips: int | None,
+        channel_set: str,
+        held_out: float,
+        channel_axes: str | None = None,
+        normalise: str = "none",
+        snr_db: float | None = None,
     ) -> None:
         path = Path(channel_set)
-        if not path.is_file():
-            raise FileNotFoundError(
-                f"there is no channel set {path}; examples/uma_channels.py shows how to make one"
+        slots, powers, has_phases, self.digest = read_channel_file(path, channel_axes, grid.symbols)
+        if not has_phases:
+            warnings.warn(
+                f"{path} holds only real numbers, so its channels have no phases. Save complex "
+                "gains, not their magnitudes or real parts",
+                stacklevel=2,
             )
-        status = path.stat()
-        self.slots, self.digest = _read(path.resolve(), status.st_mtime_ns, status.st_size)
-        super().__init__(grid.users, chips or self.slots.shape[1])
+        if slots.shape[3] == 1:  # static over the slot
+            slots = np.broadcast_to(slots, (*slots.shape[:3], grid.symbols, slots.shape[4]))
+        super().__init__(grid.users, chips or slots.shape[1])
         wanted = self.chips, grid.users, grid.symbols, grid.subcarriers
         names = "antennas", "users", "ofdm_symbols", "subcarriers"
-        for name, own, stored in zip(names, wanted, self.slots.shape[1:], strict=True):
+        for name, own, stored in zip(names, wanted, slots.shape[1:], strict=True):
             if own != stored:
                 raise ValueError(f"{name} is {own}, but {path} has {stored}, as [B, N, K, S, F]")
-        self.split = math.ceil(held_out * len(self.slots))
+        if normalise == "none" and snr_db is None:  # an SNR counts the power that the set has
+            _warn_of_power(path, powers.mean())
+        divisors = {"none": 1.0, "set": powers.mean(), "slots": powers}[normalise]
+        self.slots = slots
+        self.gains = np.ones_like(powers) / np.sqrt(np.where(divisors > 0, divisors, 1))
+        self.powers = powers * self.gains**2
+        self.chosen = range(len(slots))
+        self.split = math.ceil(held_out * len(slots))
 
     def for_purpose(self, purpose: str) -> "ChannelSet":
         part = copy.copy(self)
-        part.slots = self.slots[self.split :] if purpose in _LEARNING else self.slots[: self.split]
-        if not len(part.slots):
+        is_learning = purpose in _LEARNING
+        part.chosen = self.chosen[self.split :] if is_learning else self.chosen[: self.split]
+        if not part.chosen:
             raise ValueError(f"held_out leaves none of the {len(self.slots)} slots for {purpose}")
         return part
 
     def user_energies(self) -> Tensor:
-        each = (np.square(np.abs(slot), dtype=float).sum(0).mean((1, 2)) for slot in self.slots)
-        return torch.as_tensor(sum(each) / len(self.slots))
+        return torch.as_tensor(self.chips * self.powers[self.chosen].mean(0))
 
     def draw(self, random: FrameRandom, dtype: torch.dtype, symbols: int) -> Tensor:
-        chosen = self.slots[(random.first + np.arange(random.frames)) % len(self.slots)]
+        numbers = self.chosen.start + (random.first + np.arange(random.frames)) % len(self.chosen)
+        chosen = self.slots[numbers]
         native = np.ascontiguousarray(chosen, chosen.dtype.newbyteorder("="))
-        return torch.from_numpy(native).to(random.device, dtype)
+        gains = torch.from_numpy(self.gains[numbers]).to(random.device, dtype.to_real())
+        return torch.from_numpy(native).to(random.device, dtype) * gains[:, None, :, None, None]
+
+
+def _warn_of_power(path: Path, power: float) -> None:
+    decibels = 10 * math.log10(power) if power else -math.inf
+    if abs(decibels) > _TOLERATED_DB:
+        warnings.warn(
+            f"the channels in {path} have a mean power of {decibels:.1f} dB. Eb/N0 assumes 0 dB, "
+            "so the curve is shifted by as much. Set normalise (--normalise) to `set` for one "
+            "factor on all, or to `slots` to take out each user's path loss in each slot",
+            stacklevel=2,
+        )

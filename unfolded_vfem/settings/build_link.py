@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from typing import cast
 
 import torch
@@ -9,6 +10,7 @@ import torch
 from ..channel.grid import OFDMGrid
 from ..channel.preamble import Preamble
 from ..coding.plain import code_of
+from ..link.channel_file import read_channel_file
 from ..link.channel_model import ChannelModel
 from ..link.link import Conditions, Link
 from ..link.offsets import OffsetModel
@@ -19,6 +21,7 @@ from ..support.hashing import as_json
 from ..support.registry import CHANNELS, OFDM_CHANNELS, load
 from .construct import build_decoder, constellation_of, construct
 from .own_modules import NO_MODULES, OwnModules
+from .parse import Given, parse
 from .plugins import class_name, find_channel
 from .schema import OFFSET_SETTINGS, Settings
 
@@ -31,6 +34,22 @@ def grid_of(settings: Settings) -> OFDMGrid:
         symbols=settings.ofdm_symbols,
         subcarrier_spacing=settings.subcarrier_spacing,
     )
+
+
+def sizes_of_set(given: Given) -> Given:
+    """The sizes that the channel set in these settings has, if there is one."""
+    path = Path(given.get("channel_set") or "")
+    if not path.is_file():
+        return {}
+    slots = read_channel_file(path, given.get("channel_axes"), given.get("ofdm_symbols")).slots
+    _, _, users, symbols, subcarriers = slots.shape
+    sizes = {"users": users, "subcarriers": subcarriers, "ofdm_symbols": symbols}
+    if symbols == 1:  # static over a slot of any length
+        del sizes["ofdm_symbols"]
+    try:
+        return parse(sizes, None)
+    except ValueError as error:
+        raise ValueError(f"{path} is read as {list(slots.shape)}: {error}") from None
 
 
 def channel_of(settings: Settings, grid: OFDMGrid | None) -> ChannelModel:
@@ -53,7 +72,7 @@ def _by_class_name(settings: Settings) -> Settings:
 
 def by_content(settings: Settings, channel: ChannelModel) -> Settings:
     """With what a file or a user's class gives, in place of where it was found."""
-    return replace(_by_class_name(settings), channel_set=channel.digest)
+    return replace(_by_class_name(settings), channel_set=channel.digest, channel_axes=None)
 
 
 def _powers_db(settings: Settings) -> list[float]:

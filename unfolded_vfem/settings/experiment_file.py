@@ -15,6 +15,7 @@ from ..support.files import locate
 from ..support.limits import MAX_POINTS
 from ..support.registry import CHANNELS
 from . import values as read
+from .build_link import sizes_of_set
 from .checkpoints import resolve_with_checkpoint
 from .describe import describe, find_receiver, under
 from .experiment import BOUNDS, Experiment, Point, bound_of, has_fixed_twin
@@ -150,6 +151,7 @@ class Plan:
 
     def one_point(self, given: Given, base: Given | None = None) -> OnePoint:
         given = {key: value for key, value in given.items() if key not in _CURVE_KEYS}
+        given = sizes_of_set(given) | given
         if self.description is None:
             return OnePoint(*resolve_with_checkpoint(given, base), given, NO_MODULES)
         described = self.description

@@ -6,7 +6,7 @@ from ..support.registry import CHANNELS, NAMED_CODES, OFDM_CHANNELS
 from ..support.spellings import by_generator, octal_to_binary
 from . import values as read
 from .parse import Given, MatrixFile
-from .schema import FIELDS, NOISE_SETTINGS, OFFSET_SETTINGS, SCENARIOS, Settings, Stop
+from .schema import FIELDS, NOISE_SETTINGS, OFFSET_SETTINGS, SCENARIOS, SET_SETTINGS, Settings, Stop
 
 # The settings that mean something on some channels only.
 _CHANNELS_OF = {
@@ -16,7 +16,7 @@ _CHANNELS_OF = {
     "signatures": ("signatures",),
     "taps": ("taps",),
     **dict.fromkeys(("profiles", "delay_spread", "doppler"), ("tdl",)),
-    **dict.fromkeys(("channel_set", "held_out"), ("set",)),
+    **dict.fromkeys(SET_SETTINGS, ("set",)),
     **dict.fromkeys(("subcarriers", "ofdm_symbols", "pilot_symbols"), OFDM_CHANNELS),
     **dict.fromkeys(OFFSET_SETTINGS, OFDM_CHANNELS),
 }

@@ -37,6 +37,7 @@ PART_SETTINGS = {
     "code": ("code", "decoder_options"),
     "estimate": ("estimate", "estimate_options"),
 }
+SET_SETTINGS = ("channel_set", "channel_axes", "normalise", "held_out")
 OFFSET_SETTINGS = ("timing_offset", "carrier_offset", "phase_noise", "ici")
 NOISE_SETTINGS = ("ebn0_db", "snr_db")  # each replaces the other
 SCENARIOS: dict[str, dict[str, object]] = {
@@ -102,6 +103,8 @@ class Settings:
     )
     ici: bool = _link(True, read.switch, "carrier offsets leak into other subcarriers")
     channel_set: str | None = _link(None, read.text, "a file of OFDM channels [B, N, K, S, F]")
+    channel_axes: str | None = _link(None, read.text, "their order, if it is another: FSNKB")
+    normalise: str = _link("none", read.choice(("none", "set", "slots")), "to unit mean power")
     held_out: float = _link(0.5, read.real(0, 1), "its share that training never sees")
     power_step_db: float = _link(0.0, read.real(-100, 100), "each user's power above the next's")
     powers_db: tuple[float, ...] | None = _link(

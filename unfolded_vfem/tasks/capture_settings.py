@@ -14,7 +14,7 @@ from ..io.slot import Slots
 from ..settings.construct import build_decoder
 from ..settings.experiment_file import OnePoint
 from ..settings.parse import Given
-from ..settings.schema import Settings
+from ..settings.schema import SET_SETTINGS, Settings
 from ..support.registry import ESTIMATES
 
 
@@ -82,7 +82,7 @@ def slot_settings(slots: Slots) -> Given:
         "users": layout.users,
     }
     given |= sizes | {"subcarrier_spacing": layout.subcarrier_spacing, "pilot_symbols": rows}
-    return given | {"channel": "tdl", "channel_set": None, "held_out": None}
+    return given | {"channel": "tdl"} | dict.fromkeys(SET_SETTINGS)
 
 
 def codeword_length(
