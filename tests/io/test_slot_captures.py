@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from reference import close
+from scipy.io import savemat
 from slots import CODED, LINK, heard, slots
 
 import unfolded_vfem as vfem
@@ -45,3 +46,16 @@ def test_decoded_results_have_the_offsets(tmp_path, early_exit):
         assert results["phase"].shape == (4, 12, 2, 14)
         for name, error in ("carrier_offset", 60), ("delay", 0.3e-6):
             assert np.median(np.abs(results[name][-1] - getattr(true, name).numpy())) < error
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("users", "antennas"), [(1, 1), (2, 4)])
+def test_a_slot_in_matlabs_order(tmp_path, users, antennas):
+    link = CODED | {"users": users, "antennas": antennas, "subcarriers": 48}
+    arrays = vfem.simulate_capture(**link, ebn0_db=25, frames=1)
+    arrays["received"] = arrays["received"][0].T.squeeze()
+    arrays |= {"pilots": arrays["pilots"].T.squeeze(), "mask": arrays["mask"].T}
+    savemat(tmp_path / "slot.mat", arrays)
+    assert vfem.decode_capture(tmp_path / "slot.mat", axes={"received": "FSN"})["ber"][-1] == 0
+    with pytest.raises((UserWarning, ValueError), match="--axes received=FSN"):
+        vfem.decode_capture(tmp_path / "slot.mat")

@@ -17,6 +17,7 @@ from ..settings.parse import Given
 from .axes import as_told
 from .contents import Contents, frames_of
 from .samples import Samples, in_memory
+from .slot_order import warn_if_transposed, with_grid_order
 from .variables import SLOT_AXES
 
 
@@ -86,6 +87,11 @@ def _layout(arrays: dict[str, np.ndarray], told: Mapping[str, str]) -> OFDMGrid 
     mask = _with_axes("mask", arrays.pop("mask"), "SF", told.get("mask"), {})
     sizes = dict(zip("SF", mask.shape, strict=True))
     pilots = _with_axes("pilots", arrays.pop("pilots"), "KSF", told.get("pilots"), sizes)
+    if pilots.shape[1:] != mask.shape:
+        raise ValueError(
+            f"pilots and mask must be [K, S, F] and [S, F], got {list(pilots.shape)} and "
+            f"{list(mask.shape)}; for MATLAB's order pass --axes received=FSN"
+        )
     spacing = number("subcarrier_spacing", 30e3)
     duration = number("symbol_duration", 0)
     return OFDMGrid(pilots, mask, spacing, symbol_duration=duration or None)
@@ -119,7 +125,10 @@ def _arranged(
 
 def slots_of(contents: Contents, axes: Mapping[str, str]) -> Slots:
     arrays = dict(contents.arrays)
+    axes = with_grid_order(arrays, axes)
     layout = _layout(arrays, axes)
+    if isinstance(layout, OFDMGrid) and not axes.keys() & {"received", "mask"}:
+        warn_if_transposed(layout)
     arrays = _arranged({k: v for k, v in arrays.items() if SLOT_AXES[k]}, axes, layout)
     received = arrays["received"].reshape(*arrays["received"].shape[:2], -1)
     _, antennas, times = received.shape
