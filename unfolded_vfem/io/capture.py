@@ -92,6 +92,7 @@ def read_capture(
     *,
     sample_format: str | None = None,
     iq: bool = False,
+    recording: str | None = None,
     is_channel_told: bool = False,
     is_one_frame: bool = False,
 ) -> Capture | Slots:
@@ -99,7 +100,8 @@ def read_capture(
 
     A capture with a channel comes back arranged, unless it `is_one_frame` that is yet to be cut.
     """
-    if (samples := read_recording(path, sample_format, axes.get("received"), iq=iq)) is not None:
+    samples = read_recording(path, sample_format, axes.get("received"), iq=iq, recording=recording)
+    if samples is not None:
         return Capture(samples, {}, {}, {}, [])
     contents = read_contents(path, names, is_channel_told=is_channel_told)
     arrays = contents.arrays

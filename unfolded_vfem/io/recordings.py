@@ -1,145 +1,93 @@
 """Files of samples alone: SigMF, raw, .npy and text. All but the last are mapped, not read."""
 
-import json
 import re
 import warnings
-from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..settings.tables import read_table
-from ..support.text import read_text
+from ..settings.tables import read_columns, read_table
+from .raw import Stretch, mapped, names_a_type, sample_type
 from .samples import Samples, of_one_user
+from .sigmf import is_archive, is_sigmf, read_sigmf
 
-T = TypeVar("T")
-_TYPE = re.compile(r"([rc])(f32|f64|i32|i16|u32|u16|i8|u8)(_le|_be)?")
-_Q_FIRST = re.compile(r"^\W*(q|im|imag)\b\W+(i|re|real)\b\W*$", re.IGNORECASE | re.MULTILINE)
-_BY_SUFFIX = {"cfile": "cf32", "fc32": "cf32", "sc16": "ci16", "cs16": "ci16", "cs8": "ci8"}
-_OTHER_NAMES = {
-    "int8": "ri8",
-    "uint8": "ru8",
-    "int16": "ri16",
-    "float32": "rf32",
-    "complex64": "cf32",
-}
-_SIGMF = (".sigmf-meta", ".sigmf-data", ".sigmf")
 _TEXT = (".csv", ".txt", ".tsv")
+_REAL = {"i", "re", "real", "inphase"}
+_IMAGINARY = {"q", "im", "imag", "imaginary", "quadrature"}
+_TIME = {"t", "time", "timestamp", "index", "n"}
+_FEWEST_TIMES = 8
 
 
-def _mapped(
-    path: Path, name: str, *, chips: int = 1, start: int = 0, size: int | None = None
-) -> Samples:
-    """`size` bytes from `start` on, in the SigMF type `name`."""
-    typed = name.strip().lower()
-    if not (match := _TYPE.fullmatch({**_BY_SUFFIX, **_OTHER_NAMES}.get(typed, typed))):
-        raise ValueError(
-            f"unknown sample format {name[:30]!r}: write r or c for real or complex, then "
-            "f32, f64, i32, i16, i8, u32, u16 or u8, then _le or _be, as in ci16_le"
-        )
-    item = np.dtype(f"{'>' if match[3] == '_be' else '<'}{match[2][0]}{int(match[2][1:]) // 8}")
-    parts = 2 if match[1] == "c" else 1
-    available = path.stat().st_size - start
-    count, rest = divmod(
-        available if size is None else min(size, available), item.itemsize * parts * chips
-    )
-    if count <= 0:
-        raise ValueError("it holds no whole sample")
-    if rest:
-        warnings.warn(f"{path}: its last {rest} bytes are no whole {name} sample", stacklevel=2)
-
-    def load() -> np.ndarray:
-        return np.memmap(path, item, "r", start, (1, count, chips, parts)).swapaxes(1, 2)
-
-    return Samples(load, (1, chips, count, parts), item).as_radio_levels()
-
-
-def _guarded(kind: str, read: Callable[[], T]) -> T:
+def _loaded(path: Path) -> np.ndarray:
     try:
         with warnings.catch_warnings(action="ignore"):
-            return read()
+            return np.load(path, "r")
     except OSError:
         raise
-    except Exception as error:  # these libraries raise a dozen kinds on damaged files
+    except Exception as error:  # a damaged header raises whatever parsing it does
         cause = str(error)[:150] or type(error).__name__
-        raise ValueError(f"it is no whole {kind} ({cause})") from None
+        raise ValueError(f"it is no whole .npy file of numbers ({cause})") from None
 
 
-class _Dataset(NamedTuple):
-    """Where a SigMF recording's samples lie."""
-
-    path: Path
-    datatype: str
-    chips: int
-    start: int
-    size: int
+def _columns_named(names: list[str], choices: set[str]) -> list[int]:
+    """By a header's first word, as in "Time (s)" or "I_volts"."""
+    words = [re.findall(r"[a-z]+", name.lower().replace("in-phase", "inphase")) for name in names]
+    return [column for column, own in enumerate(words) if own and own[0] in choices]
 
 
-def _sigmf_dataset(path: Path) -> _Dataset:
-    from sigmf import sigmffile  # it takes a while to import
-
-    if path.suffix.lower() == ".sigmf":
-        recording = sigmffile.fromarchive(path, skip_checksum=True)
-        data = path
-        start = recording.data_offset
-        size = recording.data_size_bytes
-    else:
-        described = path.with_suffix(".sigmf-meta")
-        recording = sigmffile.SigMFFile(metadata=json.loads(read_text(described)))
-        fields = {"global": recording.get_global_info()}
-        data = sigmffile.get_dataset_filename_from_metadata(described, fields)
-        if data is None:
-            raise FileNotFoundError(f"there is no {path.with_suffix('.sigmf-data')}")
-        if Path(data).parent != described.parent:
-            raise ValueError("its core:dataset must be in the same folder")
-        headers = [part.get("core:header_bytes", 0) for part in recording.get_captures()]
-        start, *later = headers or [0]
-        if any(later):
-            raise ValueError("headers between its captures are not supported")
-        size = (
-            Path(data).stat().st_size - start - recording.get_global_field("core:trailing_bytes", 0)
-        )
-    chips = recording.get_global_field("core:num_channels", 1)
-    if not all(type(number) is int and number >= 0 for number in (start, size, chips - 1)):
-        raise ValueError("its sizes must be whole numbers")
-    name = str(recording.get_global_field("core:datatype"))
-    return _Dataset(Path(data), name, chips, start, size)
+def _counts_time(column: np.ndarray) -> bool:
+    return len(column) >= _FEWEST_TIMES and bool((np.diff(column.real) > 0).all())
 
 
 def _from_text(path: Path, axes: str | None, *, iq: bool) -> Samples:
-    table = np.array(read_table(path, is_vector=False))
-    if table.shape[1] == 2 and _Q_FIRST.search(read_text(path)[:2000]):
-        table = table[:, ::-1].copy()
+    """A header says which columns are I and Q. A first column of times is left out."""
+    names, rows = read_columns(path)
+    table = np.array(rows)
+    names = [""] * (table.shape[1] - len(names)) + names  # R has no name for its row numbers
+    pair = _columns_named(names, _REAL) + _columns_named(names, _IMAGINARY)
+    has_times = _counts_time(table[:, 0]) or 0 in _columns_named(names, _TIME)
+    if len(pair) == 2 and len(_columns_named(names, _REAL)) == 1:
+        table = table[:, pair]
+    elif has_times and table.shape[1] > 1:
+        table = table[:, 1:]
+    else:
+        table = np.array(read_table(path))
     return of_one_user(lambda: table, axes, iq=iq)
 
 
+def _raw(path: Path, name: str, *, iq: bool) -> Samples:
+    samples = mapped(Stretch(path, 0, path.stat().st_size), sample_type(name), str(path))
+    if iq and not samples.is_complex:
+        raise ValueError("for I and Q in turn, give a complex --format, such as ci16_le")
+    return samples
+
+
 def read_recording(
-    path: Path, sample_format: str | None, axes: str | None, *, iq: bool
+    path: Path,
+    sample_format: str | None,
+    axes: str | None,
+    *,
+    iq: bool,
+    recording: str | None = None,
 ) -> Samples | None:
     """None if nothing says that the file holds samples alone."""
     with open(path, "rb") as file:
         is_npy = file.read(6) == b"\x93NUMPY"
     suffix = path.suffix.lower()
+    if recording is not None and not is_archive(path):
+        raise ValueError(f"{path} is no SigMF archive, so leave out --recording")
     if suffix in _TEXT and not sample_format:
         return _from_text(path, axes, iq=iq)
+    is_described = is_npy or is_archive(path) or suffix in (".sigmf-meta", ".npz", ".mat")
     try:
-        if sample_format and (is_npy or suffix in (".sigmf-meta", ".sigmf", ".npz", ".mat")):
+        if sample_format and is_described:
             raise ValueError("it says what its samples are, so leave out --format")
-        if sample_format or _TYPE.fullmatch(suffix[1:]) or suffix[1:] in _BY_SUFFIX:
-            samples = _mapped(path, sample_format or suffix[1:])
-            if iq and not samples.is_complex:
-                raise ValueError("for I and Q in turn, give a complex --format, such as ci16_le")
-            return samples
-        if suffix in _SIGMF:
-            data = _guarded("SigMF recording", lambda: _sigmf_dataset(path))
-            return _mapped(
-                data.path, data.datatype, chips=data.chips, start=data.start, size=data.size
-            )
+        if sample_format or names_a_type(suffix[1:]):
+            return _raw(path, sample_format or suffix[1:], iq=iq)
+        if is_sigmf(path):
+            return read_sigmf(path, recording)
         if is_npy:
-            return of_one_user(
-                lambda: _guarded(".npy file of numbers", lambda: np.load(path, "r")), axes, iq=iq
-            )
+            return of_one_user(lambda: _loaded(path), axes, iq=iq)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return None

@@ -5,6 +5,7 @@ import re
 import unicodedata
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 from ..support.text import read_text
 from .values import number
@@ -128,8 +129,14 @@ def _without_row_numbers(rows: Table, names: list[str], path: Path) -> Table:
     return rows
 
 
-def read_table(path: Path, *, is_vector: bool = False, are_whole: bool = False) -> Table:
-    """The rows of numbers below any title and header. Blank rows and columns are dropped."""
+class _Cells(NamedTuple):
+    names: list[str]  # of the header
+    rows: Table
+    used: list[int]  # the columns that are not blank
+    first_line: int
+
+
+def _read_cells(path: Path, *, is_vector: bool, are_whole: bool) -> _Cells:
     header, numbered = _data_lines(path)
     numbers, lines = zip(*numbered, strict=True)
     rows: Table = []
@@ -146,11 +153,24 @@ def read_table(path: Path, *, is_vector: bool = False, are_whole: bool = False) 
             rows.append(filled)
     except ValueError as error:
         raise ValueError(f"{path}, line {numbers[len(rows)]}: {error}") from None
+    return _Cells(names, rows, used, numbers[0])
+
+
+def read_columns(path: Path) -> tuple[list[str], Table]:
+    """The header's names, if there are any, and all columns that hold numbers."""
+    names, rows, used, _ = _read_cells(path, is_vector=False, are_whole=False)
+    has_blanks = len(names) > used[-1] >= len(used)
+    return [names[column] for column in used] if has_blanks else names[: len(used)], rows
+
+
+def read_table(path: Path, *, is_vector: bool = False, are_whole: bool = False) -> Table:
+    """The rows of numbers below any title and header. Blank rows and columns are dropped."""
+    names, rows, used, first_line = _read_cells(path, is_vector=is_vector, are_whole=are_whole)
     rows = _without_row_numbers(rows, names, path) if used[0] == 0 else rows
     is_counting = any(rows[0] == list(range(i, i + len(used))) for i in (0, 1))
     if is_counting and len(used) > 2 and len(rows) > 1 and not are_whole:
         raise ValueError(
-            f"{path}, line {numbers[0]}: this may be a header of column numbers; remove it, or if "
+            f"{path}, line {first_line}: this may be a header of column numbers; remove it, or if "
             "it is data write the matrix in the experiment file"
         )
     return rows

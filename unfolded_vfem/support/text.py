@@ -35,6 +35,11 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES, only_numbers_matter: bool
         data = file.read(limit + 1)
     if len(data) > limit:
         raise ValueError(f"{path} is larger than the limit of {limit} bytes")
+    return decoded_text(data, path, only_numbers_matter=only_numbers_matter)
+
+
+def decoded_text(data: bytes, path: Path | str, *, only_numbers_matter: bool = False) -> str:
+    """The same from the bytes of a file, whose `path` is for messages."""
     encoding = _encoding(data)
     try:
         text = data.decode(
