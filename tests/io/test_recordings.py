@@ -220,3 +220,25 @@ def test_variables_that_are_not_used_or_not_numbers(unpacked, vfem_command):
         file["received"], file["noise_var"] = samples, np.ones((6, 1), "u4")
         file["noise_var"].attrs["MATLAB_class"] = np.bytes_("datetime")
     assert "noise_var is a MATLAB datetime" in vfem_command("decode x.mat --out d.npz", 1)
+
+
+@pytest.mark.parametrize("header", ["time,I,Q", "Time (s),Real,Imag", ""])
+def test_a_column_of_times_is_left_out(unpacked, header):
+    bits, samples = sent("qpsk", noise=0.1)
+    table = np.column_stack([1e-6 * np.arange(len(samples)), pairs(samples)])
+    np.savetxt("x.csv", table, delimiter=",", header=header, comments="")
+    close(unpacked(f"x.csv {FLAGS} --modulation qpsk"), bits)
+
+
+@pytest.mark.parametrize("name", ["ccsds", "ccsds-3/4"])
+def test_bursts_that_start_on_different_symbols(unpacked, name):
+    code = vfem.ConvCode.named(name, "stream")
+    bursts = [sent(code=code, shape=(3000,), noise=0.35) for _ in range(5)]
+    np.save("x.npy", np.concatenate([x[k % 2 * k :] for k, (_, x) in enumerate(bursts)]))
+    line = f"x.npy --code {name} --termination stream"
+    for found, are_all_there in (
+        (unpacked(line, warns="pass --align"), False),
+        (unpacked(f"{line} --align"), True),
+    ):
+        middles = [bits[100:-100].astype(np.uint8).tobytes() for bits, _ in bursts]
+        assert all(middle in found.tobytes() for middle in middles) == are_all_there

@@ -25,6 +25,8 @@ def run(options: argparse.Namespace) -> None:
         axes=_pairs("--axes", options.axes),
         format=options.format,
         iq=options.iq,
+        recording=options.recording,
+        align=options.align,
         offset=options.offset or 0,
         length=options.length,
         frame_size=options.frame_size,

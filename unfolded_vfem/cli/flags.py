@@ -107,6 +107,10 @@ def _add_recording(parser: argparse.ArgumentParser) -> None:
         group.add_argument(flag, type=_typed(values.whole(least, 1 << 62)), metavar="N", help=text)
     group.add_argument("--iq", action="store_true", help="an axis of length two holds I and Q")
     group.add_argument("--no-tail", action="store_true", help="the tail of the taps is cut off")
+    group.add_argument("--recording", metavar="NAME", help="one of a SigMF archive's")
+    group.add_argument(
+        "--align", action="store_true", help="find where a stream's steps and puncturing begin"
+    )
 
 
 def _add_computing(parser: argparse.ArgumentParser) -> None:

@@ -51,19 +51,14 @@ def frame_pieces(capture: Capture | Slots, batch: int | None) -> list[Piece]:
     return [Piece(slice(first, first + size)) for first in range(0, frames, size)]
 
 
-def is_running_stream(capture: Capture | Slots, code: object) -> bool:
-    """Whether the samples are one user's stream, which may be decoded in overlapping pieces."""
+def is_plain_stream(capture: Capture | Slots, code: object) -> bool:
+    """Whether the samples are of one user's stream, so that any stretch of them can be decoded."""
     channel = capture.arrays[capture.channel_name or ""]
     is_plain = channel.shape[2] == 1 and (capture.channel_name == "taps" or channel.shape[3] == 1)
     is_stream = (
         isinstance(capture, Capture) and isinstance(code, ConvCode) and code.termination == "stream"
     )
-    return (
-        is_stream
-        and is_plain
-        and capture.samples.shape[0] == 1
-        and "interleaver" not in capture.arrays
-    )
+    return is_stream and is_plain and "interleaver" not in capture.arrays
 
 
 def stream_pieces(code: ConvCode, symbols: int, bits_a_symbol: int) -> Iterator[Piece]:

@@ -5,12 +5,14 @@ from collections import defaultdict
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..channel.modulation import Modulation
 from ..estimation.base import soft_symbols
 from ..estimation.moments import expected_signal, power, signal_variance
 from ..receiver.state import ReceiverState
 
+_STRETCH = 1024
 _CAUSES = (
     "check the code (generators and their order, --inverted, --puncture, --termination), the "
     "labels (--modulation 16qam-802.11), the interleaver, where frames start (--offset), and the "
@@ -21,7 +23,8 @@ _CAUSES = (
 class Fit:
     """Sums over the frames that it is shown. Each frame counts alike, whatever its scale."""
 
-    def __init__(self, scheme: Modulation, *, knows_noise: bool) -> None:
+    def __init__(self, scheme: Modulation, *, knows_noise: bool, is_stream: bool = False) -> None:
+        self.is_stream = is_stream
         self.scheme = scheme
         self.knows_noise = knows_noise
         self.sums: dict[str, float] = defaultdict(float)
@@ -56,7 +59,16 @@ class Fit:
         product = (state.message / 2).tanh() * (state.decoded / 2).tanh()
         assert state.info is not None
         self._add(agreement=product, confidence=product.square())
+        if self.is_stream:
+            self._add_stretches(product)
         self._add(bits=state.info.numel(), errors=torch.sigmoid(-state.info.abs()))
+
+    def _add_stretches(self, product: Tensor) -> None:
+        """Count those that agree less than half as well as their LLRs claim, beyond chance."""
+        stretches = pad(product, (0, -product.shape[-1] % _STRETCH)).unflatten(-1, (-1, _STRETCH))
+        confidence = stretches.square().sum(-1)
+        contradicts = (stretches.sum(-1) < confidence / 2) & (confidence > 100)
+        self._add(stretches=confidence.numel(), contradicting=contradicts)
 
     def _mean(self, name: str) -> float:
         return self.sums[name] / self.sums["frames"]
@@ -75,6 +87,7 @@ class Fit:
             self._wrong_power() if knows_gain else None,
             self._wrong_tail(),
             self._chance(),
+            self._wrong_stretches(),
         ]
         return [doubt for doubt in found if doubt is not None]
 
@@ -109,6 +122,15 @@ class Fit:
         if self._mean("tail") <= 1 + 12 / math.sqrt(self.sums["frames"]):
             return None
         return "the last samples do not fit the tail of the taps. If it is cut off, pass --no-tail"
+
+    def _wrong_stretches(self) -> str | None:
+        if not self.sums["contradicting"]:
+            return None
+        return (
+            f"{self.sums['contradicting']:.0f} of the stream's {self.sums['stretches']:.0f} "
+            f"stretches of {_STRETCH} coded bits contradict the code. They may hold no signal. If "
+            "bursts start on different symbols of a pair or of the puncturing period, pass --align"
+        )
 
     def _chance(self) -> str | None:
         confidence = self.sums["confidence"]

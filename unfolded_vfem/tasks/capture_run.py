@@ -6,19 +6,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..channel.observation import Observation
 from ..channel.records import Offsets, with_frames
 from ..coding.convolutional import ConvCode
+from ..coding.interleaver import Interleaver
 from ..io.capture import Capture
 from ..io.contents import FORMAT
 from ..io.decoded import Collected
-from ..io.framing import Piece, frame_pieces, is_running_stream, stream_pieces
+from ..io.framing import Piece, frame_pieces, is_plain_stream, stream_pieces
 from ..io.slot import Slots
 from ..receiver.layer import estimates_of, our_layers
 from ..receiver.state import ReceiverState
 from ..receiver.turbo import TurboReceiver
 from ..simulation.fit import Fit
+from .alignment import Alignment, shift_count, shifted_copies
 
 _OVERLAP = 256  # bits by which a stream's piece is matched to the one before
+_Results = tuple[dict[str, Tensor], ReceiverState]  # those of all iterations, and the last state
 
 
 class CaptureRun:
@@ -30,6 +34,7 @@ class CaptureRun:
         dtype: str,
         device: str,
         tail: bool,
+        align: bool = False,
     ) -> None:
         self.capture = capture
         self.receiver = receiver.eval().to(device)
@@ -46,13 +51,24 @@ class CaptureRun:
         self.estimates = estimates_of(receiver.layers)
         steps = [layer.parts.m_step for layer in our_layers(receiver.layers)]
         self.knows_gain = not any(step is not None and step.finds_gain for step in steps)
-        self.fit = Fit(self.scheme, knows_noise="noise" not in self.estimates)
+        is_stream = isinstance(self.code, ConvCode) and self.code.termination == "stream"
+        self.shifts = self._shift_count() if align else 1
+        self.fit = Fit(self.scheme, knows_noise="noise" not in self.estimates, is_stream=is_stream)
         self.totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(receiver.layers)))
         self.last_state: ReceiverState | None = None
         self.offsets: list[Offsets] = []  # of a piece, after each layer
         self.last_bits: np.ndarray | None = None
         for each in receiver.layers:
             each.register_forward_hook(self._note_state)
+
+    def _shift_count(self) -> int:
+        if not is_plain_stream(self.capture, self.code) or self.receiver.interleaver is not None:
+            raise ValueError(
+                "--align is for one user's convolutional code with --termination stream, without "
+                "an interleaver, on a channel that stays the same"
+            )
+        assert isinstance(self.code, ConvCode)
+        return shift_count(self.code, self.scheme.bits)
 
     def _note_state(self, layer: nn.Module, _: object, state: ReceiverState) -> None:
         """Keep the last that has all frames, since an early exit drops some, and the offsets."""
@@ -70,18 +86,15 @@ class CaptureRun:
 
     def _pieces(self, batch: int | None) -> list[Piece]:
         has_short_frames = 0 < (self.receiver.coded_bits or 0) < 1 << 18
-        if has_short_frames or not is_running_stream(self.capture, self.code):
+        has_frames = has_short_frames or self.capture.samples.shape[0] > 1
+        if has_frames or not is_plain_stream(self.capture, self.code):
             return frame_pieces(self.capture, batch)
         assert isinstance(self.code, ConvCode)
         symbols = self.capture.samples.shape[2] - self.tail_length
         self.tail = False  # no piece but the last has it, and a stream can do without
         return list(stream_pieces(self.code, symbols, self.scheme.bits))
 
-    def _decode(self, piece: Piece) -> dict[str, np.ndarray]:
-        seen, order = self.capture.chunk(
-            piece.frames, self.dtype, self.device, piece.times, tail=self.tail
-        )
-        self.receiver.coded_bits = piece.coded_bits or self.receiver.coded_bits
+    def _receive(self, seen: Observation, order: Interleaver | None) -> _Results:
         self.last_state = None
         self.offsets = []
         try:
@@ -91,10 +104,28 @@ class CaptureRun:
                 raise
             raise ValueError(f"{error}. {self._reading_of_taps()}") from None
         assert self.last_state is not None
-        self.fit.add(self.last_state)
         del output["coded"]
         output |= self._offsets_by_iteration(len(output["info"]))
-        arrays = {name: x.cpu().numpy() for name, x in output.items() if x is not None}
+        return {name: x for name, x in output.items() if x is not None}, self.last_state
+
+    def _aligned(self, seen: Observation) -> _Results:
+        """Decode each frame from each of its first samples on, and keep what fits the code."""
+        frames = torch.arange(len(seen.received), device=seen.received.device)
+        copies = seen.select(frames.repeat_interleave(self.shifts))
+        copies = copies.replace(received=shifted_copies(seen.received, self.shifts))
+        output, state = self._receive(copies, None)
+        alignment = Alignment(state, self.shifts, self.scheme.bits)
+        chosen = {name: values[:, alignment.usual] for name, values in output.items()}
+        return chosen | {"info": alignment.joined(output["info"])}, alignment.joined_state(state)
+
+    def _decode(self, piece: Piece) -> dict[str, np.ndarray]:
+        seen, order = self.capture.chunk(
+            piece.frames, self.dtype, self.device, piece.times, tail=self.tail
+        )
+        self.receiver.coded_bits = piece.coded_bits or self.receiver.coded_bits
+        output, state = self._receive(seen, order) if self.shifts == 1 else self._aligned(seen)
+        self.fit.add(state)
+        arrays = {name: x.cpu().numpy() for name, x in output.items()}
         llr = arrays.pop("info")
         if piece.coded_bits:
             llr = self._with_last_sign(llr, piece)

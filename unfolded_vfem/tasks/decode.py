@@ -97,6 +97,8 @@ def decode_capture(
     tail: bool = True,
     device: str = "cpu",
     threads: int | None = None,
+    recording: str | None = None,
+    align: bool = False,
     **settings: object,
 ) -> dict[str, Any]:
     """Decode a file of symbol-rate samples. The arguments are the flags of `vfem decode`.
@@ -121,6 +123,7 @@ def decode_capture(
         _by_variable(axes),
         sample_format=format,
         iq=iq,
+        recording=recording,
         is_channel_told=bool(told),
         is_one_frame=any(cut),
     )
@@ -138,7 +141,9 @@ def decode_capture(
     own = _receiver_of(chosen, read) if receiver is None else copy.deepcopy(receiver)
     coded_bits = codeword_length(read, point, own.layers[0].decoder, chosen.info_bits)
     own.coded_bits = coded_bits or own.coded_bits
-    run = CaptureRun(read, own, dtype=chosen.dtype, device=checked_device(device), tail=tail)
+    run = CaptureRun(
+        read, own, dtype=chosen.dtype, device=checked_device(device), tail=tail, align=align
+    )
     with (
         using_threads(threads),
         destination(target, overwrite=overwrite, lsb_first=lsb_first) as results,
