@@ -1,6 +1,7 @@
 """What the commands do, from Python."""
 
 import math
+import runpy
 import sys
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from reference import FIXTURES, close
+from reference import FIXTURES, ROOT, close
 from torch import nn
 
 import unfolded_vfem as vfem
@@ -167,3 +168,23 @@ def test_captures_from_python_equal_the_commands(vfem_command):
         close(vfem.decode_capture("c.npz", detector="ep")["llr"], decoded["llr"], 0)
         receiver = vfem.TurboReceiver(vfem.EP(), vfem.BCJR(code))
         close(vfem.decode_capture("c.npz", receiver=receiver)["llr"], decoded["llr"], 0)
+
+
+@pytest.mark.parametrize("code", ["ldpc-nr", "turbo-lte"])
+def test_the_single_user_bound_gets_the_whole_decoding_budget(code):
+    settings = {"code": code, "info_bits": 104, "decoder_options": {"iterations": 1}}
+    rows = vfem.simulate_ber(users=1, **settings, ebn0_db=1, frames=64)
+    errors = {row.curve: row.bit_errors for row in rows}
+    assert len(errors) == 2 and len(set(errors.values())) == 1 and rows[-1].bit_errors
+
+
+def test_a_batch_beyond_the_memory_is_refused():
+    with pytest.raises(ValueError, match="a batch of 10000000 frames needs about"):
+        vfem.simulate_ber(scenario="II", ebn0_db=2, batch=10**7, frames=10**7)
+
+
+def test_the_example_detector_is_exact_for_one_user_on_a_complex_channel():
+    example = runpy.run_path(str(ROOT / "examples/own_detector.py"))["SoftCanceller"]()
+    seen = vfem.build_link(channel="rayleigh", users=1, antennas=3).draw(2).observation
+    prior = torch.zeros(2, 1, seen.times)
+    close(example(seen, prior), vfem.ExactAPP()(seen, prior).extrinsic, 1e-4, 1e-4)

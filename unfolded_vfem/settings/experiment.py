@@ -8,6 +8,7 @@ from ..coding.codewords import Codewords
 from ..coding.plain import as_decoder
 from ..support.registry import CHANNELS
 from .build_link import link_of
+from .construct import build_decoder
 from .own_modules import NO_MODULES, OwnModules
 from .schema import Settings, Stop
 
@@ -47,7 +48,7 @@ def _exact(settings: Settings) -> Settings:
     return replace(plain, detector="exact", sweeps=None, detector_options=())
 
 
-def _single_user(settings: Settings) -> Settings:
+def _single_user(settings: Settings, decoder: nn.Module | None) -> Settings:
     """One user of power 0 dB with no interference, not even its own symbols', unless they fade."""
     if settings.channel not in CHANNELS:
         raise ValueError(
@@ -67,7 +68,8 @@ def _single_user(settings: Settings) -> Settings:
         alone = replace(alone, channel="correlated", correlation=Settings.correlation, chips=None)
         alone = replace(alone, signatures=None, taps=None)
     gains_by_iterating = settings.bits_a_symbol > 2 or settings.points or settings.paths > 1
-    return alone if gains_by_iterating else replace(alone, iterations=1)
+    goes_on_decoding = as_decoder(build_decoder(alone, decoder)).memory_kind is not None
+    return alone if gains_by_iterating or goes_on_decoding else replace(alone, iterations=1)
 
 
 def has_fixed_twin(point: Point) -> bool:
@@ -89,8 +91,9 @@ def bound_of(point: Point, name: str) -> Point:
     bound = replace(point, style="bound", model=None, own=OwnModules(code=decoder))
     if name == "exact":
         return replace(bound, curve="exact APP", settings=_exact(point.settings))
-    own = OwnModules(code=_of_one_stream(decoder))
-    alone = _single_user(point.settings)
+    decoder = _of_one_stream(decoder)
+    own = OwnModules(code=decoder)
+    alone = _single_user(point.settings, decoder)
     if alone.snr_db is not None:  # the SNR counts all users' power, so keep the noise itself
         ebn0_db = link_of(point.settings, point.own).ebn0_db
         alone = replace(alone, snr_db=None, ebn0_db=ebn0_db, ser=alone.counts_symbols)

@@ -4,6 +4,7 @@ Blocks may finish in any order, on any worker. They are added up in the order of
 the stop rule is applied at each multiple of the batch, so the result is that of one worker.
 """
 
+import os
 from collections.abc import Container, Mapping
 
 from ..settings.schema import Stop
@@ -11,6 +12,19 @@ from .counts import Counts
 from .simulator import Simulator
 
 _FEWEST_FRAMES = 16  # for a variance between frames
+
+
+def _check_memory(batch: int, frame_bytes: float) -> None:
+    """`frame_bytes` is an upper estimate, so only twice the machine's memory is refused."""
+    try:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows does not say
+        memory = 1 << 38
+    if batch * frame_bytes > 2 * memory:
+        raise ValueError(
+            f"a batch of {batch} frames needs about {batch * frame_bytes / 1e9:.0f} GB of memory. "
+            "Lower batch, or leave it out; it sets how many frames run at once, not how many in all"
+        )
 
 
 class Job:
@@ -24,6 +38,8 @@ class Job:
         self.cap = stop.frames or (
             capped if capped < self.batch else -(-capped // self.batch) * self.batch
         )
+        if stop.batch and simulator.device == "cpu":
+            _check_memory(min(self.batch, self.cap), simulator.frame_bytes())
         self.counts = Counts.empty(simulator.iterations)
         self.is_done = False
         self.seconds = 0.0
