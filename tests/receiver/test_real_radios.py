@@ -52,6 +52,7 @@ def last_state(model, seen):
     [
         {"delay": -0.6e-6},
         {"delay": [1.19e-6, -1.19e-6], "share": [-0.05, 0.05]},
+        {"share": [0.057, -0.055]},  # the pilots see their aliases, and the code decides
         {"share": [0.02, 0], "gain_db": [20, 0]},
         {"gain_db": [30, 0]},
         {"gain_db": [40, 0]},

@@ -42,13 +42,13 @@ class Offsets(NamedTuple):
 
 
 def with_frames(whole: T, part: T, frames: Tensor) -> T:
-    """A tensor or a named tuple of such, with its `frames` replaced by those of `part`."""
-    merged: object
+    """A tensor, or those inside named tuples, with these `frames` replaced by those of `part`."""
+    merged: object = whole
     if isinstance(whole, Tensor):
         merged = whole.index_copy(0, frames, cast(Tensor, part))
-    else:
-        pairs = zip(cast(tuple[Tensor], whole), cast(tuple[Tensor], part), strict=True)
-        merged = type(whole)(*(with_frames(old, new, frames) for old, new in pairs))
+    elif isinstance(whole, tuple) and hasattr(whole, "_make"):
+        pairs = zip(whole, cast(tuple[object], part), strict=True)
+        merged = whole._make(with_frames(old, new, frames) for old, new in pairs)
     return cast(T, merged)
 
 

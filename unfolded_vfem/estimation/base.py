@@ -33,6 +33,13 @@ def soft_symbols(scheme: Modulation, posterior: Tensor, dtype: torch.dtype) -> S
     return SoftSymbols(mean.to(dtype), variance, posterior)
 
 
+class Rival(NamedTuple):
+    """Another start for some of the frames."""
+
+    frames: Tensor  # their indices
+    observation: Observation  # of those frames alone
+
+
 class MStep(Part):
     """Estimates the noise and the channel again, from the decoder's belief about the symbols.
 
@@ -52,6 +59,10 @@ class MStep(Part):
     def alternatives(self, current: Observation) -> list[Observation]:
         """Starts that only the code can tell apart. The receiver tries each, frame by frame."""
         return [current]
+
+    def rival(self, current: Observation, user: int) -> Rival | None:
+        """The same for one user's part of the start, and only in the frames that are in doubt."""
+        return None
 
     def for_detection(self, current: Observation) -> Observation:
         """What the detector works on, for which the channel's uncertainty is more noise."""

@@ -8,7 +8,7 @@ from ..channel.observation import Observation
 from ..channel.size import FrameSize
 from ..parts.learnable import Learnable
 from ..parts.wrapping import Wrapping
-from .base import ESTIMABLE, MStep, SoftSymbols
+from .base import ESTIMABLE, MStep, Rival, SoftSymbols
 
 
 def _is_m_step(module: nn.Module) -> bool:
@@ -46,6 +46,9 @@ class PlainMStep(MStep):
 
     def alternatives(self, current: Observation) -> list[Observation]:
         return self.wrapping.member("alternatives", super().alternatives)(current)
+
+    def rival(self, current: Observation, user: int) -> Rival | None:
+        return self.wrapping.member("rival", super().rival)(current, user)
 
     def for_detection(self, current: Observation, **learned: Tensor) -> Observation:
         return self.wrapping.member("for_detection", super().for_detection)(current, **learned)

@@ -10,6 +10,7 @@ from torch.nn.functional import softplus
 
 from ..channel.observation import Observation
 from ..detectors.protocol import Request
+from ..estimation.base import MStep
 from ..kernels.library import has_values
 from .decoder_step import decode
 from .detector_step import PreparedDetector
@@ -22,12 +23,28 @@ _TIE = 0.05  # nats within which the earlier start wins
 
 def _evidence(parts: LayerParts, state: ReceiverState) -> Tensor:
     """The log-probability [B] that the detector and the decoder's extrinsics agree on every bit."""
-    detector = PreparedDetector(parts.detector, state.observation)
+    detector = PreparedDetector(parts.detector, state.observation.with_error_as_noise())
     message = detector.run(state.prior, Request({}, iteration=0)).extrinsic
     decoded = decode(parts.decoder, state, message).extrinsic
     message = message.double().clamp(-30, 30)
     decoded = decoded.double().clamp(-30, 30)
     return (softplus(message + decoded) - softplus(message) - softplus(decoded)).sum((1, 2))
+
+
+def with_best_rivals(step: MStep, parts: LayerParts, state: ReceiverState) -> ReceiverState:
+    """User by user, a frame takes the step's rival start if the `parts` clearly prefer that."""
+    for user in range(state.prior.shape[1]):
+        rival = step.rival(state.observation, user)
+        if rival is None:
+            continue
+        with torch.no_grad():
+            part = state.select(rival.frames)
+            lead = _evidence(parts, replace(part, observation=rival.observation))
+            wins = lead - _evidence(parts, part) > _DECISIVE
+        if wins.any():
+            seen = state.observation.with_frames(rival.observation.select(wins), rival.frames[wins])
+            state = replace(state, observation=seen)
+    return state
 
 
 def with_best_start(

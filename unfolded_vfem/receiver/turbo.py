@@ -13,7 +13,7 @@ from ..coding.interleaver import Interleaver
 from ..kernels.checks import check_tensor
 from ..kernels.library import has_values
 from ..kernels.limits import CERTAIN
-from .ambiguity import with_best_start
+from .ambiguity import with_best_rivals, with_best_start
 from .decoder_step import decode
 from .early_exit import with_early_exit
 from .framing import framing_of
@@ -145,8 +145,9 @@ class TurboReceiver(nn.Module):
             return state
         learned = layer.learned(state.prior).of("M step", "start")
         first = checked_estimate(step, step.start(state.given, **learned))
-        state = replace(state, observation=first)
-        return with_best_start(step.alternatives(first), self.layers[0].parts, state)
+        parts = self.layers[0].parts
+        state = with_best_start(step.alternatives(first), parts, replace(state, observation=first))
+        return with_best_rivals(step, parts, state)
 
     def _with_priors(
         self, state: ReceiverState, info_prior: Tensor | None, coded_prior: Tensor | None

@@ -14,7 +14,7 @@ from ...kernels.limits import CERTAIN
 from ...kernels.precision import full_precision
 from ...parts.learnable import WIDEST_FACTOR, Learnable, factor
 from ...support.messages import one_of
-from ..base import MStep, SoftSymbols
+from ..base import MStep, Rival, SoftSymbols
 from ..noise import NoiseEM
 from .channel_belief import ChannelBelief, ChannelFit, Resolution, pilot_evidence
 from .expansion import DECADES, Expansion
@@ -25,6 +25,7 @@ from .misfit import contradicts_data, warn_of_paths_left_out
 from .near_far import fine_only_where, needs_finer, warn_if_drowned
 from .noise_models import NOISE_MODELS, noise_model
 from .offsets.acquisition import Acquisition
+from .offsets.aliases import with_alias
 from .offsets.tracking import refine_offsets
 from .prior import ChannelPrior
 from .residual import SlotSymbols
@@ -173,6 +174,15 @@ class ChannelEM(MStep):
         if self.offsets and isinstance(start.expansion, GridExpansion):
             return Acquisition(start, start.expansion).run()
         return start.run()
+
+    def rival(self, current: Observation, user: int) -> Rival | None:
+        if not (isinstance(current.belief, ChannelBelief) and has_values(current.received)):
+            return None
+        expansion, _ = self._belief(current, current)
+        if not isinstance(expansion, GridExpansion):
+            return None
+        with full_precision(current.received.device):
+            return with_alias(current, expansion, user)
 
     def for_detection(
         self, current: Observation, *, error_weight: Tensor | None = None

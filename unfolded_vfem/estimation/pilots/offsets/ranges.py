@@ -17,6 +17,7 @@ class Ranges(NamedTuple):
 
     per_subcarrier: float
     per_symbol: float
+    ends_at_alias: bool  # slopes over the symbols that differ by twice the range look the same
 
 
 def _first_alias(products: np.ndarray, own: np.ndarray) -> float:
@@ -49,7 +50,10 @@ def ranges_of(grid: OFDMGrid, pilots: np.ndarray) -> Ranges:
     own = first == second
     stretch = grid.symbol_duration * grid.subcarrier_spacing
     prefix = max(stretch - 1, CYCLIC_PREFIX)
+    widest = 2 * math.pi * _WIDEST_CARRIER * stretch
+    unambiguous = _first_alias(products.sum(2), own) / 2
     return Ranges(
-        min(2 * math.pi * prefix, _first_alias(products.sum(1), own) / 2),
-        min(2 * math.pi * _WIDEST_CARRIER * stretch, _first_alias(products.sum(2), own) / 2),
+        per_subcarrier=min(2 * math.pi * prefix, _first_alias(products.sum(1), own) / 2),
+        per_symbol=min(widest, unambiguous),
+        ends_at_alias=0 < unambiguous < widest,
     )
