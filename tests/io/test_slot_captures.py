@@ -59,3 +59,10 @@ def test_a_slot_in_matlabs_order(tmp_path, users, antennas):
     assert vfem.decode_capture(tmp_path / "slot.mat", axes={"received": "FSN"})["ber"][-1] == 0
     with pytest.raises((UserWarning, ValueError), match="--axes received=FSN"):
         vfem.decode_capture(tmp_path / "slot.mat")
+
+
+def test_the_command_blames_the_prior_and_not_the_code(vfem_command):
+    arrays = vfem.simulate_capture(**CODED | {"subcarriers": 48}, ebn0_db=20, frames=4)
+    np.savez("x.npz", **arrays | {"received": arrays["received"] * np.exp(1.3j * np.arange(48))})
+    printed = vfem_command("decode x.npz --out y.npz --batch 2")
+    assert printed.count("does not fit the prior") == 1 and "check the code" not in printed

@@ -1,13 +1,11 @@
 """Warns of frames whose samples contradict the M step's estimates in every iteration."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from ..channel.observation import Observation
 from ..estimation.base import soft_symbols
-from ..estimation.pilots.misfit import MISFIT
+from ..estimation.pilots.misfit import warn_of_misfit
 from .parts import LayerParts
 from .state import ReceiverState
 
@@ -39,4 +37,4 @@ class MisfitWatch:
 
     def warn(self) -> None:
         if self.is_suspect is not None and self.is_suspect.any():
-            warnings.warn(MISFIT, stacklevel=2)
+            warn_of_misfit()

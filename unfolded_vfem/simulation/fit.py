@@ -80,13 +80,13 @@ class Fit:
     def estimated_ber(self) -> float:
         return self.sums["errors"] / self.sums["bits"]
 
-    def doubts(self, *, knows_gain: bool) -> list[str]:
+    def doubts(self, *, knows_gain: bool, fits_prior: bool = True) -> list[str]:
         """What contradicts the model, each with its likely cause."""
         found = [
             self._constant_offset(knows_gain=knows_gain),
             self._wrong_power() if knows_gain else None,
             self._wrong_tail(),
-            self._chance(),
+            self._chance() if fits_prior else None,  # or it would blame the code
             self._wrong_stretches(),
         ]
         return [doubt for doubt in found if doubt is not None]

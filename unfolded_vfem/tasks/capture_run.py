@@ -1,6 +1,9 @@
 """Runs a receiver over a capture, piece by piece."""
 
+import warnings
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -10,6 +13,7 @@ from ..channel.observation import Observation
 from ..channel.records import Offsets, with_frames
 from ..coding.convolutional import ConvCode
 from ..coding.interleaver import Interleaver
+from ..estimation.pilots.misfit import MISFIT
 from ..io.capture import Capture
 from ..io.contents import FORMAT
 from ..io.decoded import Collected
@@ -57,6 +61,7 @@ class CaptureRun:
         self.totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(len(receiver.layers)))
         self.last_state: ReceiverState | None = None
         self.offsets: list[Offsets] = []  # of a piece, after each layer
+        self.warned: dict[str, None] = {}  # an ordered set
         self.last_bits: np.ndarray | None = None
         for each in receiver.layers:
             each.register_forward_hook(self._note_state)
@@ -82,7 +87,9 @@ class CaptureRun:
     def _offsets_by_iteration(self, iterations: int) -> dict[str, Tensor]:
         """The last are repeated if all frames have left early."""
         rows = self.offsets + self.offsets[-1:] * (iterations - len(self.offsets))
-        return dict(zip(Offsets._fields, map(torch.stack, zip(*rows, strict=True)), strict=False))
+        if not rows:
+            return {}
+        return {name: torch.stack([getattr(row, name) for row in rows]) for name in Offsets._fields}
 
     def _pieces(self, batch: int | None) -> list[Piece]:
         has_short_frames = 0 < (self.receiver.coded_bits or 0) < 1 << 18
@@ -94,11 +101,19 @@ class CaptureRun:
         self.tail = False  # no piece but the last has it, and a stream can do without
         return list(stream_pieces(self.code, symbols, self.scheme.bits))
 
+    @contextmanager
+    def _noting_warnings(self) -> Iterator[None]:
+        """Holds back the receiver's warnings, which `doubts` then gives once each."""
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            yield
+        self.warned |= dict.fromkeys(str(each.message) for each in caught)
+
     def _receive(self, seen: Observation, order: Interleaver | None) -> _Results:
         self.last_state = None
         self.offsets = []
         try:
-            output = self.receiver(seen, order)._asdict()
+            with self._noting_warnings():
+                output = self.receiver(seen, order)._asdict()
         except ValueError as error:
             if not self.tail_length or "tail" in str(error):
                 raise
@@ -173,7 +188,8 @@ class CaptureRun:
         results.finish({**self.totals, **summary, "vfem_format": FORMAT})
 
     def doubts(self) -> list[str]:
-        doubts = self.fit.doubts(knows_gain=self.knows_gain)
+        fits_prior = MISFIT not in self.warned
+        doubts = [*self.warned, *self.fit.doubts(knows_gain=self.knows_gain, fits_prior=fits_prior)]
         if "ber" in self.totals and (ber := self.totals["ber"][-1]) > 0.4:
             cause = "they are inverted" if ber > 0.9 else "the result is no better than chance"
             doubts.append(f"{ber:.0%} of the bits differ from the capture's: {cause}")

@@ -28,6 +28,11 @@ _PILOT_MISFIT = 2.0  # over a stated noise
 _DATA_MISFIT = 3.0  # over the noise and the channel's uncertainty
 
 
+def warn_of_misfit() -> None:
+    """From one place, so that Python shows it once."""
+    warnings.warn(MISFIT, stacklevel=1)
+
+
 @cache
 def _largest_share(pilots: int, spectra: int) -> float:
     """Of white noise at one delay, in a sum of `spectra` periodograms of so many `pilots` each."""
@@ -50,7 +55,7 @@ def warn_of_paths_left_out(fit: ChannelFit, given: Observation) -> None:
         return
     part = fit.select(is_suspect)
     if _is_harmful(part.belief, level[is_suspect] * _share_of_a_path(part, fit.expansion)).any():
-        warnings.warn(MISFIT, stacklevel=3)
+        warn_of_misfit()
 
 
 def _share_of_a_path(fit: ChannelFit, expansion: GridExpansion) -> Tensor:

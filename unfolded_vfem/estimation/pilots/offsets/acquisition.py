@@ -38,7 +38,7 @@ class Acquisition(NamedTuple):
 
     @property
     def _tracks(self) -> bool:
-        rows = self.expansion.offset_tables.pilot_rows.time.vectors.shape[1]
+        rows = self.expansion.offset_tables.pilot_rows.time.vectors.shape[0]
         return rows >= min(_TRACKING_ROWS, max(self.expansion.shape[0], 3))
 
     def run(self) -> ChannelFit:
@@ -70,7 +70,8 @@ class Acquisition(NamedTuple):
 
     def _refined(self, ramps: Ramps) -> Ramps:
         """By turns with fits, which find the noise and take out the other users ever better."""
-        for turn in range(1 + self._tracks + self.expansion.shares_pilots):
+        turns = 1 + [self._tracks, self.expansion.shares_pilots].count(True)
+        for turn in range(turns):
             fit = self.start.run(ramps)
             samples, search = self._look_at(fit)
             if turn == 0 and self.expansion.shares_pilots:  # a strong user may have hidden others

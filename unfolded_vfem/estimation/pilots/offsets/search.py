@@ -117,8 +117,8 @@ class RampSearch:
 
     def evidence(self, ramps: Ramps) -> RampEvidence:
         """For ramps without wander."""
-        time = self.rows.time.vectors[0]
-        frequency = self.tables.frequency.vectors[0]
+        time = self.rows.time.vectors
+        frequency = self.tables.frequency.vectors
         in_time = ramps.in_time()[..., self.rows.numbers].conj().unsqueeze(-1) * time
         in_frequency = ramps.in_frequency(len(frequency)).conj().unsqueeze(-1) * frequency
         plain = self.matched @ frequency
@@ -139,8 +139,8 @@ class RampSearch:
         left_open = (self.prior.precision.conj() * covariance).real.sum((-2, -1))
         return self.matched.shape[1] * self.matched.shape[3] * (self.expansion.rank - left_open)
 
-    def anywhere(self, zero: Ramps) -> Ramps:
-        """The ramps in the whole range that put the most power where the prior expects it."""
+    def anywhere(self, ramps: Ramps) -> Ramps:
+        """With the slopes, of all in range, that put the most power where the prior expects it."""
         candidates = self.tables.candidates
         filters = candidates.time_filters
         by_delay = self.matched[..., : filters.shape[1], :] @ candidates.delay_bins
@@ -153,20 +153,20 @@ class RampSearch:
         delay = inner.amax(-2).argmax(-1) + 1
         over_carriers = scores.take_along_dim(delay[..., None, None], -1)[..., 0]
         over_delays = scores.take_along_dim(carrier[..., None, None], -2)[..., 0, :]
-        return zero._replace(
+        return ramps._replace(
             per_subcarrier=peak(over_delays) * candidates.frequency_step,
             per_symbol=peak(over_carriers) * candidates.time_step,
         )
 
     def with_better_delay(self, ramps: Ramps) -> Ramps:
         axis = self.tables.frequency
-        by_time = self._undone(ramps).mT @ self.rows.time.vectors[0]
+        by_time = self._undone(ramps).mT @ self.rows.time.vectors
         sums = torch.einsum("...fi,mfj->...mij", by_time, axis.shifted)
         return ramps._replace(per_subcarrier=ramps.per_subcarrier + self._shift(sums, axis))
 
     def with_better_carrier(self, ramps: Ramps) -> Ramps:
         axis = self.rows.time
-        by_frequency = self._undone(ramps) @ self.tables.frequency.vectors[0]
+        by_frequency = self._undone(ramps) @ self.tables.frequency.vectors
         sums = torch.einsum("...sj,msi->...mij", by_frequency, axis.shifted)
         return ramps._replace(per_symbol=ramps.per_symbol + self._shift(sums, axis))
 

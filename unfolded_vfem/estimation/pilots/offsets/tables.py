@@ -13,13 +13,14 @@ if TYPE_CHECKING:
 
 NEIGHBOURS = 4  # the slopes that a refinement tries on either side of the present one
 _STEPS_A_LOBE = 8  # a lobe is the slope that makes one turn across the band or the slot
+_WEAKEST_BIN = 0.05  # of the strongest, below which a delay is not looked at
 _MOST_ROWS = 256  # of the first search, whose cost is their square
 
 
 class Axis(NamedTuple):
     """The expansion's vectors along the symbols or the subcarriers, conjugated."""
 
-    vectors: Tensor  # [1, n, r]
+    vectors: Tensor  # [n, r]
     shifted: Tensor  # times the ramps of -NEIGHBOURS to NEIGHBOURS steps, [M, n, r]
     step: float
 
@@ -62,7 +63,7 @@ def _axis(expansion: "GridExpansion", vectors: np.ndarray, rows: np.ndarray | sl
     step = 2 * math.pi / (_STEPS_A_LOBE * len(vectors))
     slopes = step * np.arange(-NEIGHBOURS, NEIGHBOURS + 1)
     shifted = (_ramps(slopes, len(vectors))[..., None] * vectors).conj()[:, rows]
-    return Axis(expansion.tensor(shifted[None, NEIGHBOURS]), expansion.tensor(shifted), step)
+    return Axis(expansion.tensor(shifted[NEIGHBOURS]), expansion.tensor(shifted), step)
 
 
 def _slopes(limit: float, length: int) -> tuple[np.ndarray, float]:
@@ -72,24 +73,28 @@ def _slopes(limit: float, length: int) -> tuple[np.ndarray, float]:
     return step * (np.arange(count + 2) - (count + 1) / 2), step
 
 
+def _delay_profiles(covariances: np.ndarray, slopes: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """The power [1 or K, bins, slopes] that `covariances` times each ramp put into each bin."""
+    width = covariances.shape[-1]
+    lags = range(1 - width, width)
+    diagonals = np.stack([covariances.trace(-lag, 1, 2) for lag in lags], -1)
+    shifted = diagonals[:, None] * _ramps(slopes, len(lags))
+    return (_ramps(-bins, len(lags)) @ shifted.swapaxes(1, 2)).real
+
+
 def _candidates(expansion: "GridExpansion", rows: np.ndarray, ranges: Ranges) -> Candidates:
-    covariances = expansion.band_covariances
     symbols, width = expansion.shape
     rows = rows[:_MOST_ROWS]
     per_symbol, time_step = _slopes(ranges.per_symbol, rows[-1] - rows[0] + 1)
     filters = (_ramps(per_symbol, symbols) * expansion.vectors[0][:, 0])[:, rows]
     per_subcarrier, frequency_step = _slopes(ranges.per_subcarrier, width)
-    bins = _ramps(math.pi / width * np.arange(2 * width), width)
-    lags = np.arange(1 - width, width)
-    sums = np.stack([covariances.trace(-lag, 1, 2) for lag in lags], -1)  # along each diagonal
-    shifted = sums[:, None] * _ramps(per_subcarrier, len(lags))
-    fourier = _ramps(math.pi / width * np.arange(2 * width), len(lags))
-    profiles = (fourier.conj() @ shifted.swapaxes(1, 2)).real
-    matters = (profiles / profiles.max((1, 2), keepdims=True)).max((0, 2)) > 0.05
+    bins = math.pi / width * np.arange(2 * width)
+    profiles = _delay_profiles(expansion.band_covariances, per_subcarrier, bins)
+    matters = (profiles / profiles.max((1, 2), keepdims=True)).max((0, 2)) > _WEAKEST_BIN
     return Candidates(
         expansion.tensor(filters.conj()),
         time_step,
-        expansion.tensor(bins[matters].conj().T),
+        expansion.tensor(_ramps(-bins[matters], width).T),
         expansion.tensor(profiles[:, matters]).real.contiguous(),
         frequency_step,
     )
