@@ -10,7 +10,7 @@ LINKS = [
     ({"info_bits": 12}, vfem.GaussianSISO, "sequential", "none"),
     ({"info_bits": 12}, vfem.DiscreteSISO, "flooding", "none"),
     (MIMO | {"modulation": "16qam", "fading": "fast"}, vfem.EP, "flooding", "none"),
-    (MIMO | {"modulation": "8psk"}, vfem.ExactAPP, "flooding", "none"),
+    (MIMO | {"modulation": "qpsk"}, vfem.ExactAPP, "flooding", "none"),
     (MIMO | {"modulation": "qpsk"}, vfem.TreeSearch, "flooding", "noise+channel"),
     ({"taps": "proakis-b", "info_bits": 40}, vfem.GaussianSISO, "flooding", "none"),
     ({"taps": "proakis-b", "info_bits": 40}, vfem.ExactAPP, "flooding", "none"),

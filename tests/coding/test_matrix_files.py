@@ -119,7 +119,11 @@ def test_a_dense_matrix(tmp_path, text):
     assert vfem.build_link(code=tmp_path / "h.txt").coded_bits == 5
 
 
-def test_a_dense_matrix_with_a_short_row(tmp_path):
-    (tmp_path / "h.txt").write_text("1 1 0 1 0\n0 1 1 0\n")
-    with pytest.raises(ValueError, match="line 2 must hold 5 entries"):
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [("1 1 0 1 0\n0 1 1 0", 2), ("NaN 1 0 1 0\n0 1 1 0 1", 1), ("#N/A,1,0,1,0\n0,1,1,0,1", 1)],
+)
+def test_a_dense_matrix_with_a_spoilt_row(tmp_path, text, line):
+    (tmp_path / "h.txt").write_text(text)
+    with pytest.raises(ValueError, match=f"line {line} must hold 5 entries"):
         vfem.LDPCCode.from_file(tmp_path / "h.txt")

@@ -43,7 +43,6 @@ def _from_text(path: Path, axes: str | None, *, iq: bool) -> Samples:
     """A header says which columns are I and Q. A first column of times is left out."""
     names, rows = read_columns(path)
     table = np.array(rows)
-    names = [""] * (table.shape[1] - len(names)) + names  # R has no name for its row numbers
     pair = _columns_named(names, _REAL) + _columns_named(names, _IMAGINARY)
     has_times = _counts_time(table[:, 0]) or 0 in _columns_named(names, _TIME)
     if len(pair) == 2 and len(_columns_named(names, _REAL)) == 1:

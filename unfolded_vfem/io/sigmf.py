@@ -1,7 +1,6 @@
 """SigMF recordings: a pair of files, or an archive of such pairs."""
 
 import io
-import json
 import shutil
 import tarfile
 import tempfile
@@ -10,20 +9,16 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from itertools import pairwise
 from pathlib import Path, PurePosixPath
 from typing import IO, NamedTuple
 
-from ..support.limits import MAX_TEXT_BYTES
 from ..support.messages import one_of
-from ..support.text import decoded_text
-from .raw import SampleType, Stretch, mapped, sample_type
+from .raw import SampleType, Stretch, mapped
 from .samples import Samples
+from .sigmf_metadata import DATA, META, Metadata
 
-_META, _DATA = ".sigmf-meta", ".sigmf-data"
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _COPIED_AT_ONCE = 1 << 22
-Fields = dict[str, object]
 
 
 class _File(NamedTuple):
@@ -39,7 +34,7 @@ def is_archive(path: Path) -> bool:
 
 
 def is_sigmf(path: Path) -> bool:
-    return path.name.lower().endswith((_META, _DATA, *_ARCHIVES))
+    return path.name.lower().endswith((META, DATA, *_ARCHIVES))
 
 
 def _on_disk(path: Path) -> _File:
@@ -74,14 +69,14 @@ def _members(path: Path) -> Iterator[dict[str, _File]]:
 
 def _chosen(names: list[str], wanted: str | None) -> str:
     """The metadata of one of an archive's recordings."""
-    described = [name for name in names if name.lower().endswith(_META)]
+    described = [name for name in names if name.lower().endswith(META)]
     # macOS keeps a file's attributes beside it, as ._NAME.
     described = [name for name in described if not PurePosixPath(name).name.startswith("._")]
     if not described:
-        raise ValueError(f"it holds no {_META} file")
+        raise ValueError(f"it holds no {META} file")
     stems = [PurePosixPath(name).stem for name in described]
     if len(set(stems)) < len(stems):
-        stems = [name[: -len(_META)] for name in described]
+        stems = [name[: -len(META)] for name in described]
     if wanted is not None:
         return described[stems.index(one_of("recording", wanted, stems))]
     if len(stems) > 1:
@@ -91,76 +86,6 @@ def _chosen(names: list[str], wanted: str | None) -> str:
             stacklevel=2,
         )
     return described[0]
-
-
-def _whole(fields: Fields, name: str, default: int = 0) -> int:
-    value = fields.get(f"core:{name}", default)
-    if type(value) is not int or value < min(default, 1):
-        raise ValueError(f"its core:{name} must be a whole number, got {str(value)[:30]}")
-    return value
-
-
-class _Metadata(NamedTuple):
-    overall: Fields
-    captures: list[Fields]
-
-    @classmethod
-    def of(cls, file: _File, name: str) -> "_Metadata":
-        with file.open() as opened:
-            fields = json.loads(decoded_text(opened.read(MAX_TEXT_BYTES), name))
-        captures = sorted(fields.get("captures") or [{}], key=lambda x: _whole(x, "sample_start"))
-        return cls(fields["global"], captures)
-
-    def dataset(self, own_name: str, names: list[str]) -> str:
-        """Which of `names` holds the samples. Windows and macOS ignore the letters' case."""
-        own = PurePosixPath(own_name)
-        stated = str(self.overall.get("core:dataset") or own.stem + _DATA)
-        if PurePosixPath(stated.replace("\\", "/")).name != stated:
-            raise ValueError("its core:dataset must be in the same folder")
-        for wanted in str(own.with_name(stated)), str(own.with_suffix(_DATA)):
-            alike = [name for name in names if str(PurePosixPath(name)).lower() == wanted.lower()]
-            if alike:
-                return wanted if wanted in alike else alike[0]
-        raise FileNotFoundError(f"there is no {stated} beside {own_name}")
-
-    def spans(self, size: int, sample_bytes: int) -> list[range]:
-        """The bytes of a dataset that are samples, between the captures' headers."""
-        indices = [_whole(capture, "sample_start") for capture in self.captures]
-        offset = _whole(self.overall, "offset")
-        first = offset if indices[0] >= offset else 0
-        skipped = _whole(self.captures[0], "header_bytes")
-        start = skipped
-        spans = []
-        for index, capture in zip(indices[1:], self.captures[1:], strict=True):
-            if header := _whole(capture, "header_bytes"):
-                stop = skipped + (index - first) * sample_bytes
-                spans.append(range(start, stop))
-                skipped += header
-                start = stop + header
-        end = size - _whole(self.overall, "trailing_bytes")
-        if spans and start > end:
-            raise ValueError("its captures go on beyond the end of its samples")
-        return [*spans, range(start, end)]
-
-    def doubts(self) -> Iterator[str]:
-        """What it says that decoding takes no account of."""
-        for old, new in pairwise(self.captures):
-            start = _whole(new, "sample_start")
-            gap = _skipped_before(new) - _skipped_before(old) if "core:global_index" in new else 0
-            if gap:
-                yield f"core:global_index shows a gap of {gap} samples before sample {start}"
-            tuned = [capture.get("core:frequency") for capture in (old, new)]
-            if None not in tuned and tuned[0] != tuned[1]:
-                yield f"the radio was retuned to {tuned[1]} Hz at sample {start}"
-        extensions = self.overall.get("core:extensions")
-        for extension in extensions if isinstance(extensions, list) else ():
-            if extension.get("optional") is False:
-                yield f"it requires the extension {extension.get('name')}, which is not read"
-
-
-def _skipped_before(capture: Fields) -> int:
-    start = _whole(capture, "sample_start")
-    return _whole(capture, "global_index") - start if "core:global_index" in capture else 0
 
 
 def _joined(file: _File, spans: list[range]) -> Stretch:
@@ -180,27 +105,27 @@ def _joined(file: _File, spans: list[range]) -> Stretch:
     return Stretch(copy, 0, copy.tell())
 
 
-class Recording(NamedTuple):
+class _Recording(NamedTuple):
     data: Stretch
     kind: SampleType
     doubts: list[str]
 
 
-def _recording(names: list[str], file_of: Callable[[str], _File], described: str) -> Recording:
-    metadata = _Metadata.of(file_of(described), described)
-    channels = _whole(metadata.overall, "num_channels", 1)
-    kind = sample_type(str(metadata.overall.get("core:datatype")), channels)
+def _recording(names: list[str], file_of: Callable[[str], _File], described: str) -> _Recording:
+    with file_of(described).open() as file:
+        metadata = Metadata.of(file, described)
+    kind = metadata.sample_type()
     data = file_of(metadata.dataset(described, names))
     spans = metadata.spans(data.size, kind.size)
-    return Recording(_joined(data, spans), kind, list(metadata.doubts()))
+    return _Recording(_joined(data, spans), kind, list(metadata.doubts()))
 
 
-def _found(path: Path, wanted: str | None) -> Recording:
+def _found(path: Path, wanted: str | None) -> _Recording:
     if is_archive(path):
         with _members(path) as files:
             return _recording(list(files), files.__getitem__, _chosen(list(files), wanted))
     names = [each.name for each in path.parent.iterdir()]
-    usual = path.stem + _META
+    usual = path.stem + META
     alike = [name for name in names if name.lower() == usual.lower()]
     described = next((name for name in (path.name, usual, *alike) if name in alike), usual)
     return _recording(names, lambda name: _on_disk(path.with_name(name)), described)

@@ -157,10 +157,14 @@ def _read_cells(path: Path, *, is_vector: bool, are_whole: bool) -> _Cells:
 
 
 def read_columns(path: Path) -> tuple[list[str], Table]:
-    """The header's names, if there are any, and all columns that hold numbers."""
+    """All columns that hold numbers, and their names, which are empty without a header."""
     names, rows, used, _ = _read_cells(path, is_vector=False, are_whole=False)
-    has_blanks = len(names) > used[-1] >= len(used)
-    return [names[column] for column in used] if has_blanks else names[: len(used)], rows
+    if len(names) <= used[-1]:  # no header, or a title, or R's without a name for its row numbers
+        return [""] * (len(used) - len(names)) + names[: len(used)], rows
+    empty = [name for column, name in enumerate(names) if name and column not in used]
+    if len(empty) == 1:  # more are the words of a title
+        warnings.warn(f"{path}: the column {empty[0]!r} has no values", stacklevel=2)
+    return [names[column] for column in used], rows
 
 
 def read_table(path: Path, *, is_vector: bool = False, are_whole: bool = False) -> Table:

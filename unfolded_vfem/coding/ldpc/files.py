@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from itertools import compress, dropwhile, islice
+from itertools import compress, islice
 from pathlib import Path
 
 from ...support.text import read_text
@@ -11,7 +11,6 @@ from .matrix import BlockMatrix, check_size, checked
 SUFFIXES = (".alist", ".qc")
 _LARGEST_FILE = 1 << 27
 _ZERO_OR_ONE = re.compile(r"[01](\.0*)?([eE][-+]?0+)?")
-_HEADER = re.compile(r"\W*[A-Za-z]|\W*$")
 _PLAIN = str.maketrans(',;"\N{MINUS SIGN}', "   -")
 
 
@@ -98,33 +97,28 @@ def _quasi_cyclic(numbers: _Numbers) -> BlockMatrix:
     )
 
 
-def _dense_row(line: str) -> list[bool] | None:
-    """A line's entries, if all are 0 or 1. Without separators, each digit is one."""
-    words = _words(re.sub(r"[][|]", " ", line))
-    if len(words) == 1 and re.fullmatch("[01]+", words[0]):
-        words = list(words[0])
-    if not all(_ZERO_OR_ONE.fullmatch(word) for word in set(words)):
-        return None
-    return [word[0] == "1" for word in words]
+def _cells(line: str) -> list[str]:
+    """Of a dense row. Without separators, each digit is one. A spreadsheet's #N/A is no comment."""
+    cells = re.sub(r"[][|]|[#%](?![A-Z]+[/!?]).*", " ", line).translate(_PLAIN).split()
+    return list(cells[0]) if len(cells) == 1 and re.fullmatch("[01]+", cells[0]) else cells
 
 
 def _dense(text: str) -> BlockMatrix | None:
     """None unless the text, below any header of words, starts as a matrix of 0 and 1."""
-    lines = dropwhile(lambda line: _HEADER.match(line[1]), enumerate(text.split("\n"), 1))
     rows: list[tuple[int, ...]] = []
     width = 0
-    for number, line in lines:
-        row = _dense_row(line)
-        if row == []:
+    for number, line in enumerate(text.split("\n"), 1):
+        cells = _cells(line)
+        bits = [cell[0] == "1" for cell in cells if _ZERO_OR_ONE.fullmatch(cell)]
+        is_row = bool(rows) or 2 * len(bits) > len(cells)
+        if not cells or (not is_row and re.search("[A-Za-z]", "".join(cells))):
             continue
-        if row is None or (rows and len(row) != width):
-            if not rows:
-                return None
-            raise ValueError(
-                f"line {number} must hold {width} entries of 0 or 1, as those above do"
-            )
-        width = len(row)
-        rows.append(tuple(compress(range(width), row)))
+        if not is_row:
+            return None
+        width = width or len(cells)
+        if not len(bits) == len(cells) == width:
+            raise ValueError(f"line {number} must hold {width} entries of 0 or 1")
+        rows.append(tuple(compress(range(width), bits)))
     return checked(BlockMatrix(1, width, tuple(rows))) if rows else None
 
 
@@ -133,14 +127,16 @@ def read_matrix(path: Path) -> BlockMatrix:
     lines = map(_words, text.split("\n", 1000))
     first = next(filter(None, lines), [])
     suffix = path.suffix.lower()
-    try:
-        if suffix not in SUFFIXES and (dense := _dense(text)) is not None:
-            return dense
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     is_cyclic = suffix == ".qc" or (suffix != ".alist" and len(first) == 3)
     numbers = _Numbers(text)
     try:
         return checked((_quasi_cyclic if is_cyclic else _alist)(numbers))
     except ValueError as error:
-        raise ValueError(f"{path}, by line {numbers.line}: {error}") from None
+        refusal = f"{path}, by line {numbers.line}: {error}"
+    try:
+        dense = None if suffix in SUFFIXES else _dense(text)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    if dense is None:
+        raise ValueError(refusal)
+    return dense
