@@ -30,8 +30,8 @@ def _stuck_words(given: Tensor, extrinsic: Tensor, saturation: float) -> Tensor 
         return None
     given = given.detach()
     extrinsic = extrinsic.detach()
-    least, most = torch.aminmax(given)
-    if max(-least, most) <= saturation or (given * extrinsic).amin() > -(saturation**2) / 2:
+    largest = max(abs(end.item()) for end in torch.aminmax(given))
+    if largest <= saturation or (given * extrinsic).amin().item() > -(saturation**2) / 2:
         return None
     opposition = -extrinsic * given.sign()
     size = given.abs()

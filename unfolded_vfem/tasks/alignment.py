@@ -12,7 +12,7 @@ from ..coding.convolutional import ConvCode
 from ..receiver.state import ReceiverState
 
 _WINDOW = 16  # symbols that share one choice
-_SWITCH = 25.0  # nats that a change of alignment must gain
+_SWITCH = 80.0  # nats that a change of alignment must gain
 
 
 def shift_count(code: ConvCode, bits_a_symbol: int) -> int:

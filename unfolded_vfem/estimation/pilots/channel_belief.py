@@ -9,7 +9,7 @@ from torch import Tensor
 from ...channel.observation import Observation
 from ...channel.records import ChannelUncertainty, map_tensors, with_frames
 from .expansion import Expansion
-from .gaussian_belief import Evidence, Posterior, Prior, trace
+from .gaussian_belief import Evidence, Posterior, Prior, inner, trace
 from .noise_weights import Noise
 from .offsets.ramps import Ramps
 from .residual import Residual, SlotSymbols
@@ -150,9 +150,9 @@ class ChannelFit:
         return belief.posterior.own_residual(self.evidence, belief.prior, belief.noise.level)
 
     def misfit_level(self) -> Tensor:
-        """The level of noise that would explain what the last solve left over, [B]."""
-        misfit, fitted = self.misfit()
-        return misfit / (self.counted - fitted).clamp(min=1)
+        """The level of noise at which the last solve would be as surprising as is usual, [B]."""
+        explained = inner(self.belief.posterior.mean, self.evidence.matched)
+        return (self.evidence.energy() - explained).clamp(min=0) / self.counted
 
     def residual(self, symbols: SlotSymbols) -> Residual:
         belief = self.belief

@@ -176,11 +176,11 @@ class ChannelEM(MStep):
         return start.run()
 
     def rival(self, current: Observation, user: int) -> Rival | None:
-        if not (isinstance(current.belief, ChannelBelief) and has_values(current.received)):
+        has_offsets = isinstance(current.belief, ChannelBelief) and current.belief.ramps is not None
+        if not (has_offsets and has_values(current.received)):
             return None
         expansion, _ = self._belief(current, current)
-        if not isinstance(expansion, GridExpansion):
-            return None
+        assert isinstance(expansion, GridExpansion)
         with full_precision(current.received.device):
             return with_alias(current, expansion, user)
 

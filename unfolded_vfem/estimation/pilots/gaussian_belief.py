@@ -8,13 +8,12 @@ from torch import Tensor
 from ...kernels.cholesky.op import inverse_root
 
 
-def with_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
-    """[..., K R, K R] plus the diagonal blocks [..., K, R, R]."""
-    users, rank = blocks.shape[-3:-1]
-    leading = torch.broadcast_shapes(matrix.shape[:-2], blocks.shape[:-3])
-    total = matrix.expand(*leading, -1, -1).clone(memory_format=torch.contiguous_format)
-    total.view(*leading, users, rank, users, rank).diagonal(0, -4, -2).add_(blocks.movedim(-3, -1))
-    return total
+def add_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
+    """Add the diagonal blocks [..., K, R, R] to `matrix` [..., K R, K R], in place."""
+    sizes = blocks.shape[-3:-1]
+    split = matrix.view(*matrix.shape[:-2], *sizes, *sizes)
+    split.diagonal(0, -4, -2).add_(blocks.movedim(-3, -1))
+    return matrix
 
 
 def diagonal_blocks(gram: Tensor, rank: int) -> Tensor:
@@ -76,7 +75,7 @@ class Posterior(NamedTuple):
         groups, systems = gram.shape[2:4]
         scale = level.reciprocal().view(-1, 1, 1, 1)
         precision = prior.precision.unflatten(1, (systems, -1))[:, None, None]
-        root, log_det = inverse_root(with_blocks(gram * scale[..., None, None], precision))
+        root, log_det = inverse_root(add_blocks(gram * scale[..., None, None], precision))
         rows = (matched * scale).unflatten(3, (systems, -1)).unflatten(2, (groups, -1))
         whitened = rows.transpose(3, 4) @ root.mT
         mean = (whitened.conj() @ root).conj().resolve_conj().transpose(3, 4)  # root is far larger

@@ -9,7 +9,7 @@ from ...channel.model import delayed
 from ...channel.observation import Observation
 from ...channel.preamble import Preamble
 from .expansion import Expansion, deviation
-from .gaussian_belief import with_blocks
+from .gaussian_belief import add_blocks
 from .offsets.ramps import Ramps
 from .prior import ChannelPrior
 
@@ -57,7 +57,7 @@ class TapExpansion(Expansion):
         gram = (design.conj() * weights) @ design.mT
         spread = (self._by_tap(variance).unsqueeze(1) * weights.unsqueeze(2)).sum(-1)
         blocks = (self.basis.conj() * spread.unsqueeze(-2)) @ self.basis.mT
-        return with_blocks(gram, blocks)[:, None]
+        return add_blocks(gram, blocks)[:, None]
 
     def project(self, mean: Tensor, samples: Tensor) -> Tensor:
         return samples @ self._design(mean).mH

@@ -11,7 +11,8 @@ from ..grid_expansion import GridExpansion
 from ..start import PilotStart
 from .ramps import Ramps
 from .search import RampSearch, UserSamples
-from .tracking import CLEAR_GAIN, walk_of, with_walk
+from .tracking import CLEAR_GAIN, phase_evidence, with_walk
+from .wander import Walk, followed
 
 # Even without an offset, some shift suits a channel better than none. These bound that gain, in
 # nats. They are set so that flat, TDL and urban macro channels seldom reach it.
@@ -30,6 +31,10 @@ def _is_clear(search: RampSearch, ramps: Ramps) -> Tensor:
     has_delay = found.of_both > needed + _GAIN_A_COEFFICIENT * found.freedom
     has_carrier_offset = found.of_carrier > needed + _CARRIER_GAIN
     return (has_delay | has_carrier_offset).any(1)
+
+
+def _walk(fit: ChannelFit, samples: UserSamples, ramps: Ramps) -> Walk:
+    return followed(phase_evidence(fit, samples, fit.misfit_level()), ramps.wander)
 
 
 class Acquisition(NamedTuple):
@@ -51,7 +56,7 @@ class Acquisition(NamedTuple):
             _, search = self._look_at(self.start.run(guess))
         is_found = _is_clear(search, guess)
         if self._tracks:
-            walk = walk_of(fit, samples, zero, fit.misfit_level())
+            walk = _walk(fit, samples, zero)
             is_found = is_found | (walk.log_evidence.sum(1) > CLEAR_GAIN)
         if is_surely_none(is_found):
             return fit
@@ -77,7 +82,7 @@ class Acquisition(NamedTuple):
             if turn == 0 and self.expansion.shares_pilots:  # a strong user may have hidden others
                 ramps = search.anywhere(ramps)
             elif self._tracks:
-                ramps = with_walk(ramps, walk_of(fit, samples, ramps, fit.misfit_level()))
+                ramps = with_walk(ramps, _walk(fit, samples, ramps))
             ramps = search.with_better_delay(ramps)
             if self.expansion.offset_tables.ranges.per_symbol:
                 ramps = search.with_better_carrier(ramps)

@@ -14,7 +14,7 @@ def with_alias(current: Observation, expansion: GridExpansion, user: int) -> Riv
     """The pilots' estimate if this user's offset lies beyond the range's other end."""
     ramps = current.belief.ramps
     ranges = expansion.offset_tables.ranges
-    if ramps is None or not ranges.ends_at_alias:
+    if not ranges.ends_at_alias:
         return None
     frames = (ramps.per_symbol[:, user].abs() > _NEAR_THE_END * ranges.per_symbol).nonzero()[:, 0]
     if not len(frames):

@@ -29,6 +29,7 @@ class Rows(NamedTuple):
     """Some of a slot's symbols."""
 
     numbers: Tensor | slice
+    total: int  # of the slot's symbols
     time: Axis
 
     def of(self, values: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -108,8 +109,8 @@ def tables_of(expansion: "GridExpansion", rows: np.ndarray, ranges: Ranges) -> O
     every = slice(None)
     return OffsetTables(
         ranges,
-        Rows(expansion.tensor(rows), _axis(expansion, time, rows)),
-        Rows(every, _axis(expansion, time, every)),
+        Rows(expansion.tensor(rows), len(time), _axis(expansion, time, rows)),
+        Rows(every, len(time), _axis(expansion, time, every)),
         _axis(expansion, frequency, every),
         _candidates(expansion, rows, ranges),
         expansion.tensor(lag),

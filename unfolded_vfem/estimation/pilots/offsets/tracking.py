@@ -22,14 +22,14 @@ _SETTLED_IN_TIME = 0.03
 _SETTLED_IN_FREQUENCY = 0.2
 
 
-def walk_of(fit: ChannelFit, samples: UserSamples, ramps: Ramps, misfit: Tensor) -> Walk:
-    """The users' phases. All of the fit's `misfit_level` counts as noise."""
+def phase_evidence(fit: ChannelFit, samples: UserSamples, misfit: Tensor) -> Tensor:
+    """The correlations that `followed` takes. All of the fit's `misfit_level` counts as noise."""
     level = torch.maximum(misfit, fit.belief.noise.level)
     correlations = samples.correlations() / level.view(-1, 1, 1)
-    if isinstance(samples.rows.numbers, Tensor):
-        zeros = correlations.new_zeros(ramps.wander.shape)
-        correlations = zeros.index_copy(-1, samples.rows.numbers, correlations)
-    return followed(correlations, ramps.wander)
+    if isinstance(samples.rows.numbers, slice):
+        return correlations
+    zeros = correlations.new_zeros(*correlations.shape[:2], samples.rows.total)
+    return zeros.index_copy(-1, samples.rows.numbers, correlations)
 
 
 def with_walk(ramps: Ramps, walk: Walk) -> Ramps:
@@ -44,9 +44,16 @@ def with_walk(ramps: Ramps, walk: Walk) -> Ramps:
     )
 
 
-def _wanders_clearly(fit: ChannelFit, walk: Walk, misfit: Tensor) -> Tensor:
+def _needed_gain(fit: ChannelFit, misfit: Tensor) -> Tensor:
+    """The evidence, [B], from which the users' phases wander clearly."""
     excess = (1 - fit.belief.pilot_level / misfit).clamp(min=0) * fit.counted
-    return walk.log_evidence.sum(1) > CLEAR_GAIN + _EXPLAINED_SHARE * excess
+    return CLEAR_GAIN + _EXPLAINED_SHARE * excess
+
+
+def _greatest_gain(correlations: Tensor) -> Tensor:
+    """That of a free phase in each symbol, [B]. It takes a small part of a walk's time."""
+    correlations = correlations.detach()
+    return (correlations.abs() * correlations.angle().square()).sum((1, 2))
 
 
 def _has_moved(old: Ramps, new: Ramps, shape: tuple[int, int]) -> Tensor:
@@ -75,8 +82,13 @@ def refine_offsets(
     rows = expansion.offset_tables.all_rows
     samples = UserSamples.of(part, expansion, sent.mean, rows, cancel=True)
     old = part.belief.ramps or expansion.no_ramps(part.belief.unit)
-    walk = walk_of(part, samples, old, misfit)
-    changes = is_suspect[frames] & (old.is_found | _wanders_clearly(part, walk, misfit))
+    correlations = phase_evidence(part, samples, misfit)
+    needed = _needed_gain(part, misfit)
+    changes = is_suspect[frames] & (old.is_found | (_greatest_gain(correlations) > needed))
+    if is_surely_none(changes):
+        return
+    walk = followed(correlations, old.wander)
+    changes = changes & (old.is_found | (walk.log_evidence.sum(1) > needed))
     if is_surely_none(changes):
         return
     search = RampSearch(part, expansion, part.belief.centre, samples)
