@@ -28,6 +28,7 @@ GROUPS = {
     "detectors": detectors.races,
     "simulation": simulations.races,
     "ofdm": slots.races,
+    "offsets": slots.offset_races,
     "growth": simulations.growth_races,
     "start": simulations.start_races,
 }

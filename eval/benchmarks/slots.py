@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from importlib.util import find_spec
+from typing import cast
 
 import torch
 
@@ -11,6 +12,8 @@ from unfolded_vfem.kernels.random.op import FrameRandom
 from unfolded_vfem.link.tdl import TDL
 
 from .measure import Race, Work
+
+_RANDOM = FrameRandom(0, 0, 256, torch.device("cpu"))  # of the slots that a prior is fitted to
 
 
 def _receiver(decoder: torch.nn.Module) -> vfem.TurboReceiver:
@@ -53,9 +56,33 @@ def _wide(codewords: int) -> Work:
     return lambda: ours(seen, free_energy=False)
 
 
+def _with_offsets(name: str, slots: int, passes: int, **settings: object) -> Race:
+    """The receiver of eval/offsets-tdl.yaml, on several batches, since few slots are suspects."""
+    link = vfem.build_link("offsets-tdl", ebn0_db=0.75, **settings)
+    batches = [link.draw(slots).observation for _ in range(4)]
+    prior = vfem.ChannelPrior.fit(link.channel.draw(_RANDOM, torch.complex64, 0))
+
+    def receive(*, offsets: bool) -> Work:
+        step = vfem.ChannelEM(prior, offsets=offsets)
+        decoder = vfem.BeliefPropagation(cast(vfem.LDPCCode, link.code), 6)
+        receiver = vfem.TurboReceiver(vfem.EP("16qam"), decoder, passes, estimate=step)
+        return lambda: [receiver(seen, free_energy=False) for seen in batches]
+
+    return Race(name, receive(offsets=True), {"offsets=False": receive(offsets=False)})
+
+
 def races(device: str) -> Iterator[Race]:
     """On the CPU. The sizes are those of the tutorial, and no time depends on the channel."""
     if find_spec("sionna"):
         yield from _against_sionna(32)
     narrow: dict[str, Work] = {"an eighth of them, times 8": _wide(8)}
     yield Race("3072 subcarriers", _wide(64), narrow, scale=8)
+
+
+def offset_races(device: str) -> Iterator[Race]:
+    """What the search for offsets costs, on the CPU."""
+    yield _with_offsets("32 slots without offsets, 6 passes", 32, 6)
+    yield _with_offsets("1 slot without offsets, 6 passes", 1, 6)
+    yield _with_offsets("32 slots without offsets, 1 pass", 32, 1)
+    offsets = {"timing_offset": 1.19e-6, "carrier_offset": 1500}
+    yield _with_offsets("32 slots with offsets, 6 passes", 32, 6, **offsets)
