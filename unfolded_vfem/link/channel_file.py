@@ -54,7 +54,9 @@ def _smoothness(array: np.ndarray, axis: int) -> float:
 
 
 def _likely_axes(array: np.ndarray, symbols: int) -> str:
-    """Ours, or MATLAB's, which start with the subcarriers. A slot has this many `symbols`."""
+    """Ours, or MATLAB's, which start with the subcarriers; or none. A slot has `symbols`."""
+    if array.ndim not in (3, 4, 5):
+        return ""
     shape = array.shape
     starts_smooth = _smoothness(array, 0) > _smoothness(array, -1) + _CLEARLY_SMOOTHER
     if array.ndim == 5:
@@ -64,15 +66,18 @@ def _likely_axes(array: np.ndarray, symbols: int) -> str:
         return "FSNK"[: array.ndim]
     if shape[-2] == symbols:
         return "NKSF" if array.ndim == 4 else "BSF"
-    return ("FNKB" if starts_smooth else "BNKF") if array.ndim == 4 else ""
+    if array.ndim == 3:
+        return ""
+    return "FNKB" if starts_smooth else "BNKF"
 
 
 def _arranged(array: np.ndarray, told: str | None, symbols: int) -> np.ndarray:
     if array.ndim == 7 and told is None:  # Sionna's: each end has its devices, and their antennas
         slots, receivers, antennas, senders, streams, *grid = array.shape
         return array.reshape(slots, receivers * antennas, senders * streams, *grid)
-    axes = told.upper() if told else _likely_axes(array, symbols) if array.ndim in (3, 4, 5) else ""
-    if len(axes) < array.ndim or len(set(axes)) < len(axes) or set(axes) - set(_AXES) or not axes:
+    axes = told.upper() if told else _likely_axes(array, symbols)
+    are_letters_valid = len(set(axes)) == len(axes) and set(axes) <= set(_AXES)
+    if not (axes and are_letters_valid and len(axes) >= array.ndim):
         raise ValueError(
             f"must hold complex channels [B, N, K, S, F], got {list(array.shape)}. For other axes, "
             "give each one's letter in channel_axes, such as FSNKB"

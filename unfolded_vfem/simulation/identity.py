@@ -34,9 +34,8 @@ def _mended_parts(settings: Settings, receiver: nn.Module) -> Iterator[str]:
     if estimates_a_grid and any(isinstance(module, ChannelEM) for module in modules):
         yield "finds_offsets"
     # One user's LLRs on a known channel are never both very large and wrong.
-    is_known = settings.estimate == "none" and not (
-        settings.amplitude_error or settings.channel_error
-    )
+    has_errors = settings.amplitude_error or settings.channel_error
+    is_known = settings.estimate == "none" and not has_errors
     has_true_llrs = is_known and settings.users == 1 and settings.detector == Settings.detector
     retries = any(isinstance(module, BeliefPropagation | TurboDecoder) for module in modules)
     if retries and not has_true_llrs:
