@@ -13,16 +13,17 @@ class SoftCanceller(nn.Module):
     """Subtracts the other users' soft bits, and treats what is left of them as Gaussian noise."""
 
     def forward(self, observation: vfem.Observation, prior: Tensor) -> Tensor:
-        assert observation.signatures is not None and observation.signatures.dim() == 3
-        channel = observation.signatures * observation.amplitudes.unsqueeze(1)
+        assert observation.taps is None, "this detector cannot equalise"
+        channel = observation.scaled_response().movedim(-1, 1)  # [B, 1 or T, N, K]
+        received = observation.received.mT.unsqueeze(-1)  # [B, T, N, 1]
+        noise_var = observation.sample_noise().mT.unsqueeze(-1).expand(received.shape)
+        if received.is_complex():  # real symbols meet only half of the noise
+            noise_var = noise_var / 2
+        mean = torch.tanh(prior / 2).mT.unsqueeze(-1)  # [B, T, K, 1]
         gram = (channel.mH @ channel).real
-        mean = torch.tanh(prior / 2)
         power = gram.diagonal(0, -2, -1).unsqueeze(-1)
         others = gram - torch.diag_embed(power.squeeze(-1))
-        cancelled = (channel.mH @ observation.received).real - others @ mean
-        noise_var = observation.sample_noise().expand_as(observation.received)
-        if observation.received.is_complex():  # real symbols meet only half of the noise
-            noise_var = noise_var / 2
+        cancelled = (channel.mH @ received).real - others @ mean
         noise = channel.abs().square().mT @ noise_var
         interference = others.square() @ (1 - mean.square())
-        return 2 * power * cancelled / (noise + interference)
+        return (2 * power * cancelled / (noise + interference)).squeeze(-1).mT

@@ -183,8 +183,11 @@ def test_a_batch_beyond_the_memory_is_refused():
         vfem.simulate_ber(scenario="II", ebn0_db=2, batch=10**7, frames=10**7)
 
 
-def test_the_example_detector_is_exact_for_one_user_on_a_complex_channel():
+@pytest.mark.parametrize("fading", ["block", "fast"])
+def test_the_example_detector_is_exact_for_one_user_on_a_complex_channel(fading):
     example = runpy.run_path(str(ROOT / "examples/own_detector.py"))["SoftCanceller"]()
-    seen = vfem.build_link(channel="rayleigh", users=1, antennas=3).draw(2).observation
+    seen = (
+        vfem.build_link(channel="rayleigh", fading=fading, users=1, antennas=3).draw(2).observation
+    )
     prior = torch.zeros(2, 1, seen.times)
     close(example(seen, prior), vfem.ExactAPP()(seen, prior).extrinsic, 1e-4, 1e-4)
