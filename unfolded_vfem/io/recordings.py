@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..settings.tables import read_columns, read_table
+from ..settings.tables import column_names, read_cells, table_of
 from .raw import Stretch, mapped, names_a_type, sample_type
 from .samples import Samples, of_one_user
 from .sigmf import is_archive, is_sigmf, read_sigmf
@@ -41,8 +41,9 @@ def _counts_time(column: np.ndarray) -> bool:
 
 def _from_text(path: Path, axes: str | None, *, iq: bool) -> Samples:
     """A header says which columns are I and Q. A first column of times is left out."""
-    names, rows = read_columns(path)
-    table = np.array(rows)
+    cells = read_cells(path)
+    names = column_names(cells)
+    table = np.array(cells.rows)
     pair = _columns_named(names, _REAL) + _columns_named(names, _IMAGINARY)
     has_times = _counts_time(table[:, 0]) or 0 in _columns_named(names, _TIME)
     if len(pair) == 2 and len(_columns_named(names, _REAL)) == 1:
@@ -50,7 +51,7 @@ def _from_text(path: Path, axes: str | None, *, iq: bool) -> Samples:
     elif has_times and table.shape[1] > 1:
         table = table[:, 1:]
     else:
-        table = np.array(read_table(path))
+        table = np.array(table_of(cells))
     return of_one_user(lambda: table, axes, iq=iq)
 
 

@@ -129,14 +129,17 @@ def _without_row_numbers(rows: Table, names: list[str], path: Path) -> Table:
     return rows
 
 
-class _Cells(NamedTuple):
+class Cells(NamedTuple):
+    """A file's numbers as they stand, with any row numbers."""
+
+    path: Path
     names: list[str]  # of the header
     rows: Table
     used: list[int]  # the columns that are not blank
     first_line: int
 
 
-def _read_cells(path: Path, *, is_vector: bool, are_whole: bool) -> _Cells:
+def read_cells(path: Path, *, is_vector: bool = False, are_whole: bool = False) -> Cells:
     header, numbered = _data_lines(path)
     numbers, lines = zip(*numbered, strict=True)
     rows: Table = []
@@ -153,23 +156,28 @@ def _read_cells(path: Path, *, is_vector: bool, are_whole: bool) -> _Cells:
             rows.append(filled)
     except ValueError as error:
         raise ValueError(f"{path}, line {numbers[len(rows)]}: {error}") from None
-    return _Cells(names, rows, used, numbers[0])
+    return Cells(path, names, rows, used, numbers[0])
 
 
-def read_columns(path: Path) -> tuple[list[str], Table]:
-    """All columns that hold numbers, and their names, which are empty without a header."""
-    names, rows, used, _ = _read_cells(path, is_vector=False, are_whole=False)
+def column_names(cells: Cells) -> list[str]:
+    """Of all columns that hold numbers. They are empty without a header."""
+    path, names, _, used, _ = cells
     if len(names) <= used[-1]:  # no header, or a title, or R's without a name for its row numbers
-        return [""] * (len(used) - len(names)) + names[: len(used)], rows
+        return [""] * (len(used) - len(names)) + names[: len(used)]
     empty = [name for column, name in enumerate(names) if name and column not in used]
     if len(empty) == 1:  # more are the words of a title
         warnings.warn(f"{path}: the column {empty[0]!r} has no values", stacklevel=2)
-    return [names[column] for column in used], rows
+    return [names[column] for column in used]
 
 
 def read_table(path: Path, *, is_vector: bool = False, are_whole: bool = False) -> Table:
     """The rows of numbers below any title and header. Blank rows and columns are dropped."""
-    names, rows, used, first_line = _read_cells(path, is_vector=is_vector, are_whole=are_whole)
+    return table_of(read_cells(path, is_vector=is_vector, are_whole=are_whole), are_whole=are_whole)
+
+
+def table_of(cells: Cells, *, are_whole: bool = False) -> Table:
+    """Without any row numbers."""
+    path, names, rows, used, first_line = cells
     rows = _without_row_numbers(rows, names, path) if used[0] == 0 else rows
     is_counting = any(rows[0] == list(range(i, i + len(used))) for i in (0, 1))
     if is_counting and len(used) > 2 and len(rows) > 1 and not are_whole:
