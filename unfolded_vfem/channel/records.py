@@ -41,6 +41,11 @@ class Offsets(NamedTuple):
     phase: Tensor  # what wanders beside that, in radians, [B, K, S]
 
 
+def only_frames(value: T, frames: Tensor) -> T:
+    """These frames of a tensor, or of those inside tuples, lists and dicts."""
+    return map_tensors(lambda tensor: tensor[frames], value)
+
+
 def with_frames(whole: T, part: T, frames: Tensor) -> T:
     """A tensor, or those inside named tuples, with these `frames` replaced by those of `part`."""
     merged: object = whole

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..channel.model import LinearModel
 from ..channel.observation import Observation
-from ..channel.records import Offsets, map_tensors
+from ..channel.records import Offsets, map_tensors, only_frames
 from ..kernels.checks import check_tensor
 from ..support.messages import one_of
 from .framing import Framing
@@ -106,10 +106,7 @@ class ReceiverState:
 
     def select(self, frames: Tensor) -> "ReceiverState":
         """Some of the frames, without the free energy."""
-        chosen = {
-            name: map_tensors(lambda tensor: tensor[frames], getattr(self, name))
-            for name in (*_LLRS, *_MEMORIES)
-        }
+        chosen = {name: only_frames(getattr(self, name), frames) for name in (*_LLRS, *_MEMORIES)}
         order = self.framing.order
         if order is not None and order.dim() == 3:  # a shorter one serves all frames
             chosen["framing"] = self.framing._replace(order=order[frames])

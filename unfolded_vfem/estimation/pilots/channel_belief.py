@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...channel.observation import Observation
-from ...channel.records import ChannelUncertainty, map_tensors, with_frames
+from ...channel.records import ChannelUncertainty, only_frames, with_frames
 from .expansion import Expansion
 from .gaussian_belief import Evidence, Posterior, Prior, inner, trace
 from .noise_weights import Noise
@@ -54,6 +54,11 @@ class ChannelBelief(NamedTuple):
     def powers(self) -> Tensor:
         """Each user's, [B, K]."""
         return trace(self.centre.covariance)
+
+    @property
+    def dropped_power(self) -> Tensor:
+        """What the coefficients leave out of all users' channels, [B]."""
+        return self.resolution.dropped * self.powers.sum(1)
 
     @property
     def unresolved(self) -> Tensor:
@@ -117,7 +122,7 @@ class ChannelFit:
         """For some of the frames. Its observation keeps them all."""
         part = copy.copy(self)
         for name in ("belief", "evidence", "weights", "counted"):
-            setattr(part, name, map_tensors(lambda tensor: tensor[frames], getattr(self, name)))
+            setattr(part, name, only_frames(getattr(self, name), frames))
         return part
 
     def take_solution(self, part: "ChannelFit", frames: Tensor) -> None:
@@ -190,12 +195,9 @@ class ChannelFit:
         """Of all users' channels on the data's places, with what the expansion leaves out."""
         expansion = self.expansion
         belief = self.belief
-        powers = belief.powers
         variance = expansion.power(belief.posterior.blocks.sum(3))
         if belief.ramps is not None:
-            of_phases = (belief.ramps.wander_variance * powers.unsqueeze(-1)).sum(1)
+            of_phases = (belief.ramps.wander_variance * belief.powers.unsqueeze(-1)).sum(1)
             width = variance.shape[-1] // of_phases.shape[-1]
             variance = variance + of_phases.repeat_interleave(width, -1)[:, None, None]
-        return expansion.of_data(variance) + (belief.resolution.dropped * powers.sum(1)).view(
-            -1, 1, 1
-        )
+        return expansion.of_data(variance) + belief.dropped_power.view(-1, 1, 1)

@@ -30,8 +30,7 @@ def _is_drowned_by(
 
 def needs_finer(start: PilotStart, fit: ChannelFit, given: Observation) -> Tensor:
     """Whether what the expansion drops of all users matters to the weakest, [B]."""
-    dropped = fit.belief.resolution.dropped * fit.belief.powers.sum(1)
-    return _is_drowned_by(dropped, _HARMFUL_SHARE, start, fit, given)
+    return _is_drowned_by(fit.belief.dropped_power, _HARMFUL_SHARE, start, fit, given)
 
 
 def warn_if_drowned(start: PilotStart, fit: ChannelFit, given: Observation) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...channel.observation import Observation
-from ...channel.records import Pilots, map_tensors
+from ...channel.records import Pilots, only_frames
 from ..moments import power
 from .channel_belief import ChannelBelief, ChannelFit, Resolution, pilot_evidence
 from .expansion import Expansion
@@ -96,7 +96,7 @@ class PilotStart:
         """For some of the frames."""
         part = copy.copy(self)
         for name in _BY_FRAME:
-            setattr(part, name, map_tensors(lambda tensor: tensor[frames], getattr(self, name)))
+            setattr(part, name, only_frames(getattr(self, name), frames))
         part.observation = self.observation.select(frames)
         return part
 
@@ -144,7 +144,7 @@ class PilotStart:
     def _correct_powers(self, fit: ChannelFit) -> None:
         """Scale each by the energy of the user's estimate, over what its prior expected."""
         posterior = fit.belief.posterior
-        expected = posterior.draws * trace(fit.belief.centre.covariance) - trace(posterior.spread)
+        expected = posterior.draws * fit.belief.powers - trace(posterior.spread)
         ratio = (trace(posterior.scatter) / expected.clamp(min=1e-12)).clamp(max=1e4)
         powers = (self.first_powers * ratio).clamp(min=_LEAST_POWER)
         prior = self._prior(powers)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ....channel.records import with_frames
+from ....channel.records import only_frames, with_frames
 from ....kernels.library import flagged_frames, is_surely_none
 from ..channel_belief import ChannelFit
 from ..grid_expansion import GridExpansion
@@ -63,7 +63,7 @@ class Acquisition(NamedTuple):
         frames = flagged_frames(is_found)
         guess = guess._replace(is_found=is_found, is_moving=is_found)
         found = self._replace(start=self.start.select(frames))
-        ramps = with_frames(zero, found._refined(guess.select(frames)), frames)
+        ramps = with_frames(zero, found._refined(only_frames(guess, frames)), frames)
         return self.start.run(ramps.where(is_found, zero))
 
     def _look_at(self, fit: ChannelFit) -> tuple[UserSamples, RampSearch]:

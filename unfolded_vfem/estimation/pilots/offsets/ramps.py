@@ -43,9 +43,6 @@ class Ramps(NamedTuple):
         """exp(j phase) on these symbols, [B, K, S, F]."""
         return self.in_time()[..., rows, None] * self.in_frequency(width).unsqueeze(-2)
 
-    def select(self, frames: Tensor) -> "Ramps":
-        return Ramps._make(field[frames] for field in self)
-
     def where(self, is_chosen: Tensor, others: "Ramps") -> "Ramps":
         """These in the slots that are chosen, [B], and the `others` elsewhere."""
         return Ramps._make(
