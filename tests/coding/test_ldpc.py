@@ -151,7 +151,7 @@ def op_inputs(lifting, rule, schedule, early_stop=False, frames=3, degree=4, wei
         torch.tensor([0.9, 0.2, 0.3]),
     )
     shape = {None: (0, 1), "iteration": (3, 1), "edge": (3, memory.shape[1])}[weights]
-    flags = rule == "min-sum", schedule == "layered", early_stop, True
+    flags = rule == "min-sum", schedule == "layered", early_stop, True, True
     return (
         *(x.double().requires_grad_() for x in (channel, memory, knobs, 0.5 + torch.rand(shape))),
         decoder.edges,
@@ -177,7 +177,8 @@ def op_inputs(lifting, rule, schedule, early_stop=False, frames=3, degree=4, wei
 def test_the_kernel_equals_its_twin(rule, schedule, lifting, early_stop, degree, weighted):
     inputs = op_inputs(lifting, rule, schedule, early_stop, 19, degree, weighted)
     leaves = inputs[: 4 if weighted else 3]
-    ours, theirs = op.belief_op(*inputs), tensor.decode(*inputs)
+    (*ours, our_status), (*theirs, their_status) = op.belief_op(*inputs), tensor.decode(*inputs)
+    assert torch.equal(our_status, their_status)
     weights = [torch.randn_like(x) for x in theirs]
     for got, want in zip(
         *[(*out, *torch.autograd.grad(out, leaves, weights)) for out in (ours, theirs)]
@@ -301,3 +302,22 @@ def test_a_crc_that_changes_the_base_graph_is_warned_of(info_bits, coded_bits, r
     assert not recwarn
     with pytest.warns(UserWarning, match="the standard uses graph 2"):
         assert vfem.LDPCCode.nr(info_bits, coded_bits).nr_arguments["base_graph"] == 1
+
+
+@pytest.mark.parametrize("backend", ["cpu", "tensor"])
+def test_a_report_gives_the_first_iteration_whose_decisions_are_a_codeword(backend):
+    code = vfem.LDPCCode(np.array([np.roll([1, 1, 0, 1, 0, 0, 0] * 2, i) for i in range(4)]))
+    checks = code.blocks.checks()
+    llr = 2 + 2 * torch.randn(37, code.coded_bits, dtype=torch.float64)
+
+    def is_codeword(iterations):
+        decided = llr + vfem.BeliefPropagation(code, iterations)(llr).extrinsic < 0
+        return torch.stack([decided[:, check].sum(1) % 2 == 0 for check in checks]).all(0)
+
+    history = torch.stack([is_codeword(n) for n in range(1, 5)])
+    stopping = vfem.BeliefPropagation(code, 4, early_stop=True, backend=backend).report(llr)
+    assert torch.equal(stopping.checks_hold, history.any(0))
+    assert torch.equal(stopping.iterations, (history.long().argmax(0) + 1).where(history.any(0), 4))
+    assert len(stopping.iterations.unique()) > 1 and not stopping.checks_hold.all()
+    running = vfem.BeliefPropagation(code, 4, backend=backend).report(llr)
+    assert torch.equal(running.checks_hold, history[-1]) and (running.iterations == 4).all()

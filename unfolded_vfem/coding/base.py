@@ -18,6 +18,16 @@ class DecoderOutput(NamedTuple):
     extrinsic: Tensor
 
 
+class DecoderReport(NamedTuple):
+    """A `DecoderOutput`'s LLRs, and how the decoding went."""
+
+    info: Tensor
+    extrinsic: Tensor
+    checks_hold: Tensor  # bool, for each word
+    iterations: Tensor  # int64; those that were run on each word
+    memory: Tensor | None = None  # the new messages, if it went on from any
+
+
 class DecoderPass(NamedTuple):
     """What a layer gets from one run of its decoder."""
 

@@ -19,6 +19,7 @@ class Words(NamedTuple):
     info: Tensor
     extrinsic: Tensor
     memory: Tensor
+    status: Tensor | None = None  # whether its checks hold, and after how many iterations
 
 
 def _stuck_words(given: Tensor, extrinsic: Tensor, saturation: float) -> Tensor | None:

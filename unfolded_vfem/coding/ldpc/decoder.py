@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from ...channel.records import map_tensors
 from ...channel.size import FrameSize
 from ...kernels.belief import op as belief
 from ...kernels.belief.tensor import message_limit
@@ -16,7 +18,7 @@ from ...kernels.limits import llr_limit
 from ...parts.learnable import Learnable, factor, fraction
 from ...support.limits import MAX_ITERATIONS
 from ...support.messages import count_within, one_of
-from ..base import Decoder, DecoderOutput, prior_rows
+from ..base import Decoder, DecoderOutput, DecoderReport, prior_rows
 from ..saturation import Words, with_second_try
 from .code import LDPCCode
 
@@ -24,6 +26,15 @@ CHECK_SCALE = factor("check_scale", "decoder")
 CHECK_OFFSET = Learnable("check_offset", -1, 1, start=0, group="decoder")
 CHECK_DAMPING = fraction("check_damping", "decoder")
 CARRY = Learnable("carry", 0, 1, start=1, group="decoder")
+
+
+class _Tuning(NamedTuple):
+    """The learnable values of one call."""
+
+    check_scale: Tensor | float = 1.0
+    check_offset: Tensor | float = 0.0
+    check_damping: Tensor | float = 0.0
+    carry: Tensor | float = 1.0
 
 
 def _groups(rows: Sequence[Sequence[int]], lifting: int, *, layered: bool) -> list[int]:
@@ -152,27 +163,70 @@ class BeliefPropagation(Decoder):
         arguments may be tensors to train: `check_scale` and `carry` multiply the module's own
         values, `check_offset` adds to its offset, and `check_damping` damps further.
         """
+        tuning = _Tuning(check_scale, check_offset, check_damping, carry)
+        found = self._run(llr, prior, memory, tuning, reports=False)
+        output = DecoderOutput(found.info, found.extrinsic)
+        return output if memory is None else (output, found.memory)
+
+    def report(
+        self,
+        llr: Tensor,
+        prior: Tensor | None = None,
+        *,
+        memory: Tensor | None = None,
+        **learned: Tensor | float,
+    ) -> DecoderReport:
+        """As `forward`, and also whether each word's `checks_hold`, and its `iterations`.
+
+        Without `early_stop`, every word gets all iterations.
+
+        >>> decoder = BeliefPropagation(LDPCCode([[1, 1, 1]]), early_stop=True)
+        >>> found = decoder.report(torch.tensor([2.0, -3.0, 1.0]))
+        >>> found.checks_hold, found.iterations
+        (tensor(True), tensor(1))
+        """
+        found = self._run(llr, prior, memory, _Tuning(**learned), reports=True)
+        assert found.status is not None
+        holds, iterations = found.status.detach().unbind(-1)
+        messages = None if memory is None else found.memory
+        return DecoderReport(found.info, found.extrinsic, holds > 0, iterations.long(), messages)
+
+    def _run(
+        self,
+        llr: Tensor,
+        prior: Tensor | None,
+        memory: Tensor | None,
+        tuning: _Tuning,
+        *,
+        reports: bool,
+    ) -> Words:
+        """With the leading axes of `llr`."""
         llr = checked_llr("llr", llr)
-        code = self.code
         warn_of_hard_bits("llr", llr)
-        leading = llr.shape[:-1]
-        prior = prior_rows(prior, llr, code.info_length(llr.shape[-1]))
+        prior = prior_rows(prior, llr, self.code.info_length(llr.shape[-1]))
         given = llr.reshape(-1, llr.shape[-1])
         earlier = given[:, :0] if memory is None else torch.atleast_2d(memory).flatten(0, -2)
-        if isinstance(carry, Tensor) or carry * self.carry != 1:
-            earlier = earlier * (carry * self.carry)
-        update = self._update_rule(given.new_zeros(()), check_scale, check_offset, check_damping)
-        decode = partial(self._decode, update=update, keeps_messages=memory is not None)
+        if isinstance(tuning.carry, Tensor) or tuning.carry * self.carry != 1:
+            earlier = earlier * (tuning.carry * self.carry)
+        decode = partial(
+            self._decode,
+            update=self._update_rule(given.new_zeros(()), tuning),
+            keeps_messages=memory is not None,
+            reports=reports,
+        )
         saturation = message_limit(llr.dtype, min_sum=self.rule == "min-sum")
         found = with_second_try(decode, given, prior, earlier, saturation=saturation)
-        output = DecoderOutput(
-            found.info.view(*leading, code.info_bits), found.extrinsic.view(llr.shape)
-        )
-        messages = found.memory
-        return output if memory is None else (output, messages.view(*leading, messages.shape[1]))
+        return map_tensors(lambda rows: rows.view(*llr.shape[:-1], rows.shape[1]), found)
 
     def _decode(
-        self, given: Tensor, prior: Tensor, earlier: Tensor, *, update: Tensor, keeps_messages: bool
+        self,
+        given: Tensor,
+        prior: Tensor,
+        earlier: Tensor,
+        *,
+        update: Tensor,
+        keeps_messages: bool,
+        reports: bool,
     ) -> Words:
         """With a row for each word."""
         code = self.code
@@ -195,23 +249,22 @@ class BeliefPropagation(Decoder):
             layered=self.schedule == "layered",
             early_stop=self.early_stop,
             keeps_messages=keeps_messages,
+            reports=reports,
         )
         weights = given.new_ones(0, 1) if self.message_weights is None else self.message_weights
         edges = self.edges.to(given.device)
         tensors = channel, earlier.to(given.dtype), update, weights.to(given), edges
-        total, messages = belief.decode(*tensors, options=options, backend=self.backend)
-        return Words(collect(total, info, None), collect(total, sent, given), messages)
+        total, messages, status = belief.decode(*tensors, options=options, backend=self.backend)
+        return Words(collect(total, info, None), collect(total, sent, given), messages, status)
 
-    def _update_rule(
-        self, zero: Tensor, scale: Tensor | float, offset: Tensor | float, damping: Tensor | float
-    ) -> Tensor:
+    def _update_rule(self, zero: Tensor, tuning: _Tuning) -> Tensor:
         """The kernel's (scale, offset, damping), from the module's own and the learned ones."""
-        shifted = zero + self.offset + offset
+        shifted = zero + self.offset + tuning.check_offset
         return torch.stack(
             [
-                zero + self.scale * scale,
+                zero + self.scale * tuning.check_scale,
                 shifted.where(shifted >= 0, -shifted),  # unlike abs, it has a slope at zero
-                zero + self.damping + (1 - self.damping) * damping,
+                zero + self.damping + (1 - self.damping) * tuning.check_damping,
             ]
         ).to(zero.dtype)
 

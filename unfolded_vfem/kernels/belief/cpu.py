@@ -10,9 +10,9 @@ from ..simd.functions import times_sign
 from ..simd.jit import Kernel, in_threads
 from ..simd.lanes import WIDTH, Lanes, fma, maximum, select, shuffle
 from ..simd.lines import Bundle, Lines, filled_rows, lines_of
-from ..simd.memory import allocated, scratch
+from ..simd.memory import Pointer, allocated, scratch
 from ..simd.trace import Cell, Int, loop, repeat
-from .layout import Check, Graph, Layout, Nodes, graph_of
+from .layout import Check, Graph, Layout, Nodes, frames_in_a_vector, graph_of
 from .rules import MinSum, SumProduct
 from .tensor import Options, message_limit
 
@@ -71,6 +71,7 @@ class Decoder:
         layout = self.layout
         self.bundle = Bundle(self.job.chosen + at, self.job.graph.frames)
         self.active = Cell(self.kind(1))
+        self.iterations = Cell(self.kind(0))  # of each lane's frame
         layout.move(self.bundle, self.channel, self.job.channel, inward=True)
         self.total.fill(self.channel)
         if self.job.memory is None:
@@ -152,19 +153,28 @@ class Decoder:
         """Returns the iterations run. `before_each(iteration)` gives `iterate` its argument."""
         done = Cell(0)
         for _ in repeat(lambda: (done.value < self.job.iterations) & (self.active.value > 0).any()):
+            self.iterations.value += self.active.value
             self.iterate(done.value, before_each(done.value))
             done.value += 1
         return done.value
 
+    def report(self, status: Pointer) -> None:
+        """Two vectors: whether each lane's frame meets every check, and its iterations."""
+        failed = self.active.value if self.job.early_stop else self._unsatisfied()
+        status.store(0, self.kind(1) - failed)
+        status.store(WIDTH, self.iterations.value)
+
 
 @Kernel
-def _decode(job: Job, total: Any, messages: Any, start: Int, stop: Int) -> None:
+def _decode(job: Job, total: Any, messages: Any, status: Any, start: Int, stop: Int) -> None:
     decoder = Decoder(job)
     allocated()
     decoder.read_weights()
     for at in loop(start, stop, job.graph.frames):
         decoder.begin(at)
         decoder.run()
+        if status is not None:
+            decoder.report(status + at // job.graph.frames * 2 * WIDTH)
         for own, plain in decoder.total.places():
             decoder.channel[plain] = decoder.total.values[own]
         decoder.layout.move(decoder.bundle, decoder.channel, total, inward=False)
@@ -207,11 +217,17 @@ def launch(kernel: Kernel, tensors: Any, options: Options, *arguments: Any) -> N
     in_threads(partial(kernel, job, *arguments), len(chosen), graph.frames, work)
 
 
-def forward(*arguments: Any) -> tuple[Tensor, Tensor]:
+def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     options = Options._make(arguments[5:])
     channel = arguments[0]
+    frames = len(channel)
     kept = arguments[4].shape[1] * options.lifting if options.keeps_messages else 0
     total = channel.new_empty(channel.shape)
-    messages = channel.new_empty(len(channel), kept)
-    launch(_decode, arguments[:5], options, lines_of(total), lines_of(messages) if kept else None)
-    return total, messages
+    messages = channel.new_empty(frames, kept)
+    bundled = frames_in_a_vector(options.lifting)
+    status = channel.new_empty(-(-frames // bundled), 2, WIDTH) if options.reports else None
+    results = lines_of(total), lines_of(messages) if kept else None, status
+    launch(_decode, arguments[:5], options, *results)
+    if status is None:
+        return total, messages, channel.new_empty(frames, 0)
+    return total, messages, status[..., :bundled].mT.flatten(0, 1)[:frames].contiguous()

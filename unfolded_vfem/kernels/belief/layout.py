@@ -37,6 +37,11 @@ class Graph(NamedTuple):
     unrolled: Any  # the degrees that have code of their own: all or none
 
 
+def frames_in_a_vector(lifting: int) -> int:
+    """G."""
+    return WIDTH // math.gcd(lifting, WIDTH)
+
+
 def graph_of(edges: Tensor, nodes: int, options: Options, *, is_large: bool) -> Graph:
     """The last few are kept, since laying one out takes as long as decoding a short word."""
     stored = edges.long().numpy().tobytes()
@@ -53,7 +58,7 @@ def _graph(
     columns = nodes // lifting
     if starts[-1] != len(edges) or edges.min() < 0 or (edges.max(0) >= [columns, lifting]).any():
         raise ValueError("the edges do not fit the groups or the nodes")
-    frames = WIDTH // math.gcd(lifting, WIDTH)
+    frames = frames_in_a_vector(lifting)
     span = lifting * frames
     stride = span + WIDTH if lifting > 1 else span
     distinct = sorted(set(groups[1::2]))

@@ -11,7 +11,7 @@ from .tensor import Options
 _TENSORS = "Tensor channel, Tensor memory, Tensor knobs, Tensor weights, Tensor edges"
 _OPTIONS = (
     "int[] groups, int lifting, int iterations, bool min_sum, bool layered, bool early_stop,"
-    " bool keeps_messages"
+    " bool keeps_messages, bool reports"
 )
 
 
@@ -19,11 +19,12 @@ def _shapes(channel: Tensor, *rest: Any) -> Any:
     edges, *settings = rest[3:]
     options = Options._make(settings)
     kept = edges.shape[1] * options.lifting if options.keeps_messages else 0
-    return channel.new_empty(channel.shape), channel.new_empty(channel.shape[0], kept)
+    widths = channel.shape[1], kept, 2 if options.reports else 0
+    return tuple(channel.new_empty(channel.shape[0], width) for width in widths)
 
 
 belief_op = define_op(
-    f"belief_propagation({_TENSORS}, {_OPTIONS}) -> (Tensor, Tensor)",
+    f"belief_propagation({_TENSORS}, {_OPTIONS}) -> (Tensor, Tensor, Tensor)",
     _shapes,
     CPU=lazy("belief.cpu:forward"),
 )
@@ -35,11 +36,11 @@ belief_backward_op = define_op(
 )
 define_gradient(
     belief_op,
-    lambda inputs, _, *given: belief_backward_op(*inputs[:5], *given, *inputs[5:]),
+    lambda inputs, _, *given: belief_backward_op(*inputs[:5], *given[:2], *inputs[5:]),
     tensor.decode,
 )
 
 
-def decode(*tensors: Tensor, options: Options, backend: str) -> tuple[Tensor, Tensor]:
-    """(total, messages) from (channel, memory, knobs, weights, edges)."""
+def decode(*tensors: Tensor, options: Options, backend: str) -> tuple[Tensor, Tensor, Tensor]:
+    """(total, messages, status) from (channel, memory, knobs, weights, edges)."""
     return (belief_op if use_kernel(backend, tensors[0]) else tensor.decode)(*tensors, *options)

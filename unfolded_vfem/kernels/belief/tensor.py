@@ -29,6 +29,7 @@ class Options(NamedTuple):
     layered: bool
     early_stop: bool
     keeps_messages: bool
+    reports: bool
 
 
 def message_limit(dtype: torch.dtype, *, min_sum: bool) -> float:
@@ -77,6 +78,12 @@ def _new_messages(
     return new + damping * (old - new)
 
 
+def _fails_a_check(total: Tensor, layers: Sequence[tuple[Tensor, tuple[int, ...]]]) -> Tensor:
+    """[B, 1]."""
+    ones = [(total < 0).index_select(1, nodes).view(shape).sum(2) for nodes, shape in layers]
+    return (torch.cat(ones, 1) % 2 == 1).flatten(1).any(1, keepdim=True)
+
+
 def decode(
     channel: Tensor,
     memory: Tensor,
@@ -84,8 +91,11 @@ def decode(
     weights: Tensor,
     edges: Tensor,
     *settings: object,
-) -> tuple[Tensor, Tensor]:
-    """Each node's total [B, V], and the messages, or [B, 0] if they are not kept."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each node's total [B, V], the messages, and the status. Those not asked for are [B, 0].
+
+    The status is [B, 2]: one if the decisions meet every check, and the iterations that were run.
+    """
     options = Options._make(settings)
     frames = channel.shape[0]
     lifting = options.lifting
@@ -98,6 +108,7 @@ def decode(
     messages = memory if memory.shape[1] else channel.new_zeros(frames, every_node.shape[0])
     total = channel.index_add(1, every_node, messages)
     is_active = torch.ones_like(channel[:, :1], dtype=torch.bool)
+    iterations = torch.zeros_like(channel[:, :1])
     by_layer = weights.expand(-1, every_node.shape[0]).split(sizes, 1)
     for iteration in range(options.iterations):
         running = total
@@ -113,9 +124,10 @@ def decode(
         messages = torch.cat(fresh, 1).where(is_active, messages)
         running = running if options.layered else channel.index_add(1, every_node, messages)
         total = running.where(is_active, total)
+        iterations = iterations + is_active
         if options.early_stop:
-            ones = [
-                (total < 0).index_select(1, nodes).view(shape).sum(2) for nodes, shape in layers
-            ]
-            is_active = (torch.cat(ones, 1) % 2 == 1).flatten(1).any(1, keepdim=True)
-    return total, messages if options.keeps_messages else channel.new_empty(frames, 0)
+            is_active = _fails_a_check(total, layers)
+    messages = messages if options.keeps_messages else channel.new_empty(frames, 0)
+    if not options.reports:
+        return total, messages, channel.new_empty(frames, 0)
+    return total, messages, torch.cat([~_fails_a_check(total, layers), iterations], 1)
