@@ -18,6 +18,7 @@ _PUBLIC = {
     "channel.preamble": ["Preamble"],
     "channel.sionna_axes": ["from_sionna"],
     "coding.codewords": ["Codewords"],
+    "coding.per_user": ["PerUser"],
     "estimation.pilots.channel_em": ["ChannelEM", "PilotLMMSE"],
     "estimation.pilots.least_squares": ["PilotLS"],
     "estimation.pilots.prior": ["ChannelPrior"],

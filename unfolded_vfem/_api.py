@@ -14,6 +14,7 @@ from .coding.interleaver import Interleaver as Interleaver
 from .coding.ldpc.code import LDPCCode as LDPCCode
 from .coding.ldpc.decoder import BeliefPropagation as BeliefPropagation
 from .coding.ldpc.fixed_5g import LDPC5G as LDPC5G
+from .coding.per_user import PerUser as PerUser
 from .coding.turbo import TurboCode as TurboCode
 from .coding.turbo import TurboDecoder as TurboDecoder
 from .coding.uncoded import Uncoded as Uncoded

@@ -11,6 +11,10 @@ from ..parts.base import Part
 from .code import Code
 
 
+# What a decoder keeps between passes: [B, users, ...], or a tuple of tensors that begin with B.
+Memory = Tensor | tuple
+
+
 class DecoderOutput(NamedTuple):
     """LLRs, log P(0)/P(1): the posterior `info` [..., k] and the `extrinsic` [..., n]."""
 
@@ -33,7 +37,20 @@ class DecoderPass(NamedTuple):
 
     info: Tensor  # posterior, [B, K / spanned_streams, k]
     extrinsic: Tensor  # shaped as the input
-    memory: Tensor | None = None  # [B, K / spanned_streams, ...], for the next pass
+    memory: Memory | None = None  # for the next pass
+
+
+class Shares(NamedTuple):
+    """A number for each user of each frame."""
+
+    by_user: Tensor  # [B, U, 1]
+    by_stream: Tensor  # [B, K, 1]
+
+    @classmethod
+    def largest(cls, values: Tensor, streams: int) -> "Shares":
+        """Of `values` [B, K, 1], for users of so many `streams` each."""
+        by_user = values.unflatten(1, (-1, streams)).amax(2)
+        return cls(by_user, by_user.repeat_interleave(streams, 1))
 
 
 class Decoder(Part):
@@ -45,7 +62,7 @@ class Decoder(Part):
 
     spanned_streams = 1  # of the channel's K, that one codeword is spread over
     memory_kind: str | None = None  # decoders of the same kind can go on from each other's
-    empty_memory: Callable[[Tensor], Tensor]
+    empty_memory: Callable[[Tensor], Memory]
 
     def outer_code(self) -> Code | None:
         """What it decodes, if it says. Only the simulator needs that."""
@@ -55,11 +72,27 @@ class Decoder(Part):
         """The bits of a stream, if its code fixes them. The frame has room for any of `fitting`."""
         return getattr(self.outer_code(), "coded_bits", None)
 
+    def stream_lengths(self) -> list[int | None] | None:
+        """The bits of each stream, if it has a code for each user. None is the whole row."""
+        return None
+
+    def users_in(self, streams: int) -> int:
+        """The rows of its `info`."""
+        return streams // self.spanned_streams
+
+    def largest_by_user(self, values: Tensor) -> Shares:
+        """Of `values` [B, K, 1], over each user's streams."""
+        return Shares.largest(values, self.spanned_streams)
+
+    def passed(self, memory: Memory) -> Tensor | None:
+        """Which users it is finished with, [B, U] of bool, if it has checks that tell."""
+        return None
+
     def run_in_layer(
         self,
         llr: Tensor,
         prior: Tensor | None,
-        memory: Tensor | None,
+        memory: Memory | None,
         learned: Mapping[str, Tensor],
     ) -> DecoderPass:
         """Call this module, with any hooks. `memory` is None before the first pass."""

@@ -11,7 +11,7 @@ from ..parts.base import declared_by
 from ..parts.learnable import Learnable
 from ..support.limits import MAX_USERS
 from ..support.messages import count_within
-from .base import Decoder, DecoderOutput
+from .base import Decoder, DecoderOutput, Memory
 from .code import Code, SizedCode, encode
 from .plain import as_decoder
 
@@ -125,7 +125,7 @@ class Codewords(Decoder):
         return self._adapted[0]
 
     @property
-    def empty_memory(self) -> Callable[[Tensor], Tensor]:  # type: ignore[override]
+    def empty_memory(self) -> Callable[[Tensor], Memory]:  # type: ignore[override]
         """There only if the inner decoder keeps its messages."""
         if self.memory_kind is None:
             raise AttributeError("empty_memory")

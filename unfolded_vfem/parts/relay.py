@@ -37,7 +37,8 @@ class CarriedMemory:
         if tuple(llr.shape[:-1])[: len(self.codewords)] != self.codewords:
             return None
         self.is_lent = True
-        return self.old if self.old.numel() else self.empty(llr)
+        is_first = isinstance(self.old, Tensor) and not self.old.numel()
+        return self.empty(llr) if is_first else self.old
 
     def kept(self) -> Tensor | None:
         """A decoder that is called more than once has no one set of messages to go on from."""

@@ -23,7 +23,7 @@ _TIE = 0.05  # nats within which the earlier start wins
 
 def _evidence(parts: LayerParts, state: ReceiverState) -> Tensor:
     """The log-probability [B] that the detector and the decoder's extrinsics agree on every bit."""
-    detector = PreparedDetector(parts.detector, state.observation.with_error_as_noise())
+    detector = PreparedDetector(parts.detector, state.framing.for_detector(state.observation))
     message = detector.run(state.prior, Request({}, iteration=0)).extrinsic
     decoded = decode(parts.decoder, state, message).extrinsic
     message = message.double().clamp(-30, 30)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..coding.base import Decoder, DecoderPass
+from ..coding.base import Decoder, DecoderPass, Shares
 from ..kernels.library import has_values
 from ..kernels.limits import llr_limit
 from .framing import ALL_USERS
@@ -44,7 +44,7 @@ class _DecoderCall:
         self.learned = learned
         self.prior = None if state.info_prior is None else state.info_prior[:, users]
         memory = state.memory_for(decoder.memory_kind)
-        self.memory = None if memory is None else memory[:, users]
+        self.memory = memory[:, users] if isinstance(memory, Tensor) else memory
 
     def _run(self, llr: Tensor, prior: Tensor | None) -> DecoderPass:
         found = self.decoder.run_in_layer(llr, prior, self.memory, self.learned)
@@ -58,16 +58,20 @@ class _DecoderCall:
     def run(self) -> DecoderPass:
         return self._run(self.llr, self.prior)
 
-    def run_shrunk(self, shrinkage: Tensor, streams: int) -> DecoderPass:
-        """On smaller LLRs. All `streams` of a codeword must be divided by the same number."""
-        by_codeword = shrinkage.unflatten(1, (-1, streams)).amax(2)
-        by_stream = by_codeword.repeat_interleave(streams, 1)
-        prior = None if self.prior is None else self.prior / by_codeword
-        found = self._run(self.llr / by_stream, prior)
-        total = self.llr.shape[1]
-        if found.info.shape[1] != by_codeword.shape[1] and streams < total:
-            return self.run_shrunk(shrinkage, total)  # it spans more streams than it says
-        return found._replace(info=found.info * by_codeword, extrinsic=found.extrinsic * by_stream)
+    def run_shrunk(self, shrinkage: Tensor) -> DecoderPass:
+        """On smaller LLRs. All streams of a codeword must be divided by the same number."""
+        shares = self.decoder.largest_by_user(shrinkage)
+        found = self._run_divided(shares)
+        if found.info.shape[1] != shares.by_user.shape[1] > 1:  # it spans more streams than it says
+            shares = Shares.largest(shrinkage, self.llr.shape[1])
+            found = self._run_divided(shares)
+        return found._replace(
+            info=found.info * shares.by_user, extrinsic=found.extrinsic * shares.by_stream
+        )
+
+    def _run_divided(self, shares: Shares) -> DecoderPass:
+        prior = None if self.prior is None else self.prior / shares.by_user
+        return self._run(self.llr / shares.by_stream, prior)
 
 
 def decode(
@@ -84,16 +88,17 @@ def decode(
     framing = state.framing
     length = message.shape[-1]
     is_padded = length > framing.coded_bits
-    shrinkage = _shrinkage(message[..., : framing.coded_bits] if is_padded else message)
+    message = framing.own_bits(message, users)
+    shrinkage = _shrinkage(message)
     has_priors = state.coded_prior is not None or state.info_prior is not None
     order = framing.order_of(users)
     if order is not None and shrinkage is None and not (has_priors or is_padded):
         shortcut = decoder.run_interleaved(message, order)
         if shortcut is not None:
             return shortcut
-    llr = framing.to_code(message, users)
+    llr = framing.deinterleaved(message, users)
     known = None if state.coded_prior is None else state.coded_prior[:, users]
     call = _DecoderCall(decoder, state, llr if known is None else llr + known, users, learned or {})
-    found = call.run() if shrinkage is None else call.run_shrunk(shrinkage, decoder.spanned_streams)
+    found = call.run() if shrinkage is None else call.run_shrunk(shrinkage)
     extrinsic = found.extrinsic if known is None else found.extrinsic + known
     return found._replace(extrinsic=framing.to_channel(extrinsic, length, users))

@@ -1,48 +1,56 @@
-"""Drops converged frames from the batch."""
+"""Drops finished frames from the batch."""
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
-import torch
 from torch import Tensor, nn
 
 from ..kernels.library import has_values
-from .output import ReceiverOutput, in_one_form
 from .state import ReceiverState
 
+T = TypeVar("T")
 
-def with_early_exit(
+
+def running_results(
     layers: Iterable[nn.Module],
     state: ReceiverState,
-    summarise: Callable[[ReceiverState], ReceiverOutput],
-) -> Iterator[ReceiverOutput]:
-    """Each layer's results. A frame's are repeated once a layer changes none of its decisions."""
-    if not has_values(state.prior):
+    summarise: Callable[[ReceiverState], T],
+    merge: Callable[[T, T, Tensor], T],
+    *,
+    early_exit: bool,
+) -> Iterator[T]:
+    """Each layer's results for all frames. Those of a finished frame are repeated.
+
+    A frame is finished once all its users have passed their decoder's checks, or with `early_exit`
+    once a layer changes none of its decisions.
+
+    Args:
+        merge: puts the results of some frames, with these indices, into those of all.
+    """
+    if early_exit and not has_values(state.prior):
         raise ValueError("early_exit depends on values, so it cannot be compiled or transformed")
-    active = torch.arange(len(state.prior), device=state.prior.device)
-    results = None
+    results: T | None = None
+    going: Tensor | None = None
     for layer in layers:
-        if len(active):
-            before = state.info
+        if going is None or len(going):
+            state = state if going is None else state.select(going)
+            before = state.info if early_exit else None
             state = layer(state)
-            results = _merged(results, summarise(state), active)
-            if before is not None and state.info is not None:
-                going = ((state.info < 0) != (before < 0)).flatten(1).any(1).nonzero().squeeze(1)
-                if len(going) < len(active):
-                    state = state.select(going)
-                    active = active[going]
+            if results is None or state.frames is None:
+                results = summarise(state)
+            else:
+                results = merge(results, summarise(state), state.frames)
+            going = _unfinished(state, before)
         assert results is not None
         yield results
 
 
-def _merged(old: ReceiverOutput | None, new: ReceiverOutput, frames: Tensor) -> ReceiverOutput:
-    if old is None:
-        return new
-    pairs = zip(old, new, strict=True)
-    return ReceiverOutput._make(_merged_column(a, b, frames) for a, b in pairs)
-
-
-def _merged_column(old: Tensor | None, new: Tensor | None, frames: Tensor) -> Tensor | None:
-    if old is None or new is None:
-        return old
-    old, new = in_one_form([old, new])
-    return old.index_copy(0, frames, new)
+def _unfinished(state: ReceiverState, before: Tensor | None) -> Tensor | None:
+    """The indices of those frames, or None for all. `before` is the `info` to compare with."""
+    flags = None
+    if before is not None and state.info is not None:
+        flags = ((state.info < 0) != (before < 0)).flatten(1).any(1)
+    if state.passed is not None and has_values(state.passed):
+        fails = ~state.passed.all(1)
+        flags = fails if flags is None else flags & fails
+    return None if flags is None or flags.all() else flags.nonzero()[:, 0]

@@ -1,13 +1,18 @@
 """How the users' codewords lie in a frame's bits."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..channel.modulation import Modulation
+from ..channel.nesting import Nesting
 from ..channel.observation import Observation
 from ..coding.interleaver import Interleaver
+from ..estimation.base import SoftSymbols, soft_symbols
 from ..kernels.elementwise.op import permute
+from ..kernels.mapping.tensor import Square
 from .parts import LayerParts
 
 ALL_USERS = slice(None)
@@ -16,6 +21,7 @@ ALL_USERS = slice(None)
 class Framing(NamedTuple):
     order: Tensor | None  # the interleaver: [n], [K, n] or [B, K, n]
     coded_bits: int  # n; the rest of a user's bits is padding
+    nesting: Nesting | None = None  # if some users' QAM is smaller than the detector's
 
     def order_of(self, users: slice) -> Tensor | None:
         order = self.order
@@ -23,17 +29,42 @@ class Framing(NamedTuple):
             return order
         return order[..., users, :]
 
+    def own_bits(self, llr: Tensor, users: slice = ALL_USERS) -> Tensor:
+        """From the detector's [B, K, T*m] to the bits that were sent, [B, K, n]."""
+        if self.nesting is not None:
+            return self.nesting.own(llr, users)
+        return llr if llr.shape[-1] == self.coded_bits else llr[..., : self.coded_bits]
+
+    def deinterleaved(self, llr: Tensor, users: slice = ALL_USERS) -> Tensor:
+        order = self.order_of(users)
+        return llr if order is None else permute(llr, order, inverse=True)
+
     def to_code(self, llr: Tensor, users: slice = ALL_USERS) -> Tensor:
         """From the channel's order [B, K, T*m] to the code's, [B, K, n]."""
-        order = self.order_of(users)
-        llr = llr[..., : self.coded_bits]
-        return llr if order is None else permute(llr, order, inverse=True)
+        return self.deinterleaved(self.own_bits(llr, users), users)
 
     def to_channel(self, llr: Tensor, length: int, users: slice = ALL_USERS) -> Tensor:
         """The reverse, with zeros for the padding up to `length`."""
+        if self.nesting is not None:
+            return self.nesting.nested(llr, users)
         order = self.order_of(users)
         llr = llr if order is None else permute(llr, order, inverse=False)
         return llr if length == self.coded_bits else pad(llr, (0, length - self.coded_bits))
+
+    def for_detector(self, seen: Observation) -> Observation:
+        """With the amplitudes at which the detector's points are the users' symbols."""
+        if self.nesting is None:
+            return seen
+        return seen.replace(amplitudes=seen.amplitudes * self.nesting.gains)
+
+    def soft_symbols(self, scheme: Modulation, posterior: Tensor, like: Tensor) -> SoftSymbols:
+        """The users' own, from LLRs of the detector's `scheme`, for samples `like` these."""
+        symbols = soft_symbols(scheme, posterior, like.dtype)
+        if self.nesting is None:
+            return symbols
+        gains = self.nesting.gains.unsqueeze(-1)
+        own = self.nesting.own(posterior)
+        return SoftSymbols(symbols.mean * gains, symbols.variance * gains * gains, own)
 
 
 def framing_of(
@@ -41,12 +72,26 @@ def framing_of(
     parts: LayerParts,
     interleaver: Interleaver | None,
     coded_bits: int | None,
+    schemes: Sequence[Square] | None = None,
 ) -> Framing:
-    """Without `coded_bits`, the interleaver or the code gives them, or else they fill the frame."""
+    """Without `coded_bits`, the interleaver or the code gives them, or else they fill the frame.
+
+    `schemes` are the users' own, unless all have the detector's.
+    """
     if interleaver is not None and not isinstance(interleaver, Interleaver):
         raise TypeError(f"expected an Interleaver, got {type(interleaver).__name__}")
-    per_symbol = parts.detector.scheme.bits
+    scheme = parts.detector.scheme
+    per_symbol = scheme.bits
     sent = observation.times * per_symbol
+    lengths = parts.decoder.stream_lengths()
+    if lengths is not None:
+        _check_users(observation, lengths, schemes or [scheme] * len(lengths), sent)
+    if schemes is not None:
+        if interleaver is not None:
+            raise ValueError("with different modulations, put any interleaver inside each decoder")
+        assert isinstance(scheme, Square)
+        nesting = Nesting(schemes, scheme, observation.times, observation.amplitudes)
+        return Framing(None, sent, nesting)
     if not coded_bits and interleaver is not None:
         coded_bits = interleaver.permutation.shape[-1]
     if not coded_bits and observation.layout is not None:
@@ -59,6 +104,26 @@ def framing_of(
         return Framing(None, coded_bits)
     shape = (*observation.amplitudes.shape, coded_bits)
     return Framing(interleaver.order_for(shape, observation.received.device), coded_bits)
+
+
+def _check_users(
+    observation: Observation,
+    lengths: Sequence[int | None],
+    schemes: Sequence[Modulation],
+    row: int,
+) -> None:
+    """Each user's code must fill its symbols. One of no stated length gets the whole `row`."""
+    users = observation.amplitudes.shape[1]
+    for what, listed in ("decoders' streams", lengths), ("modulations", schemes):
+        if len(listed) != users:
+            raise ValueError(f"the channel has {users} users, but there are {len(listed)} {what}")
+    for user, (length, scheme) in enumerate(zip(lengths, schemes, strict=True)):
+        room = observation.times * scheme.bits
+        if not 0 <= room - (length or row) < scheme.bits:
+            raise ValueError(
+                f"user {user} sends {room} bits in {observation.times} symbols of {scheme.name}, "
+                f"but its decoder takes {length or row}; change its code, or PerUser's coded_bits"
+            )
 
 
 def _why_no_fit(observation: Observation, coded_bits: int, per_symbol: int) -> str:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..channel.observation import Observation
+from ..coding.base import Memory
 from ..detectors.protocol import Request
-from ..estimation.base import MStep, soft_symbols
+from ..estimation.base import MStep
 from ..kernels.limits import CERTAIN
 from ..parts.learnable import Learnable, factor, fraction
 from .decoder_step import decode
@@ -42,7 +43,7 @@ class Messages(NamedTuple):
     info: Tensor
     decoded: Tensor
     prior: Tensor
-    decoder_memory: Tensor | None
+    decoder_memory: Memory | None
 
     @property
     def posterior(self) -> Tensor:
@@ -63,7 +64,7 @@ class Iteration(NamedTuple):
             observation = self.parts.m_step.for_detection(observation, **learned)
         return PreparedDetector(
             self.parts.detector,
-            observation,
+            self.state.framing.for_detector(observation),
             temperature=self.values.of_layer(TEMPERATURE),
             keywords=self.values.of("detector"),
             model=self.state.model,
@@ -105,7 +106,9 @@ class Iteration(NamedTuple):
         step = self.parts.m_step
         if step is None:
             return old
-        symbols = soft_symbols(self.parts.detector.scheme, posterior, old.received.dtype)
+        symbols = self.state.framing.soft_symbols(
+            self.parts.detector.scheme, posterior, old.received
+        )
         new = step(self.state.given, old, symbols, **self.values.of("M step"))
         new = checked_estimate(step, new)
         return self._with_damped_channel(old, self._with_damped_noise(old, new))

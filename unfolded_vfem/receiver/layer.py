@@ -113,6 +113,8 @@ class Layer(nn.Module):
         means = outcome.means
         if means is not None and has_m_step:
             means = soft_bits(messages.posterior)[0]  # with EM the belief restarts (Table V)
+        decoder = iteration.parts.decoder
+        memory = messages.decoder_memory
         terms = None
         if detection is not None and detection.terms is not None:
             energy, divergence = detection.terms
@@ -129,8 +131,9 @@ class Layer(nn.Module):
             terms=terms,
             model=None if detection is None or has_m_step else detection.model,
             detector_memory=means,
-            decoder_memory=messages.decoder_memory,
-            memory_kind=iteration.parts.decoder.memory_kind,
+            decoder_memory=memory,
+            memory_kind=decoder.memory_kind,
+            passed=None if memory is None else decoder.passed(memory),
         )
 
     def estimate_divergence(self, state: ReceiverState) -> Tensor:

@@ -41,6 +41,19 @@ def in_one_form(results: Sequence[Tensor]) -> Sequence[Tensor]:
     return [each.expand(-1, *shape) for each in by_samples]
 
 
+def merged(old: ReceiverOutput, new: ReceiverOutput, frames: Tensor) -> ReceiverOutput:
+    """One iteration's results `old`, with those of these frames replaced."""
+    pairs = zip(old, new, strict=True)
+    return ReceiverOutput._make(_merged_column(a, b, frames) for a, b in pairs)
+
+
+def _merged_column(old: Tensor | None, new: Tensor | None, frames: Tensor) -> Tensor | None:
+    if old is None or new is None:
+        return old
+    old, new = in_one_form([old, new])
+    return old.index_copy(0, frames, new)
+
+
 def _room_for(first: Tensor | None, count: int) -> Tensor | None:
     """For a large channel's copies. Fresh pages cost more than their filling, unless huge."""
     if first is None or not (first.is_cpu and has_values(first)) or is_transformed():

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from torch import nn
 
 from ..channel.modulation import Modulation, is_same_modulation
+from ..channel.nesting import nested_schemes
 from ..coding.code import are_different
 from ..detectors.base import Detector
 from ..detectors.plain import as_detector
 from ..estimation.chain import named_m_step
+from ..kernels.mapping.tensor import Square
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within, one_of
 from ..support.registry import ESTIMATES, M_STEP_TIMES, SCHEDULES
@@ -87,6 +89,27 @@ def check_one_link(layers: Sequence[Layer]) -> None:
             raise ValueError(f"the decoders of layers 1 and {number} are for different codes")
 
 
+def schemes_of(modulations: Sequence[str] | None, layers: Sequence[Layer]) -> list[Square] | None:
+    """The users' own constellations, or None if all have the detector's."""
+    parts = layers[0].parts
+    largest = parts.detector.modulation
+    schemes = [] if modulations is None else nested_schemes(modulations)
+    if all(scheme.name == largest for scheme in schemes):
+        return None
+    needed = max(schemes, key=lambda scheme: scheme.bits).name
+    if largest != needed:
+        raise ValueError(f"the detector needs the largest modulation, {needed}; it has {largest}")
+    if parts.decoder.stream_lengths() is None:
+        raise ValueError("users of different modulations need a code each: use PerUser(decoders)")
+    for layer in layers:
+        if not layer.parts.detector.uses_priors:
+            raise ValueError(
+                f"{type(layer.detector).__name__} takes no priors, which different modulations "
+                "need. The first pass of GaussianSISO is the LMMSE detector"
+            )
+    return schemes
+
+
 def build_layers(
     detector: Modules,
     decoder: Modules,
@@ -111,5 +134,8 @@ def build_layers(
     ]
     check_one_link(layers)
     if schedule == "sequential" and layers[0].parts.decoder.spanned_streams > 1:
-        raise ValueError("a codeword over several streams needs the flooding or hybrid schedule")
+        raise ValueError(
+            "a codeword over several streams, or a code for each user, needs the flooding or "
+            "hybrid schedule"
+        )
     return layers

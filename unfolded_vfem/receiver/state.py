@@ -9,6 +9,7 @@ from torch import Tensor
 from ..channel.model import LinearModel
 from ..channel.observation import Observation
 from ..channel.records import Offsets, map_tensors, only_frames
+from ..coding.base import Memory
 from ..kernels.checks import check_tensor
 from ..support.messages import one_of
 from .framing import Framing
@@ -29,7 +30,8 @@ class FreeEnergy(NamedTuple):
 class ReceiverState:
     """A receiver between two layers. It never changes; `replace` makes a changed copy.
 
-    LLRs are log P(0)/P(1). Those of coded bits are [B, K, T*m], in the channel's order.
+    LLRs are log P(0)/P(1). Those of coded bits are [B, K, T*m], in the channel's order. With
+    `modulations` they have the labels of the detector's constellation.
 
     Attributes:
         observation: with the estimates so far. The next detection works on it.
@@ -39,6 +41,7 @@ class ReceiverState:
         decoded: the decoder's extrinsic LLRs, plus any `coded_prior`.
         info: the posterior LLRs of the information bits, [B, K, k]. None before the first layer.
         info_prior, coded_prior: as given to `TurboReceiver.start`.
+        passed: which users' checks all hold, [B, U], if the decoder has checks such as a CRC.
     """
 
     observation: Observation
@@ -52,12 +55,13 @@ class ReceiverState:
     coded_prior: Tensor | None = None
     terms: FreeEnergy | None = None
     detector_memory: Tensor | None = None  # the bit means where mean-field sweeps go on
-    decoder_memory: Tensor | None = None  # [B, K, ...], of a decoder that keeps its messages
+    decoder_memory: Memory | None = None  # of a decoder that keeps its messages
     model: LinearModel | None = None  # of the last detection
     wants_energy: bool = True
     wants_sweeps: bool = False
     memory_kind: str | None = None  # of the decoder that left `decoder_memory`
     frames: Tensor | None = None  # after `select`, which frames of the start these are
+    passed: Tensor | None = None
 
     @property
     def offsets(self) -> Offsets | None:
@@ -80,7 +84,7 @@ class ReceiverState:
         """[B], in nats, at the priors and estimates that the last layer started from."""
         return None if self.terms is None else self.terms.total()[-1]
 
-    def memory_for(self, kind: str | None) -> Tensor | None:
+    def memory_for(self, kind: str | None) -> Memory | None:
         """`decoder_memory`, unless a decoder of another kind left it."""
         return self.decoder_memory if self.memory_kind in (None, kind) else None
 
@@ -119,4 +123,4 @@ class ReceiverState:
 
 _FIELDS = tuple(field.name for field in fields(ReceiverState))
 _LLRS = ("prior", "message", "decoded", "info", "info_prior", "coded_prior")
-_MEMORIES = ("detector_memory", "decoder_memory")
+_MEMORIES = ("detector_memory", "decoder_memory", "passed")

@@ -1,8 +1,8 @@
 """The turbo receiver."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import TypeVar, cast
 
 from torch import Tensor, nn
 
@@ -15,15 +15,17 @@ from ..kernels.library import has_values
 from ..kernels.limits import CERTAIN
 from .ambiguity import with_best_rivals, with_best_start
 from .decoder_step import decode
-from .early_exit import with_early_exit
+from .early_exit import running_results
 from .framing import framing_of
 from .iteration import checked_estimate
 from .layer import Layer, estimates_of, our_layers, starting_layer
 from .misfit import MisfitWatch
-from .output import ReceiverOutput, stacked
+from .output import ReceiverOutput, merged, stacked
 from .parameters import add_parameters
-from .stack import Estimates, Modules, build_layers
+from .stack import Estimates, Modules, build_layers, schemes_of
 from .state import ReceiverState
+
+T = TypeVar("T")
 
 
 class TurboReceiver(nn.Module):
@@ -50,6 +52,8 @@ class TurboReceiver(nn.Module):
         share: let all layers use the same learned values.
         early_exit: stop working on a frame once an iteration changes none of its decisions. Its
             results are repeated from there on. This waits for the device once an iteration.
+        modulations: each of the K users' own, from "qpsk" to "256qam". The detector then has the
+            largest of them, and the decoder is a `PerUser`.
     """
 
     def __init__(
@@ -66,6 +70,7 @@ class TurboReceiver(nn.Module):
         learn: str | Iterable[str] = (),
         share: bool = False,
         early_exit: bool = False,
+        modulations: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
         self.interleaver = interleaver
@@ -77,6 +82,8 @@ class TurboReceiver(nn.Module):
         layers = build_layers(
             detector, decoder, estimate, iterations=iterations, schedule=schedule, m_step=m_step
         )
+        self._schemes = schemes_of(modulations, layers)
+        self.modulations = None if self._schemes is None else [x.name for x in self._schemes]
         add_parameters(layers, self.learn, share=share)
         self.layers = cast(Sequence[Layer], nn.ModuleList(layers))
 
@@ -125,13 +132,15 @@ class TurboReceiver(nn.Module):
         frames, users = observation.amplitudes.shape
         sent = observation.times * parts.detector.scheme.bits
         zeros = observation.amplitudes.new_zeros(frames, users, sent)
+        framing = framing_of(observation, parts, interleaver, self.coded_bits, self._schemes)
+        known = zeros if framing.nesting is None else framing.nesting.nested(zeros)
         state = ReceiverState(
             observation=observation,
             given=observation,
-            prior=zeros,
+            prior=known,
             message=zeros,
-            decoded=zeros,
-            framing=framing_of(observation, parts, interleaver, self.coded_bits),
+            decoded=known,
+            framing=framing,
             wants_energy=free_energy,
         )
         if info_prior is not None or coded_prior is not None:
@@ -157,7 +166,7 @@ class TurboReceiver(nn.Module):
         dtype = state.prior.dtype
         if info_prior is not None:
             check_tensor("info_prior", info_prior)
-            users = leading[1] // decoder.spanned_streams
+            users = decoder.users_in(leading[1])
             shape = (leading[0], users, *info_prior.shape[-1:])  # the decoder checks the length
             info_prior = broadcast_llr("info_prior", info_prior, shape, dtype)
         if coded_prior is not None:
@@ -171,31 +180,39 @@ class TurboReceiver(nn.Module):
     def results(self, state: ReceiverState, *, coded: bool = True) -> Iterator[ReceiverOutput]:
         """Run the layers from `state`, and yield each one's results, without the axis J."""
         has_channel = "channel" in estimates_of(self.layers)
-        state = replace(state, frames=None)
-        watch = self._misfit_watch(state)
 
         def summarise(state: ReceiverState) -> ReceiverOutput:
-            if watch is not None:
-                watch.see(state)
             seen = state.observation
             unused = state.prior[..., :0]
             channel = seen.taps if seen.has_memory else seen.signatures
             assert state.info is not None
             return ReceiverOutput(
                 info=state.info,
-                coded=state.posterior[..., : state.framing.coded_bits] if coded else unused,
+                coded=state.framing.own_bits(state.posterior) if coded else unused,
                 noise_var=seen.known_noise(),
                 amplitudes=seen.amplitudes,
                 channel=channel if has_channel else None,
                 free_energy=state.free_energy,
             )
 
-        if self.early_exit:
-            yield from with_early_exit(self.layers, state, summarise)
-        else:
-            for layer in self.layers:
-                state = layer(state)
-                yield summarise(state)
+        return self._run(state, summarise, merged)
+
+    def _run(
+        self,
+        state: ReceiverState,
+        summarise: Callable[[ReceiverState], T],
+        merge: Callable[[T, T, Tensor], T],
+    ) -> Iterator[T]:
+        """`running_results`, with a warning at the end if a channel does not fit its prior."""
+        state = replace(state, frames=None)
+        watch = self._misfit_watch(state)
+
+        def watched(state: ReceiverState) -> T:
+            if watch is not None:
+                watch.see(state)
+            return summarise(state)
+
+        yield from running_results(self.layers, state, watched, merge, early_exit=self.early_exit)
         if watch is not None:
             watch.warn()
 

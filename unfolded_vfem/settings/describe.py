@@ -158,7 +158,7 @@ def describe(receiver: TurboReceiver) -> Description:
 
 def is_describable(receiver: nn.Module) -> bool:
     """Whether its constructor could have built it, so that settings and weights say it all."""
-    if type(receiver) is not TurboReceiver:
+    if type(receiver) is not TurboReceiver or receiver.modulations is not None:
         return False
     first = receiver.layers[0]
     return all(

@@ -1,0 +1,127 @@
+"""A code of its own for each user."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ..channel.size import FrameSize
+from ..kernels.checks import checked_llr
+from ..kernels.limits import llr_limit
+from ..parts.base import declared_by
+from ..parts.learnable import Learnable
+from .base import Decoder, DecoderOutput, DecoderPass, Memory, Shares
+from .plain import as_decoder
+
+
+class PerUser(Decoder):
+    """A decoder for users with different codes, from a list of their `decoders`.
+
+    It takes LLRs [B, K, n], and gives extrinsics of that shape and the posterior `info` [B, U, k].
+    A user has one of the K rows, or with `Codewords` several in a row. The lengths n and k are the
+    longest. A shorter user's bits come first, and the rest of its `info` is decided as zeros.
+
+    Args:
+        coded_bits: the bits in a row of each user. By default its code says, or it fills the row.
+    """
+
+    def __init__(
+        self, decoders: Sequence[nn.Module], coded_bits: Sequence[int] | None = None
+    ) -> None:
+        super().__init__()
+        is_listed = isinstance(decoders, list | tuple | nn.ModuleList)
+        if not (is_listed and decoders and all(isinstance(each, nn.Module) for each in decoders)):
+            raise TypeError(f"decoders must list an nn.Module for each user, got {decoders!r}")
+        if coded_bits is not None and len(coded_bits) != len(decoders):
+            raise ValueError(f"coded_bits must list {len(decoders)} users, got {len(coded_bits)}")
+        self.decoders = nn.ModuleList(decoders)
+        self._parts = [as_decoder(decoder) for decoder in decoders]
+        self._streams = [part.spanned_streams for part in self._parts]
+        of_codes = [part.codeword_length(range(0)) for part in self._parts]
+        self._lengths = of_codes if coded_bits is None else list(coded_bits)
+        self.spanned_streams = sum(self._streams)
+        self.relays_state = any(part.relays_state for part in self._parts)
+        self.memory_kind = f"for each user: {[part.memory_kind for part in self._parts]}"
+
+    def stream_lengths(self) -> list[int | None]:
+        pairs = zip(self._lengths, self._streams, strict=True)
+        return [length for length, streams in pairs for _ in range(streams)]
+
+    def codeword_length(self, fitting: range) -> int | None:
+        lengths = [length for length in self._lengths if length is not None]
+        return max(lengths) if len(lengths) == len(self._lengths) else None
+
+    def users_in(self, streams: int) -> int:
+        return len(self._parts)
+
+    def largest_by_user(self, values: Tensor) -> Shares:
+        largest = [own.amax(1, keepdim=True) for own in values.split(self._streams, 1)]
+        repeated = [own.expand(-1, n, -1) for own, n in zip(largest, self._streams, strict=True)]
+        return Shares(torch.cat(largest, 1), torch.cat(repeated, 1))
+
+    def learnables(self, iteration: int) -> Sequence[Learnable]:
+        """Users whose decoders declare the same value share it."""
+        return list(dict.fromkeys(x for part in self._parts for x in declared_by(part, iteration)))
+
+    def empty_memory(self, llr: Tensor) -> tuple[None, ...]:
+        return (None,) * len(self._parts)
+
+    def passed(self, memory: Memory) -> Tensor | None:
+        by_user = [part.passed(own) for part, own in zip(self._parts, memory, strict=True)]
+        reported = [flags for flags in by_user if flags is not None]
+        return torch.cat(reported, 1) if len(reported) == len(by_user) else None
+
+    def forward(
+        self,
+        llr: Tensor,
+        prior: Tensor | None = None,
+        *,
+        memory: Memory | None = None,
+        **learned: Tensor,
+    ) -> DecoderOutput | tuple[DecoderOutput, Memory]:
+        """A `prior` [B, U, k] needs codes that know their `info_bits`."""
+        llr = checked_llr("llr", llr)
+        longest = max(length or 0 for length in self._lengths)
+        if llr.dim() != 3 or llr.shape[1] != self.spanned_streams or llr.shape[2] < longest:
+            wanted = f"[B, {self.spanned_streams}, {longest or 'n'}]"
+            raise ValueError(f"llr must have shape {wanted}, got {list(llr.shape)}")
+        earlier = self.empty_memory(llr) if memory is None else memory
+        passes = [
+            self._decode(user, rows, prior, earlier[user], learned)
+            for user, rows in enumerate(llr.split(self._streams, 1))
+        ]
+        info = _joined([each.info for each in passes], filler=llr_limit(llr.dtype))
+        extrinsic = _joined([each.extrinsic for each in passes], filler=0.0)
+        output = DecoderOutput(info, pad(extrinsic, (0, llr.shape[2] - extrinsic.shape[2])))
+        return output if memory is None else (output, tuple(each.memory for each in passes))
+
+    def _decode(
+        self,
+        user: int,
+        llr: Tensor,
+        prior: Tensor | None,
+        memory: Memory | None,
+        learned: dict[str, Tensor],
+    ) -> DecoderPass:
+        part = self._parts[user]
+        if prior is not None:
+            prior = prior[:, user : user + 1, : getattr(part.outer_code(), "info_bits", None)]
+        declared = {each.name for each in declared_by(part, 1)} if learned else set()
+        own = {name: value for name, value in learned.items() if name in declared}
+        return part.run_in_layer(llr[..., : self._lengths[user]], prior, memory, own)
+
+    def working_values(self, size: FrameSize) -> float:
+        return sum(
+            part.working_values(replace(size, users=streams))
+            for part, streams in zip(self._parts, self._streams, strict=True)
+        )
+
+
+def _joined(rows: Sequence[Tensor], *, filler: float) -> Tensor:
+    """Along the users' axis, filled up to the longest."""
+    if len(rows) == 1:
+        return rows[0]
+    longest = max(each.shape[-1] for each in rows)
+    return torch.cat([pad(each, (0, longest - each.shape[-1]), value=filler) for each in rows], 1)
