@@ -61,7 +61,7 @@ def test_any_matrix_encodes_onto_its_whole_null_space(checks, bits, seed, form):
 def every_lifting():
     """For each base graph and lifting size, the longest message less three that has it."""
     for graph, longest in (1, 8448), (2, 3840):
-        found = {nr._lifting(k, graph): k for k in range(12, longest + 1)}
+        found = {nr.lifting_size(k, graph): k for k in range(12, longest + 1)}
         assert found.keys() == nr.LIFTINGS.keys() and len(found) == 51
         yield from ((graph, max(12, k - 3)) for k in found.values())
 

@@ -26,7 +26,7 @@ class _Graph(NamedTuple):
     starts: tuple[int, ...]  # of the redundancy versions in the circular buffer, in blocks
 
 
-_GRAPHS = {1: _Graph(68, 22, (0, 17, 33, 56)), 2: _Graph(52, 10, (0, 13, 25, 43))}
+GRAPHS = {1: _Graph(68, 22, (0, 17, 33, 56)), 2: _Graph(52, 10, (0, 13, 25, 43))}
 
 
 class Block(NamedTuple):
@@ -50,7 +50,7 @@ def _used_columns(info_bits: int, base_graph: int) -> int:
     return 10
 
 
-def _lifting(info_bits: int, base_graph: int) -> int:
+def lifting_size(info_bits: int, base_graph: int) -> int:
     columns = _used_columns(info_bits, base_graph)
     return next(size for size in LIFTINGS if columns * size >= info_bits)
 
@@ -89,8 +89,8 @@ def nr_block(
             f"{coded_bits} coded bits do not fill whole symbols of {bits_per_symbol} bits"
         )
     number = _usual_graph(info_bits, coded_bits) if base_graph is None else base_graph
-    graph = _GRAPHS[count_within("base_graph", number, 1, 2)]
-    size = _lifting(info_bits, number)
+    graph = GRAPHS[count_within("base_graph", number, 1, 2)]
+    size = lifting_size(info_bits, number)
     buffer = np.roll(
         np.arange(2 * size, graph.columns * size), -graph.starts[redundancy_version] * size
     )

@@ -1,0 +1,1 @@
+"""The uplink shared channel (PUSCH) of 5G NR. Nothing below this package knows of its slots."""

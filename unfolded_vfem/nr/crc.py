@@ -1,0 +1,60 @@
+"""The CRCs of 3GPP TS 38.212, 5.1, as two matrix products."""
+
+from functools import cache, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..kernels.precision import full_precision
+
+_CHUNK = 1024  # bits; one matrix for a whole transport block would take over 100 MB
+
+
+class CRC(NamedTuple):
+    length: int
+    polynomial: int  # without its highest power
+
+    def of(self, bits: Tensor) -> Tensor:
+        """The parity bits [..., length] of the bool `bits` [..., k]."""
+        chunks = pad(bits.float(), (-bits.shape[-1] % _CHUNK, 0)).unflatten(-1, (-1, _CHUNK))
+        within = torch.from_numpy(_powers(self)[self.length :][::-1].copy())
+        across = torch.from_numpy(_chunk_weights(self, chunks.shape[-2]))
+        with full_precision(bits.device):
+            remainders = (chunks @ within.to(chunks)).remainder(2).flatten(-2)
+            return (remainders @ across.to(chunks)).remainder(2) > 0
+
+    def attach(self, bits: Tensor) -> Tensor:
+        return torch.cat([bits, self.of(bits)], -1)
+
+    def holds(self, word: Tensor) -> Tensor:
+        """Whether each `word` [..., k + length] ends in the parity of its other bits."""
+        return ~self.of(word).any(-1)
+
+
+CRC16 = CRC(16, 0x1021)
+CRC24A = CRC(24, 0x864CFB)
+CRC24B = CRC(24, 0x800063)
+
+
+@cache
+def _powers(crc: CRC) -> np.ndarray:
+    """Row i is x^i modulo the polynomial, highest coefficient first, up to a chunk and a CRC."""
+    values = [1]
+    while len(values) < _CHUNK + crc.length:
+        doubled = values[-1] << 1
+        overflow = doubled >> crc.length
+        values.append(doubled ^ overflow * (1 << crc.length | crc.polynomial))
+    return (np.array(values)[:, None] >> np.arange(crc.length)[::-1] & 1).astype(np.float32)
+
+
+@lru_cache(maxsize=32)
+def _chunk_weights(crc: CRC, chunks: int) -> np.ndarray:
+    """[chunks * length, length]: moves each chunk's remainder past the chunks that follow it."""
+    one_chunk = _powers(crc)[_CHUNK:][::-1]
+    moves = [np.eye(crc.length, dtype=np.float32)]
+    while len(moves) < chunks:
+        moves.append(moves[-1] @ one_chunk % 2)
+    return np.concatenate(moves[::-1])

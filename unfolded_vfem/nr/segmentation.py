@@ -1,0 +1,77 @@
+"""A transport block's CRCs and its code blocks: 3GPP TS 38.212, 5.2.2 and 6.2.1 to 6.2.3."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .crc import CRC, CRC16, CRC24A, CRC24B
+from .sizes import LARGEST_SMALL
+
+_LONGEST_BLOCK = {1: 8448, 2: 3840}
+
+
+def usual_base_graph(bits: int, rate: float) -> int:
+    """For a payload of so many `bits`, without its CRC, and the MCS's target `rate`."""
+    is_small = bits <= 292 or (bits <= LARGEST_SMALL and rate <= 0.67)
+    return 2 if is_small or rate <= 0.25 else 1
+
+
+class Segmentation(NamedTuple):
+    """A payload and its CRC fill C code blocks. Several blocks each end in a CRC of their own."""
+
+    payload_bits: int
+    base_graph: int
+
+    @property
+    def crc(self) -> CRC:
+        return CRC24A if self.payload_bits > LARGEST_SMALL else CRC16
+
+    @property
+    def checked_bits(self) -> int:
+        return self.payload_bits + self.crc.length
+
+    @property
+    def blocks(self) -> int:
+        longest = _LONGEST_BLOCK[self.base_graph]
+        if self.checked_bits <= longest:
+            return 1
+        return -(-self.checked_bits // (longest - CRC24B.length))
+
+    @property
+    def share(self) -> int:
+        """What each block holds of the payload and its CRC."""
+        return self.checked_bits // self.blocks
+
+    @property
+    def block_bits(self) -> int:
+        """The standard's K'."""
+        return self.share + (CRC24B.length if self.blocks > 1 else 0)
+
+    def split(self, payload: Tensor) -> Tensor:
+        """Bool [..., payload_bits] to [..., C, block_bits]."""
+        shares = self.crc.attach(payload).unflatten(-1, (self.blocks, -1))
+        return CRC24B.attach(shares) if self.blocks > 1 else shares
+
+    def spread(self, llr: Tensor) -> Tensor:
+        """The same for LLRs of the payload, with zeros for the CRCs."""
+        shares = pad(llr, (0, self.crc.length)).unflatten(-1, (self.blocks, -1))
+        return pad(shares, (0, self.block_bits - self.share))
+
+    def payload(self, blocks: Tensor) -> Tensor:
+        """From bits or LLRs [..., C, block_bits] back to [..., payload_bits]."""
+        return blocks[..., : self.share].flatten(-2)[..., : self.payload_bits]
+
+    def block_holds(self, llr: Tensor) -> Tensor:
+        """Whether the decisions of each block's LLRs [..., block_bits] meet its CRC.
+
+        Undecided bits fail. They would be read as zeros, which meet every CRC.
+        """
+        is_decided = llr.detach().abs().amin(-1) > torch.finfo(torch.float32).eps
+        return is_decided & (CRC24B if self.blocks > 1 else self.crc).holds(llr < 0)
+
+    def holds(self, llr: Tensor) -> Tensor:
+        """Whether all CRCs of a transport block hold, from LLRs [..., C, block_bits]."""
+        whole = (llr[..., : self.share] < 0).flatten(-2)
+        return self.block_holds(llr).all(-1) & self.crc.holds(whole)
