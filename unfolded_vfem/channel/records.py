@@ -47,13 +47,14 @@ def only_frames(value: T, frames: Tensor) -> T:
 
 
 def with_frames(whole: T, part: T, frames: Tensor) -> T:
-    """A tensor, or those inside named tuples, with these `frames` replaced by those of `part`."""
+    """A tensor, or those inside tuples, with these `frames` replaced by those of `part`."""
     merged: object = whole
     if isinstance(whole, Tensor):
         merged = whole.index_copy(0, frames, cast(Tensor, part))
-    elif isinstance(whole, tuple) and hasattr(whole, "_make"):
+    elif isinstance(whole, tuple):
         pairs = zip(whole, cast(tuple[object], part), strict=True)
-        merged = whole._make(with_frames(old, new, frames) for old, new in pairs)
+        items = [with_frames(old, new, frames) for old, new in pairs]
+        merged = whole._make(items) if hasattr(whole, "_make") else tuple(items)
     return cast(T, merged)
 
 

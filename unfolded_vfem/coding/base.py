@@ -10,7 +10,6 @@ from ..kernels.checks import checked_llr
 from ..parts.base import Part
 from .code import Code
 
-
 # What a decoder keeps between passes: [B, users, ...], or a tuple of tensors that begin with B.
 Memory = Tensor | tuple
 
@@ -29,7 +28,7 @@ class DecoderReport(NamedTuple):
     extrinsic: Tensor
     checks_hold: Tensor  # bool, for each word
     iterations: Tensor  # int64; those that were run on each word
-    memory: Tensor | None = None  # the new messages, if it went on from any
+    memory: Memory | None = None  # from which a later call can go on
 
 
 class DecoderPass(NamedTuple):

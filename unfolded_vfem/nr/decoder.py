@@ -1,0 +1,247 @@
+"""The decoder of a transport block, with its CRCs inside the turbo loop."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..channel.records import map_tensors, only_frames, with_frames
+from ..channel.size import FrameSize
+from ..coding.base import Decoder, DecoderOutput, DecoderReport, Memory, broadcast_llr
+from ..coding.ldpc.decoder import BeliefPropagation
+from ..kernels.checks import checked_llr
+from ..kernels.library import flagged_frames, has_values, is_surely_none
+from ..kernels.limits import CERTAIN, llr_limit
+from ..parts.learnable import Learnable
+from .harq import SoftBuffer, checked_buffer
+from .pusch import PUSCH
+from .transport import buffer_code
+
+
+class Blocks(NamedTuple):
+    """Where the decoding of each code block stands, [B, C, ...]."""
+
+    info: Tensor  # posterior
+    extrinsic: Tensor  # over the buffer; certain once it has passed
+    messages: Tensor
+    passed: Tensor
+    iterations: Tensor  # in this transmission
+
+
+class Progress(NamedTuple):
+    """What the decoder keeps between the passes over one transmission."""
+
+    rv: int
+    earlier: Tensor  # the soft bits of earlier transmissions, [B, C, n]
+    soft: Tensor  # those, and this one's latest
+    blocks: Blocks
+
+
+class TransportDecoder(Decoder):
+    """Differentiable decoding of a user's transport block, by `BeliefPropagation` on its blocks.
+
+    It takes the LLRs [B, layers, n] of `user.code.encode(bits)`. It gives their extrinsics, and the
+    posterior `info` [B, 1, payload_bits]. In a receiver, a code block that meets its parity checks
+    and its CRC is not decoded again, and its extrinsics are certain from then on.
+
+    Args:
+        iterations: in each call.
+        options: those of `BeliefPropagation`, such as rule="min-sum". `early_stop` is on.
+    """
+
+    def __init__(self, user: PUSCH, iterations: int = 20, **options: Any) -> None:
+        super().__init__()
+        if not isinstance(user, PUSCH):
+            raise TypeError(f"user must be a PUSCH, got {type(user).__name__}")
+        if options.get("weights") is not None:
+            raise ValueError("weights need one graph, but each redundancy version has its own")
+        self.user = user
+        self.code = user.code
+        self.options = {"iterations": iterations, "early_stop": True, **options}
+        self._by_length: dict[int, BeliefPropagation] = {}
+        self.spanned_streams = user.layers
+        self.memory_kind = f"a transport block's, with {self._usual().memory_kind}"
+
+    def _propagation(self, length: int) -> BeliefPropagation:
+        """For the buffer's first bits alone, since checks on unsent parity bits say nothing."""
+        if length not in self._by_length:
+            code = buffer_code(self.code.segmentation, length)
+            with torch.inference_mode(False):
+                self._by_length[length] = BeliefPropagation(code, **self.options)
+        return self._by_length[length]
+
+    def _usual(self) -> BeliefPropagation:
+        return self._propagation(self.code.selection(0).reach)
+
+    def learnables(self, iteration: int) -> Sequence[Learnable]:
+        return self._usual().learnables(iteration)
+
+    def empty_memory(self, llr: Tensor) -> Progress:
+        return self.begin(llr)
+
+    def begin(self, like: Tensor, rv: int = 0, harq: SoftBuffer | None = None) -> Progress:
+        """The `memory` before a transmission's first pass, for the frames of a real tensor."""
+        buffer = checked_buffer(harq, self.code.segmentation, like)
+        length = max(self.code.selection(rv).reach, buffer.soft.shape[-1])
+        earlier = pad(buffer.soft, (0, length - buffer.soft.shape[-1]))
+        decoder = self._propagation(length)
+        known = torch.zeros_like(earlier)
+        if harq is not None and not is_surely_none(buffer.passed):
+            words = decoder.code.encode(buffer.info < 0)
+            known = _certain(words, earlier).where(buffer.passed.unsqueeze(-1), 0)
+        blocks = Blocks(
+            info=buffer.info,
+            extrinsic=known,
+            messages=decoder.empty_memory(earlier),
+            passed=buffer.passed,
+            iterations=torch.zeros_like(buffer.passed, dtype=torch.int64),
+        )
+        return Progress(rv, earlier, earlier, blocks)
+
+    def passed(self, memory: Memory) -> Tensor:
+        assert isinstance(memory, Progress)
+        return memory.blocks.passed.all(1, keepdim=True)
+
+    def buffer(self, progress: Progress) -> SoftBuffer:
+        blocks = progress.blocks
+        return SoftBuffer(self.code.segmentation, progress.soft, blocks.info, blocks.passed)
+
+    def forward(
+        self,
+        llr: Tensor,
+        prior: Tensor | None = None,
+        *,
+        memory: Progress | None = None,
+        **learned: Tensor,
+    ) -> DecoderOutput | tuple[DecoderOutput, Progress]:
+        """Given `memory`, it goes on from that, and returns (output, new memory)."""
+        llr = self._checked(llr)
+        if memory is None:
+            found = self.report(llr, prior, rv=0, harq=None, **learned)
+            return DecoderOutput(found.info, found.extrinsic)
+        progress = self._advanced(memory, llr, prior, learned, locks=True)
+        return self._output(progress, llr), progress
+
+    def report(
+        self,
+        llr: Tensor,
+        prior: Tensor | None = None,
+        *,
+        rv: int = 0,
+        harq: SoftBuffer | None = None,
+        **learned: Tensor,
+    ) -> DecoderReport:
+        """Also whether all CRCs hold, [B], and each code block's iterations, [B, C].
+
+        The report's `memory` is the `harq` for the block's next transmission.
+        """
+        llr = self._checked(llr)
+        progress = self._advanced(self.begin(llr, rv, harq), llr, prior, learned, locks=False)
+        crc_ok, buffer = self.buffer(progress).verified()
+        output = self._output(progress, llr)
+        return DecoderReport(*output, crc_ok, progress.blocks.iterations, buffer)
+
+    def _checked(self, llr: Tensor) -> Tensor:
+        llr = checked_llr("llr", llr)
+        shape = self.code.layers, self.code.coded_bits
+        if llr.dim() != 3 or llr.shape[1:] != shape:
+            wanted = f"[B, {shape[0]}, {shape[1]}]"
+            raise ValueError(f"llr must be [B, layers, n] = {wanted}, got {list(llr.shape)}")
+        largest = 100 * llr_limit(llr.dtype)  # what belief propagation takes as certain
+        return llr.clamp(-largest, largest)
+
+    def _signs(self, like: Tensor) -> Tensor:
+        return 1 - 2 * self.code.scrambling(like.device).to(like.dtype)
+
+    def _places(self, progress: Progress) -> Tensor:
+        soft = progress.earlier
+        return self.code.selection(progress.rv).places(soft.shape[-1], soft.device)
+
+    def _advanced(
+        self,
+        progress: Progress,
+        llr: Tensor,
+        prior: Tensor | None,
+        learned: dict[str, Tensor],
+        *,
+        locks: bool,
+    ) -> Progress:
+        """After decoding the blocks that have not passed. `locks` makes those that do certain."""
+        earlier = progress.earlier
+        descrambled = (llr * self._signs(llr)).flatten(1)
+        soft = earlier.flatten(1).index_add(1, self._places(progress), descrambled).view_as(earlier)
+        if prior is not None:
+            prior = broadcast_llr("prior", prior, (len(llr), 1, self.code.info_bits), llr.dtype)
+            prior = self.code.segmentation.spread(prior[:, 0])
+        old, words, priors = map_tensors(lambda x: x.flatten(0, 1), (progress.blocks, soft, prior))
+        rows = flagged_frames(~old.passed)
+        if len(rows) == len(words):
+            new = self._decoded(old, words, priors, learned, locks=locks)
+        elif len(rows):
+            part = self._decoded(*only_frames((old, words, priors), rows), learned, locks=locks)
+            new = with_frames(_with_messages(old, part), part, rows)
+        else:
+            new = old
+        if not has_values(words):  # then all were decoded
+            new = _unless_passed(old, new)
+        blocks = map_tensors(lambda x: x.unflatten(0, earlier.shape[:2]), new)
+        return progress._replace(soft=soft, blocks=blocks)
+
+    def _decoded(
+        self,
+        old: Blocks,
+        words: Tensor,
+        prior: Tensor | None,
+        learned: dict[str, Tensor],
+        *,
+        locks: bool,
+    ) -> Blocks:
+        """With a row for each code block."""
+        decoder = self._propagation(words.shape[-1])
+        found = decoder.report(words, prior, memory=old.messages, **learned)
+        assert isinstance(found.memory, Tensor)
+        passed = found.checks_hold & self.code.segmentation.block_holds(found.info)
+        extrinsic = found.extrinsic
+        if locks and not is_surely_none(passed):
+            known = _certain(decoder.code.encode(found.info < 0), extrinsic)
+            extrinsic = known.where(passed.unsqueeze(1), extrinsic)
+        iterations = old.iterations + found.iterations
+        return Blocks(found.info, extrinsic, found.memory, passed, iterations)
+
+    def _output(self, progress: Progress, llr: Tensor) -> DecoderOutput:
+        """A bit's extrinsic includes what its other copies say, in any transmission."""
+        places = self._places(progress).expand(len(llr), -1)
+        signs = self._signs(llr)
+
+        def as_sent(buffers: Tensor) -> Tensor:
+            return buffers.flatten(1).gather(1, places).view_as(llr) * signs
+
+        extrinsic = as_sent(progress.blocks.extrinsic) + (as_sent(progress.soft) - llr)
+        payload = self.code.segmentation.payload(progress.blocks.info)
+        return DecoderOutput(payload.unsqueeze(1), extrinsic)
+
+    def working_values(self, size: FrameSize) -> float:
+        blocks = replace(size, users=self.code.segmentation.blocks)
+        of_bits = 8 * self.code.layers * self.code.coded_bits
+        return self._usual().working_values(blocks) + of_bits
+
+    def extra_repr(self) -> str:
+        return f"{self.user}, {self.options}"
+
+
+def _certain(bits: Tensor, like: Tensor) -> Tensor:
+    return (1 - 2 * bits.to(like.dtype)) * CERTAIN
+
+
+def _with_messages(blocks: Blocks, like: Blocks) -> Blocks:
+    """Before the first pass there are none, which stands for zeros."""
+    missing = like.messages.shape[1] - blocks.messages.shape[1]
+    return blocks._replace(messages=pad(blocks.messages, (0, missing))) if missing else blocks
+
+
+def _unless_passed(old: Blocks, new: Blocks) -> Blocks:
+    pairs = zip(_with_messages(old, new), new, strict=True)
+    return Blocks._make(a.where(old.passed.view(-1, *[1] * (a.dim() - 1)), b) for a, b in pairs)
