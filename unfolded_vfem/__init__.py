@@ -1,6 +1,7 @@
 """Exact, differentiable and fast turbo receivers from variational free-energy minimisation.
 
-The names here and in `plot` are public. Everything else in the package may change.
+The names here, in `plot` and in the modules of `sionna` are public. Everything else in the
+package may change.
 """
 
 from importlib import import_module as _import_module
@@ -42,6 +43,9 @@ _PUBLIC = {
     "detectors.linear": ["Decorrelator", "MMSE", "MatchedFilter", "PIC", "SIC"],
     "detectors.protocol": ["DetectorOutput"],
     "detectors.tree": ["TreeSearch"],
+    "nr.decoder": ["TransportDecoder"],
+    "nr.pusch": ["PUSCH"],
+    "nr.receiver": ["PUSCHReceiver"],
     "receiver.output": ["ReceiverOutput"],
     "receiver.presets": ["preset"],
     "receiver.state": ["ReceiverState"],

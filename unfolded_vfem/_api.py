@@ -38,6 +38,9 @@ from .estimation.pilots.channel_em import ChannelEM as ChannelEM
 from .estimation.pilots.channel_em import PilotLMMSE as PilotLMMSE
 from .estimation.pilots.least_squares import PilotLS as PilotLS
 from .estimation.pilots.prior import ChannelPrior as ChannelPrior
+from .nr.decoder import TransportDecoder as TransportDecoder
+from .nr.pusch import PUSCH as PUSCH
+from .nr.receiver import PUSCHReceiver as PUSCHReceiver
 from .parts.learnable import Learnable as Learnable
 from .receiver.output import ReceiverOutput as ReceiverOutput
 from .receiver.presets import preset as preset

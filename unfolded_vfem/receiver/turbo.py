@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar, cast
 
 from torch import Tensor, nn
@@ -125,6 +126,14 @@ class TurboReceiver(nn.Module):
                 `evidence` of the same codeword sent before. Both may leave out leading axes.
                 They are decoded once here, so that the first detection gains from them too.
         """
+        state = self._blank_state(observation, interleaver, free_energy=free_energy)
+        if info_prior is not None or coded_prior is not None:
+            state = self._with_priors(state, info_prior, coded_prior)
+        return self._with_first_estimates(state)
+
+    def _blank_state(
+        self, observation: Observation, interleaver: Interleaver | None, *, free_energy: bool
+    ) -> ReceiverState:
         if not isinstance(observation, Observation):
             raise TypeError(f"expected an Observation, got {type(observation).__name__}")
         parts = self.layers[0].parts
@@ -134,7 +143,7 @@ class TurboReceiver(nn.Module):
         zeros = observation.amplitudes.new_zeros(frames, users, sent)
         framing = framing_of(observation, parts, interleaver, self.coded_bits, self._schemes)
         known = zeros if framing.nesting is None else framing.nesting.nested(zeros)
-        state = ReceiverState(
+        return ReceiverState(
             observation=observation,
             given=observation,
             prior=known,
@@ -143,9 +152,6 @@ class TurboReceiver(nn.Module):
             framing=framing,
             wants_energy=free_energy,
         )
-        if info_prior is not None or coded_prior is not None:
-            state = self._with_priors(state, info_prior, coded_prior)
-        return self._with_first_estimates(state)
 
     def _with_first_estimates(self, state: ReceiverState) -> ReceiverState:
         layer = starting_layer(self.layers)
@@ -173,29 +179,31 @@ class TurboReceiver(nn.Module):
             shape = (*leading, state.framing.coded_bits)
             coded_prior = broadcast_llr("coded_prior", coded_prior, shape, dtype)
             coded_prior = coded_prior.clamp(-CERTAIN, CERTAIN)
-        state = replace(state, info_prior=info_prior, coded_prior=coded_prior)
-        known = decode(decoder, state, state.message).extrinsic
+        return self._with_first_decoding(
+            replace(state, info_prior=info_prior, coded_prior=coded_prior)
+        )
+
+    def _with_first_decoding(self, state: ReceiverState) -> ReceiverState:
+        """Of what is known before any detection, so that the first one gains from it too."""
+        known = decode(self.layers[0].parts.decoder, state, state.message).extrinsic
         return replace(state, prior=known.clamp(-CERTAIN, CERTAIN), decoded=known)
 
     def results(self, state: ReceiverState, *, coded: bool = True) -> Iterator[ReceiverOutput]:
         """Run the layers from `state`, and yield each one's results, without the axis J."""
-        has_channel = "channel" in estimates_of(self.layers)
+        return self._run(state, partial(self._summary, coded=coded), merged)
 
-        def summarise(state: ReceiverState) -> ReceiverOutput:
-            seen = state.observation
-            unused = state.prior[..., :0]
-            channel = seen.taps if seen.has_memory else seen.signatures
-            assert state.info is not None
-            return ReceiverOutput(
-                info=state.info,
-                coded=state.framing.own_bits(state.posterior) if coded else unused,
-                noise_var=seen.known_noise(),
-                amplitudes=seen.amplitudes,
-                channel=channel if has_channel else None,
-                free_energy=state.free_energy,
-            )
-
-        return self._run(state, summarise, merged)
+    def _summary(self, state: ReceiverState, *, coded: bool) -> ReceiverOutput:
+        seen = state.observation
+        channel = seen.taps if seen.has_memory else seen.signatures
+        assert state.info is not None
+        return ReceiverOutput(
+            info=state.info,
+            coded=state.framing.own_bits(state.posterior) if coded else state.prior[..., :0],
+            noise_var=seen.known_noise(),
+            amplitudes=seen.amplitudes,
+            channel=channel if "channel" in estimates_of(self.layers) else None,
+            free_energy=state.free_energy,
+        )
 
     def _run(
         self,

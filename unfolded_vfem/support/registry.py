@@ -85,6 +85,17 @@ M_STEP_TIMES = ("iteration", "user")
 PRESETS = ("wang-poor", "alexander-grant-reed", "kobayashi-boutros-caire")
 
 
+class _SlotDefaults(NamedTuple):
+    """What replaces the paper's defaults on a link of 5G slots. The fields are settings."""
+
+    users: int = 1
+    detector: str = "ep"
+    iterations: int = 6
+
+
+PUSCH_DEFAULTS = _SlotDefaults()
+
+
 class StandardCode(NamedTuple):
     """A standard's convolutional code. The fields are named after their settings."""
 

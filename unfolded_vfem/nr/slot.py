@@ -1,0 +1,150 @@
+"""The slot that several users share."""
+
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..channel.arguments import Numbers
+from ..channel.grid import OFDMGrid
+from ..channel.observation import Observation
+from ..estimation.pilots.prior import ChannelPrior
+from ..kernels.checks import check_tensor
+from . import dmrs
+from .pusch import PUSCH
+
+# The default prior's largest Doppler shift, over the subcarrier spacing. A change that the pilots
+# cannot show stays as uncertainty, which would drown the largest QAMs even on a static channel.
+_DOPPLER_SHARE = 1 / 150
+_DOPPLER_SHARE_OF_ONE_DMRS = 1 / 500
+_MAX_DELAY = 3e-6  # seconds, up to a spacing of 30 kHz. Beyond, it shrinks with the cyclic prefix
+# What users must agree on, and the fields that it follows from.
+_SHARED = {
+    "subcarrier_spacing": "subcarrier_spacing",
+    "slot_symbols": "cyclic_prefix",
+    "slot": "slot",
+    "subcarriers": "carrier_prbs",
+    "symbol_range": "first_symbol and symbols",
+}
+
+
+def checked_users(users: PUSCH | Sequence[PUSCH]) -> tuple[PUSCH, ...]:
+    """They must send data on the same elements, and pilots that can be told apart."""
+    listed = tuple(users) if isinstance(users, list | tuple) else (users,)
+    checked = tuple(user for user in listed if isinstance(user, PUSCH))
+    if not 0 < len(checked) == len(listed):
+        raise TypeError("users must list PUSCH objects; PUSCH.from_sionna converts Sionna's")
+    for index, user in enumerate(checked):
+        _check_like_first(user, index, checked[0])
+        for other in range(index):
+            _check_own_pilots(checked, other, index)
+    return checked
+
+
+def _check_like_first(user: PUSCH, index: int, first: PUSCH) -> None:
+    if list(user.allocated_prbs) != list(first.allocated_prbs):
+        raise ValueError(
+            f"users 0 and {index} differ in prbs or first_prb. A receiver separates users who "
+            "share an allocation; run one for each allocation, on the same grid"
+        )
+    for name, fields in _SHARED.items():
+        if getattr(user, name) != getattr(first, name):
+            raise ValueError(f"users 0 and {index} must have the same {fields}")
+    if not np.array_equal(dmrs.data_mask(user), dmrs.data_mask(first)):
+        raise ValueError(
+            f"users 0 and {index} must leave the same elements free of data, so they need the same "
+            "mapping, dmrs_type, dmrs_length, dmrs_position, dmrs_additional and cdm_groups"
+        )
+
+
+def _check_own_pilots(users: Sequence[PUSCH], one: int, other: int) -> None:
+    shared = set(users[one].ports) & set(users[other].ports)
+    seeds = {(dmrs.identity(users[index]), users[index].n_scid) for index in (one, other)}
+    if shared and len(seeds) == 1:
+        raise ValueError(
+            f"users {one} and {other} both send their pilots on port {min(shared)}, so their "
+            "channels cannot be told apart; give them different dmrs_ports"
+        )
+
+
+class Slot:
+    """The users' layers on the rectangle of the carrier that their allocation spans."""
+
+    def __init__(self, users: Sequence[PUSCH]) -> None:
+        self.users = tuple(users)
+        first = users[0]
+        prbs = first.allocated_prbs
+        self.shape = first.slot_symbols, first.subcarriers
+        self.rows = slice(first.symbol_range.start, first.symbol_range.stop)
+        self.columns = slice(dmrs.PRB * prbs[0], dmrs.PRB * (prbs[-1] + 1))
+        self.owners = [index for index, user in enumerate(users) for _ in range(user.layers)]
+        self.modulations = [users[owner].modulation for owner in self.owners]
+        self.largest_modulation = max(users, key=lambda x: x.code.bits_per_symbol).modulation
+
+    @cached_property
+    def grid(self) -> OFDMGrid:
+        first = self.users[0]
+        pilots = np.concatenate([dmrs.pilots(user) for user in self.users])
+        with torch.inference_mode(False):  # or training could not use it later
+            return OFDMGrid(
+                pilots[:, self.rows, self.columns],
+                ~dmrs.data_mask(first)[self.rows, self.columns],
+                first.subcarrier_spacing,
+                symbol_duration=first.slot_duration / first.slot_symbols,
+            )
+
+    def prior(
+        self, max_delay: float | None = None, max_doppler: float | None = None
+    ) -> ChannelPrior:
+        """The generic one, by default for what the numerology and the DMRS are meant for."""
+        first = self.users[0]
+        if max_delay is None:
+            max_delay = _MAX_DELAY * min(1, 30e3 / first.subcarrier_spacing)
+        if max_doppler is None:
+            has_one = len(dmrs.pilot_symbols(first)) == first.dmrs_length
+            share = _DOPPLER_SHARE_OF_ONE_DMRS if has_one else _DOPPLER_SHARE
+            max_doppler = share * first.subcarrier_spacing
+        return ChannelPrior.generic(self.grid, max_delay, max_doppler)
+
+    def _allocation(self, name: str, values: Tensor, leading: str) -> Tensor:
+        """Of the whole slot, or of the allocated symbols alone, as Sionna gives them."""
+        check_tensor(name, values)
+        symbols, width = self.shape
+        if values.dim() != len(leading.split()) + 2:
+            wanted = f"[{leading}, {symbols}, {width}]"
+            raise ValueError(f"{name} must have shape {wanted}, got {list(values.shape)}")
+        if values.shape[-1] != width:
+            raise ValueError(
+                f"{name} has {values.shape[-1]} subcarriers, but prbs, first_prb and carrier_prbs "
+                f"make a carrier of {width}; its shape is [{leading}, {symbols}, {width}]"
+            )
+        if values.shape[-2] not in (symbols, self.grid.symbols):
+            raise ValueError(
+                f"{name} has {values.shape[-2]} OFDM symbols, but a slot has {symbols}"
+            )
+        return values[..., self.rows if values.shape[-2] == symbols else slice(None), self.columns]
+
+    def observe(
+        self, received: Tensor, noise_var: Numbers | None = None, channel: Tensor | None = None
+    ) -> Observation:
+        """The arguments are those of `PUSCHReceiver.forward`."""
+        received = self._allocation("received", received, "B, N")
+        if channel is not None:
+            channel = self._allocation("channel", channel, "B, N, layers")
+        if noise_var is not None and np.ndim(noise_var) == 4:
+            noise_var = self._noise_of_allocation(torch.as_tensor(noise_var))
+        return self.grid.observe(received, noise_var, channel=channel)
+
+    def _noise_of_allocation(self, noise_var: Tensor) -> Tensor:
+        """Its axes may have length one."""
+        rows = self.rows if noise_var.shape[2] == self.shape[0] else slice(None)
+        columns = self.columns if noise_var.shape[3] == self.shape[1] else slice(None)
+        return noise_var[..., rows, columns]
+
+
+@lru_cache(maxsize=32)
+def slot_of(users: tuple[PUSCH, ...]) -> Slot:
+    """The same object for the same users, since the M step prepares itself for each grid."""
+    return Slot(checked_users(users))

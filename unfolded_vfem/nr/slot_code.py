@@ -1,0 +1,60 @@
+"""The transport blocks of all users of a slot, as the one code that a receiver and a link see."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..channel.nesting import Nesting, nested_schemes
+from ..coding.per_user import PerUser
+from ..kernels.mapping.tensor import Square
+from .decoder import TransportDecoder
+from .slot import Slot
+
+_TOTAL_ITERATIONS = 20  # of belief propagation, shared among the passes by default
+_FEWEST_ITERATIONS = 8  # in each
+
+
+class SlotCode:
+    """Its lengths are those of the longest payload, and of a layer of the largest modulation."""
+
+    def __init__(self, slot: Slot, rv: int = 0) -> None:
+        self.slot = slot
+        self.rv = rv
+        self.info_bits = max(user.payload_bits for user in slot.users)
+        self.coded_bits = max(user.code.coded_bits for user in slot.users)
+
+    def coded_length(self, info_bits: int) -> int:
+        return self.coded_bits
+
+    def nesting(self, like: Tensor) -> Nesting:
+        largest = Square(self.slot.largest_modulation)
+        own = nested_schemes(self.slot.modulations)
+        return Nesting(own, largest, self.coded_bits // largest.bits, like)
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """Payloads [B, U, k] to the labels of the largest modulation, [B, layers, n]."""
+        rows = []
+        for index, user in enumerate(self.slot.users):
+            own = user.code.encode(bits[:, index, : user.payload_bits], self.rv)
+            rows.append(pad(own, (0, self.coded_bits - own.shape[-1])))
+        coded = torch.cat(rows, 1)
+        if len(set(self.slot.modulations)) == 1:
+            return coded
+        signs = 1 - 2 * coded.float()
+        return (self.nesting(signs).nested(signs) < 0).to(bits.dtype)
+
+
+class SlotDecoder(PerUser):
+    """A `TransportDecoder` for each user, with these `options`, in a receiver of so many passes."""
+
+    def __init__(self, slot: Slot, passes: int, options: Mapping[str, Any]) -> None:
+        usual = {"iterations": max(_FEWEST_ITERATIONS, math.ceil(_TOTAL_ITERATIONS / passes))}
+        blocks = [TransportDecoder(user, **usual | dict(options)) for user in slot.users]
+        super().__init__(blocks)
+        self.blocks = blocks
+        self.options = dict(options)
+        self.code = SlotCode(slot)
