@@ -24,6 +24,10 @@ class ChannelModel:
         """A model with a finite number of channels keeps those of training apart."""
         return self
 
+    def later(self, transmission: int) -> "ChannelModel":
+        """The model that draws, from the same randomness, the channel of a retransmission."""
+        raise NotImplementedError
+
     def user_energies(self) -> Tensor:
         """Each user's mean energy over all antennas and taps, [K] in float64."""
         return torch.ones(self.users, dtype=torch.float64)

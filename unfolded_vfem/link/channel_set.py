@@ -60,6 +60,7 @@ class ChannelSet(ChannelModel):
         self.gains = np.ones_like(powers) / np.sqrt(np.where(divisors > 0, divisors, 1))
         self.powers = powers * self.gains**2
         self.chosen = range(len(slots))
+        self.skipped = 0
         self.split = math.ceil(held_out * len(slots))
 
     def for_purpose(self, purpose: str) -> "ChannelSet":
@@ -70,11 +71,18 @@ class ChannelSet(ChannelModel):
             raise ValueError(f"held_out leaves none of the {len(self.slots)} slots for {purpose}")
         return part
 
+    def later(self, transmission: int) -> "ChannelSet":
+        """The slots that follow in the file."""
+        moved = copy.copy(self)
+        moved.skipped = transmission
+        return moved
+
     def user_energies(self) -> Tensor:
         return torch.as_tensor(self.chips * self.powers[self.chosen].mean(0))
 
     def draw(self, random: FrameRandom, dtype: torch.dtype, symbols: int) -> Tensor:
-        numbers = self.chosen.start + (random.first + np.arange(random.frames)) % len(self.chosen)
+        first = random.first + self.skipped
+        numbers = self.chosen.start + (first + np.arange(random.frames)) % len(self.chosen)
         chosen = self.slots[numbers]
         native = np.ascontiguousarray(chosen, chosen.dtype.newbyteorder("="))
         gains = torch.from_numpy(self.gains[numbers]).to(random.device, dtype.to_real())

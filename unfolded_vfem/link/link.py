@@ -160,8 +160,7 @@ class Link:
         ebn0_db: Decibels = None,
     ) -> Frames:
         """Frames `first` to `first + count`. Different purposes never share a frame."""
-        key = int(digest([self.identity, purpose]), 16)
-        random = FrameRandom(key, first, count, torch.device(device))
+        random = self._random(first, count, device, purpose)
         with full_precision(random.device):
             bits, coded, interleaver = self.transmitter.draw(random)
             symbols = self.transmitter.modulate(coded, self.dtype)
@@ -169,6 +168,12 @@ class Link:
                 symbols, self._noise_vars(random, ebn0_db), random, purpose
             )
             return Frames(told, interleaver, bits, coded, truth)
+
+    def _random(
+        self, first: int, count: int, device: torch.device | str, purpose: str
+    ) -> FrameRandom:
+        key = int(digest([self.identity, purpose]), 16)
+        return FrameRandom(key, first, count, torch.device(device))
 
     def _noise_vars(self, random: FrameRandom, ebn0_db: Decibels) -> Tensor:
         wanted = self.ebn0_db if ebn0_db is None else ebn0_db

@@ -9,6 +9,7 @@ from ..channel.grid import OFDMGrid
 from ..channel.model import transmit
 from ..channel.observation import Observation
 from ..channel.preamble import Preamble
+from ..channel.records import Offsets
 from ..kernels.random.op import FrameRandom
 from .channel_model import ChannelModel
 from .link import NOISE, Conditions, Link
@@ -65,6 +66,15 @@ class PilotLink(Link):
         self, symbols: Tensor, noise_var: Tensor, random: FrameRandom, purpose: str
     ) -> tuple[Observation, Observation]:
         response = self.channel.for_purpose(purpose).draw(random, self.dtype, self.symbols)
+        return self._through(response, symbols, noise_var, random)
+
+    def _drawn_offsets(self, model: OffsetModel, random: FrameRandom) -> Offsets:
+        assert isinstance(self.layout, OFDMGrid)
+        return model.draw(random, self.layout, self.dtype.to_real())
+
+    def _through(
+        self, response: Tensor, symbols: Tensor, noise_var: Tensor, random: FrameRandom
+    ) -> tuple[Observation, Observation]:
         gains = self.amplitudes.to(random.device).view(-1, *[1] * (response.dim() - 3))
         response = response * gains
         sent = self.layout.place(symbols)
@@ -74,7 +84,7 @@ class PilotLink(Link):
         elif self.offsets is None:
             clean = (response * sent.unsqueeze(1)).sum(2)
         else:
-            offsets = self.offsets.draw(random, self.layout, self.dtype.to_real())
+            offsets = self._drawn_offsets(self.offsets, random)
             response, clean = self.offsets.apply(offsets, self.layout, response, sent)
         noise = random.normal(NOISE, *clean.shape[1:], dtype=self.dtype)
         received = clean + noise * noise_var.sqrt().view(-1, *[1] * (clean.dim() - 1))

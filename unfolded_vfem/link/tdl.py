@@ -1,5 +1,6 @@
 """The tapped delay lines of 3GPP, on an OFDM grid."""
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cache
@@ -8,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from scipy import linalg, special
+from scipy import special
 from torch import Tensor
 
 from ..channel.grid import OFDMGrid
@@ -37,7 +38,7 @@ def _profiles() -> dict[str, _Profile]:
     return found
 
 
-def _for_each(name: str, values: Sequence[T], users: int) -> list[T]:
+def for_each(name: str, values: Sequence[T], users: int) -> list[T]:
     if len(values) not in (1, users):
         raise ValueError(f"{name} must list one value or {users}, got {len(values)}")
     return list(values) * (users // len(values))
@@ -46,13 +47,16 @@ def _for_each(name: str, values: Sequence[T], users: int) -> list[T]:
 class _Line:
     """One user's channel is time @ gains @ frequency, for white gains, plus any line of sight."""
 
-    def __init__(self, grid: OFDMGrid, profile: str, spread: float, doppler: float) -> None:
+    def __init__(
+        self, grid: OFDMGrid, profile: str, spread: float, doppler: float, symbols: np.ndarray
+    ) -> None:
         has_sight, delays, powers = _profiles()[profile]
         seconds = delays * (spread if len(profile) == 1 else 1e-9)
         offsets = np.arange(grid.subcarriers) * grid.subcarrier_spacing
         taps = np.sqrt(powers)[:, None] * np.exp(-2j * math.pi * np.outer(seconds, offsets))
-        angles = 2 * math.pi * doppler * grid.symbol_duration * np.arange(grid.symbols)
-        values, vectors = np.linalg.eigh(linalg.toeplitz(special.j0(angles)))
+        step = 2 * math.pi * doppler * grid.symbol_duration
+        angles = step * symbols
+        values, vectors = np.linalg.eigh(special.j0(step * np.abs(symbols - symbols[:, None])))
         is_kept = values > 1e-10
         signs = np.where(vectors[0] < 0, -1, 1)  # so that no library's choice changes the frames
         self.time = torch.tensor((vectors * signs)[:, is_kept] * np.sqrt(values[is_kept]))
@@ -62,7 +66,11 @@ class _Line:
 
 
 class TDL(ChannelModel):
-    """Rayleigh taps with Jakes's Doppler spectrum, and unit power at each antenna."""
+    """Rayleigh taps with Jakes's Doppler spectrum, and unit power at each antenna.
+
+    Args:
+        slot_starts: the OFDM symbols at which a slot and its retransmissions begin.
+    """
 
     is_complex = varies = True
 
@@ -75,17 +83,26 @@ class TDL(ChannelModel):
         doppler: Sequence[float],
         antenna_correlation: float,
         receive_correlation: float | None = None,
+        slot_starts: Sequence[int] = (0,),
     ) -> None:
         super().__init__(grid.users, chips)
         by_user = zip(
-            _for_each("profiles", profiles, self.users),
-            _for_each("delay_spread", delay_spread, self.users),
-            _for_each("doppler", doppler, self.users),
+            for_each("profiles", profiles, self.users),
+            for_each("delay_spread", delay_spread, self.users),
+            for_each("doppler", doppler, self.users),
             strict=True,
         )
-        self.lines = [_Line(grid, *own) for own in by_user]
+        symbols = np.add.outer(slot_starts, np.arange(grid.symbols)).ravel()
+        self.lines = [_Line(grid, *own, symbols) for own in by_user]
+        self.rows = slice(0, grid.symbols)  # those of `symbols` that it draws
         receive = antenna_correlation if receive_correlation is None else receive_correlation
         self.mixing = antenna_root(receive, self.chips).mT
+
+    def later(self, transmission: int) -> "TDL":
+        moved = copy.copy(self)
+        length = self.rows.stop - self.rows.start
+        moved.rows = slice(transmission * length, (transmission + 1) * length)
+        return moved
 
     def user_energies(self) -> Tensor:
         return super().user_energies() * self.chips
@@ -98,8 +115,8 @@ class TDL(ChannelModel):
         phases = random.normal(DELAYS, self.users, 1, 1, 1, dtype=dtype).sgn().unbind(1)
         parts = (self.mixing.to(white) @ white).split(counts, -1)
         channels = [
-            line.time.to(white) @ gains.unflatten(-1, size) @ line.frequency.to(white)
-            + phase * line.sight.to(white)
+            line.time[self.rows].to(white) @ gains.unflatten(-1, size) @ line.frequency.to(white)
+            + phase * line.sight[self.rows].to(white)
             for line, gains, size, phase in zip(self.lines, parts, sizes, phases, strict=True)
         ]
         return torch.stack(channels, 2)

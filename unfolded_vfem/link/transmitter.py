@@ -9,7 +9,7 @@ from ..coding.codewords import SpreadCode
 from ..coding.interleaver import Interleaver
 from ..kernels.random.op import FrameRandom
 
-_BITS, _ORDER = range(2)  # random streams
+BITS, _ORDER = range(2)  # random streams
 
 
 class Transmitter:
@@ -42,6 +42,7 @@ class Transmitter:
             raise ValueError(
                 f"users counts all streams, so it must be a multiple of {self.streams}"
             )
+        self.payloads = [info_bits] * (users // self.streams)  # each sender's information bits
         scheme = modulation_of(modulation)
         self.bits_a_symbol = scheme.bits
         self.is_complex = scheme.parts == 2
@@ -54,7 +55,7 @@ class Transmitter:
 
     def draw(self, random: FrameRandom) -> tuple[Tensor, Tensor, Interleaver | None]:
         """Information bits, coded bits in the channel's order, and the interleaver between."""
-        bits = random.bits(_BITS, self.users // self.streams, self.info_bits)
+        bits = random.bits(BITS, len(self.payloads), self.info_bits)
         coded = encode(self.code, bits)
         if self.order is not None:
             order = self.order.to(random.device)

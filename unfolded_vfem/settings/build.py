@@ -13,14 +13,17 @@ from torch import nn
 from ..detectors.plain import as_detector
 from ..estimation.pilots.prior import BAND, ChannelPrior
 from ..kernels.random.op import FrameRandom
+from ..link.channel_model import ChannelModel
+from ..nr.receiver import PUSCHReceiver
 from ..receiver.presets import preset
 from ..receiver.turbo import TurboReceiver
 from ..support.registry import DETECTORS, ESTIMATES, OFDM_CHANNELS, PILOT_ESTIMATORS, PRESETS, load
-from .build_link import channel_of, grid_of
+from .build_link import channel_of, grid_of, slot_channel
 from .construct import build_decoder, constellation_of, construct
 from .own_modules import NO_MODULES, OwnModules
 from .plugins import import_class
 from .schema import PART_SETTINGS, Settings
+from .slots import slot_in
 
 T = TypeVar("T")
 _FITTED_SLOTS = 256
@@ -44,8 +47,9 @@ def build_detector(settings: Settings, own: nn.Module | None = None) -> nn.Modul
         sweeps = [("sweeps", settings.sweeps)] if settings.sweeps else []
         offered = {"modulation": constellation_of(settings)}
         detector = construct(kind, [*settings.detector_options, *sweeps], offered)
-    if as_detector(detector).modulation != settings.modulation:
-        raise ValueError(f"detector {name} does not work with {settings.modulation}")
+    modulation = slot_in(settings).largest_modulation if settings.is_pusch else settings.modulation
+    if as_detector(detector).modulation != modulation:
+        raise ValueError(f"detector {name} does not work with {modulation}")
     return detector
 
 
@@ -53,17 +57,23 @@ def build_prior(settings: Settings) -> ChannelPrior | None:
     """None for the one that the M step makes for whatever grid it meets."""
     limits = {name: getattr(settings, name) for name in ("max_delay", "max_doppler")}
     limits = {name: value for name, value in limits.items() if value is not None}
+    if settings.prior == "generic" and settings.is_pusch:
+        return slot_in(settings).prior(**limits)
     if settings.prior == "generic":
         return ChannelPrior.generic(grid_of(settings), **limits) if limits else None
     if limits or settings.channel not in OFDM_CHANNELS:
         raise ValueError(
             "a fitted prior needs the channel tdl or set, and no max_delay or _doppler"
         )
-    if settings.channel == "tdl":  # so that it serves any width
-        settings = replace(settings, subcarriers=BAND)
-    model = channel_of(settings, grid_of(settings)).for_purpose("training")
+    width = BAND if settings.channel == "tdl" else None  # so that it serves any width
+    model: ChannelModel
+    if settings.is_pusch:
+        model = slot_channel(settings, width)
+    else:
+        settings = replace(settings, subcarriers=width or settings.subcarriers)
+        model = channel_of(settings, grid_of(settings))
     random = FrameRandom(0, 0, _FITTED_SLOTS, torch.device("cpu"))
-    return ChannelPrior.fit(model.draw(random, torch.complex64, 0))
+    return ChannelPrior.fit(model.for_purpose("training").draw(random, torch.complex64, 0))
 
 
 def build_estimate(
@@ -122,7 +132,6 @@ def build_receiver(
     def estimate(layer: Settings, module: nn.Module | None, index: int) -> str | nn.Module:
         return build_estimate(layer, module, lambda: (priors or {}).get(index) or usual_prior())
 
-    decoders = _by_layer("code", settings, own, lambda layer, x, _: build_decoder(layer, x))
     estimates = _by_layer("estimate", settings, own, estimate)
     options = _Options(
         m_step=settings.m_step,
@@ -130,12 +139,29 @@ def build_receiver(
         share=settings.share,
         early_exit=settings.early_exit,
     )
+    if settings.is_pusch:
+        return _slot_receiver(settings, own, options | {"estimate": estimates})
+    decoders = _by_layer("code", settings, own, lambda layer, x, _: build_decoder(layer, x))
     if any(step != "none" for step in estimates):  # else a preset has its own
         options["estimate"] = estimates
     if settings.detector in PRESETS:
         return _preset(settings, decoders, options)
     detectors = _by_layer("detector", settings, own, lambda layer, x, _: build_detector(layer, x))
     return TurboReceiver(detectors, decoders, schedule=settings.schedule, **options)
+
+
+def _slot_receiver(settings: Settings, own: OwnModules, options: _Options) -> PUSCHReceiver:
+    layers = [settings.of_layer(index) for index in range(settings.iterations)]
+    has_own_decoder = own.code is not None or any(x.code != Settings.code for x in layers)
+    if has_own_decoder or settings.detector in PRESETS:
+        raise ValueError("5G slots have their own decoder, so they take no other, nor a preset")
+    return PUSCHReceiver(
+        slot_in(settings).users,
+        _by_layer("detector", settings, own, lambda layer, x, _: build_detector(layer, x)),
+        decoder_options=[dict(layer.decoder_options) for layer in layers],
+        schedule=settings.schedule,
+        **options,
+    )
 
 
 def _preset(settings: Settings, decoders: list[nn.Module], options: _Options) -> TurboReceiver:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
+import numpy as np
 import torch
 
 from ..channel.grid import OFDMGrid
@@ -16,14 +17,17 @@ from ..link.link import Conditions, Link
 from ..link.offsets import OffsetModel
 from ..link.own_channel import OwnChannel, UsersChannel
 from ..link.pilot_link import PilotLink, training_sequences
+from ..link.tdl import for_each
 from ..link.transmitter import Transmitter
+from ..nr.link import Precoded, PUSCHLink
 from ..support.hashing import as_json
 from ..support.registry import CHANNELS, OFDM_CHANNELS, load
 from .construct import build_decoder, constellation_of, construct
 from .own_modules import NO_MODULES, OwnModules
 from .parse import Given, parse
 from .plugins import class_name, find_channel
-from .schema import OFFSET_SETTINGS, Settings
+from .schema import OFFSET_SETTINGS, PUSCH_SETTINGS, Settings
+from .slots import slot_in
 
 
 def grid_of(settings: Settings) -> OFDMGrid:
@@ -39,7 +43,7 @@ def grid_of(settings: Settings) -> OFDMGrid:
 def sizes_of_set(given: Given) -> Given:
     """The sizes that the channel set in these settings has, if there is one."""
     path = Path(given.get("channel_set") or "")
-    if not path.is_file():
+    if not path.is_file() or given.keys() & set(PUSCH_SETTINGS):
         return {}
     slots = read_channel_file(path, given.get("channel_axes"), given.get("ofdm_symbols")).slots
     _, _, users, symbols, subcarriers = slots.shape
@@ -62,6 +66,26 @@ def channel_of(settings: Settings, grid: OFDMGrid | None) -> ChannelModel:
     elif settings.channel_options:
         raise ValueError("channel_options needs the channel's class, not an instance of it")
     return OwnChannel(cast(UsersChannel, own), settings.users, settings.chips)
+
+
+def slot_channel(settings: Settings, subcarriers: int | None = None) -> Precoded:
+    """Of 5G slots, by default as wide as their allocation. Each antenna port fades on its own."""
+    slot = slot_in(settings)
+    owners = [index for index, user in enumerate(slot.users) for _ in user.precoder]
+    offered = dict(vars(settings))
+    for name in ("profiles", "delay_spread", "doppler"):
+        by_user = for_each(name, offered[name], settings.users)
+        offered[name] = [by_user[owner] for owner in owners]
+    own = slot.grid
+    silent = np.zeros((len(owners), own.symbols, subcarriers or own.subcarriers))
+    offered["grid"] = OFDMGrid(
+        silent, silent[0], own.subcarrier_spacing, symbol_duration=own.symbol_duration
+    )
+    period = settings.harq_delay * slot.shape[0]
+    offered["slot_starts"] = period * np.arange(len(settings.redundancy_versions))
+    if settings.channel == "tdl":
+        offered["chips"] = settings.chips or len(slot.owners)
+    return Precoded(construct(load(CHANNELS[settings.channel]), (), offered), slot)
 
 
 def _by_class_name(settings: Settings) -> Settings:
@@ -95,7 +119,41 @@ def _offset_model(settings: Settings) -> OffsetModel | None:
     return OffsetModel(**{name: getattr(settings, name) for name in OFFSET_SETTINGS})
 
 
+def _conditions(settings: Settings, channel: ChannelModel) -> Conditions:
+    # The digest of a user's class may depend on the machine's rounding, and the frames must not.
+    is_own = isinstance(channel, OwnChannel)
+    named = _by_class_name(settings) if is_own else by_content(settings, channel)
+    # Offsets leave the bits, the channels and the noise as they are, so their cost is seen better.
+    drawn = {k: v for k, v in named.changed("link").items() if k not in OFFSET_SETTINGS}
+    return Conditions(
+        powers_db=_powers_db(settings),
+        ebn0_db=settings.ebn0_db,
+        snr_db=settings.snr_db,
+        amplitude_error=settings.amplitude_error,
+        channel_error=settings.channel_error,
+        precision=getattr(torch, settings.dtype),
+        identity=as_json([settings.seed, drawn]),
+        described=settings.changed("link"),
+    )
+
+
+def _slot_link(settings: Settings) -> PUSCHLink:
+    channel = slot_channel(settings)
+    slot = channel.slot
+    conditions = _conditions(settings, channel)
+    return PUSCHLink(
+        slot,
+        channel,
+        conditions._replace(powers_db=[conditions.powers_db[owner] for owner in slot.owners]),
+        redundancy_versions=settings.redundancy_versions,
+        tells_channel=settings.known_channel,
+        offsets=_offset_model(replace(settings, subcarrier_spacing=slot.grid.subcarrier_spacing)),
+    )
+
+
 def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
+    if settings.is_pusch:
+        return _slot_link(settings)
     is_listed = not isinstance(settings.interleaver, str)
     transmitter = Transmitter(
         code_of(build_decoder(settings, own.link_decoder(settings))),
@@ -107,21 +165,7 @@ def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
     )
     grid = grid_of(settings) if settings.channel in OFDM_CHANNELS else None
     channel = channel_of(settings, grid)
-    # The digest of a user's class may depend on the machine's rounding, and the frames must not.
-    is_own = isinstance(channel, OwnChannel)
-    named = _by_class_name(settings) if is_own else by_content(settings, channel)
-    # Offsets leave the bits, the channels and the noise as they are, so their cost is seen better.
-    drawn = {k: v for k, v in named.changed("link").items() if k not in OFFSET_SETTINGS}
-    conditions = Conditions(
-        powers_db=_powers_db(settings),
-        ebn0_db=settings.ebn0_db,
-        snr_db=settings.snr_db,
-        amplitude_error=settings.amplitude_error,
-        channel_error=settings.channel_error,
-        precision=getattr(torch, settings.dtype),
-        identity=as_json([settings.seed, drawn]),
-        described=settings.changed("link"),
-    )
+    conditions = _conditions(settings, channel)
     layout: OFDMGrid | Preamble | None = grid
     if settings.pilots:
         is_complex = channel.is_complex or transmitter.is_complex

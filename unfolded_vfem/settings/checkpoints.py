@@ -17,6 +17,7 @@ from ..receiver.stack import as_list
 from ..receiver.turbo import TurboReceiver
 from ..support.files import locate
 from ..support.messages import count_within
+from ..support.registry import PUSCH_DEFAULTS
 from .build import build_receiver
 from .describe import describe, is_describable, under
 from .own_modules import NO_MODULES, ByLayer, OwnModules
@@ -200,6 +201,8 @@ def write_checkpoint(
     stored = replace(settings, checkpoint=None).changed("link", "receiver", "training")
     if settings.has_pilots:
         stored["estimate"] = settings.estimate  # even if it is none
+    if settings.is_pusch:
+        stored |= {name: getattr(settings, name) for name in PUSCH_DEFAULTS._fields}
     if receiver.interleaver is not None:
         stored.pop("interleaver", None)  # it is among the weights
     if receiver.interleaver is not None or receiver.coded_bits:

@@ -13,6 +13,7 @@ from ..support.messages import unknown
 from ..support.registry import CODES, load
 from .plugins import import_class
 from .schema import CODE_SETTINGS, Settings
+from .slots import slot_in
 
 T = TypeVar("T")
 
@@ -34,6 +35,8 @@ def construct(
 
 def constellation_of(settings: Settings) -> str | Tensor:
     """Its name, or its points."""
+    if settings.is_pusch:
+        return slot_in(settings).largest_modulation
     if settings.points is None:
         return settings.modulation
     points = torch.tensor(settings.points, dtype=torch.complex128)

@@ -9,9 +9,11 @@ from torch import nn
 
 from ..coding.codewords import SpreadCode
 from ..coding.plain import as_decoder
+from ..nr.receiver import PUSCHReceiver
 from ..receiver.layer import Layer
 from ..receiver.stack import check_one_link
 from ..receiver.turbo import TurboReceiver
+from ..support.registry import PUSCH_DEFAULTS
 from .describe_parts import (
     PartDescription,
     describe_decoder,
@@ -21,9 +23,9 @@ from .describe_parts import (
 )
 from .own_modules import ByLayer, OwnModules
 from .parse import Given
-from .schema import CODE_SETTINGS, FIELDS, PART_SETTINGS
+from .schema import CODE_SETTINGS, FIELDS, PART_SETTINGS, PUSCH_SETTINGS
 
-_LINK_OF_CODE = set(CODE_SETTINGS) - {"info_bits"}
+_LINK_OF_CODE = {*CODE_SETTINGS, *PUSCH_SETTINGS} - {"info_bits"}
 
 
 class Description(NamedTuple):
@@ -153,12 +155,17 @@ def describe(receiver: TurboReceiver) -> Description:
     }
     changed = {key: value for key, value in given.items() if value != FIELDS[key].default}
     changed["estimate"] = given["estimate"]  # a link with pilots has another default
+    if isinstance(receiver, PUSCHReceiver):  # and so has a link of 5G slots
+        changed |= {name: given[name] for name in PUSCH_DEFAULTS._fields}
     return Description(changed, OwnModules(detectors.own(), decoders.own(), estimates.own()))
 
 
 def is_describable(receiver: nn.Module) -> bool:
     """Whether its constructor could have built it, so that settings and weights say it all."""
-    if type(receiver) is not TurboReceiver or receiver.modulations is not None:
+    if not isinstance(receiver, TurboReceiver):
+        return False
+    is_plain = type(receiver) is TurboReceiver and receiver.modulations is None
+    if not (is_plain or type(receiver) is PUSCHReceiver):
         return False
     first = receiver.layers[0]
     return all(

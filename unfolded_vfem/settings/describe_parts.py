@@ -12,9 +12,10 @@ from ..coding.plain import as_decoder
 from ..detectors.ep import EP
 from ..estimation.chain import Chain
 from ..estimation.noise import NoiseEM
+from ..nr.slot_code import SlotDecoder
 from ..receiver.layer import Layer
 from ..support.registry import CODES, DETECTORS, PILOT_ESTIMATORS, load
-from . import codes
+from . import codes, slots
 from .parse import Given
 from .schema import CODE_SETTINGS
 from .values import Options
@@ -79,6 +80,11 @@ def describe_detector(layer: Layer) -> PartDescription:
 
 def describe_decoder(decoder: nn.Module, *, by_name: bool = True) -> PartDescription:
     """Without `by_name`, even one of ours is described as a user's class is."""
+    if type(decoder) is SlotDecoder:
+        given = slots.settings_of(decoder.code.slot.users)
+        return PartDescription(
+            given | {"decoder_options": _options(decoder.options)}, decoder, None
+        )
     if type(decoder) is Codewords:
         inner = describe_decoder(decoder.decoder, by_name=by_name)
         sizes = {"codewords": decoder.count, "streams": decoder.streams}

@@ -16,7 +16,7 @@ from ..support.limits import MAX_POINTS
 from ..support.registry import CHANNELS
 from . import values as read
 from .build_link import sizes_of_set
-from .checkpoints import resolve_with_checkpoint
+from .checkpoints import read_checkpoint, resolve_with_checkpoint
 from .describe import describe, find_receiver, under
 from .experiment import BOUNDS, Experiment, Point, bound_of, has_fixed_twin
 from .own_modules import NO_MODULES, OwnModules
@@ -159,9 +159,11 @@ class Plan:
         settings, stop = resolve_with_checkpoint(under(described, given), base)
         return OnePoint(settings, stop, given, described.own)
 
+    def first_given(self) -> Given:
+        return self._given(self.curves[0], {key: steps[0] for key, steps in self.sweep.items()})
+
     def first_point(self, base: Given | None = None) -> OnePoint:
-        firsts = {key: steps[0] for key, steps in self.sweep.items()}
-        return self.one_point(self._given(self.curves[0], firsts), base)
+        return self.one_point(self.first_given(), base)
 
     def _curve(self, curve: Given, swept: str, others: Mapping[str, Step]) -> list[Point]:
         suffix = "".join(f", {key} {step.label}" for key, step in others.items())
@@ -202,11 +204,12 @@ def _defaults(flags: Mapping[str, object], *, has_model: bool) -> dict[str, obje
     """What stands in for a file."""
     is_alone = not (has_model or {"checkpoint", "curves"} & flags.keys())
     defaults: dict[str, object] = {"every_iteration": is_alone}
+    is_pusch = any(key.startswith("pusch") for key in flags)
     if "sweep" not in flags:
-        defaults["ebn0_db"] = "1:5"
+        defaults |= {"snr_db": "-5:5:25"} if is_pusch else {"ebn0_db": "1:5"}
     channel = parse_value("channel", flags.get("channel"), None)
     is_by_snr = "snr_db" in flags or "snr_db" in named(flags.get("sweep") or {})
-    if not is_by_snr:
+    if not (is_by_snr or is_pusch):
         defaults["bounds"] = ["fixed", "single-user"] if channel in (None, *CHANNELS) else ["fixed"]
     return defaults
 
@@ -228,6 +231,22 @@ def read_experiment(
         raise ValueError(f"{path}: {error}") from None
 
 
+def _plan_of(
+    experiment: str | os.PathLike[str] | None, flags: Mapping[str, object], model: nn.Module | None
+) -> Plan:
+    path = experiment_path(experiment)
+    raw, folder = ({}, Path()) if path is None else (read_yaml(path), path.parent)
+    return Plan(raw, folder, flags, model=model)
+
+
+def names_pusch(experiment: str | os.PathLike[str] | None, flags: Mapping[str, object]) -> bool:
+    """Whether the first point, or its checkpoint, has fields of 5G slots."""
+    given = _plan_of(experiment, flags, None).first_given()
+    if given.get("checkpoint") is not None:
+        given = read_checkpoint(given["checkpoint"]).given | given
+    return any(key.startswith("pusch") and value for key, value in given.items())
+
+
 def read_one_point(
     experiment: str | os.PathLike[str] | None,
     flags: Mapping[str, object],
@@ -236,9 +255,7 @@ def read_one_point(
     model: nn.Module | None = None,
 ) -> OnePoint:
     """The first curve's first point."""
-    path = experiment_path(experiment)
-    raw, folder = ({}, Path()) if path is None else (read_yaml(path), path.parent)
-    plan = Plan(raw, folder, flags, model=model)
+    plan = _plan_of(experiment, flags, model)
     for key in plan.sweep.keys() & named(flags, _FILE_KEYS).keys():
         raise ValueError(f"this takes one value of {key}, not several; only error rates are swept")
     return plan.first_point(base)

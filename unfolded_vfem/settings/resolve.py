@@ -2,11 +2,22 @@
 
 from dataclasses import fields
 
-from ..support.registry import CHANNELS, NAMED_CODES, OFDM_CHANNELS
+from ..support.limits import MAX_TRANSMISSIONS
+from ..support.registry import CHANNELS, NAMED_CODES, OFDM_CHANNELS, PUSCH_DEFAULTS
 from ..support.spellings import by_generator, octal_to_binary
 from . import values as read
 from .parse import Given, MatrixFile
-from .schema import FIELDS, NOISE_SETTINGS, OFFSET_SETTINGS, SCENARIOS, SET_SETTINGS, Settings, Stop
+from .schema import (
+    CODE_SETTINGS,
+    FIELDS,
+    NOISE_SETTINGS,
+    OFFSET_SETTINGS,
+    PUSCH_SETTINGS,
+    SCENARIOS,
+    SET_SETTINGS,
+    Settings,
+    Stop,
+)
 
 # The settings that mean something on some channels only.
 _CHANNELS_OF = {
@@ -18,8 +29,15 @@ _CHANNELS_OF = {
     **dict.fromkeys(("profiles", "delay_spread", "doppler"), ("tdl",)),
     **dict.fromkeys(SET_SETTINGS, ("set",)),
     **dict.fromkeys(("subcarriers", "ofdm_symbols", "pilot_symbols"), OFDM_CHANNELS),
-    **dict.fromkeys(OFFSET_SETTINGS, OFDM_CHANNELS),
+    **dict.fromkeys((*OFFSET_SETTINGS, *PUSCH_SETTINGS), OFDM_CHANNELS),
 }
+_OF_HARQ = ("redundancy_versions", "harq_delay")
+_SIZES_OF_SLOT = ("subcarriers", "ofdm_symbols")
+_DECIDED_BY_PUSCH = (
+    *CODE_SETTINGS,
+    *_SIZES_OF_SLOT,
+    *("octal", "interleaver", "subcarrier_spacing", "pilot_symbols", "pilots"),
+)
 
 
 def _with_named_code(layer: Given) -> Given:
@@ -55,6 +73,8 @@ def merged(*layers: Given) -> Given:
             result = {key: value for key, value in result.items() if key not in NOISE_SETTINGS}
         if "frame_errors" in layer or "max_bits" in layer:
             result.pop("frames", None)
+        if layer.get("pusch") and result.get("pusch"):  # a flag changes only the fields it names
+            layer = layer | {"pusch": tuple(sorted(dict(result["pusch"] + layer["pusch"]).items()))}
         result |= layer
     return result
 
@@ -119,6 +139,33 @@ def _count_layers(typed: Given) -> None:
         raise ValueError(f"iterations is {typed['iterations']}, but `stack` lists {count} layers")
 
 
+def _with_pusch(typed: Given, given: Given) -> None:
+    """The users' fields decide the code and the grid, also over those of a checkpoint."""
+    if not any(typed.get(name) for name in PUSCH_SETTINGS):
+        for name in _OF_HARQ:
+            if typed.get(name, FIELDS[name].default) != FIELDS[name].default:
+                raise ValueError(f"`{name}` is for 5G slots, which need `pusch`")
+        return
+    typed.setdefault("channel", "set" if "channel_set" in typed else "tdl")
+    for name in _DECIDED_BY_PUSCH:
+        is_of_a_file = typed["channel"] == "set" and name in _SIZES_OF_SLOT
+        if given.get(name) is not None and not is_of_a_file:
+            raise ValueError(f"the fields of `pusch` decide `{name}`; leave that setting out")
+        typed.pop(name, None)
+    if typed.get("ser"):
+        raise ValueError("symbol errors are not counted on 5G slots; leave out `ser`")
+    if not 0 < len(typed.get("redundancy_versions", (0,))) <= MAX_TRANSMISSIONS:
+        raise ValueError(f"redundancy_versions must list 1 to {MAX_TRANSMISSIONS} transmissions")
+    count = len(typed.get("pusch_users", ()))
+    if count and given.get("users") not in (None, count):
+        raise ValueError(f"users is {given['users']}, but `pusch_users` lists {count}")
+    if count:
+        typed["users"] = count
+    _count_layers(typed)
+    for name, value in PUSCH_DEFAULTS._asdict().items():
+        typed.setdefault(name, value)
+
+
 def _channel_named(given: Given) -> str | None:
     return given.get("channel") or ("set" if given.get("channel_set") else None)
 
@@ -146,6 +193,7 @@ def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
     if other in CHANNELS:
         base.pop("channel_options", None)
     typed = _with_whole_options(merged(base, given))
+    _with_pusch(typed, given)
     _with_binary_generators(typed)
     if "puncture" in typed:
         outputs = len(typed.get("generators", Settings.generators))

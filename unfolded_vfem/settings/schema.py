@@ -39,6 +39,7 @@ PART_SETTINGS = {
 }
 SET_SETTINGS = ("channel_set", "channel_axes", "normalise", "held_out")
 OFFSET_SETTINGS = ("timing_offset", "carrier_offset", "phase_noise", "ici")
+PUSCH_SETTINGS = ("pusch", "pusch_users")  # either makes it a link of 5G slots
 NOISE_SETTINGS = ("ebn0_db", "snr_db")  # each replaces the other
 SCENARIOS: dict[str, dict[str, object]] = {
     "I": {},
@@ -106,6 +107,14 @@ class Settings:
     channel_axes: str | None = _link(None, read.text, "their order, if it is another: FSNKB")
     normalise: str = _link("none", read.choice(("none", "set", "slots")), "to unit mean power")
     held_out: float = _link(0.5, read.real(0, 1), "its share that training never sees")
+    pusch: Options = _link((), read.slot_fields, "5G slots, by all users' fields: prbs=25 mcs=16")
+    pusch_users: tuple[Options, ...] = _link(
+        (), read.several(read.slot_fields), "each user's own fields: mcs=4 mcs=16,layers=2"
+    )
+    redundancy_versions: tuple[int, ...] = _link(
+        (0,), read.several(read.whole(0, 3)), "of a transport block's transmissions: 0 2 3 1"
+    )
+    harq_delay: int = _link(8, read.whole(1, 10_000), "slots from one of those to the next")
     power_step_db: float = _link(0.0, read.real(-100, 100), "each user's power above the next's")
     powers_db: tuple[float, ...] | None = _link(
         None, read.several(read.real(-200, 200)), "each user's power"
@@ -198,6 +207,10 @@ class Settings:
     @property
     def has_pilots(self) -> bool:
         return bool(self.pilots) or self.channel in OFDM_CHANNELS
+
+    @property
+    def is_pusch(self) -> bool:
+        return bool(self.pusch or self.pusch_users)
 
     @property
     def counts_symbols(self) -> bool:

@@ -272,3 +272,25 @@ def options(value: object) -> Options:
             raise ValueError(f"expected name=value pairs, got {_brief(value)}")
         found[text(split[0])] = guess(split[1])
     return tuple(sorted(found.items()))
+
+
+def _with_listed_numbers(pair: str) -> object:
+    """From "name=0,1" or "name=[0]". Any other pair stays as it is."""
+    name, _, value = pair.partition("=")
+    is_list = re.fullmatch(r"\d+(,\d+)+|\[\d+(,\d+)*\]", value)
+    return (name, value.strip("[]").split(",")) if is_list else pair
+
+
+def slot_fields(value: object) -> Options:
+    """As `options`, where commas may also part the pairs, or list the numbers of one value."""
+    pairs: list[object] = []
+    for item in value.items() if isinstance(value, Mapping) else items(value):
+        if isinstance(item, str):
+            pairs += map(_with_listed_numbers, re.split(r",(?=[a-zA-Z])|\s+", item.strip()))
+        else:
+            pairs.append(item)
+    respelled = {name.lower().replace("-", "_"): each for name, each in options(pairs)}
+    return tuple(sorted(respelled.items()))
+
+
+slot_fields.is_list = True  # type: ignore[attr-defined]
