@@ -1,13 +1,22 @@
 """The table of results that `ber` and `plot` print."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from ..simulation.results import Row, grouped, last_iteration, required_db, usual_metric
+from ..simulation.results import (
+    Row,
+    grouped,
+    last_iteration,
+    megabits_a_second,
+    required_db,
+    usual_metric,
+    with_throughput,
+)
 from ..simulation.rows import RATES
 from ..simulation.statistics import Interval, gain
 
@@ -33,15 +42,15 @@ def _target(rows: Sequence[Row], options: argparse.Namespace) -> tuple[str, floa
     return metric, 0.1 if metric == "bler" else 1e-3
 
 
-def _rates_table(rows: Sequence[Row], metric: str) -> Table:
+def _points_table(rows: Sequence[Row], title: str, cell: Callable[[Row], str]) -> Table:
     places = list(grouped(rows, "x"))
     heads = [x if isinstance(x, str) else f"{x:g}" for x in places]
-    corner = f"{metric.upper()} at {rows[0].swept}"
+    corner = f"{title} at {rows[0].swept}"
     table = Table(corner, *heads, box=box.SIMPLE_HEAD, pad_edge=False)
     for column in table.columns:
         column.overflow = "fold"
     for name, curve in grouped(rows, "curve").items():
-        final = {row.x: _rate(row, metric) for row in last_iteration(curve)}
+        final = {row.x: cell(row) for row in last_iteration(curve)}
         table.add_row(name, *[final.get(x, "") for x in places])
     return table
 
@@ -71,9 +80,11 @@ def print_summary(rows: Sequence[Row], options: argparse.Namespace) -> None:
     if not console.is_terminal:
         console.width = 1000
     for (experiment, panel, _), group in grouped(rows, "experiment", "panel", "swept").items():
-        rates = _rates_table(group, metric)
+        rates = _points_table(group, metric.upper(), partial(_rate, metric=metric))
         gains = _gains_table(group, metric, target)
         console.print(" ".join(filter(None, (experiment, panel))), style="bold", end="")
         console.print(rates)
+        if slots := with_throughput(group):
+            console.print(_points_table(slots, "Mbit/s", lambda x: f"{megabits_a_second(x):.4g}"))
         if gains is not None:
             console.print(gains)

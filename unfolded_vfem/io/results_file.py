@@ -9,14 +9,15 @@ from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 
-from ..simulation.rows import COLUMNS, OPTIONAL_RATES, RATES, Row, columns_of, row_of
+from ..simulation.rows import COLUMNS, OPTIONAL_RATES, RATES, THROUGHPUT, Row, columns_of, row_of
 from ..simulation.statistics import frame_error_rate
 from ..support.files import written_whole
 from ..support.text import read_text
 
 _REQUIRED = [name for name in Row._fields if name not in Row._field_defaults]
 _TEXT = ("curve", "experiment", "panel", "style", "swept", "key")
-_WHOLE = ("iteration", "format", *(name for counted in RATES.values() for name in counted))
+_COUNTS = tuple(name for counted in RATES.values() for name in counted)
+_WHOLE = ("iteration", "format", "slots", "lost_blocks", *_COUNTS)
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -99,8 +100,12 @@ def _row(header: list[str], cells: list[str]) -> Row:
     given = {name: cell for name, cell in pairs if name in COLUMNS and cell}
     rates = [x for x in OPTIONAL_RATES if RATES[x].trials in given and RATES[x].errors in header]
     more = [name for metric in rates for name in columns_of(metric)]
-    # In an older file, a column of that name is one that the user has added.
-    if "snr_db" in given and ("ser" in rates or given.get("swept", "").lower() != "ebn0_db"):
+    # In an older file, a column of one of these names is one that the user has added.
+    has_slots = set(THROUGHPUT) <= set(header)
+    if has_slots and given.keys() & set(THROUGHPUT):
+        more += THROUGHPUT
+    is_by_snr = given.get("swept", "").lower() != "ebn0_db"
+    if "snr_db" in given and ("ser" in rates or has_slots or is_by_snr):
         more.append("snr_db")
     given = {name: cell for name, cell in given.items() if name in (*Row._fields, *more)}
     for name in [*_REQUIRED, *(["format"] if "format" in header else []), *more]:
@@ -163,4 +168,5 @@ def _is_header(cells: list[str]) -> bool:
 
 def as_read(row: Row) -> Row:
     """A row as it comes back from a file."""
-    return _row(list(row._fields), [_cell(value).strip() for value in row])
+    header = list(dict.fromkeys((*row._fields, *THROUGHPUT)))
+    return _row(header, [_cell(value).strip() for value in row])

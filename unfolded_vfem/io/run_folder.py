@@ -22,10 +22,13 @@ def write_run(tables: Mapping[Experiment, list[Row]], folder: Path) -> None:
                 print(f"{name}.csv held other results, and is now {kept.name}", file=sys.stderr)
             write_results(folder / f"{name}.csv", rows)
     for experiment, rows in tables.items():
-        if rows:
-            figure = figure_of(grouped(rows, "panel"), experiment.title, usual_metric(rows))
+        kinds = {experiment.name: usual_metric(rows)} if rows else {}
+        if rows and all(point.settings.is_pusch for point in experiment.points):
+            kinds[f"{experiment.name}-throughput"] = "throughput"
+        for name, kind in kinds.items():
+            figure = figure_of(grouped(rows, "panel"), experiment.title, kind)
             for suffix in ("png", "pdf"):
-                save(figure, folder / f"{experiment.name}.{suffix}")
+                save(figure, folder / f"{name}.{suffix}")
 
 
 def write_tensorboard(

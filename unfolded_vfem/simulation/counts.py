@@ -18,8 +18,12 @@ ROWS = (
     "squared_block_errors",
     "symbol_errors",
     "squared_symbol_errors",
+    # Of 5G slots, over all transmissions. Every iteration's column has the whole receiver's.
+    "slots",
+    "lost_blocks",
+    "delivered_bits",
 )
-OPTIONAL_ROWS = ROWS[-4:]  # NaN where they were not counted
+OPTIONAL_ROWS = ROWS[ROWS.index("block_errors") :]  # NaN where they were not counted
 INTEGER_ROWS = 5
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from ..settings.experiment import Experiment, Point
 from . import statistics
 from .counts import ROWS
+from .harq import SlotSimulator
 from .jobs import Job
 from .rows import BlockRow as BlockRow  # pickled rows look for their types here
 from .rows import Row as Row
@@ -46,15 +47,27 @@ def _symbol_columns(row: Row, sums: Mapping[str, float], simulator: Simulator) -
     return dict(zip(columns_of("ser"), (symbols, int(errors), *rate), strict=True))
 
 
+def _throughput_columns(sums: Mapping[str, float], simulator: SlotSimulator) -> dict[str, float]:
+    duration = simulator.link.slot.users[0].slot_duration
+    return {
+        "slots": int(sums["slots"]),
+        "lost_blocks": int(sums["lost_blocks"]),
+        "throughput": sums["delivered_bits"] / sums["slots"] / duration,
+        "peak_throughput": simulator.bits_a_frame / duration,
+    }
+
+
 def _more_columns(
     row: Row, sums: Mapping[str, float], simulator: Simulator, *, bler: bool
 ) -> dict[str, float]:
     settings = simulator.settings
     columns = _block_columns(row, sums, row.frames * simulator.blocks_a_frame) if bler else {}
-    if settings.snr_db is not None or settings.ser:
+    if settings.snr_db is not None or settings.ser or settings.is_pusch:
         columns["snr_db"] = simulator.link.snr_db
     if settings.counts_symbols:
         columns |= _symbol_columns(row, sums, simulator)
+    if isinstance(simulator, SlotSimulator) and row.iteration == simulator.iterations:
+        columns |= _throughput_columns(sums, simulator)
     return columns
 
 
@@ -71,7 +84,7 @@ def _row(experiment: Experiment, point: Point, job: Job, iteration: int, *, bler
         most=sums["most_errors"],
         frames=frames,
         bits=bits,
-        codeword=point.settings.info_bits,
+        codeword=simulator.block_bits,
     )
     fer = statistics.frame_error_rate(sums["frame_errors"], frames)
     estimated_frames = frames if simulator.estimates else math.nan
@@ -133,6 +146,15 @@ def usual_metric(rows: Sequence[Row]) -> str:
     """The rate to show unless another is asked for."""
     having = (metric for metric in ("ser", "bler") if all(hasattr(row, metric) for row in rows))
     return next(having, "ber")
+
+
+def with_throughput(rows: Iterable[Row]) -> list[Row]:
+    """Those that have one: the last iteration's, on 5G slots."""
+    return [row for row in rows if "throughput" in row._fields]
+
+
+def megabits_a_second(row: Row) -> float:
+    return row._asdict()["throughput"] / 1e6
 
 
 def required_db(rows: Iterable[Row], target: float, metric: str = "ber") -> Interval | None:

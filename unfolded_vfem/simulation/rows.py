@@ -76,7 +76,8 @@ def columns_of(metric: str) -> tuple[str, ...]:
     return *RATES[metric], metric, f"{metric}_low", f"{metric}_high"
 
 
-GROUPS = (columns_of("bler"), ("snr_db",), columns_of("ser"))
+THROUGHPUT = ("slots", "lost_blocks", "throughput", "peak_throughput")
+GROUPS = (columns_of("bler"), ("snr_db",), columns_of("ser"), THROUGHPUT)
 COLUMNS = (*Row._fields, *(name for group in GROUPS for name in group))
 
 

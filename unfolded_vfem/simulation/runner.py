@@ -9,6 +9,7 @@ import torch
 
 from ..settings.experiment import Experiment, Point
 from .counts import Counts
+from .harq import SlotSimulator
 from .jobs import Job
 from .simulator import Simulator
 from .store import MemoryStore
@@ -31,7 +32,8 @@ def plan(experiments: Sequence[Experiment], device: str) -> tuple[list[Job], dic
             if work not in distinct:
                 x = f"{point.x:g}" if isinstance(point.x, float) else point.x
                 label = f"{experiment.name}: {point.curve}, {experiment.swept} {x}"
-                simulator = Simulator(point.settings, device, point.own, point.model)
+                kind = SlotSimulator if point.settings.is_pusch else Simulator
+                simulator = kind(point.settings, device, point.own, point.model)
                 distinct[work] = Job(simulator, point.stop, label)
             job_of[point] = distinct[work]
     return list(distinct.values()), job_of

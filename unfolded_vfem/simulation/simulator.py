@@ -51,14 +51,16 @@ class Simulator:
         self.receiver.interleaver = None
         self.estimates = bool(estimates_of(self.receiver.layers))
         counted = settings.counted_users
-        senders = settings.users // self.link.transmitter.streams
+        payloads = self.link.transmitter.payloads
+        senders = len(payloads)
         if counted is not None and not (counted and max(counted) < senders):
             raise ValueError(f"counted_users must be among 0 to {senders - 1}, got {list(counted)}")
         self.counted: slice | list[int] = slice(None) if counted is None else sorted(set(counted))
         counted_senders = len(set(counted or range(senders)))
         self.blocks_a_frame = settings.codewords * counted_senders
         self.symbols_a_frame = self.link.symbols * self.link.transmitter.streams * counted_senders
-        self.bits_a_frame = settings.info_bits * self.blocks_a_frame
+        self.bits_a_frame = sum(payloads[user] for user in set(counted or range(senders)))
+        self.block_bits = max(payloads) // settings.codewords
         self.model.to(device)
         self.iterations = settings.iterations
         described = by_content(settings, self.link.channel)
@@ -116,18 +118,21 @@ class Simulator:
             return info[..., :0]
         return info if frames.interleaver is None else frames.interleaver(info)
 
-    def run(self, first: int, count: int, with_energy: bool = False) -> Counts:
+    def _tally(self, results: Iterable[ReceiverOutput], frames: Frames) -> Counts:
         settings = self.settings
+        return tally(
+            results,
+            frames,
+            users=self.counted,
+            block=self.block_bits,
+            estimates=self.estimates,
+            bits_a_symbol=settings.bits_a_symbol if settings.counts_symbols else None,
+        )
+
+    def run(self, first: int, count: int, with_energy: bool = False) -> Counts:
         with torch.inference_mode():
             frames = self.link.frames_at(first, count, self.device)
-            return tally(
-                self._results(frames, with_energy),
-                frames,
-                users=self.counted,
-                block=settings.info_bits,
-                estimates=self.estimates,
-                bits_a_symbol=settings.bits_a_symbol if settings.counts_symbols else None,
-            )
+            return self._tally(self._results(frames, with_energy), frames)
 
 
 def _is_ours(model: nn.Module) -> bool:

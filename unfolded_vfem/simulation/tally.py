@@ -109,7 +109,10 @@ def tally(
         "symbol_errors": symbols.sum(1),
         "squared_symbol_errors": symbols.square().sum(1),
     }
-    return Counts(len(sent), torch.stack([rows[name] for name in ROWS]).cpu().numpy())
+    not_counted = rows["bit_errors"] * torch.nan
+    return Counts(
+        len(sent), torch.stack([rows.get(name, not_counted) for name in ROWS]).cpu().numpy()
+    )
 
 
 def _with_last_axis(channel: Tensor) -> Tensor:

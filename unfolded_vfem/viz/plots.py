@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..simulation.exit_chart import ExitChart
-from ..simulation.results import grouped, last_iteration
+from ..simulation.results import grouped, last_iteration, megabits_a_second, with_throughput
 from ..simulation.rows import RATES, Place, Row, row_of
 from ..support.messages import one_of
 from .style import Style, bound_style, curve_style, finish, literal, new_figure
@@ -19,7 +19,7 @@ from .style import Style, bound_style, curve_style, finish, literal, new_figure
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-KINDS = (*RATES, "iterations", "free-energy", "estimation")
+KINDS = (*RATES, "throughput", "iterations", "free-energy", "estimation")
 _ARROW: Style = {"marker": r"$\downarrow$", "s": 70, "linewidths": 0.3}
 _AXIS_NAMES = {
     "ebn0_db": "Eb/N0 (dB)",
@@ -103,6 +103,17 @@ def _against_sweep(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     finish(axes, _AXIS_NAMES.get(rows[0].swept, literal(rows[0].swept)), metric.upper())
 
 
+def _draw_throughput(axes: Axes, rows: Sequence[Row]) -> None:
+    if not with_throughput(rows):
+        raise ValueError("these results have no throughput; only 5G slots (`pusch`) give one")
+    for label, group, style in _curves(with_throughput(rows)):
+        line = _in_order(group)
+        places = [literal(row.x) if isinstance(row.x, str) else row.x for row in line]
+        axes.plot(places, [megabits_a_second(row) for row in line], label=literal(label), **style)
+    axes.set_ylim(bottom=0)
+    finish(axes, _AXIS_NAMES.get(rows[0].swept, literal(rows[0].swept)), "throughput (Mbit/s)")
+
+
 def _against_iteration(axes: Axes, rows: Sequence[Row], kind: str, at: Place | None) -> None:
     places = list(grouped(_in_order(list(rows)), "x"))
     if at is not None and at not in places:
@@ -155,8 +166,9 @@ def plot_results(
 
     Args:
         rows: from `simulate_ber` or `read_results`, or a DataFrame of them.
-        kind: "ber", "fer", "bler" or "ser" against the swept setting, with 95 % bands; or against
-            the iteration, "iterations" (the BER), "free-energy" or "estimation".
+        kind: "ber", "fer", "bler" or "ser" against the swept setting, with 95 % bands, or
+            "throughput"; or against the iteration, "iterations" (the BER), "free-energy" or
+            "estimation".
         at: for the last three, the swept setting's value; the middle one by default.
     """
     one_of("kind", kind, KINDS)
@@ -177,6 +189,8 @@ def plot_results(
         axes = pyplot.subplots(figsize=(6.2, 4.4), layout="constrained")[1]
     if kind in RATES:
         _against_sweep(axes, rows, kind)
+    elif kind == "throughput":
+        _draw_throughput(axes, rows)
     else:
         _against_iteration(axes, rows, kind, at)
     return axes
