@@ -15,7 +15,7 @@ from reference import FIXTURES
 from scipy.io import savemat
 
 import unfolded_vfem as vfem
-from unfolded_vfem.io.capture import read_capture
+from unfolded_vfem.io.capture import Source, read_capture
 from unfolded_vfem.io.results_file import read_results
 from unfolded_vfem.settings.experiment_file import read_experiment
 from unfolded_vfem.settings.tables import read_table
@@ -92,7 +92,7 @@ def made_samples(folder):
 
 
 def read_samples(path):
-    read_capture(path, {}, {}).samples.read(slice(None), slice(None), "float32")
+    read_capture(Source(path, {}, {})).samples.read(slice(None), slice(None), "float32")
 
 
 READERS = {
@@ -102,9 +102,13 @@ READERS = {
     "run-1/results.csv": read_results,
     "run-1/counts.jsonl": read_store,
     "weights-1.safetensors": vfem.load_checkpoint,
-    "capture-1.npz": lambda path: read_capture(path, {}, {}).chunk(slice(2), "float32", "cpu"),
-    "capture-1.mat": lambda path: read_capture(path, {}, {}).chunk(slice(2), "float32", "cpu"),
-    "compressed": lambda path: read_capture(path, {}, {}),
+    "capture-1.npz": lambda path: read_capture(Source(path, {}, {})).chunk(
+        slice(2), "float32", "cpu"
+    ),
+    "capture-1.mat": lambda path: read_capture(Source(path, {}, {})).chunk(
+        slice(2), "float32", "cpu"
+    ),
+    "compressed": lambda path: read_capture(Source(path, {}, {})),
     "table": read_table,
 }
 

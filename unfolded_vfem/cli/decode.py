@@ -1,6 +1,10 @@
 """`vfem decode`."""
 
 import argparse
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 
 from ..io.variables import ALL_NAMES
 from ..support.messages import one_of
@@ -27,6 +31,8 @@ def run(options: argparse.Namespace) -> None:
         iq=options.iq,
         recording=options.recording,
         align=options.align,
+        fft_size=options.fft_size,
+        carrier_frequency=options.carrier_frequency or 0.0,
         offset=options.offset or 0,
         length=options.length,
         frame_size=options.frame_size,
@@ -37,6 +43,21 @@ def run(options: argparse.Namespace) -> None:
         **given_settings(options),
     )
     print(results["description"])
+    if "crc_failures" in results:
+        _print_transmissions(results)
+    else:
+        _print_iterations(results)
+
+
+def _print_transmissions(results: Mapping[str, Any]) -> None:
+    header = "transmission  user  CRC failures"
+    print(f"{header}  BLER" if "bler" in results else header)
+    for place, share in np.ndenumerate(results["crc_failures"]):
+        bler = f"  {results['bler'][place]:.3e}" if "bler" in results else ""
+        print(f"{place[0] + 1:12}  {place[1]:4}  {share:12.1%}{bler}")
+
+
+def _print_iterations(results: Mapping[str, Any]) -> None:
     header = "iteration  free energy  noise variance"
     print(f"{header}  BER" if "ber" in results else header)
     means = zip(results["mean_free_energy"], results["mean_noise_var"], strict=True)

@@ -7,13 +7,14 @@ from typing import Any
 
 from .. import __version__
 from ..settings import values
-from ..settings.schema import CODE_SETTINGS, FIELDS, NOISE_SETTINGS
+from ..settings.schema import CODE_SETTINGS, FIELDS, NOISE_SETTINGS, PUSCH_SETTINGS
 from ..support.messages import hint
 
 _TITLES = {"link": "link", "receiver": "receiver", "run": "run", "stop": "stop rule"}
 _FLAGS = {
     "ebn0_db": ["--ebn0"],
     "snr_db": ["--snr", "--snr-db"],
+    "redundancy_versions": ["--redundancy-versions", "--rv"],
     "chips": ["--chips", "--antennas"],
 }
 _CAPTURE_SETTINGS = (
@@ -24,6 +25,9 @@ _CAPTURE_SETTINGS = (
     "dtype",
     "signatures",
     "taps",
+    *PUSCH_SETTINGS,
+    "users",
+    "redundancy_versions",
 )
 
 
@@ -103,8 +107,11 @@ def _add_recording(parser: argparse.ArgumentParser) -> None:
         ("--offset", 0, "samples to skip"),
         ("--length", 1, "samples to read; all by default"),
         ("--frame-size", 1, "samples of a frame; by default those of --info-bits, or all"),
+        ("--fft-size", 1, "of 5G slots: the sample rate over the subcarrier spacing"),
     ):
         group.add_argument(flag, type=_typed(values.whole(least, 1 << 62)), metavar="N", help=text)
+    hertz = _typed(values.real(0, 1e12))
+    group.add_argument("--carrier-frequency", type=hertz, metavar="HZ", help="of 5G slots")
     group.add_argument("--iq", action="store_true", help="an axis of length two holds I and Q")
     group.add_argument("--no-tail", action="store_true", help="the tail of the taps is cut off")
     group.add_argument("--recording", metavar="NAME", help="one of a SigMF archive's")
@@ -154,7 +161,9 @@ def _add_ber(ber: argparse.ArgumentParser) -> None:
 
 def _add_plot(plot: argparse.ArgumentParser) -> None:
     plot.add_argument("results", nargs="+", type=Path, help="results folders or CSV files")
-    plot.add_argument("--kind", help="ber, fer, bler, ser, iterations, free-energy or estimation")
+    plot.add_argument(
+        "--kind", help="ber, fer, bler, ser, throughput, iterations, free-energy or estimation"
+    )
     plot.add_argument(
         "--at", metavar="X", help="the Eb/N0, or other swept value, of a plot against iterations"
     )

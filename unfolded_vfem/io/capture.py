@@ -85,22 +85,30 @@ class Capture(NamedTuple):
         return seen, None if order is None else Interleaver(order)
 
 
-def read_capture(
-    path: Path,
-    names: Mapping[str, str],
-    axes: Mapping[str, str],
-    *,
-    sample_format: str | None = None,
-    iq: bool = False,
-    recording: str | None = None,
-    is_channel_told: bool = False,
-    is_one_frame: bool = False,
-) -> Capture | Slots:
-    """`names` gives the file's names for our variables, and `axes` their order, such as "NTB".
+class Source(NamedTuple):
+    """A file, and what the user says of it."""
 
-    A capture with a channel comes back arranged, unless it `is_one_frame` that is yet to be cut.
-    """
-    samples = read_recording(path, sample_format, axes.get("received"), iq=iq, recording=recording)
+    path: Path
+    names: Mapping[str, str]  # the file's, for our variables
+    axes: Mapping[str, str]  # their order, such as "NTB"
+    sample_format: str | None = None
+    iq: bool = False
+    recording: str | None = None  # of a SigMF archive
+
+    def bare_samples(self) -> Samples | None:
+        """None if nothing says that the file holds samples alone."""
+        axes = self.axes.get("received")
+        return read_recording(
+            self.path, self.sample_format, axes, iq=self.iq, recording=self.recording
+        )
+
+
+def read_capture(
+    source: Source, *, is_channel_told: bool = False, is_one_frame: bool = False
+) -> Capture | Slots:
+    """One with a channel comes back arranged, unless it `is_one_frame` that is yet to be cut."""
+    path, names, axes, _, iq, _ = source
+    samples = source.bare_samples()
     if samples is not None:
         return Capture(samples, {}, {}, {}, [])
     contents = read_contents(path, names, is_channel_told=is_channel_told)

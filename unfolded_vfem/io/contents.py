@@ -13,12 +13,13 @@ from torch import Tensor
 
 from ..formats.arrays import read_arrays
 from ..settings.parse import Given, named, parse
-from ..settings.schema import CODE_SETTINGS
+from ..settings.schema import CODE_SETTINGS, PUSCH_SETTINGS
 from ..support.messages import one_of
 from .axes import AXES
 from .variables import SLOT_AXES, choose_variables, unused_variables
 
 FORMAT = 1
+_STORED_SETTINGS = (*CODE_SETTINGS, "octal", *PUSCH_SETTINGS, "users", "redundancy_versions")
 SIGNALS = ("received", "signatures", "taps")
 
 
@@ -45,7 +46,7 @@ def _check(name: str, array: np.ndarray) -> None:
         raise ValueError("interleaver must hold the whole numbers of a permutation")
 
 
-def _stored_settings(arrays: dict[str, np.ndarray]) -> Given:
+def stored_settings(arrays: dict[str, np.ndarray]) -> Given:
     version = np.ravel(arrays.pop("vfem_format", FORMAT)).tolist()
     text = arrays.pop("settings", None)
     if version != [FORMAT]:
@@ -57,7 +58,7 @@ def _stored_settings(arrays: dict[str, np.ndarray]) -> Given:
     except (TypeError, IndexError, RecursionError, json.JSONDecodeError):
         raise ValueError("settings must be a JSON text of the code and modulation") from None
     for key in stored:
-        one_of("key in settings", key, (*CODE_SETTINGS, "octal"))
+        one_of("key in settings", key, _STORED_SETTINGS)
     return parse(stored, None)
 
 
@@ -85,8 +86,14 @@ def _checked(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return arrays
 
 
-def read_contents(path: Path, names: Mapping[str, str], *, is_channel_told: bool) -> Contents:
-    """`names` gives the file's names for our variables."""
+def read_contents(
+    path: Path,
+    names: Mapping[str, str],
+    *,
+    is_channel_told: bool,
+    variables: Mapping[str, str] | None = None,
+) -> Contents:
+    """`names` gives the file's names for our `variables`, which by default follow from those."""
     found: dict[str, list[str]] = {}
     present: list[str] = []
 
@@ -94,21 +101,23 @@ def read_contents(path: Path, names: Mapping[str, str], *, is_channel_told: bool
         leaves = {name.rpartition(".")[2].lower() for name in present} | names.keys()
         return "pilots" in leaves and not leaves & {"signatures", "taps"}
 
+    def known() -> Mapping[str, object]:
+        return variables or (SLOT_AXES if has_pilots() else AXES)
+
     def choose(listed: list[str]) -> list[str]:
         present.extend(listed)
-        found.update(choose_variables(listed, names, SLOT_AXES if has_pilots() else AXES))
+        found.update(choose_variables(listed, names, known()))
         return list(dict.fromkeys(name for used in found.values() for name in used))
 
     loaded = read_arrays(path, choose)
-    known = SLOT_AXES if has_pilots() else AXES
     has_channel = is_channel_told or has_pilots() or bool({"signatures", "taps"} & found.keys())
     with naming(path):
-        unused = unused_variables(present, found, has_channel=has_channel, known=known)
+        unused = unused_variables(present, found, has_channel=has_channel, known=known())
         arrays = {
             ours: joined_parts([loaded[name] for name in used], ours)
             for ours, used in found.items()
         }
-        settings = _stored_settings(arrays)
+        settings = stored_settings(arrays)
         return Contents(_checked(arrays), settings, unused, has_pilots())
 
 

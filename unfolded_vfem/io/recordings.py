@@ -18,7 +18,7 @@ _TIME = {"t", "time", "timestamp", "index", "n"}
 _FEWEST_TIMES = 8
 
 
-def _loaded(path: Path) -> np.ndarray:
+def loaded_array(path: Path) -> np.ndarray:
     try:
         with warnings.catch_warnings(action="ignore"):
             return np.load(path, "r")
@@ -87,7 +87,7 @@ def read_recording(
         if is_sigmf(path):
             return read_sigmf(path, recording)
         if is_npy:
-            return of_one_user(lambda: _loaded(path), axes, iq=iq)
+            return of_one_user(lambda: loaded_array(path), axes, iq=iq)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return None

@@ -52,7 +52,7 @@ class Slots(NamedTuple):
         return seen, None if order is None else Interleaver(order)
 
 
-def _with_axes(
+def with_axes(
     name: str, array: np.ndarray, axes: str, told: str | None, sizes: Mapping[str, int]
 ) -> np.ndarray:
     """Leading axes may be left out, and any of length one added, as by Sionna or MATLAB."""
@@ -82,11 +82,11 @@ def _layout(arrays: dict[str, np.ndarray], told: Mapping[str, str]) -> OFDMGrid 
     if "mask" not in arrays:
         if np.squeeze(arrays["pilots"]).ndim > 2:
             raise ValueError("an OFDM slot needs `mask` [S, F], which is 1 where no data is sent")
-        pilots = _with_axes("pilots", arrays.pop("pilots"), "KT", told.get("pilots"), {})
+        pilots = with_axes("pilots", arrays.pop("pilots"), "KT", told.get("pilots"), {})
         return Preamble(pilots, int(number("paths", 1)))
-    mask = _with_axes("mask", arrays.pop("mask"), "SF", told.get("mask"), {})
+    mask = with_axes("mask", arrays.pop("mask"), "SF", told.get("mask"), {})
     sizes = dict(zip("SF", mask.shape, strict=True))
-    pilots = _with_axes("pilots", arrays.pop("pilots"), "KSF", told.get("pilots"), sizes)
+    pilots = with_axes("pilots", arrays.pop("pilots"), "KSF", told.get("pilots"), sizes)
     if pilots.shape[1:] != mask.shape:
         raise ValueError(
             f"pilots and mask must be [K, S, F] and [S, F], got {list(pilots.shape)} and "
@@ -116,7 +116,7 @@ def _arranged(
     found = {}
     for name in sorted(arrays, key=lambda name: name != "received"):
         own = {axis: n for axis, n in sizes.items() if name != "bits" or axis != "K"}
-        found[name] = _with_axes(name, arrays[name], forms[name], told.get(name), own)
+        found[name] = with_axes(name, arrays[name], forms[name], told.get(name), own)
         sizes = dict(zip("BN", found["received"].shape, strict=False)) | sizes
         if len(found[name]) not in (1, sizes["B"]):
             raise ValueError(f"{name} has {len(found[name])} frames, and received {sizes['B']}")

@@ -19,7 +19,9 @@ SLOT_AXES = {
     "bits": "BKT",
     **dict.fromkeys(("subcarrier_spacing", "symbol_duration", "paths"), ""),
 }
-ALL_NAMES = tuple({**AXES, **SLOT_AXES})
+# Of a capture of 5G slots.
+PUSCH_AXES = {"received": "BNSF", "noise_var": "B", "bits": "BT", "slot": "B"}
+ALL_NAMES = tuple({**AXES, **SLOT_AXES, **PUSCH_AXES})
 _LIKE_A_CHANNEL = {"h", "s", "g", "channel", "chan", "csi", "gains", "hest", "h_est"}
 
 

@@ -4,21 +4,24 @@ import copy
 import os
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..io.capture import Capture, read_capture
+from ..io.capture import Capture, Source, read_capture
 from ..io.decoded import check_destination, destination
 from ..io.framing import cut_frames
+from ..io.pusch import Grids, Recording, SlotSource, read_samples, settings_in
 from ..io.slot import Slots
 from ..io.variables import ALL_NAMES
+from ..nr.receiver import PUSCHReceiver
 from ..receiver.turbo import TurboReceiver
 from ..settings.checkpoints import trained_receiver
-from ..settings.experiment_file import OnePoint, read_one_point
+from ..settings.experiment_file import OnePoint, names_pusch, read_one_point
 from ..settings.parse import named
-from ..settings.schema import Settings
+from ..settings.schema import PUSCH_SETTINGS, Settings
 from ..settings.trust import refuse_code
 from ..support.messages import count_within, one_of
 from .capture_run import CaptureRun
@@ -30,6 +33,7 @@ from .capture_settings import (
     told_arrays,
 )
 from .devices import checked_device, using_threads
+from .pusch_run import PUSCHRun
 
 Name = str | os.PathLike[str]
 _MOST_SAMPLES = 1 << 62
@@ -41,6 +45,13 @@ class _Cut(NamedTuple):
     offset: int
     length: int | None
     frame_size: int | None
+
+
+class _Sampling(NamedTuple):
+    """How a recording of 5G slots was made."""
+
+    fft_size: int | None
+    carrier_frequency: float
 
 
 def _checked_cut(offset: int | None, length: int | None, frame_size: int | None) -> _Cut:
@@ -71,12 +82,77 @@ def _completed(read: Capture | Slots, point: OnePoint, cut: _Cut, *, tail: bool)
     return read
 
 
-def _receiver_of(settings: Settings, read: Capture | Slots) -> TurboReceiver:
-    if isinstance(read, Slots) and settings.prior == "fitted" and settings.checkpoint is None:
+def _receiver_of(
+    settings: Settings, given: TurboReceiver | None, *, has_pilots: bool
+) -> TurboReceiver:
+    if given is not None:
+        return copy.deepcopy(given)
+    if has_pilots and settings.prior == "fitted" and settings.checkpoint is None:
         raise ValueError(
             "a fitted prior comes from a checkpoint; pass --checkpoint, or --prior generic"
         )
     return trained_receiver(settings)
+
+
+def _read(source: Source, flags: Mapping[str, object], cut: _Cut, *, tail: bool) -> Capture | Slots:
+    told = {"signatures", "taps"} & flags.keys()
+    path = source.path
+    read = read_capture(source, is_channel_told=bool(told), is_one_frame=any(cut))
+    if isinstance(read, Slots) and (any(cut) or source.iq or not tail):
+        raise ValueError(f"{path} has pilots, so it takes none of the flags of a recording")
+    if read.channel_name is not None and told:
+        raise ValueError(f"{path} has its own channel, so leave out --{min(told)}")
+    return read
+
+
+def _capture_run(
+    read: Capture | Slots,
+    point: OnePoint,
+    receiver: TurboReceiver | None,
+    cut: _Cut,
+    device: str,
+    *,
+    tail: bool,
+    align: bool,
+) -> CaptureRun:
+    has_channel = read.channel_name is not None
+    read = _completed(read, point, cut, tail=tail)
+    chosen = adapted_settings(read, point, has_channel=has_channel)
+    own = _receiver_of(chosen, receiver, has_pilots=isinstance(read, Slots))
+    coded_bits = codeword_length(read, point, own.layers[0].decoder, chosen.info_bits)
+    own.coded_bits = coded_bits or own.coded_bits
+    return CaptureRun(read, own, dtype=chosen.dtype, device=device, tail=tail, align=align)
+
+
+def _pusch_run(
+    source: Source,
+    point: OnePoint,
+    receiver: TurboReceiver | None,
+    cut: _Cut,
+    sampling: _Sampling,
+    device: str,
+) -> PUSCHRun:
+    own = _receiver_of(point.settings, receiver, has_pilots=True)
+    if not isinstance(own, PUSCHReceiver):
+        raise TypeError(f"5G slots need a PUSCHReceiver, got a {type(own).__name__}")
+    slots: SlotSource
+    if sampling.fft_size is not None:
+        slots = Recording(
+            read_samples(source),
+            own.users[0],
+            sampling.fft_size,
+            carrier_frequency=sampling.carrier_frequency,
+            offset=cut.offset,
+            length=cut.length,
+        )
+    elif any(cut) or source.iq or source.sample_format or sampling.carrier_frequency:
+        raise ValueError(
+            "the flags of a recording need --fft-size; without it the file holds grids"
+        )
+    else:
+        slots = Grids(source)
+    dtype = point.given.get("dtype") or ("float64" if slots.is_double else "float32")
+    return PUSCHRun(slots, own, point.settings.redundancy_versions, dtype=dtype, device=device)
 
 
 def decode_capture(
@@ -99,51 +175,47 @@ def decode_capture(
     threads: int | None = None,
     recording: str | None = None,
     align: bool = False,
+    fft_size: int | None = None,
+    carrier_frequency: float = 0.0,
     **settings: object,
 ) -> dict[str, Any]:
     """Decode a file of symbol-rate samples. The arguments are the flags of `vfem decode`.
 
     A file without a channel is one user of unknown gain and noise. Whatever contradicts the model
-    is given as a warning.
+    is given as a warning. With `pusch`, the file holds 5G slots: grids, or with `fft_size` samples.
 
     Returns:
         `snr_db`, `estimated_ber`, a `description`, and by iteration `mean_free_energy`,
         `mean_noise_var` and, if the file has the bits, `ber`. Without `out` also the arrays that
         docs/file-formats.md lists, such as `bits` and their posterior `llr`, [J, B, K, k].
+        Of 5G slots, the arrays that it lists for those.
     """
     path = Path(capture)
     target = None if out is None else Path(out)
     if target is not None:
         check_destination(target, overwrite=overwrite)
     cut = _checked_cut(offset, length, frame_size)
-    told = {"signatures", "taps"} & named(settings).keys()
-    read = read_capture(
-        path,
-        _by_variable(names),
-        _by_variable(axes),
-        sample_format=format,
-        iq=iq,
-        recording=recording,
-        is_channel_told=bool(told),
-        is_one_frame=any(cut),
-    )
-    has_channel = read.channel_name is not None
-    if isinstance(read, Slots) and (any(cut) or iq or not tail):
-        raise ValueError(f"{path} has pilots, so it takes none of the flags of a recording")
-    if has_channel and told:
-        raise ValueError(f"{path} has its own channel, so leave out --{min(told)}")
-    base = slot_settings(read) if isinstance(read, Slots) else read.settings
-    point = read_one_point(experiment, settings, base=base, model=receiver)
-    if receiver is None:
-        refuse_code(read.settings, point.given, path)
-    read = _completed(read, point, cut, tail=tail)
-    chosen = adapted_settings(read, point, has_channel=has_channel)
-    own = _receiver_of(chosen, read) if receiver is None else copy.deepcopy(receiver)
-    coded_bits = codeword_length(read, point, own.layers[0].decoder, chosen.info_bits)
-    own.coded_bits = coded_bits or own.coded_bits
-    run = CaptureRun(
-        read, own, dtype=chosen.dtype, device=checked_device(device), tail=tail, align=align
-    )
+    source = Source(path, _by_variable(names), _by_variable(axes), format, iq, recording)
+    read_point = partial(read_one_point, experiment, settings, model=receiver)
+    stored = settings_in(path)
+    has_slots = isinstance(receiver, PUSCHReceiver) or bool(stored.keys() & set(PUSCH_SETTINGS))
+    run: CaptureRun | PUSCHRun
+    if has_slots or names_pusch(experiment, settings):
+        if frame_size or align or not tail:
+            raise ValueError("5G slots take none of --frame-size, --align and --no-tail")
+        point = read_point(base=stored)
+        sampling = _Sampling(fft_size, carrier_frequency)
+        run = _pusch_run(source, point, receiver, cut, sampling, checked_device(device))
+    elif fft_size or carrier_frequency:
+        raise ValueError("--fft-size and --carrier-frequency are for 5G slots, which need --pusch")
+    else:
+        read = _read(source, named(settings), cut, tail=tail)
+        point = read_point(base=slot_settings(read) if isinstance(read, Slots) else read.settings)
+        if receiver is None:
+            refuse_code(read.settings, point.given, path)
+        run = _capture_run(
+            read, point, receiver, cut, checked_device(device), tail=tail, align=align
+        )
     with (
         using_threads(threads),
         destination(target, overwrite=overwrite, lsb_first=lsb_first) as results,

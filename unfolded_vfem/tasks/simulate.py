@@ -8,8 +8,10 @@ from torch import nn
 
 from ..formats.arrays import write_arrays
 from ..io.capture import capture_arrays
+from ..io.pusch import pusch_arrays
 from ..io.slot import slot_arrays
 from ..link.link import Link
+from ..nr.link import PUSCHLink
 from ..settings.build_link import link_of
 from ..settings.experiment_file import OnePoint, read_one_point
 from ..support.limits import MAX_ELEMENTS
@@ -52,14 +54,19 @@ def simulate_capture(
     point = _point(source, settings)
     link = link_of(point.settings, point.own)
     count = point.stop.frames or 100
-    if count * link.frame_elements > MAX_ELEMENTS:
+    if count * link.frame_elements * len(point.settings.redundancy_versions) > MAX_ELEMENTS:
         raise ValueError(f"{count} frames exceed the limit of {MAX_ELEMENTS} elements in an array")
     if point.settings.known_channel:
         raise ValueError("a capture with pilots is written without its channel; drop known_channel")
     frames = link.frames_at(0, count)
-    arrays = capture_arrays(frames, point.settings)
-    if frames.observation.pilots is not None:
-        arrays |= slot_arrays(frames.observation, frames.observation.pilots)
+    if isinstance(link, PUSCHLink):
+        versions = link.redundancy_versions
+        later = [link.retransmission(frames, 0, index) for index in range(1, len(versions))]
+        arrays = pusch_arrays(link.slot, [frames.observation, *later], frames.bits, versions)
+    else:
+        arrays = capture_arrays(frames, point.settings)
+        if frames.observation.pilots is not None:
+            arrays |= slot_arrays(frames.observation, frames.observation.pilots)
     if out is not None:
         write_arrays(Path(out), arrays, overwrite)
     return arrays
