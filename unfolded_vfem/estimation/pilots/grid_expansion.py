@@ -96,6 +96,18 @@ class GridExpansion(Expansion):
         joined = values.movedim(1, -2).flatten(-2)
         return joined.gather(-1, self.data_places.expand(*joined.shape[:-1], -1))
 
+    def on_grid(self, values: Tensor) -> Tensor:
+        """From [B, C, ..., T] to [B, ..., S, F]."""
+        by_symbol = values.unflatten(-1, self.shape).movedim(1, -2)
+        return by_symbol.flatten(-2)[..., : self.grid.subcarriers]
+
+    def whole_channel(self, coefficients: Tensor, ramps: Ramps | None) -> Tensor:
+        """[B, N, K, S, F]."""
+        channel = self._channel(coefficients)
+        return self.on_grid(
+            channel if ramps is None else channel * self._factors(ramps)[:, :, None]
+        )
+
     def no_ramps(self, like: Tensor) -> Ramps:
         """For the frames of a real tensor `like`, [B]."""
         slopes = like.new_zeros(like.shape[0], self.users)
