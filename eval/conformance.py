@@ -21,7 +21,7 @@ NEEDED_SHARE = 0.7
 FIRST_GUESS_DB = 3.0  # of the margin
 STEP_DB = 1.5
 MOST_STEPS = 12
-FEWEST_BLOCKS = 64
+FEWEST_BLOCKS = 48
 LINE = "{:10} {:>3} {:12} {:>3} {:>4} {:>7} {:9} {:>8} {:>10} {:>7}"
 
 
@@ -87,7 +87,7 @@ def threshold(share_at: Callable[[float], float], start: float) -> float:
 def parse_flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--prbs", type=int, nargs="+", help="only the rows of these widths")
-    parser.add_argument("--blocks", type=int, default=512, help="of a point, at 25 PRBs")
+    parser.add_argument("--blocks", type=int, default=256, help="of a point, at 25 PRBs")
     parser.add_argument("--no-margins", action="store_true", help="only the required SNR")
     parser.add_argument("--out", type=Path, default=Path("results", "conformance"))
     parser.add_argument("--threads", type=int)

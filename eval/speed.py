@@ -29,6 +29,7 @@ GROUPS = {
     "simulation": simulations.races,
     "ofdm": slots.races,
     "offsets": slots.offset_races,
+    "pusch": slots.pusch_races,
     "growth": simulations.growth_races,
     "start": simulations.start_races,
 }

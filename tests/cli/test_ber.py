@@ -128,7 +128,7 @@ SHIPPED = [
 @pytest.mark.parametrize("path", SHIPPED)
 def test_shipped_experiments_print_and_run(vfem_command, path):
     Path("copy.yaml").write_text(vfem_command(f"ber {path.stem} --print"))
-    has_fixed_length = "ldpc" in path.read_text() or ".alist" in path.read_text()
+    has_fixed_length = any(word in path.read_text() for word in ("ldpc", ".alist", "pusch"))
     flags = {"ebn0_db": "12" if path.stem == "detectors-coded" else "9"}
     flags |= {} if has_fixed_length else {"info_bits": "24"}
     jobs, _ = plan([read_experiment(Path("copy.yaml"), flags)], "cpu")

@@ -130,6 +130,19 @@ def test_simulation_and_receiver_run_on_fake_cuda_tensors(raw, cuda_guard):
     assert all(x.is_cuda for x in out if x is not None)
 
 
+@pytest.mark.slow
+def test_5g_slots_with_harq_run_on_fake_cuda_tensors(cuda_guard):
+    users = vfem.PUSCH(1, 4), vfem.PUSCH(1, 12, dmrs_ports=[2])
+    receiver = vfem.PUSCHReceiver(users, iterations=1, decoder_options={"iterations": 1})
+    slots = torch.randn(1, 2, 14, 12, dtype=torch.complex64)
+    receiver(slots, rv=2, harq=receiver(slots).harq)  # the codes are built once, on the CPU
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        sent = [user.transmit(torch.zeros(3, user.payload_bits, device="cuda:0")) for user in users]
+        slots = users[0].to_grid(users[0].to_samples(torch.cat(sent, 1)))
+        out = receiver(slots, rv=2, harq=receiver(slots).harq)
+    assert out.crc_ok.shape == (3, 2) and out.crc_ok.is_cuda and out.bits[1].is_cuda
+
+
 @pytest.mark.parametrize("fault", ["missing", "wrong"])
 def test_auto_falls_back_with_one_warning(fault, monkeypatch):
     def broken(*inputs):

@@ -1,5 +1,6 @@
 """`vfem ber`, `train`, `simulate` and `decode` on 5G slots."""
 
+import json
 import runpy
 import sys
 from pathlib import Path
@@ -147,6 +148,8 @@ def test_a_radios_samples_decode_to_bytes(vfem_command):
         ("--pusch prbs=3 mcs=4 --modulation qpsk", "decide `modulation`"),
         ("--pusch prbs=3 mcs=4 --channel rayleigh", "belongs to channel 'tdl'"),
         ("--pusch prbs=3 --pusch-users mcs=4 --users 2", "`pusch_users` lists 1"),
+        ("--pusch prbs=3 mcs=4 --schedule sequential", "flooding or hybrid"),
+        ("--pusch prbs=1 mcs=4 --rv 3 --snr 0 --frames 1 --tensorboard", "to start with 0"),
         ("--rv 0 2", "need `pusch`"),
     ],
 )
@@ -165,3 +168,12 @@ def test_the_conformance_table(tmp_path, monkeypatch, capsys):
     assert script["main"]() == 0
     margins = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[1:3]]
     assert min(margins) > 2
+
+
+@pytest.mark.parametrize("fields", [{}, {"prbs": 1, "mcs": 0}])
+def test_a_capture_cannot_name_a_class_to_import(tmp_path, fields):
+    (tmp_path / "planted.py").write_text("raise SystemExit('imported')")
+    settings = json.dumps({"pusch": fields, "code": f"{tmp_path / 'planted.py'}:Decoder"})
+    np.savez(tmp_path / "c.npz", received=np.ones((1, 14, 12), complex), settings=settings)
+    with pytest.raises(ValueError, match="planted"):
+        vfem.decode_capture(tmp_path / "c.npz")

@@ -269,3 +269,8 @@ def test_samples_are_the_standards_sum_of_tones(spacing, prefix, slot):
 def test_an_invalid_field_is_named(fields, named):
     with pytest.raises(ValueError, match=named):
         vfem.PUSCH(**{"prbs": 4, "mcs": 10} | fields)
+
+
+def test_numpys_numbers_serve_as_fields():
+    user = vfem.PUSCH(np.int64(4), torch.tensor(10), layers=2, dmrs_ports=list(np.arange(2)))
+    assert repr(user) == "PUSCH(prbs=4, mcs=10, layers=2, dmrs_ports=(0, 1))"

@@ -37,13 +37,20 @@ class PerUser(Decoder):
         if coded_bits is not None and len(coded_bits) != len(decoders):
             raise ValueError(f"coded_bits must list {len(decoders)} users, got {len(coded_bits)}")
         self.decoders = nn.ModuleList(decoders)
-        self._parts = [as_decoder(decoder) for decoder in decoders]
+        self._adapted = [as_decoder(decoder) for decoder in decoders]
         self._streams = [part.spanned_streams for part in self._parts]
         of_codes = [part.codeword_length(range(0)) for part in self._parts]
         self._lengths = of_codes if coded_bits is None else list(coded_bits)
         self.spanned_streams = sum(self._streams)
         self.relays_state = any(part.relays_state for part in self._parts)
         self.memory_kind = f"for each user: {[part.memory_kind for part in self._parts]}"
+
+    @property
+    def _parts(self) -> list[Decoder]:
+        for user, decoder in enumerate(self.decoders):
+            if self._adapted[user].as_given() is not decoder:  # it was replaced
+                self._adapted[user] = as_decoder(decoder)
+        return self._adapted
 
     def stream_lengths(self) -> list[int | None]:
         pairs = zip(self._lengths, self._streams, strict=True)

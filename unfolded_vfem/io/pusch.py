@@ -32,6 +32,15 @@ class Batch(NamedTuple):
     slot: int | None  # the number of them all
 
 
+class Sampling(NamedTuple):
+    """Where the slots lie in a recording. Without `fft_size`, the file holds grids."""
+
+    fft_size: int | None
+    carrier_frequency: float
+    offset: int
+    length: int | None
+
+
 class SlotSource(Protocol):
     """A file's slots, in the order in which they were sent."""
 
@@ -68,7 +77,7 @@ class Grids:
         arrays = _grid_arrays(source.path, source.names)
         with naming(source.path):
             received = arrays["received"]
-            if not np.iscomplexobj(received) or received.ndim < 2:
+            if not np.iscomplexobj(received) or received.ndim < 2 or not received.size:
                 raise ValueError(
                     f"received must be complex grids [B, N, 14, F], got {received.dtype} "
                     f"{list(received.shape)}; for a radio's samples pass --fft-size"
@@ -104,16 +113,8 @@ class Recording:
     bits: np.ndarray | None = None
     has_one_number = False
 
-    def __init__(
-        self,
-        samples: Samples,
-        user: PUSCH,
-        fft_size: int,
-        *,
-        carrier_frequency: float,
-        offset: int,
-        length: int | None,
-    ) -> None:
+    def __init__(self, samples: Samples, user: PUSCH, sampling: Sampling) -> None:
+        fft_size, carrier_frequency, offset, length = sampling
         frames, _, total = samples.shape
         if frames > 1 or not samples.is_complex:
             raise ValueError(
@@ -152,13 +153,24 @@ class Recording:
         return Batch(grid, None, self._number(index))
 
 
-def read_samples(source: Source) -> Samples:
+def _samples_of(source: Source) -> Samples:
     samples = source.bare_samples()
     if samples is not None:
         return samples
     received = read_contents(source.path, source.names, is_channel_told=True).arrays["received"]
     with naming(source.path):
         return of_one_user(lambda: received, source.axes.get("received"), iq=source.iq)
+
+
+def read_slots(source: Source, user: PUSCH, sampling: Sampling) -> SlotSource:
+    """For the carrier and the slot number of this `user`."""
+    if sampling.fft_size is not None:
+        return Recording(_samples_of(source), user, sampling)
+    if any(sampling) or source.iq or source.sample_format:
+        raise ValueError(
+            "the flags of a recording need --fft-size; without it the file holds grids"
+        )
+    return Grids(source)
 
 
 def pusch_arrays(

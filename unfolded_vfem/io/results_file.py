@@ -17,7 +17,7 @@ from ..support.text import read_text
 _REQUIRED = [name for name in Row._fields if name not in Row._field_defaults]
 _TEXT = ("curve", "experiment", "panel", "style", "swept", "key")
 _COUNTS = tuple(name for counted in RATES.values() for name in counted)
-_WHOLE = ("iteration", "format", "slots", "lost_blocks", *_COUNTS)
+_WHOLE = ("iteration", "format", *THROUGHPUT, *_COUNTS)
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 

@@ -106,6 +106,11 @@ class PUSCHLink(PilotLink):
             offsets=offsets,
         )
 
+    def check_first_version(self, purpose: str) -> None:
+        """For a `purpose` that runs a receiver's layers by hand, which then assume version 0."""
+        if self.redundancy_versions[0] != 0:
+            raise ValueError(f"{purpose} needs redundancy_versions to start with 0")
+
     def noise_var(self, ebn0_db: Number) -> Number:
         power = sum(float(np.linalg.norm(user.precoder)) ** 2 for user in self.slot.users)
         return 10 ** (-ebn0_db / 10) * power * self.symbols / sum(self.transmitter.payloads)

@@ -23,6 +23,12 @@ if TYPE_CHECKING:
     from sionna.phy.nr import PUSCHConfig
 
 
+def _plain(value: object) -> object:
+    """Python's own numbers for NumPy's and torch's, and tuples for lists."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return tuple(map(_plain, value)) if isinstance(value, list | tuple | range) else value
+
+
 @dataclass(frozen=True, repr=False)
 class PUSCH:
     """What one user sends in a slot of 5G NR. docs/pusch.md explains every field.
@@ -84,8 +90,7 @@ class PUSCH:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).copy().items():
-            value = value.tolist() if hasattr(value, "tolist") else value
-            object.__setattr__(self, name, tuple(value) if type(value) in (list, range) else value)
+            object.__setattr__(self, name, _plain(value))
         if isinstance(self.dmrs_ports, int):
             object.__setattr__(self, "dmrs_ports", (self.dmrs_ports,))
         check_fields(self)
@@ -179,7 +184,7 @@ class PUSCH:
 
     def in_slot(self, slot: int | None) -> "PUSCH":
         """The same user in another slot of the radio frame, whose pilots differ."""
-        return self if slot in (None, self.slot) else replace(self, slot=slot or 0)
+        return self if slot is None or slot == self.slot else replace(self, slot=slot)
 
     def transmit(self, bits: Tensor, rv: int = 0) -> Tensor:
         """Payloads [B, payload_bits] to the grid of each antenna port, [B, ports, 14, F].

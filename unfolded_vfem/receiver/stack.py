@@ -133,7 +133,9 @@ def build_layers(
         for index, modules in enumerate(zip(detectors, decoders, estimators, strict=True))
     ]
     check_one_link(layers)
-    if schedule == "sequential" and layers[0].parts.decoder.spanned_streams > 1:
+    first = layers[0].parts.decoder
+    needs_all_users = first.spanned_streams > 1 or first.stream_lengths() is not None
+    if schedule == "sequential" and needs_all_users:
         raise ValueError(
             "a codeword over several streams, or a code for each user, needs the flooding or "
             "hybrid schedule"

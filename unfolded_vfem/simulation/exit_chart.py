@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from ..detectors.protocol import as_output
 from ..kernels.random.op import FrameRandom
+from ..nr.link import PUSCHLink
 from .diagnostics import mutual_information, trace
 from .simulator import Simulator
 
@@ -30,7 +31,11 @@ def _gaussian_llrs(bits: Tensor, deviation: float, noise: Tensor) -> Tensor:
 @torch.no_grad()
 def measure_exit(simulator: Simulator, count: int) -> ExitChart:
     """The detector's curve is for the true channel, in the flooding schedule."""
+    if simulator.receiver.modulations is not None:
+        raise ValueError("an EXIT chart needs one modulation for all users")
     link = simulator.link
+    if isinstance(link, PUSCHLink):
+        link.check_first_version("an EXIT chart")
     parts = simulator.receiver.layers[-1].parts
     frames = link.frames_at(0, count, simulator.device)
     length = link.symbols * link.transmitter.bits_a_symbol

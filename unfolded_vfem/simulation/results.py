@@ -52,8 +52,8 @@ def _throughput_columns(sums: Mapping[str, float], simulator: SlotSimulator) -> 
     return {
         "slots": int(sums["slots"]),
         "lost_blocks": int(sums["lost_blocks"]),
-        "throughput": sums["delivered_bits"] / sums["slots"] / duration,
-        "peak_throughput": simulator.bits_a_frame / duration,
+        "throughput": round(sums["delivered_bits"] / sums["slots"] / duration),
+        "peak_throughput": round(simulator.bits_a_frame / duration),
     }
 
 

@@ -4,7 +4,6 @@ import copy
 import os
 import warnings
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,14 +12,14 @@ import numpy as np
 from ..io.capture import Capture, Source, read_capture
 from ..io.decoded import check_destination, destination
 from ..io.framing import cut_frames
-from ..io.pusch import Grids, Recording, SlotSource, read_samples, settings_in
+from ..io.pusch import Sampling, read_slots, settings_in
 from ..io.slot import Slots
 from ..io.variables import ALL_NAMES
 from ..nr.receiver import PUSCHReceiver
 from ..receiver.turbo import TurboReceiver
 from ..settings.checkpoints import trained_receiver
 from ..settings.experiment_file import OnePoint, names_pusch, read_one_point
-from ..settings.parse import named
+from ..settings.parse import Given, named
 from ..settings.schema import PUSCH_SETTINGS, Settings
 from ..settings.trust import refuse_code
 from ..support.messages import count_within, one_of
@@ -45,13 +44,6 @@ class _Cut(NamedTuple):
     offset: int
     length: int | None
     frame_size: int | None
-
-
-class _Sampling(NamedTuple):
-    """How a recording of 5G slots was made."""
-
-    fft_size: int | None
-    carrier_frequency: float
 
 
 def _checked_cut(offset: int | None, length: int | None, frame_size: int | None) -> _Cut:
@@ -125,32 +117,12 @@ def _capture_run(
 
 
 def _pusch_run(
-    source: Source,
-    point: OnePoint,
-    receiver: TurboReceiver | None,
-    cut: _Cut,
-    sampling: _Sampling,
-    device: str,
+    source: Source, point: OnePoint, receiver: TurboReceiver | None, sampling: Sampling, device: str
 ) -> PUSCHRun:
     own = _receiver_of(point.settings, receiver, has_pilots=True)
     if not isinstance(own, PUSCHReceiver):
         raise TypeError(f"5G slots need a PUSCHReceiver, got a {type(own).__name__}")
-    slots: SlotSource
-    if sampling.fft_size is not None:
-        slots = Recording(
-            read_samples(source),
-            own.users[0],
-            sampling.fft_size,
-            carrier_frequency=sampling.carrier_frequency,
-            offset=cut.offset,
-            length=cut.length,
-        )
-    elif any(cut) or source.iq or source.sample_format or sampling.carrier_frequency:
-        raise ValueError(
-            "the flags of a recording need --fft-size; without it the file holds grids"
-        )
-    else:
-        slots = Grids(source)
+    slots = read_slots(source, own.users[0], sampling)
     dtype = point.given.get("dtype") or ("float64" if slots.is_double else "float32")
     return PUSCHRun(slots, own, point.settings.redundancy_versions, dtype=dtype, device=device)
 
@@ -196,26 +168,29 @@ def decode_capture(
         check_destination(target, overwrite=overwrite)
     cut = _checked_cut(offset, length, frame_size)
     source = Source(path, _by_variable(names), _by_variable(axes), format, iq, recording)
-    read_point = partial(read_one_point, experiment, settings, model=receiver)
+    device = checked_device(device)
+
+    def read_point(base: Given) -> OnePoint:
+        point = read_one_point(experiment, settings, base=base, model=receiver)
+        if receiver is None:
+            refuse_code(base, point.given, path)
+        return point
+
     stored = settings_in(path)
-    has_slots = isinstance(receiver, PUSCHReceiver) or bool(stored.keys() & set(PUSCH_SETTINGS))
+    has_slots = isinstance(receiver, PUSCHReceiver) or any(map(stored.get, PUSCH_SETTINGS))
     run: CaptureRun | PUSCHRun
     if has_slots or names_pusch(experiment, settings):
         if frame_size or align or not tail:
             raise ValueError("5G slots take none of --frame-size, --align and --no-tail")
-        point = read_point(base=stored)
-        sampling = _Sampling(fft_size, carrier_frequency)
-        run = _pusch_run(source, point, receiver, cut, sampling, checked_device(device))
+        point = read_point(stored)
+        sampling = Sampling(fft_size, carrier_frequency, cut.offset, cut.length)
+        run = _pusch_run(source, point, receiver, sampling, device)
     elif fft_size or carrier_frequency:
         raise ValueError("--fft-size and --carrier-frequency are for 5G slots, which need --pusch")
     else:
         read = _read(source, named(settings), cut, tail=tail)
-        point = read_point(base=slot_settings(read) if isinstance(read, Slots) else read.settings)
-        if receiver is None:
-            refuse_code(read.settings, point.given, path)
-        run = _capture_run(
-            read, point, receiver, cut, checked_device(device), tail=tail, align=align
-        )
+        point = read_point(slot_settings(read) if isinstance(read, Slots) else read.settings)
+        run = _capture_run(read, point, receiver, cut, device, tail=tail, align=align)
     with (
         using_threads(threads),
         destination(target, overwrite=overwrite, lsb_first=lsb_first) as results,
