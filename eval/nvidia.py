@@ -6,6 +6,7 @@ OUT, so a later run adds receivers or slots. It prints the Eb/N0 for 10 % BLER, 
 
 import argparse
 import csv
+import itertools
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -31,14 +32,16 @@ class Curve(NamedTuple):
     label: str
     ebn0_db: tuple[float, ...]
     passes: int | None = None
+    schedule: str = "layered"  # of the LDPC decoder; NVIDIA's is flooding
     is_told: bool = False
 
 
 CURVES = {
     "default": Curve("ours, six passes", (-0.5, 0, 0.5, 1)),
-    "one-pass": Curve("ours, one pass", (1, 2, 2.5, 3), passes=1),
     "told": Curve("ours, six passes, perfect CSI", (-0.5, 0, 0.5, 1), is_told=True),
-    "told-one-pass": Curve("ours, one pass, perfect CSI", (1, 1.5, 2), passes=1, is_told=True),
+    "one-pass": Curve("ours, one pass", (1, 2, 2.5, 3), passes=1),
+    "flooding": Curve("ours, one pass, flooding", (1.5, 2, 2.5), 1, "flooding"),
+    "told-flooding": Curve("the same with perfect CSI", (1, 1.5, 2), 1, "flooding", is_told=True),
     "sionna": Curve("Sionna: least squares and LMMSE", (3, 4, 5)),
 }
 
@@ -50,7 +53,9 @@ def receiver_of(name: str, link: NvidiaLink) -> Callable[[Slots], Tensor]:
         return lambda slots: theirs(slots.received[:, None], slots.noise_var).bool()
     curve = CURVES[name]
     users = [vfem.PUSCH.from_sionna(config) for config in link.configs]
-    ours = vfem.PUSCHReceiver(users, iterations=curve.passes)
+    ours = vfem.PUSCHReceiver(
+        users, iterations=curve.passes, decoder_options={"schedule": curve.schedule}
+    )
 
     def receive(slots: Slots) -> Tensor:
         channel = slots.channel if curve.is_told else None
@@ -89,7 +94,9 @@ def draw_published(axes: Axes) -> None:
 def report(out: Path) -> None:
     figure, (axes,) = new_figure(1)
     print("| receiver | Eb/N0 for 10 % BLER | blocks a point |\n| --- | --- | --- |")
-    for index, (name, curve) in enumerate(CURVES.items()):
+    bound_styles = map(bound_style, itertools.count())
+    curve_styles = map(curve_style, itertools.count())
+    for name, curve in CURVES.items():
         if not (path := out / f"{name}.json").exists():
             continue
         errors = json.loads(path.read_text())
@@ -100,11 +107,14 @@ def report(out: Path) -> None:
         cell = "-" if needed is None else "{:.2f} [{:.2f}, {:.2f}]".format(*needed)
         print(f"| {curve.label} | {cell} | {min(map(len, errors.values())) * len(SENDERS)} |")
         values, low, high = zip(*rates, strict=True)
-        style = bound_style(index) if curve.is_told else curve_style(index)
+        style = next(bound_styles if curve.is_told else curve_styles)
         axes.semilogy(ebn0, [value or np.nan for value in values], label=curve.label, **style)
         axes.fill_between(ebn0, low, high, color=style["color"], alpha=0.13, linewidth=0)
     draw_published(axes)
-    finish(axes, "Eb/N0 (dB)", "transport block error rate")
+    finish(axes, "Eb/N0 (dB)", "transport block error rate").set_ylim(3e-3, 1.2)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, fontsize=8)
+    figure.set_figheight(5.6)
+    figure.subplots_adjust(bottom=0.3, top=0.97)
     save(figure, out / "pusch-nvidia.png")
 
 
