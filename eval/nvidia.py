@@ -114,7 +114,7 @@ def report(out: Path) -> None:
     finish(axes, "Eb/N0 (dB)", "transport block error rate").set_ylim(3e-3, 1.2)
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, fontsize=8)
     figure.set_figheight(5.6)
-    figure.subplots_adjust(bottom=0.3, top=0.97)
+    figure.subplots_adjust(bottom=0.32, top=0.97)
     save(figure, out / "pusch-nvidia.png")
 
 

@@ -10,6 +10,7 @@ from ..channel.model import transmit
 from ..channel.observation import Observation
 from ..channel.preamble import Preamble
 from ..channel.records import Offsets
+from ..kernels.precision import full_precision
 from ..kernels.random.op import FrameRandom
 from .channel_model import ChannelModel
 from .link import NOISE, Conditions, Link
@@ -68,7 +69,17 @@ class PilotLink(Link):
         response = self.channel.for_purpose(purpose).draw(random, self.dtype, self.symbols)
         return self._through(response, symbols, noise_var, random)
 
-    def _drawn_offsets(self, model: OffsetModel, random: FrameRandom) -> Offsets:
+    def sent_later(self, coded: Tensor, first: int, transmission: int) -> Observation:
+        """Coded bits [B, K, n] over the channels of `frames_at(first, B)`, as those are later."""
+        same = self._random(first, len(coded), coded.device, "evaluation")
+        fresh = self._random(first, len(coded), coded.device, f"transmission {transmission}")
+        model = self.channel.for_purpose("evaluation").later(transmission)
+        with full_precision(coded.device):
+            response = model.draw(same, self.dtype, self.symbols)
+            symbols = self.transmitter.modulate(coded, self.dtype)
+            return self._through(response, symbols, self._noise_vars(fresh, None), fresh)[0]
+
+    def drawn_offsets(self, model: OffsetModel, random: FrameRandom) -> Offsets:
         assert isinstance(self.layout, OFDMGrid)
         return model.draw(random, self.layout, self.dtype.to_real())
 
@@ -84,7 +95,7 @@ class PilotLink(Link):
         elif self.offsets is None:
             clean = (response * sent.unsqueeze(1)).sum(2)
         else:
-            offsets = self._drawn_offsets(self.offsets, random)
+            offsets = self.drawn_offsets(self.offsets, random)
             response, clean = self.offsets.apply(offsets, self.layout, response, sent)
         noise = random.normal(NOISE, *clean.shape[1:], dtype=self.dtype)
         received = clean + noise * noise_var.sqrt().view(-1, *[1] * (clean.dim() - 1))

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ..channel.observation import Observation
 from ..channel.records import Offsets, map_tensors
-from ..kernels.precision import full_precision
 from ..kernels.random.op import FrameRandom
 from ..link.channel_model import ChannelModel
 from ..link.frames import Frames
@@ -115,20 +114,12 @@ class PUSCHLink(PilotLink):
         power = sum(float(np.linalg.norm(user.precoder)) ** 2 for user in self.slot.users)
         return 10 ** (-ebn0_db / 10) * power * self.symbols / sum(self.transmitter.payloads)
 
-    def _drawn_offsets(self, model: OffsetModel, random: FrameRandom) -> Offsets:
+    def drawn_offsets(self, model: OffsetModel, random: FrameRandom) -> Offsets:
         """A user's layers share theirs."""
-        drawn = super()._drawn_offsets(model, random)
+        drawn = super().drawn_offsets(model, random)
         return map_tensors(lambda values: values[:, self.slot.owners], drawn)
 
     def retransmission(self, frames: Frames, first: int, transmission: int) -> Observation:
         """The blocks of `frames_at(first, ...)` once more, in a later slot of the same channels."""
-        count = len(frames.bits)
-        device = frames.bits.device
         code = SlotCode(self.slot, self.redundancy_versions[transmission])
-        fresh = self._random(first, count, device, f"transmission {transmission}")
-        with full_precision(device):
-            symbols = self.transmitter.modulate(code.encode(frames.bits), self.dtype)
-            model = self.channel.for_purpose("evaluation").later(transmission)
-            same = self._random(first, count, device, "evaluation")
-            response = model.draw(same, self.dtype, self.symbols)
-            return self._through(response, symbols, self._noise_vars(fresh, None), fresh)[0]
+        return self.sent_later(code.encode(frames.bits), first, transmission)

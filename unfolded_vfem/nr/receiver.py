@@ -16,8 +16,10 @@ from ..channel.observation import Observation
 from ..channel.records import Offsets, with_frames
 from ..kernels.library import has_values
 from ..kernels.limits import CERTAIN
-from ..receiver.output import ReceiverOutput, merged
+from ..receiver.output import ReceiverOutput, merged, summary_of
+from ..receiver.running import running_results
 from ..receiver.stack import Estimates, Modules, as_list
+from ..receiver.start import blank_state, with_first_decoding, with_first_estimates
 from ..receiver.state import ReceiverState
 from ..receiver.turbo import TurboReceiver
 from ..support.limits import MAX_ITERATIONS
@@ -154,7 +156,10 @@ class PUSCHReceiver(TurboReceiver):
                 _warn_of_other_data(start, state)
             return self._ending(state, number)
 
-        return _output(deque(self._run(start, summarise, with_frames), maxlen=1)[0])
+        endings = running_results(
+            self.layers, start, summarise, with_frames, early_exit=self.early_exit
+        )
+        return _output(deque(endings, maxlen=1)[0])
 
     def each_pass(
         self, seen: Observation, *, rv: Versions = 0, free_energy: bool = True
@@ -163,14 +168,17 @@ class PUSCHReceiver(TurboReceiver):
         numbers = itertools.count(1)
 
         def summarise(state: ReceiverState) -> _Pass:
-            return _Pass(self._summary(state, coded=False), self._ending(state, next(numbers)))
+            results = summary_of(self.layers, state, coded=False)
+            return _Pass(results, self._ending(state, next(numbers)))
 
         def merge(old: _Pass, new: _Pass, frames: Tensor) -> _Pass:
             ending = with_frames(old.ending, new.ending, frames)
             return _Pass(merged(old.results, new.results, frames), ending)
 
         start = self._begin(seen, rv, None, free_energy=free_energy)
-        passes = list(self._run(start, summarise, merge))
+        passes = list(
+            running_results(self.layers, start, summarise, merge, early_exit=self.early_exit)
+        )
         return [each.results for each in passes], _output(passes[-1].ending)
 
     def _blocks(self) -> list[TransportDecoder]:
@@ -189,13 +197,15 @@ class PUSCHReceiver(TurboReceiver):
         for name, listed in ("rv", versions), ("harq", buffers):
             if not isinstance(listed, list | tuple) or len(listed) != count:
                 raise ValueError(f"{name} must have an entry for each of the {count} users")
-        state = self._blank_state(seen, None, free_energy=free_energy)
+        state = blank_state(
+            self.layers, seen, modulations=self.modulations, free_energy=free_energy
+        )
         by_user = zip(self._blocks(), versions, buffers, strict=True)
         memory = tuple(block.begin(state.prior, rv, buffer) for block, rv, buffer in by_user)
         state = replace(state, decoder_memory=memory)
         if any(buffer is not None for buffer in buffers):
-            state = self._with_first_decoding(state)
-        return self._with_first_estimates(state)
+            state = with_first_decoding(self.layers, state)
+        return with_first_estimates(self.layers, state)
 
     def _ending(self, state: ReceiverState, passes: int) -> _Ending:
         assert isinstance(state.decoder_memory, tuple)

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..channel.noise import by_sample
 from ..kernels.library import has_values, is_transformed
+from .layer import estimates_of
+from .state import ReceiverState
 
 _LARGE = 1 << 20
 
@@ -28,6 +30,21 @@ class ReceiverOutput(NamedTuple):
     """The signatures or taps, [J, B, N, K, ...], if they are estimated."""
     free_energy: Tensor | None
     """[J, B], in nats: the detector's, at the priors and estimates the iteration starts from."""
+
+
+def summary_of(layers: Iterable[nn.Module], state: ReceiverState, *, coded: bool) -> ReceiverOutput:
+    """The results of the one of these `layers` that left this state, without the axis J."""
+    seen = state.observation
+    channel = seen.taps if seen.has_memory else seen.signatures
+    assert state.info is not None
+    return ReceiverOutput(
+        info=state.info,
+        coded=state.framing.own_bits(state.posterior) if coded else state.prior[..., :0],
+        noise_var=seen.known_noise(),
+        amplitudes=seen.amplitudes,
+        channel=channel if "channel" in estimates_of(layers) else None,
+        free_energy=state.free_energy,
+    )
 
 
 def in_one_form(results: Sequence[Tensor]) -> Sequence[Tensor]:

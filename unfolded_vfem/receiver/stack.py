@@ -10,7 +10,6 @@ from ..coding.code import are_different
 from ..detectors.base import Detector
 from ..detectors.plain import as_detector
 from ..estimation.chain import named_m_step
-from ..kernels.mapping.tensor import Square
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within, one_of
 from ..support.registry import ESTIMATES, M_STEP_TIMES, SCHEDULES
@@ -89,8 +88,8 @@ def check_one_link(layers: Sequence[Layer]) -> None:
             raise ValueError(f"the decoders of layers 1 and {number} are for different codes")
 
 
-def schemes_of(modulations: Sequence[str] | None, layers: Sequence[Layer]) -> list[Square] | None:
-    """The users' own constellations, or None if all have the detector's."""
+def own_modulations(modulations: Sequence[str] | None, layers: Sequence[Layer]) -> list[str] | None:
+    """The users' own, by their usual names, or None if all have the detector's."""
     parts = layers[0].parts
     largest = parts.detector.modulation
     schemes = [] if modulations is None else nested_schemes(modulations)
@@ -107,7 +106,7 @@ def schemes_of(modulations: Sequence[str] | None, layers: Sequence[Layer]) -> li
                 f"{type(layer.detector).__name__} takes no priors, which different modulations "
                 "need. The first pass of GaussianSISO is the LMMSE detector"
             )
-    return schemes
+    return [scheme.name for scheme in schemes]
 
 
 def build_layers(

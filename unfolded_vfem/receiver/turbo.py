@@ -1,32 +1,21 @@
 """The turbo receiver."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TypeVar, cast
+from typing import cast
 
 from torch import Tensor, nn
 
 from ..channel.observation import Observation
 from ..channel.size import FrameSize
-from ..coding.base import broadcast_llr
 from ..coding.interleaver import Interleaver
-from ..kernels.checks import check_tensor
-from ..kernels.library import has_values
-from ..kernels.limits import CERTAIN
-from .ambiguity import with_best_rivals, with_best_start
-from .decoder_step import decode
-from .early_exit import running_results
-from .framing import framing_of
-from .iteration import checked_estimate
-from .layer import Layer, estimates_of, our_layers, starting_layer
-from .misfit import MisfitWatch
-from .output import ReceiverOutput, merged, stacked
+from .layer import Layer, our_layers
+from .output import ReceiverOutput, merged, stacked, summary_of
 from .parameters import add_parameters
-from .stack import Estimates, Modules, build_layers, schemes_of
+from .running import running_results
+from .stack import Estimates, Modules, build_layers, own_modulations
+from .start import blank_state, with_first_decoding, with_first_estimates, with_priors
 from .state import ReceiverState
-
-T = TypeVar("T")
 
 
 class TurboReceiver(nn.Module):
@@ -83,8 +72,7 @@ class TurboReceiver(nn.Module):
         layers = build_layers(
             detector, decoder, estimate, iterations=iterations, schedule=schedule, m_step=m_step
         )
-        self._schemes = schemes_of(modulations, layers)
-        self.modulations = None if self._schemes is None else [x.name for x in self._schemes]
+        self.modulations = own_modulations(modulations, layers)
         add_parameters(layers, self.learn, share=share)
         self.layers = cast(Sequence[Layer], nn.ModuleList(layers))
 
@@ -126,110 +114,23 @@ class TurboReceiver(nn.Module):
                 `evidence` of the same codeword sent before. Both may leave out leading axes.
                 They are decoded once here, so that the first detection gains from them too.
         """
-        state = self._blank_state(observation, interleaver, free_energy=free_energy)
+        state = blank_state(
+            self.layers,
+            observation,
+            interleaver=self.interleaver if interleaver is None else interleaver,
+            coded_bits=self.coded_bits,
+            modulations=self.modulations,
+            free_energy=free_energy,
+        )
         if info_prior is not None or coded_prior is not None:
-            state = self._with_priors(state, info_prior, coded_prior)
-        return self._with_first_estimates(state)
-
-    def _blank_state(
-        self, observation: Observation, interleaver: Interleaver | None, *, free_energy: bool
-    ) -> ReceiverState:
-        if not isinstance(observation, Observation):
-            raise TypeError(f"expected an Observation, got {type(observation).__name__}")
-        parts = self.layers[0].parts
-        interleaver = self.interleaver if interleaver is None else interleaver
-        frames, users = observation.amplitudes.shape
-        sent = observation.times * parts.detector.scheme.bits
-        zeros = observation.amplitudes.new_zeros(frames, users, sent)
-        framing = framing_of(observation, parts, interleaver, self.coded_bits, self._schemes)
-        known = zeros if framing.nesting is None else framing.nesting.nested(zeros)
-        return ReceiverState(
-            observation=observation,
-            given=observation,
-            prior=known,
-            message=zeros,
-            decoded=known,
-            framing=framing,
-            wants_energy=free_energy,
-        )
-
-    def _with_first_estimates(self, state: ReceiverState) -> ReceiverState:
-        layer = starting_layer(self.layers)
-        step = None if layer is None else layer.parts.m_step
-        if layer is None or step is None:
-            return state
-        learned = layer.learned(state.prior).of("M step", "start")
-        first = checked_estimate(step, step.start(state.given, **learned))
-        parts = self.layers[0].parts
-        state = with_best_start(step.alternatives(first), parts, replace(state, observation=first))
-        return with_best_rivals(step, parts, state)
-
-    def _with_priors(
-        self, state: ReceiverState, info_prior: Tensor | None, coded_prior: Tensor | None
-    ) -> ReceiverState:
-        decoder = self.layers[0].parts.decoder
-        leading = tuple(state.prior.shape[:2])
-        dtype = state.prior.dtype
-        if info_prior is not None:
-            check_tensor("info_prior", info_prior)
-            users = decoder.users_in(leading[1])
-            shape = (leading[0], users, *info_prior.shape[-1:])  # the decoder checks the length
-            info_prior = broadcast_llr("info_prior", info_prior, shape, dtype)
-        if coded_prior is not None:
-            shape = (*leading, state.framing.coded_bits)
-            coded_prior = broadcast_llr("coded_prior", coded_prior, shape, dtype)
-            coded_prior = coded_prior.clamp(-CERTAIN, CERTAIN)
-        return self._with_first_decoding(
-            replace(state, info_prior=info_prior, coded_prior=coded_prior)
-        )
-
-    def _with_first_decoding(self, state: ReceiverState) -> ReceiverState:
-        """Of what is known before any detection, so that the first one gains from it too."""
-        known = decode(self.layers[0].parts.decoder, state, state.message).extrinsic
-        return replace(state, prior=known.clamp(-CERTAIN, CERTAIN), decoded=known)
+            state = with_priors(self.layers, state, info_prior, coded_prior)
+            state = with_first_decoding(self.layers, state)
+        return with_first_estimates(self.layers, state)
 
     def results(self, state: ReceiverState, *, coded: bool = True) -> Iterator[ReceiverOutput]:
         """Run the layers from `state`, and yield each one's results, without the axis J."""
-        return self._run(state, partial(self._summary, coded=coded), merged)
-
-    def _summary(self, state: ReceiverState, *, coded: bool) -> ReceiverOutput:
-        seen = state.observation
-        channel = seen.taps if seen.has_memory else seen.signatures
-        assert state.info is not None
-        return ReceiverOutput(
-            info=state.info,
-            coded=state.framing.own_bits(state.posterior) if coded else state.prior[..., :0],
-            noise_var=seen.known_noise(),
-            amplitudes=seen.amplitudes,
-            channel=channel if "channel" in estimates_of(self.layers) else None,
-            free_energy=state.free_energy,
-        )
-
-    def _run(
-        self,
-        state: ReceiverState,
-        summarise: Callable[[ReceiverState], T],
-        merge: Callable[[T, T, Tensor], T],
-    ) -> Iterator[T]:
-        """`running_results`, with a warning at the end if a channel does not fit its prior."""
-        state = replace(state, frames=None)
-        watch = self._misfit_watch(state)
-
-        def watched(state: ReceiverState) -> T:
-            if watch is not None:
-                watch.see(state)
-            return summarise(state)
-
-        yield from running_results(self.layers, state, watched, merge, early_exit=self.early_exit)
-        if watch is not None:
-            watch.warn()
-
-    def _misfit_watch(self, start: ReceiverState) -> MisfitWatch | None:
-        """None unless a channel is estimated from pilots, on samples that have values."""
-        layer = starting_layer(self.layers)
-        if layer is None or start.given.knows_channel or not has_values(start.prior):
-            return None
-        return MisfitWatch(layer.parts, start)
+        summarise = partial(summary_of, self.layers, coded=coded)
+        return running_results(self.layers, state, summarise, merged, early_exit=self.early_exit)
 
     def working_values(self, size: FrameSize) -> float:
         """An upper estimate of the numbers that receiving one frame holds at once."""

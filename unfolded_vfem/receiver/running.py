@@ -1,18 +1,21 @@
-"""Drops finished frames from the batch."""
+"""Runs the layers, and drops finished frames from the batch."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 from torch import Tensor, nn
 
 from ..kernels.library import has_values
+from .layer import starting_layer
+from .misfit import MisfitWatch
 from .state import ReceiverState
 
 T = TypeVar("T")
 
 
 def running_results(
-    layers: Iterable[nn.Module],
+    layers: Sequence[nn.Module],
     state: ReceiverState,
     summarise: Callable[[ReceiverState], T],
     merge: Callable[[T, T, Tensor], T],
@@ -29,6 +32,8 @@ def running_results(
     """
     if early_exit and not has_values(state.prior):
         raise ValueError("early_exit depends on values, so it cannot be compiled or transformed")
+    state = replace(state, frames=None)
+    watch = _misfit_watch(layers, state)
     results: T | None = None
     going: Tensor | None = None
     for layer in layers:
@@ -36,6 +41,8 @@ def running_results(
             state = state if going is None else state.select(going)
             before = state.info if early_exit else None
             state = layer(state)
+            if watch is not None:
+                watch.see(state)
             if results is None or state.frames is None:
                 results = summarise(state)
             else:
@@ -43,6 +50,16 @@ def running_results(
             going = _unfinished(state, before)
         assert results is not None
         yield results
+    if watch is not None:
+        watch.warn()
+
+
+def _misfit_watch(layers: Sequence[nn.Module], start: ReceiverState) -> MisfitWatch | None:
+    """None unless a channel is estimated from pilots, on samples that have values."""
+    layer = starting_layer(layers)
+    if layer is None or start.given.knows_channel or not has_values(start.prior):
+        return None
+    return MisfitWatch(layer.parts, start)
 
 
 def _unfinished(state: ReceiverState, before: Tensor | None) -> Tensor | None:
