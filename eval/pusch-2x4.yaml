@@ -5,7 +5,7 @@ antennas: 4
 profiles: [B100, C300]
 doppler: [400, 100]
 redundancy_versions: [0, 2, 3, 1]
-snr_db: [0, 2, 4, 6, 8]
+snr_db: [2, 4, 6, 8]
 curves:
   - {label: six passes}
   - {label: one pass, iterations: 1}

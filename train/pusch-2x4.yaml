@@ -7,7 +7,7 @@ model:
     profiles: [B100, C300]
     doppler: [400, 100]
     learn: [temperature, scale, channel, prior]
-  snr_db: [2.5, 5]
+  snr_db: [4.5, 7]
   batch: 8
   loss: root-entropy
   loss_layers: all

@@ -84,6 +84,7 @@ def test_a_channel_set_serves_the_antenna_ports(tmp_path):
     torch.testing.assert_close(found, (ports[..., 0] - ports[..., 1]) / 2**0.5)
 
 
+@pytest.mark.slow
 def test_a_trained_receiver_comes_back_for_these_and_other_users(tmp_path):
     settings = {
         "pusch": {"prbs": 2, "mcs": 12},

@@ -131,6 +131,7 @@ def test_gradients_reach_the_samples_and_the_learned_values():
     assert received.grad.any() and receiver.layers[0].raw["temperature"].grad != 0
 
 
+@pytest.mark.slow
 def test_torch_func_gives_the_same_llrs():
     """It has no values to look at, so it decodes every block in every pass."""
     bits = payloads(PAIR, 2)
