@@ -127,4 +127,9 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    try:
+        raise SystemExit(main())
+    except KeyboardInterrupt:
+        raise SystemExit("Stopped. The counts are kept, and the same command goes on.") from None
+    except OSError as error:
+        raise SystemExit(f"error: {error}") from None
