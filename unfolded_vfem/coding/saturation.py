@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..channel.records import with_frames
 from ..kernels.library import has_values
-from ..kernels.limits import CERTAIN
+from ..kernels.limits import CERTAIN, llr_limit
 
 _KNOWN = CERTAIN / 1000  # an input from here on is infinite, less any learned scale
 
@@ -20,6 +20,11 @@ class Words(NamedTuple):
     extrinsic: Tensor
     memory: Tensor
     status: Tensor | None = None  # whether its checks hold, and after how many iterations
+
+
+def certain_input(dtype: torch.dtype) -> float:
+    """What a decoder limits its inputs to. It is more than all of a bit's messages can say."""
+    return 100 * llr_limit(dtype)
 
 
 def _stuck_words(given: Tensor, extrinsic: Tensor, saturation: float) -> Tensor | None:

@@ -23,7 +23,7 @@ from .bcjr import BCJR
 from .code import FixedLength
 from .convolutional import ConvCode, puncture_pattern
 from .interleaver import Interleaver
-from .saturation import Words, with_second_try
+from .saturation import Words, certain_input, with_second_try
 
 
 @cache
@@ -235,7 +235,8 @@ class TurboDecoder(Decoder):
         code = self.code
         count = code.info_bits
         limit = llr_limit(given.dtype)
-        channel, first, second = code.split(given.clamp(-100 * limit, 100 * limit))
+        certain = certain_input(given.dtype)
+        channel, first, second = code.split(given.clamp(-certain, certain))
         known = channel + prior if prior.shape[1] else channel.contiguous()
         interleave = partial(code.interleave, backend=self._other_backend)
         scales = (x * check_scale for x in self.scales)

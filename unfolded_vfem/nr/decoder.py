@@ -12,9 +12,10 @@ from ..channel.records import map_tensors, only_frames, with_frames
 from ..channel.size import FrameSize
 from ..coding.base import Decoder, DecoderOutput, DecoderReport, Memory, broadcast_llr
 from ..coding.ldpc.decoder import BeliefPropagation
+from ..coding.saturation import certain_input
 from ..kernels.checks import checked_llr
 from ..kernels.library import flagged_frames, has_values, is_surely_none
-from ..kernels.limits import CERTAIN, llr_limit
+from ..kernels.limits import CERTAIN
 from ..parts.learnable import Learnable
 from .harq import SoftBuffer, checked_buffer
 from .pusch import PUSCH
@@ -150,7 +151,7 @@ class TransportDecoder(Decoder):
         if llr.dim() != 3 or llr.shape[1:] != shape:
             wanted = f"[B, {shape[0]}, {shape[1]}]"
             raise ValueError(f"llr must be [B, layers, n] = {wanted}, got {list(llr.shape)}")
-        largest = 100 * llr_limit(llr.dtype)  # what belief propagation takes as certain
+        largest = certain_input(llr.dtype)
         return llr.clamp(-largest, largest)
 
     def _signs(self, like: Tensor) -> Tensor:

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from ..channel.modulation import modulate
+from ..coding.ldpc.nr import standard_base_graph
 from ..kernels.precision import full_precision
 from . import dmrs, waveform
 from .precoding import codebooks
-from .segmentation import Segmentation, usual_base_graph
+from .segmentation import Segmentation
 from .sionna_config import fields_of, like_sionna
 from .sizes import MCS, MCS_TABLES, MOST_ELEMENTS, payload_size, reference_size
 from .transport import TransportBlock
@@ -161,7 +162,7 @@ class PUSCH:
         elements = int(dmrs.data_mask(self).sum())
         counted = min(MOST_ELEMENTS, elements // prbs - self.overhead) * prbs
         payload = self.fixed_payload or payload_size(counted * self.layers, self._mcs)
-        graph = self.base_graph or usual_base_graph(payload, self.target_rate)
+        graph = self.base_graph or standard_base_graph(payload, self.target_rate)
         identity = self.cell_id if self.scrambling_id is None else self.scrambling_id
         return TransportBlock(
             segmentation=Segmentation(payload, graph),

@@ -6,16 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..coding.ldpc.nr import LONGEST_BLOCK
 from .crc import CRC, CRC16, CRC24A, CRC24B
 from .sizes import LARGEST_SMALL
-
-_LONGEST_BLOCK = {1: 8448, 2: 3840}
-
-
-def usual_base_graph(bits: int, rate: float) -> int:
-    """For a payload of so many `bits`, without its CRC, and the MCS's target `rate`."""
-    is_small = bits <= 292 or (bits <= LARGEST_SMALL and rate <= 0.67)
-    return 2 if is_small or rate <= 0.25 else 1
 
 
 class Segmentation(NamedTuple):
@@ -34,7 +27,7 @@ class Segmentation(NamedTuple):
 
     @property
     def blocks(self) -> int:
-        longest = _LONGEST_BLOCK[self.base_graph]
+        longest = LONGEST_BLOCK[self.base_graph]
         if self.checked_bits <= longest:
             return 1
         return -(-self.checked_bits // (longest - CRC24B.length))

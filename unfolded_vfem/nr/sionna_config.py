@@ -4,7 +4,8 @@ import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from .segmentation import Segmentation, usual_base_graph
+from ..coding.ldpc.nr import standard_base_graph
+from .segmentation import Segmentation
 
 if TYPE_CHECKING:
     from sionna.phy.nr import PUSCHConfig
@@ -61,7 +62,7 @@ def like_sionna(user: "PUSCH", payload_bits: int) -> "PUSCH":
         followed = replace(user, fixed_payload=payload_bits)
     parts = followed.code.segmentation
     rate = parts.block_bits / max(followed.code.block_lengths())
-    graph = usual_base_graph(parts.block_bits, rate)
+    graph = standard_base_graph(parts.block_bits, rate)
     has_same_blocks = Segmentation(payload_bits, graph).blocks == parts.blocks
     if graph != parts.base_graph and rate >= _LOWEST_RATE[graph] and has_same_blocks:
         followed = replace(followed, base_graph=graph)

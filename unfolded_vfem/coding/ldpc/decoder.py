@@ -19,7 +19,7 @@ from ...parts.learnable import Learnable, factor, fraction
 from ...support.limits import MAX_ITERATIONS
 from ...support.messages import count_within, one_of
 from ..base import Decoder, DecoderOutput, DecoderReport, prior_rows
-from ..saturation import Words, with_second_try
+from ..saturation import Words, certain_input, with_second_try
 from .code import LDPCCode
 
 CHECK_SCALE = factor("check_scale", "decoder")
@@ -231,7 +231,7 @@ class BeliefPropagation(Decoder):
         """With a row for each word."""
         code = self.code
         limit = llr_limit(given.dtype)
-        certain = 100 * limit  # more than all of a bit's checks can say
+        certain = certain_input(given.dtype)
         spread = partial(columns.spread, certain=certain, backend=self.backend)
         collect = partial(columns.collect, certain=certain, limit=limit, backend=self.backend)
         sent = code.sent_columns.to(given.device)

@@ -15,6 +15,7 @@ _SETS = (2, 3, 5, 7, 9, 11, 13, 15)  # a lifting size is one of these times a po
 LIFTINGS = dict(
     sorted((a << j, index) for index, a in enumerate(_SETS) for j in range(8) if a << j <= 384)
 )
+LONGEST_BLOCK = {1: 8448, 2: 3840}  # by the base graph
 _CRC_BITS = 16
 _LONGEST_WITH_CRC = 3824  # longer payloads have a CRC of 24 bits
 _CORE_ROWS = 4  # each later row has a parity column of its own
@@ -55,9 +56,15 @@ def lifting_size(info_bits: int, base_graph: int) -> int:
     return next(size for size in LIFTINGS if columns * size >= info_bits)
 
 
+def standard_base_graph(bits: int, rate: float) -> int:
+    """For a payload of so many `bits`, without its CRC, and the MCS's target `rate`."""
+    is_small = bits <= 292 or (bits <= 3824 and rate <= 0.67)
+    return 2 if is_small or rate <= 0.25 else 1
+
+
 def _base_graph(info_bits: int, rate: float) -> int:
-    is_small = info_bits <= 292 or (info_bits <= 3824 and rate <= 0.67)
-    return 2 if is_small or (rate <= 0.25 and info_bits <= 3840) else 1
+    """For one code block, which cannot be segmented to fit graph 2."""
+    return standard_base_graph(info_bits, rate) if info_bits <= LONGEST_BLOCK[2] else 1
 
 
 def _usual_graph(info_bits: int, coded_bits: int) -> int:
@@ -82,7 +89,8 @@ def nr_block(
     base_graph: int | None,
 ) -> Block:
     count_within("coded_bits", coded_bits, 1, MAX_CODE_BITS)
-    count_within("info_bits of one NR code block", info_bits, 1, 3840 if base_graph == 2 else 8448)
+    longest = LONGEST_BLOCK[2 if base_graph == 2 else 1]
+    count_within("info_bits of one NR code block", info_bits, 1, longest)
     count_within("redundancy_version", redundancy_version, 0, 3)
     if coded_bits % count_within("bits_per_symbol", bits_per_symbol, 1, 16):
         raise ValueError(
