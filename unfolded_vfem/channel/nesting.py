@@ -23,6 +23,11 @@ def nested_schemes(modulations: Sequence[str]) -> list[Square]:
     return [Square(one_of("modulation of a user", usual_name(x), _NESTED)) for x in modulations]
 
 
+def gains_of(own: Sequence[Square], largest: Square, like: Tensor) -> Tensor:
+    """Each user's symbols over the points that stand for them, [K]."""
+    return torch.stack([like.new_full((), each.scale / largest.scale) for each in own])
+
+
 class _Move(NamedTuple):
     """Entry i of the result is `signs[i]` times entry `places[i]` of the input."""
 
@@ -67,9 +72,6 @@ class Nesting:
     """Moves LLRs [B, K, T m] between the labels of the `largest` QAM and the users' own.
 
     A user's own T m_k bits come first in its row, and zeros follow.
-
-    Attributes:
-        gains: each user's symbols over the points that stand for them, [K].
     """
 
     def __init__(self, own: Sequence[Square], largest: Square, times: int, like: Tensor) -> None:
@@ -79,7 +81,7 @@ class Nesting:
         self._inward = _Move(table.places, table.signs)
         self._outward = _Move(table.own_places, table.own_signs)
         self._known = table.known
-        self.gains = torch.stack([like.new_full((), each.scale / largest.scale) for each in own])
+        self.gains = gains_of(own, largest, like)
 
     def nested(self, llr: Tensor, users: slice = slice(None)) -> Tensor:
         return self._inward.of(llr, users) + self._known[users]

@@ -41,6 +41,21 @@ class Progress(NamedTuple):
     blocks: Blocks
 
 
+class _Route(NamedTuple):
+    """Between the LLRs of a transmission, [B, layers, n], and the buffers of its code blocks."""
+
+    places: Tensor
+    signs: Tensor  # of the scrambling
+
+    def added_to(self, buffers: Tensor, llr: Tensor) -> Tensor:
+        descrambled = (llr * self.signs).flatten(1)
+        return buffers.flatten(1).index_add(1, self.places, descrambled).view_as(buffers)
+
+    def as_sent(self, buffers: Tensor) -> Tensor:
+        sent = buffers.flatten(1).gather(1, self.places.expand(len(buffers), -1))
+        return sent.view(len(buffers), *self.signs.shape) * self.signs
+
+
 class TransportDecoder(Decoder):
     """Differentiable decoding of a user's transport block, by `BeliefPropagation` on its blocks.
 
@@ -91,8 +106,7 @@ class TransportDecoder(Decoder):
         decoder = self._propagation(length)
         known = torch.zeros_like(earlier)
         if harq is not None and not is_surely_none(buffer.passed):
-            words = decoder.code.encode(buffer.info < 0)
-            known = _certain(words, earlier).where(buffer.passed.unsqueeze(-1), 0)
+            known = _certain_words(decoder, buffer.info).where(buffer.passed.unsqueeze(-1), 0)
         blocks = Blocks(
             info=buffer.info,
             extrinsic=known,
@@ -123,8 +137,7 @@ class TransportDecoder(Decoder):
         if memory is None:
             found = self.report(llr, prior, rv=0, harq=None, **learned)
             return DecoderOutput(found.info, found.extrinsic)
-        progress = self._advanced(memory, llr, prior, learned, locks=True)
-        return self._output(progress, llr), progress
+        return self._pass(memory, llr, prior, learned, locks=True)
 
     def report(
         self,
@@ -140,9 +153,8 @@ class TransportDecoder(Decoder):
         The report's `memory` is the `harq` for the block's next transmission.
         """
         llr = self._checked(llr)
-        progress = self._advanced(self.begin(llr, rv, harq), llr, prior, learned, locks=False)
+        output, progress = self._pass(self.begin(llr, rv, harq), llr, prior, learned, locks=False)
         crc_ok, buffer = self.buffer(progress).verified()
-        output = self._output(progress, llr)
         return DecoderReport(*output, crc_ok, progress.blocks.iterations, buffer)
 
     def _checked(self, llr: Tensor) -> Tensor:
@@ -154,14 +166,7 @@ class TransportDecoder(Decoder):
         largest = certain_input(llr.dtype)
         return llr.clamp(-largest, largest)
 
-    def _signs(self, like: Tensor) -> Tensor:
-        return 1 - 2 * self.code.scrambling(like.device).to(like.dtype)
-
-    def _places(self, progress: Progress) -> Tensor:
-        soft = progress.earlier
-        return self.code.selection(progress.rv).places(soft.shape[-1], soft.device)
-
-    def _advanced(
+    def _pass(
         self,
         progress: Progress,
         llr: Tensor,
@@ -169,15 +174,33 @@ class TransportDecoder(Decoder):
         learned: dict[str, Tensor],
         *,
         locks: bool,
-    ) -> Progress:
-        """After decoding the blocks that have not passed. `locks` makes those that do certain."""
-        earlier = progress.earlier
-        descrambled = (llr * self._signs(llr)).flatten(1)
-        soft = earlier.flatten(1).index_add(1, self._places(progress), descrambled).view_as(earlier)
+    ) -> tuple[DecoderOutput, Progress]:
+        """A bit's extrinsic includes what its other copies say, in any transmission."""
+        route = _Route(
+            places=self.code.selection(progress.rv).places(progress.earlier.shape[-1], llr.device),
+            signs=1 - 2 * self.code.scrambling(llr.device).to(llr.dtype),
+        )
+        soft = route.added_to(progress.earlier, llr)
+        blocks = self._advanced(progress.blocks, soft, prior, learned, locks=locks)
+        extrinsic = route.as_sent(blocks.extrinsic) + (route.as_sent(soft) - llr)
+        payload = self.code.segmentation.payload(blocks.info)
+        output = DecoderOutput(payload.unsqueeze(1), extrinsic)
+        return output, progress._replace(soft=soft, blocks=blocks)
+
+    def _advanced(
+        self,
+        blocks: Blocks,
+        soft: Tensor,
+        prior: Tensor | None,
+        learned: dict[str, Tensor],
+        *,
+        locks: bool,
+    ) -> Blocks:
+        """After decoding those that have not passed. `locks` makes those that do certain."""
         if prior is not None:
-            prior = broadcast_llr("prior", prior, (len(llr), 1, self.code.info_bits), llr.dtype)
+            prior = broadcast_llr("prior", prior, (len(soft), 1, self.code.info_bits), soft.dtype)
             prior = self.code.segmentation.spread(prior[:, 0])
-        old, words, priors = map_tensors(lambda x: x.flatten(0, 1), (progress.blocks, soft, prior))
+        old, words, priors = map_tensors(lambda x: x.flatten(0, 1), (blocks, soft, prior))
         rows = flagged_frames(~old.passed)
         if len(rows) == len(words):
             new = self._decoded(old, words, priors, learned, locks=locks)
@@ -188,8 +211,7 @@ class TransportDecoder(Decoder):
             new = old
         if not has_values(words):  # then all were decoded
             new = _unless_passed(old, new)
-        blocks = map_tensors(lambda x: x.unflatten(0, earlier.shape[:2]), new)
-        return progress._replace(soft=soft, blocks=blocks)
+        return map_tensors(lambda x: x.unflatten(0, soft.shape[:2]), new)
 
     def _decoded(
         self,
@@ -207,22 +229,10 @@ class TransportDecoder(Decoder):
         passed = found.checks_hold & self.code.segmentation.block_holds(found.info)
         extrinsic = found.extrinsic
         if locks and not is_surely_none(passed):
-            known = _certain(decoder.code.encode(found.info < 0), extrinsic)
+            known = _certain_words(decoder, found.info)
             extrinsic = known.where(passed.unsqueeze(1), extrinsic)
         iterations = old.iterations + found.iterations
         return Blocks(found.info, extrinsic, found.memory, passed, iterations)
-
-    def _output(self, progress: Progress, llr: Tensor) -> DecoderOutput:
-        """A bit's extrinsic includes what its other copies say, in any transmission."""
-        places = self._places(progress).expand(len(llr), -1)
-        signs = self._signs(llr)
-
-        def as_sent(buffers: Tensor) -> Tensor:
-            return buffers.flatten(1).gather(1, places).view_as(llr) * signs
-
-        extrinsic = as_sent(progress.blocks.extrinsic) + (as_sent(progress.soft) - llr)
-        payload = self.code.segmentation.payload(progress.blocks.info)
-        return DecoderOutput(payload.unsqueeze(1), extrinsic)
 
     def working_values(self, size: FrameSize) -> float:
         blocks = replace(size, users=self.code.segmentation.blocks)
@@ -233,8 +243,9 @@ class TransportDecoder(Decoder):
         return f"{self.user}, {self.options}"
 
 
-def _certain(bits: Tensor, like: Tensor) -> Tensor:
-    return (1 - 2 * bits.to(like.dtype)) * CERTAIN
+def _certain_words(decoder: BeliefPropagation, info: Tensor) -> Tensor:
+    """The LLRs of the words that the decisions of `info` encode to."""
+    return (1 - 2 * decoder.code.encode(info < 0).to(info.dtype)) * CERTAIN
 
 
 def _with_messages(blocks: Blocks, like: Blocks) -> Blocks:

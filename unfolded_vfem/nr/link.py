@@ -7,6 +7,7 @@ import torch
 from scipy import linalg
 from torch import Tensor
 
+from ..channel.nesting import gains_of
 from ..channel.observation import Observation
 from ..channel.records import Offsets, map_tensors
 from ..kernels.random.op import FrameRandom
@@ -45,7 +46,8 @@ class SlotTransmitter(Transmitter):
 
     def modulate(self, coded: Tensor, dtype: torch.dtype) -> Tensor:
         symbols = super().modulate(coded, dtype)
-        return symbols * self.code.nesting(symbols.real).gains.unsqueeze(-1)
+        gains = gains_of(self.code.schemes, self.code.largest, symbols.real)
+        return symbols * gains.unsqueeze(-1)
 
 
 class Precoded(ChannelModel):

@@ -28,7 +28,7 @@ from ..support.registry import DETECTORS, PILOT_ESTIMATORS, PUSCH_DEFAULTS, load
 from .decoder import TransportDecoder
 from .harq import SoftBuffer
 from .pusch import PUSCH
-from .slot import Slot, checked_users, slot_of
+from .slot import Slot, slot_of
 from .slot_code import SlotDecoder
 
 Versions = int | Sequence[int]
@@ -102,7 +102,7 @@ class PUSCHReceiver(TurboReceiver):
         decoder_options: ByPass | None = None,
         **options: Any,
     ) -> None:
-        slot = slot_of(checked_users(users))
+        slot = slot_of(users)
         if iterations is None:
             listed = as_list(detector) or as_list(estimate) or as_list(decoder_options)
             iterations = len(listed) if listed else PUSCH_DEFAULTS.iterations

@@ -30,17 +30,12 @@ _SHARED = {
 }
 
 
-def checked_users(users: PUSCH | Sequence[PUSCH]) -> tuple[PUSCH, ...]:
+def _check_together(users: Sequence[PUSCH]) -> None:
     """They must send data on the same elements, and pilots that can be told apart."""
-    listed = tuple(users) if isinstance(users, list | tuple) else (users,)
-    checked = tuple(user for user in listed if isinstance(user, PUSCH))
-    if not 0 < len(checked) == len(listed):
-        raise TypeError("users must list PUSCH objects; PUSCH.from_sionna converts Sionna's")
-    for index, user in enumerate(checked):
-        _check_like_first(user, index, checked[0])
+    for index, user in enumerate(users):
+        _check_like_first(user, index, users[0])
         for other in range(index):
-            _check_own_pilots(checked, other, index)
-    return checked
+            _check_own_pilots(users, other, index)
 
 
 def _check_like_first(user: PUSCH, index: int, first: PUSCH) -> None:
@@ -73,6 +68,7 @@ class Slot:
     """The users' layers on the rectangle of the carrier that their allocation spans."""
 
     def __init__(self, users: Sequence[PUSCH]) -> None:
+        _check_together(users)
         self.users = tuple(users)
         first = users[0]
         prbs = first.allocated_prbs
@@ -144,7 +140,12 @@ class Slot:
         return noise_var[..., rows, columns]
 
 
-@lru_cache(maxsize=32)
-def slot_of(users: tuple[PUSCH, ...]) -> Slot:
+_kept_slot = lru_cache(maxsize=32)(Slot)
+
+
+def slot_of(users: PUSCH | Sequence[PUSCH]) -> Slot:
     """The same object for the same users, since the M step prepares itself for each grid."""
-    return Slot(checked_users(users))
+    listed = tuple(users) if isinstance(users, list | tuple) else (users,)
+    if not (listed and all(isinstance(user, PUSCH) for user in listed)):
+        raise TypeError("users must list PUSCH objects; PUSCH.from_sionna converts Sionna's")
+    return _kept_slot(listed)

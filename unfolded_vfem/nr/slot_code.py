@@ -24,16 +24,13 @@ class SlotCode:
     def __init__(self, slot: Slot, rv: int = 0) -> None:
         self.slot = slot
         self.rv = rv
+        self.schemes = nested_schemes(slot.modulations)
+        self.largest = Square(slot.largest_modulation)
         self.info_bits = max(user.payload_bits for user in slot.users)
         self.coded_bits = max(user.code.coded_bits for user in slot.users)
 
     def coded_length(self, info_bits: int) -> int:
         return self.coded_bits
-
-    def nesting(self, like: Tensor) -> Nesting:
-        largest = Square(self.slot.largest_modulation)
-        own = nested_schemes(self.slot.modulations)
-        return Nesting(own, largest, self.coded_bits // largest.bits, like)
 
     def encode(self, bits: Tensor) -> Tensor:
         """Payloads [B, U, k] to the labels of the largest modulation, [B, layers, n]."""
@@ -45,7 +42,8 @@ class SlotCode:
         if len(set(self.slot.modulations)) == 1:
             return coded
         signs = 1 - 2 * coded.float()
-        return (self.nesting(signs).nested(signs) < 0).to(bits.dtype)
+        nesting = Nesting(self.schemes, self.largest, self.coded_bits // self.largest.bits, signs)
+        return (nesting.nested(signs) < 0).to(bits.dtype)
 
 
 class SlotDecoder(PerUser):

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Sequence
 
 from ..nr.pusch import PUSCH
-from ..nr.slot import Slot, checked_users, slot_of
+from ..nr.slot import Slot, slot_of
 from ..support.messages import one_of
 from .parse import Given
 from .schema import Settings
@@ -34,7 +34,7 @@ def slot_in(settings: Settings) -> Slot:
         except ValueError as error:
             place = f"user {index}: " if settings.users > 1 else ""
             raise ValueError(f"{place}{error}") from None
-    return slot_of(checked_users(users))
+    return slot_of(users)
 
 
 def settings_of(users: Sequence[PUSCH]) -> Given:
