@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..simd.functions import times_sign
+from ..simd.functions import blend, times_sign
 from ..simd.jit import Kernel, in_threads
 from ..simd.lanes import WIDTH, Lanes, fma, maximum, select, shuffle
 from ..simd.lines import Bundle, Lines, filled_rows, lines_of
@@ -92,7 +92,6 @@ class Decoder:
     def _update(self, check: Check, iteration: Int, record: Recorder | None) -> None:
         layout = self.layout
         rule = self.rule
-        is_active = self.active.value > 0
         rule.begin()
         for edge in check.rising():
             place = layout.node(check, edge)
@@ -109,15 +108,18 @@ class Decoder:
             if record is not None:
                 record(index, t, old)
             new = fma(old - new, self.damping, new) if self.job.is_damped else new
-            self.messages[index] = new = select(is_active, new, old) if self.job.early_stop else new
-            if not self.job.layered:
-                self.next.add(place, new)
-            elif self.job.early_stop:
-                self.total.scalars.store(
-                    place, select(is_active, t + new, self.total.scalars.load(place))
-                )
+            new = self._unless_stopped(new, old)
+            self.messages[index] = new
+            if self.job.layered:
+                total = self._unless_stopped(t + new, self.total.scalars.load(place))
+                self.total.scalars.store(place, total)
             else:
-                self.total.scalars.store(place, t + new)
+                self.next.add(place, new)
+
+    def _unless_stopped(self, new: Lanes, old: Lanes) -> Lanes:
+        """A frame that has the vectors to itself leaves the loop instead."""
+        may_have_stopped = self.job.early_stop and self.job.graph.frames > 1
+        return blend(self.active.value, new, old) if may_have_stopped else new
 
     def iterate(self, iteration: Int, record: Recorder | None) -> None:
         """`record(message's index, its check's input, the old message)` sees every edge."""
@@ -133,15 +135,18 @@ class Decoder:
             self.active.value = self._unsatisfied()
 
     def _unsatisfied(self) -> Lanes:
-        """One in all the lanes of a frame that fails a check."""
+        """One in all the lanes of a frame that fails a check. It looks only until all have."""
         failed = Cell(self.kind(0))
-        for row in self.layout.rows():
-            for check in self.layout.checks(row):
+        for row in self.layout.rows(as_long_as=lambda: (failed.value < 1).any()):
+            for check in self.layout.hot_checks(row):
                 is_odd = Cell(self.kind(1) < 0)
                 for edge in check.rising():
                     is_odd.value ^= self.total.scalars.load(self.layout.node(check, edge)) < 0
                 failed.value = select(is_odd.value, 1, failed.value)
-        lanes = failed.value
+            failed.value = self._largest_of_frame(failed.value)
+        return failed.value
+
+    def _largest_of_frame(self, lanes: Lanes) -> Lanes:
         distance = self.job.graph.frames
         while distance < WIDTH:
             partners = shuffle(lanes.value, lanes.value, [lane ^ distance for lane in range(WIDTH)])

@@ -6,7 +6,7 @@ lanes with one frame, and a matrix without structure with sixteen.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from ..simd.jit import Fixed
 from ..simd.lanes import WIDTH, Kind, Lanes, select
 from ..simd.lines import Bundle, Lines
 from ..simd.memory import Pointer, Vectors, array, scratch
-from ..simd.trace import Index, Int, choose, loop, steps, when
+from ..simd.trace import Index, Int, Mask, choose, loop, steps, when
 from .tensor import Options
 
 _UNROLLED_EDGES = 100  # more take seconds to compile
@@ -100,12 +100,14 @@ class Layout:
         self.node_vectors = graph.columns * self.vectors
         self.edge_vectors = graph.edges * self.vectors
 
-    def rows(self, *, backwards: bool = False) -> Iterator[Check]:
+    def rows(
+        self, *, backwards: bool = False, as_long_as: Callable[[], Mask] | None = None
+    ) -> Iterator[Check]:
         graph = self.graph
-        for row in loop(graph.rows - 1, -1, -1) if backwards else loop(0, graph.rows):
-            yield Check(
-                graph.row_starts[row], graph.row_starts[row + 1] - graph.row_starts[row], graph.span
-            )
+        bounds = (graph.rows - 1, -1, -1) if backwards else (0, graph.rows, 1)
+        for row in loop(*bounds, as_long_as=as_long_as):
+            first = graph.row_starts[row]
+            yield Check(first, graph.row_starts[row + 1] - first, graph.span)
 
     def checks(self, row: Check) -> Iterator[Check]:
         for at in loop(0, self.graph.span, WIDTH):

@@ -64,7 +64,7 @@ class MinSum:
 
 def _combined(a: Pair, b: Pair) -> Pair:
     """The weights of the XOR of two bits."""
-    return fma(a[0], b[0], a[1] * b[1]), fma(a[0], b[1], a[1] * b[0])
+    return fma(a[1], b[1], a[0] * b[0]), fma(a[0], b[1], a[1] * b[0])
 
 
 class _Pairs:
@@ -93,8 +93,9 @@ class _Running:
 class SumProduct:
     """Products of the weights before and after each edge, with no subtraction that loses digits.
 
-    A bit's likelier value weighs one. With `normalises` its two weights add up to one instead,
-    which costs a division and keeps a long check from overflowing.
+    They are those of the inputs' sizes, and the signs are multiplied apart. A bit's likelier value
+    weighs one, so that half of the products fall away. With `normalises` its two weights add up to
+    one instead, which costs a division and keeps a long check from overflowing.
     """
 
     def __init__(self, layout: Layout, limit: Any, *, normalises: bool) -> None:
@@ -108,6 +109,7 @@ class SumProduct:
     def begin(self) -> None:
         self.rising = _Running(self.kind, 1, 0)
         self.falling = _Running(self.kind, 1, 0)
+        self.sign = Cell(self.kind(1))
         self.is_pulling = False
 
     def take(self, edge: Int, t: Lanes) -> None:
@@ -116,7 +118,8 @@ class SumProduct:
         if self.normalises:
             likelier = 1 / (1 + odds)
             odds = odds * likelier
-        weights = select(t < 0, odds, likelier), select(t < 0, likelier, odds)
+        weights = likelier, odds
+        self.sign.value = times_sign(self.sign.value, t)
         self.weights[edge] = weights
         self.before[edge] = self.rising.get()
         self.rising.absorb(weights, is_first=isinstance(edge, int) and edge == 0)
@@ -132,8 +135,8 @@ class SumProduct:
         else:
             self.others = _combined(self.before[edge], self.falling.get())
         self.falling.absorb(self.weights[edge], is_first=is_last)
-        llr = log_ratio(self.others[0], self.others[1])
-        return minimum(abs(llr), self.limit), llr
+        size = abs(log_ratio(*self.others))  # near zero, rounding may turn it negative
+        return minimum(size, self.limit), times_sign(self.sign.value, t)
 
     def begin_pulling(self, inputs: Vectors, edges: Any) -> None:
         self.is_pulling = True
@@ -148,7 +151,8 @@ class SumProduct:
     def pull(self, edge: Int, t: Lanes, gradient: Lanes) -> None:
         floor = 1e-300 if self.kind.is_double else 1e-35
         zero, one = (maximum(weight, floor) for weight in self.others)
-        self.pulled[edge] = pulled = gradient / zero, -gradient / one
+        by_size = times_sign(gradient, times_sign(self.sign.value, t))
+        self.pulled[edge] = pulled = by_size / zero, -by_size / one
         self.partial[edge] = self._share(edge, self.from_later.get(), self.before[edge])
         self.from_later.absorb(self.weights[edge], _combined(pulled, self.after[edge]))
 
@@ -157,4 +161,4 @@ class SumProduct:
         self.from_earlier.absorb(
             self.weights[edge], _combined(self.pulled[edge], self.before[edge])
         )
-        return self.partial[edge] + share
+        return times_sign(self.partial[edge] + share, t)

@@ -98,6 +98,15 @@ def in_order(one: Lanes, other: Lanes) -> tuple[Lanes, Lanes]:
     return larger, bits.as_lanes(code.xor(code.xor(bits.of(one), bits.of(other)), bits.of(larger)))
 
 
+def blend(is_chosen: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
+    """`select` by ones and zeros, without a gradient, and without `in_order`'s masked store."""
+    code = Emitter.code
+    bits = _Bits(then.kind)
+    mask = code.neg(code.fptosi(is_chosen.value, bits.type))
+    changes = code.and_(code.xor(bits.of(then), bits.of(otherwise)), mask)
+    return bits.as_lanes(code.xor(bits.of(otherwise), changes))
+
+
 def labelled(value: Lanes, label: Index, mask: Index) -> Lanes:
     """`value` with a whole number in place of the low bits that `mask` sets. It sorts as before,
     but for near ties. Zero becomes a tiny negative number, since a denormal would lose its label.
