@@ -30,6 +30,11 @@ def _check_sizes(users: int, symbols: int, subcarriers: int) -> None:
         )
 
 
+def _at(values: Tensor, places: Tensor) -> Tensor:
+    """Along the last axis, where `index_select` takes four times as long."""
+    return values.gather(-1, places.expand(*values.shape[:-1], -1))
+
+
 class OFDMGrid:
     """S symbols of F subcarriers, on each of which y = sum_k h_k b_k + n.
 
@@ -142,18 +147,18 @@ class OFDMGrid:
         response = samples.new_zeros(1, samples.shape[1], self.users, 1)
         pilot_noise = None
         if channel is not None:
-            response = self._flat("channel", channel, "B, N, K").index_select(-1, data)
+            response = _at(self._flat("channel", channel, "B, N, K"), data)
             if response.shape[1:3] != (samples.shape[1], self.users):
                 sizes = f"{samples.shape[1]} antennas and {self.users} users"
                 raise ValueError(f"channel must have {sizes}, got {list(channel.shape)}")
         if noise_var is not None and np.ndim(noise_var) > 1:
             noise_var = self._noise(torch.as_tensor(noise_var).to(samples.device))
             if noise_var.shape[-1] > 1:
-                pilot_noise = noise_var.index_select(-1, pilots) if len(pilots) else None
-                noise_var = noise_var.index_select(-1, data)
-        data_samples = samples.index_select(-1, data)
+                pilot_noise = _at(noise_var, pilots) if len(pilots) else None
+                noise_var = _at(noise_var, data)
+        data_samples = _at(samples, data)
         seen = Observation(data_samples, response, noise_var=noise_var, noise_cov=noise_cov)
-        pilot_samples = samples.index_select(-1, pilots)
+        pilot_samples = _at(samples, pilots)
         pilot_noise = read_by_frame("noise_var", pilot_noise, pilot_samples)
         if pilot_noise is not None and has_values(pilot_noise):
             check_values("noise_var", pilot_noise)

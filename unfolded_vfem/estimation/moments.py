@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from ..channel.model import transmit, weighted_sum
@@ -11,6 +12,11 @@ from ..kernels.products.op import residual_energy
 
 def power(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+
+
+def energy(values: Tensor) -> Tensor:
+    """The sum of `power` over the last axis of complex values, without its strided passes."""
+    return torch.view_as_real(values.resolve_conj()).square().sum((-2, -1))
 
 
 def column_power(observation: Observation) -> Tensor:

@@ -71,10 +71,14 @@ def pilot_evidence(
     design = expansion.shifted_design(ramps)
     weights = expansion.of_pilots(noise.weights * expansion.is_pilot)
     samples = noise.turned(expansion.of_pilots(samples))
-    gram = (design.mH.unsqueeze(2) * weights[:, :, :, None, None]) @ design.unsqueeze(2)
+    if noise.steady_weights is None or (ramps is not None and expansion.shares_pilots):
+        gram = (design.mH.unsqueeze(2) * weights[:, :, :, None, None]) @ design.unsqueeze(2)
+    else:  # a ramp changes no user's own block
+        by_group = noise.steady_weights[:, None, :, None, None, None]
+        gram = expansion.pilot_grams.unsqueeze(1) * by_group
     weighted = samples * weights
-    matched = weighted @ design.conj().transpose(2, 3).flatten(3)
-    return Evidence(gram, matched, samples, weighted)
+    conjugate = torch.einsum("bcnp,bcupr->bcnur", weighted.conj(), design)  # spares the larger one
+    return Evidence(gram, conjugate.conj().resolve_conj().flatten(3), inner(samples, weighted))
 
 
 class ChannelFit:
@@ -114,7 +118,7 @@ class ChannelFit:
         weighted = samples * weights
         sent = expansion.shifted(symbols.mean, self.belief.ramps)
         gram = expansion.gram(sent, symbols.variance, weights).unsqueeze(3)
-        self.evidence = Evidence(gram, expansion.project(sent, weighted), samples, weighted)
+        self.evidence = Evidence(gram, expansion.project(sent, weighted), inner(samples, weighted))
         self.weights = weights
         self.counted = samples.shape[2] * weights.sum((1, 2, 3))
 
@@ -137,7 +141,9 @@ class ChannelFit:
 
     def solve(self) -> None:
         belief = self.belief
-        posterior = Posterior.of(self.evidence, belief.prior, belief.noise.level)
+        posterior = Posterior.of(
+            self.evidence, belief.prior, belief.noise.level, self.expansion.kinds
+        )
         self.belief = belief._replace(posterior=posterior)
 
     def adapt_prior(self) -> None:
@@ -157,7 +163,7 @@ class ChannelFit:
     def misfit_level(self) -> Tensor:
         """The level of noise at which the last solve would be as surprising as is usual, [B]."""
         explained = inner(self.belief.posterior.mean, self.evidence.matched)
-        return (self.evidence.energy() - explained).clamp(min=0) / self.counted
+        return (self.evidence.energy - explained).clamp(min=0) / self.counted
 
     def residual(self, symbols: SlotSymbols) -> Residual:
         belief = self.belief
@@ -195,7 +201,7 @@ class ChannelFit:
         """Of all users' channels on the data's places, with what the expansion leaves out."""
         expansion = self.expansion
         belief = self.belief
-        variance = expansion.power(belief.posterior.blocks.sum(3))
+        variance = expansion.kinds.by_band(expansion.power(belief.posterior.blocks.sum(3)))
         if belief.ramps is not None:
             of_phases = (belief.ramps.wander_variance * belief.powers.unsqueeze(-1)).sum(1)
             width = variance.shape[-1] // of_phases.shape[-1]

@@ -261,7 +261,8 @@ class ChannelEM(MStep):
             adaptation = inner(prior.precision, belief.centre.covariance) + log_ratio - size
             total = total + belief.weight * adaptation
         level = current.sample_noise().mean((1, 2))
-        misfit = posterior.misfit(pilot_evidence(expansion, belief.samples, noise, belief.ramps))
+        evidence = pilot_evidence(expansion, belief.samples, noise, belief.ramps)
+        misfit = posterior.misfit(evidence, expansion.kinds)
         parts = 2 if given.received.is_complex() else 1
         counted = expansion.is_pilot
         variances = level.view(-1, 1, 1, 1) / noise.weights.where(counted > 0, 1)

@@ -18,6 +18,8 @@ from ...channel.observation import Observation
 from ...channel.preamble import Preamble
 from ...channel.records import map_tensors
 from ...support.limits import MAX_COEFFICIENTS
+from ..moments import power
+from .band_kinds import BandKinds, distinct_grams
 from .offsets.ramps import Ramps
 from .prior import ChannelPrior
 
@@ -77,6 +79,9 @@ class Expansion:
     is_pilot: Tensor  # [C, 1, T]
     # A on those places, [C, U, P, K R / U]. Users who share no place are U = K systems, not one.
     pilot_design: Tensor
+    pilot_grams: Tensor  # A'A of each of the `kinds` of band, [D, U, K R / U, K R / U]
+    kinds: BandKinds
+    pilot_shares: Tensor  # the weights that give each user's power from the samples', [C, K, P]
     shares_pilots = True  # False if they are K systems
 
     def __init__(
@@ -136,6 +141,14 @@ class Expansion:
     def tensor(self, array: np.ndarray) -> Tensor:
         values = torch.from_numpy(np.array(array, order="C"))
         return values if values.dtype == torch.int64 else values.to(self.dtype)
+
+    def _set_design(self, design: np.ndarray) -> None:
+        """From A as [C, P, U, K R / U], which stays its order in memory. It needs the pilots."""
+        self.pilot_design = self.tensor(design).transpose(1, 2)
+        grams, self.kinds = distinct_grams(design.swapaxes(1, 2))
+        self.pilot_grams = self.tensor(grams)
+        sent = self.of_pilots(power(self.pilots)[None] * self.is_pilot)[0]
+        self.pilot_shares = sent / (sent * sent.sum(1, keepdim=True)).sum((0, 2), keepdim=True)
 
     def to(self, device: torch.device) -> "Expansion":
         moved = copy.copy(self)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...kernels.cholesky.op import inverse_root
+from .band_kinds import BandKinds
 
 
 def add_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
@@ -28,7 +29,12 @@ def trace(matrix: Tensor) -> Tensor:
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """Re sum conj(left) right over all but the frames, [B]."""
-    return torch.linalg.vecdot(left.flatten(1), right.flatten(1)).real
+    return (_parts(left) * _parts(right)).sum(1)
+
+
+def _parts(values: Tensor) -> Tensor:
+    """All real numbers of each frame, [B, n]."""
+    return (torch.view_as_real(values.resolve_conj()) if values.is_complex() else values).flatten(1)
 
 
 class Prior(NamedTuple):
@@ -47,27 +53,24 @@ class Prior(NamedTuple):
 class Evidence(NamedTuple):
     """E sum_t w_t |y_t - a_t g|^2 = energy - 2 Re g' matched + g' gram g, in U separate systems."""
 
-    gram: Tensor  # [B, C, G, U, n, n]
+    gram: Tensor  # [B, C, G, U, n, n], or with the D kinds of band in place of C
     matched: Tensor  # [B, C, N, K R]
-    samples: Tensor  # y, [B, C, N, T]
-    weighted: Tensor  # w y
-
-    def energy(self) -> Tensor:
-        """[B], over all bands and antennas."""
-        return inner(self.samples, self.weighted)
+    energy: Tensor  # [B], over all bands and antennas
 
 
 class Posterior(NamedTuple):
+    """The covariances are of the C bands or of their D kinds, as the evidence's `gram` was."""
+
     mean: Tensor  # [B, C, N, K R]
-    root: Tensor  # [B, C, G, U, n, n], of each system's covariance root' root
-    blocks: Tensor  # each user's covariance, [B, C, G, K, R, R]
+    root: Tensor  # [B, C or D, G, U, n, n], of each system's covariance root' root
+    blocks: Tensor  # each user's covariance, [B, C or D, G, K, R, R]
     log_det: Tensor  # of the covariance over all bands and antennas, [B]
     # Sums over the bands and antennas, [B, K, R, R], of each user's mean mean' and covariance.
     scatter: Tensor
     spread: Tensor
 
     @classmethod
-    def of(cls, evidence: Evidence, prior: Prior, level: Tensor) -> "Posterior":
+    def of(cls, evidence: Evidence, prior: Prior, level: Tensor, kinds: BandKinds) -> "Posterior":
         """precision = gram / level + inv(prior), and mean = inv(precision) matched / level."""
         gram = evidence.gram
         matched = evidence.matched
@@ -77,8 +80,10 @@ class Posterior(NamedTuple):
         precision = prior.precision.unflatten(1, (systems, -1))[:, None, None]
         root, log_det = inverse_root(add_blocks(gram * scale[..., None, None], precision))
         rows = (matched * scale).unflatten(3, (systems, -1)).unflatten(2, (groups, -1))
-        whitened = rows.transpose(3, 4) @ root.mT
-        mean = (whitened.conj() @ root).conj().resolve_conj().transpose(3, 4)  # root is far larger
+        roots = kinds.by_band(root)
+        whitened = rows.transpose(3, 4) @ roots.mT
+        conjugate = whitened.conj() @ roots  # the roots are far larger, and are not conjugated
+        mean = conjugate.conj().resolve_conj().transpose(3, 4)
         columns = root.unflatten(-1, (users // systems, -1)).movedim(-2, 4).flatten(3, 4)
         copies = matched.shape[2] // groups
         mean = mean.reshape(matched.shape)
@@ -88,9 +93,9 @@ class Posterior(NamedTuple):
             mean,
             root,
             blocks,
-            log_det=-copies * log_det.flatten(1).sum(1),
+            log_det=-copies * kinds.total(log_det).sum((1, 2)),
             scatter=by_user.mT @ by_user.conj(),
-            spread=copies * blocks.sum((1, 2)),
+            spread=copies * kinds.total(blocks).sum(1),
         )
 
     @property
@@ -115,13 +120,14 @@ class Posterior(NamedTuple):
         explained = inner(self.mean, evidence.matched)
         explained = explained + level * inner(prior.precision, self.scatter)
         fitted = self.draws * self.mean.shape[-1] - inner(prior.precision, self.spread)
-        return (evidence.energy() - explained).clamp(min=0), fitted
+        return (evidence.energy - explained).clamp(min=0), fitted
 
-    def misfit(self, evidence: Evidence) -> Tensor:
+    def misfit(self, evidence: Evidence, kinds: BandKinds) -> Tensor:
         """The expectation of the evidence's sum, [B]."""
         groups, systems = evidence.gram.shape[2:4]
         covariance = self.blocks if systems == self.blocks.shape[3] else self.root.mH @ self.root
         rows = self.mean.unflatten(3, (systems, -1)).unflatten(2, (groups, -1)).transpose(3, 4)
-        second = rows.mT @ rows.conj() + self.copies * covariance
+        second = rows.mT @ rows.conj() + self.copies * kinds.by_band(covariance)
         linear = 2 * inner(self.mean, evidence.matched)
-        return evidence.energy() - linear + inner(*torch.broadcast_tensors(evidence.gram, second))
+        quadratic = inner(*torch.broadcast_tensors(kinds.by_band(evidence.gram), second))
+        return evidence.energy - linear + quadratic

@@ -10,16 +10,12 @@ from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
 from ...channel.records import Offsets
 from ...kernels.products.op import correlate_each
+from .basis_products import products_of
 from .expansion import Expansion, deviation
 from .offsets.ramps import Ramps
 from .offsets.ranges import ranges_of
 from .offsets.tables import tables_of
 from .prior import ChannelPrior
-
-
-def _products(vectors: np.ndarray) -> np.ndarray:
-    """[n, r] to [n, r r]: conj(v_i) v_j."""
-    return (vectors.conj()[:, :, None] * vectors[:, None, :]).reshape(len(vectors), -1)
 
 
 class GridExpansion(Expansion):
@@ -41,15 +37,9 @@ class GridExpansion(Expansion):
         self.pair_entries = self.tensor(i * frequency.shape[1] + j)
         self.time_vectors = self.tensor(time.T)
         self.frequency_conj = self.tensor(frequency.conj())
-        self.time_products = self.tensor(_products(time).T)
-        self.frequency_products = self.tensor(_products(frequency))
-        rows = i[:, None] * time.shape[1] + i
-        columns = j[:, None] * frequency.shape[1] + j
-        entries = rows * frequency.shape[1] ** 2 + columns  # where a block's lie among products
-        users = np.arange(self.users**2).reshape(self.users, 1, self.users, 1)
-        size = (time.shape[1] * frequency.shape[1]) ** 2
-        self.block_entries = self.tensor(entries.ravel())
-        self.gram_entries = self.tensor((users * size + entries[:, None]).ravel())
+        by_time = np.eye(time.shape[1])[i, :, None] * frequency.T[j, None]
+        self.basis_by_time = self.tensor(by_time.reshape(self.rank, -1))  # [R, time vectors F]
+        self.products = products_of(self)
         self._lay_out(grid, basis)
 
     def _lay_out(self, grid: OFDMGrid, basis: np.ndarray) -> None:
@@ -69,7 +59,12 @@ class GridExpansion(Expansion):
         self.pilot_count = len(grid.pilot_places)
         data_places = np.argsort(sources.ravel(), kind="stable")[: grid.data_symbols]
         self.data_places = self.tensor(data_places)
-        self.data_basis = self.tensor(basis[data_places].T) if self.bands == 1 else None
+        is_data = ~grid.mask.numpy()
+        has_data = is_data.any(1)
+        self.data_time_vectors = self.tensor(self.vectors[0][has_data])
+        self.data_in_rows = None  # if the data fill the symbols that have any
+        if not is_data[has_data].all():
+            self.data_in_rows = self.tensor(np.flatnonzero(is_data[has_data]))
         pilots = by_band(grid.pilots.numpy(), 0)
         self.pilots = self.tensor(pilots)
         is_pilot = np.asarray(pilots.any(1))
@@ -80,7 +75,7 @@ class GridExpansion(Expansion):
         self.pilot_places = self.tensor(places)
         self.is_pilot = self.tensor(is_pilot[:, None]).real
         systems = self.users if np.count_nonzero(pilots, 1).max() == 1 else 1
-        self.pilot_design = self.tensor(design.reshape(*places.shape, systems, -1).swapaxes(1, 2))
+        self._set_design(design.reshape(*places.shape, systems, -1))
         self.shares_pilots = systems < self.users
         rows = np.flatnonzero(is_pilot.reshape(self.bands, symbols, width).any((0, 2)))
         fullest = pilots[is_pilot.sum(1).argmax()].reshape(self.users, symbols, width)
@@ -98,8 +93,11 @@ class GridExpansion(Expansion):
 
     def on_grid(self, values: Tensor) -> Tensor:
         """From [B, C, ..., T] to [B, ..., S, F]."""
-        by_symbol = values.unflatten(-1, self.shape).movedim(1, -2)
-        return by_symbol.flatten(-2)[..., : self.grid.subcarriers]
+        return self._joined(values.unflatten(-1, self.shape))
+
+    def _joined(self, values: Tensor) -> Tensor:
+        """From [B, C, ..., a band's subcarriers] to [B, ..., F]."""
+        return values.movedim(1, -2).flatten(-2)[..., : self.grid.subcarriers]
 
     def whole_channel(self, coefficients: Tensor, ramps: Ramps | None) -> Tensor:
         """[B, N, K, S, F]."""
@@ -151,10 +149,7 @@ class GridExpansion(Expansion):
         weighted = mean.conj().unsqueeze(2) * weights.unsqueeze(3)
         second = weighted.unsqueeze(4) * mean[:, :, None, None]
         second.diagonal(0, 3, 4).add_((variance.unsqueeze(2) * weights.unsqueeze(3)).mT)
-        by_time = self.time_products @ second.flatten(3, 4).unflatten(-1, self.shape)
-        sums = (by_time @ self.frequency_products).flatten(3)
-        gram = sums.gather(-1, self.gram_entries.expand(*sums.shape[:-1], -1))
-        return gram.unflatten(-1, (self.users * self.rank, -1))
+        return self.products.gram(second.flatten(3, 4).unflatten(-1, self.shape))
 
     def project(self, mean: Tensor, samples: Tensor) -> Tensor:
         turned = mean.unflatten(-1, self.shape).unsqueeze(3) * self.time_vectors[..., None]
@@ -170,19 +165,21 @@ class GridExpansion(Expansion):
         return (self._channel(coefficients) * mean.unsqueeze(2)).sum(3)
 
     def power(self, covariance: Tensor) -> Tensor:
-        sizes = self.time_products.shape[0], self.frequency_products.shape[1]
-        zeros = covariance.new_zeros(*covariance.shape[:-2], math.prod(sizes))
-        weights = zeros.index_copy(-1, self.block_entries, covariance.mT.flatten(-2))
-        by_time = weights.unflatten(-1, sizes) @ self.frequency_products.mT
-        return (self.time_products.mT @ by_time).real.flatten(-2).clamp(min=0)
+        return self.products.power(covariance).flatten(-2)
+
+    def _data_channel(self, coefficients: Tensor) -> Tensor:
+        """`of_data(_channel(coefficients))`, by one factor after the other."""
+        by_band = coefficients.unflatten(-1, (self.users, -1)) @ self.basis_by_time
+        by_time = self._joined(by_band.unflatten(-1, (-1, self.shape[1])))
+        channel = (self.data_time_vectors @ by_time).flatten(-2)
+        if self.data_in_rows is None:
+            return channel
+        return channel.gather(-1, self.data_in_rows.expand(*channel.shape[:-1], -1))
 
     def with_channel(
         self, given: Observation, coefficients: Tensor, ramps: Ramps | None
     ) -> dict[str, object]:
-        if self.data_basis is None:
-            response = self.of_data(self._channel(coefficients))
-        else:
-            response = coefficients[:, 0].unflatten(-1, (self.users, -1)) @ self.data_basis
+        response = self._data_channel(coefficients)
         if ramps is not None:
             response.mul_(self.of_data(self._factors(ramps)).unsqueeze(1))
         return {"response": response, "offsets": self.offsets(coefficients, ramps)}

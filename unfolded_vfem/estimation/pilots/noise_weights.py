@@ -20,22 +20,26 @@ class Noise(NamedTuple):
     level: Tensor  # [B]
     weights: Tensor  # [B, C, G, T], zero on nulls
     axes: Tensor | None  # [B, N, N]
+    steady_weights: Tensor | None  # [B, G], if they are the same on all places
 
     @classmethod
     def of(cls, seen: Observation, expansion: Expansion, unit: Tensor) -> "Noise":
         noise = seen.sample_noise()
-        axes = None
         level = noise.mean((1, 2), keepdim=True)
-        if noise.shape[-1] > 1:
-            if seen.pilots is None or seen.pilots.noise_var is None:
-                raise ValueError("give a noise_var that changes in time to the grid's `observe`")
-            weights = expansion.spread_out(level / noise, level / seen.pilots.noise_var)
-        else:
-            weights = (level / noise).unsqueeze(1) * expansion.is_used
+        axes = None
+        scale = level
         if seen.noise_correlation is not None:
             values, axes = torch.linalg.eigh(seen.noise_correlation.detach())
-            weights = weights / values.clamp(min=1e-7)[:, None, :, None]
-        return cls(level.flatten() / unit / unit, weights, axes)
+            scale = level / values.clamp(min=1e-7).unsqueeze(-1)
+        steady_weights = None
+        if noise.shape[-1] == 1:
+            steady_weights = (scale / noise)[..., 0]
+            weights = steady_weights[:, None, :, None] * expansion.is_used
+        elif seen.pilots is None or seen.pilots.noise_var is None:
+            raise ValueError("give a noise_var that changes in time to the grid's `observe`")
+        else:
+            weights = expansion.spread_out(scale / noise, scale / seen.pilots.noise_var)
+        return cls(level.flatten() / unit / unit, weights, axes, steady_weights)
 
     def turned(self, values: Tensor) -> Tensor:
         """[B, C, N, X] from the antennas to the axes."""

@@ -53,7 +53,8 @@ class Residual(NamedTuple):
         channel = noise.turned_back(posterior.mean)
         rest = (samples - expansion.signal(channel, symbols.mean)) * symbols.counted
         energies = (power(symbols.mean) + symbols.variance).unsqueeze(2)
-        errors = (expansion.power(posterior.blocks) * energies).sum(3) * symbols.counted
+        variances = expansion.kinds.by_band(expansion.power(posterior.blocks))
+        errors = (variances * energies).sum(3) * symbols.counted
         spread = expansion.symbol_spread(channel, symbols.variance)
         return cls(rest, spread, errors.expand(rest.shape), symbols.counted)
 

@@ -106,10 +106,8 @@ class PilotStart:
         if self.known_power is not None:
             scaled = self.known_power / self.unit / self.unit
             return scaled.unsqueeze(-1).expand(-1, expansion.users)
-        sent = expansion.of_pilots(power(expansion.pilots)[None] * expansion.is_pilot)[0]
-        heard = power(expansion.of_pilots(self.samples)).mean(2)
-        shares = sent / (sent * sent.sum(1, keepdim=True)).sum((0, 2), keepdim=True)
-        return torch.einsum("bcp,ckp->bk", heard, shares).clamp(min=_LEAST_POWER)
+        heard = power(expansion.of_pilots(self.samples)).mean(2, keepdim=True)
+        return (heard * expansion.pilot_shares).sum((1, 3)).clamp(min=_LEAST_POWER)
 
     def _prior(self, powers: Tensor) -> Prior:
         return Prior.of(powers[..., None, None] * self.shape)
@@ -132,7 +130,7 @@ class PilotStart:
             least_noise=least,
             noise=self.first_noise._replace(level=level),
             prior=prior,
-            posterior=Posterior.of(evidence, prior, level),
+            posterior=Posterior.of(evidence, prior, level, self.expansion.kinds),
             resolution=self.resolution,
             pilot_level=level,
             ramps=ramps,

@@ -30,8 +30,9 @@ class TapExpansion(Expansion):
         self.pilots = pad(preamble.pilots, (0, samples)).to(dtype)[None]
         self.is_used = torch.ones_like(self.pilots[:, :1].real)
         self.pilot_places = self.tensor(np.arange(preamble.length)[None])
-        self.pilot_design = (self.basis @ preamble.columns.to(dtype)).flatten(0, 1).mT[None, None]
         self.is_pilot = pad(self.is_used[..., : preamble.length], (0, samples))
+        design = (self.basis @ preamble.columns.to(dtype)).flatten(0, 1).mT
+        self._set_design(design[None, :, None].numpy())
 
     def spread_out(self, data: Tensor, pilots: Tensor | None) -> Tensor:
         if pilots is not None:

@@ -25,6 +25,7 @@ def whole_slot(step: ChannelEM, given: Observation) -> SlotEstimate:
     dropped = belief.resolution.dropped.unsqueeze(1) * belief.powers
     with full_precision(unit.device):
         mean = expansion.whole_channel(belief.posterior.mean, belief.ramps)
-        variance = expansion.on_grid(expansion.power(belief.posterior.blocks))
+        by_kind = expansion.power(belief.posterior.blocks)
+        variance = expansion.on_grid(expansion.kinds.by_band(by_kind))
     variance = (variance + dropped[:, None, :, None, None]) * unit * unit
     return SlotEstimate(mean * unit, variance.expand(mean.shape))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ....kernels.cholesky.op import inverse_root
-from ...moments import power
+from ...moments import energy
 from ..channel_belief import ChannelFit
 from ..gaussian_belief import Prior, diagonal_blocks, trace
 from ..grid_expansion import GridExpansion
@@ -99,7 +99,8 @@ class RampSearch:
         scale = self.level.reciprocal()[:, None, :, None, None, None]
         grams = diagonal_blocks(fit.evidence.gram, expansion.rank).transpose(2, 3)
         precision = grams * scale + prior.precision[:, None, :, None]
-        self.root, _ = inverse_root(precision.contiguous())  # [B, C, K, G, R, R]
+        self.distinct_roots, _ = inverse_root(precision.contiguous())
+        self.root = expansion.kinds.by_band(self.distinct_roots)  # [B, C, K, G, R, R]
 
     def _whitened(self, sums: Tensor) -> Tensor:
         """[B, C, K, G, M N / G, R], from sums with each pair of vectors, [B, C, K, N, M, r r]."""
@@ -108,7 +109,7 @@ class RampSearch:
 
     def _scores(self, sums: Tensor) -> Tensor:
         """[B, K, M], in nats."""
-        energies = power(self._whitened(sums)).sum(-1).view(sums.shape[:-1]).sum((1, 3))
+        energies = energy(self._whitened(sums)).view(sums.shape[:-1]).sum((1, 3))
         return energies / self.level.square().unsqueeze(-1)
 
     def _undone(self, ramps: Ramps) -> Tensor:
@@ -130,24 +131,30 @@ class RampSearch:
         return RampEvidence(of_both - of_none, of_both - of_delay, surprise, self._freedom())
 
     def _surprise(self, sums: Tensor) -> Tensor:
-        means = (self._whitened(sums) @ self.root.conj()).transpose(1, 2).flatten(2, 4)
+        means = (self._whitened(sums).conj() @ self.root).conj().transpose(1, 2).flatten(2, 4)
         weighted = means @ self.prior.precision.mT
         return (means.conj() * weighted).real.sum((2, 3)) / self.level.square()
 
     def _freedom(self) -> Tensor:
-        covariance = (self.root.mH @ self.root).mean((1, 3))
+        _, bands, _, antennas, *_ = self.matched.shape
+        roots = self.distinct_roots
+        covariance = self.expansion.kinds.total(roots.mH @ roots).mean(2)
         left_open = (self.prior.precision.conj() * covariance).real.sum((-2, -1))
-        return self.matched.shape[1] * self.matched.shape[3] * (self.expansion.rank - left_open)
+        return antennas * (bands * self.expansion.rank - left_open)
 
     def anywhere(self, ramps: Ramps) -> Ramps:
         """With the slopes, of all in range, that put the most power where the prior expects it."""
         candidates = self.tables.candidates
         filters = candidates.time_filters
         by_delay = self.matched[..., : filters.shape[1], :] @ candidates.delay_bins
-        spectra = power(by_delay.mT @ filters.mT)
         # By their whitened energy. A noise that was estimated without the ramps holds the signal.
-        spectrum = (spectra / self.weights.mean((1, 3))[:, None, None, :, None, None]).sum((1, 3))
-        scores = spectrum.mT @ candidates.profiles  # [B, K, carriers, delays]
+        by_delay = by_delay * self.weights.mean((1, 3)).rsqrt()[:, None, None, :, None, None]
+        spectra = filters @ by_delay.permute(4, 0, 2, 5, 1, 3).flatten(1)
+        draws = by_delay.shape[1] * by_delay.shape[3]
+        spectrum = energy(
+            spectra.view(len(filters), -1, self.expansion.users, by_delay.shape[5], draws)
+        )
+        scores = spectrum.movedim(0, 2) @ candidates.profiles  # [B, K, carriers, delays]
         inner = scores[..., 1:-1, 1:-1]
         carrier = inner.amax(-1).argmax(-1) + 1
         delay = inner.amax(-2).argmax(-1) + 1

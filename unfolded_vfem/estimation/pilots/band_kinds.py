@@ -1,0 +1,43 @@
+"""Bands whose pilots lie alike, so that one factorisation serves them all."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_ROUNDING = 1e-12  # of the largest entry
+
+
+class BandKinds(NamedTuple):
+    """The C bands are of D kinds. Its methods take values of the kinds or of the bands."""
+
+    of_band: Tensor  # [C]
+    counts: Tensor  # the bands of each kind, [D]
+
+    def by_band(self, values: Tensor) -> Tensor:
+        """From [B, D or C, ...] to [B, C, ...]."""
+        if values.shape[1] == self.of_band.shape[0]:
+            return values
+        return values.index_select(1, self.of_band)
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum over the bands, from [B, D or C, ...] to [B, ...]."""
+        if values.shape[1] == self.of_band.shape[0]:
+            return values.sum(1)
+        return (values * self.counts.view(-1, *[1] * (values.dim() - 2))).sum(1)
+
+
+def distinct_grams(design: np.ndarray) -> tuple[np.ndarray, BandKinds]:
+    """A'A of each kind, [D, U, n, n], for the pilots' `design` A of each band, [C, U, P, n]."""
+    grams: list[np.ndarray] = []
+    kinds = []
+    for band in design:
+        gram = band.conj().swapaxes(1, 2) @ band
+        tolerance = _ROUNDING * np.abs(gram).max()
+        equal = (i for i, other in enumerate(grams) if np.abs(gram - other).max() <= tolerance)
+        kinds.append(next(equal, len(grams)))
+        if kinds[-1] == len(grams):
+            grams.append(gram)
+    of_band = torch.tensor(kinds)
+    return np.stack(grams), BandKinds(of_band, of_band.bincount())
