@@ -50,6 +50,7 @@ def test_cholesky_kernel_equals_its_twin(leading, size):
 @pytest.mark.parametrize(("nodes", "sent"), [(5, 9), (70, 37)])
 def test_column_kernels_equal_their_twins(nodes, sent):
     llr, places = randn(3, 2 * sent)[:, :sent] / randn(3, sent).relu(), torch.randint(nodes, [sent])
+    places[sent // 3 :] = (places[0] + torch.arange(sent - sent // 3)) % nodes  # moved as vectors
     for start in randn(nodes), randn(3, nodes):
         total = columns.spread(llr, places, start, certain=4.0, backend="cpu")
         close(total, columns.tensor.spread(llr, places, start, 4.0), 1e-14)

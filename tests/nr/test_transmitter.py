@@ -177,9 +177,9 @@ def test_a_crc_is_the_remainder_of_a_long_division(check, length, random):
         rest ^= (1 << check.length | check.polynomial) << rest.bit_length() - check.length - 1
     word = check.attach(torch.tensor([digit == "1" for digit in f"{message:0{length}b}"]))
     assert word[length:].tolist() == [digit == "1" for digit in f"{rest:0{check.length}b}"]
-    assert check.holds(word)
+    assert check.holds(0.3 - word.float())
     word[random.randrange(len(word))] ^= True
-    assert not check.holds(word)
+    assert not check.holds(0.3 - word.float())
 
 
 @given(st.integers(0, 2**31 - 1), st.integers(1, 3000))

@@ -19,7 +19,7 @@ from .arguments import (
 )
 from .doubts import warn_of_second_readings
 from .noise import by_sample, split_covariance, whitening_matrix
-from .records import ChannelUncertainty, Offsets, Pilots, map_tensors, with_frames
+from .records import ChannelUncertainty, Offsets, Pilots, map_tensors, only_frames, with_frames
 
 if TYPE_CHECKING:
     from .grid import OFDMGrid
@@ -249,7 +249,7 @@ class Observation:
 
     def select(self, frames: Tensor | slice) -> "Observation":
         """Some of the frames."""
-        return self._map(lambda tensor: tensor[frames])
+        return self._map(lambda tensor: only_frames(tensor, frames))
 
     def with_frames(self, part: "Observation", frames: Tensor) -> "Observation":
         """The reverse: a copy in which these frames are those of `part`."""

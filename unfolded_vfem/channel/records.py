@@ -1,8 +1,10 @@
 """What an observation with pilots holds beside the data's samples."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
+import torch
 from torch import Tensor
 
 if TYPE_CHECKING:
@@ -10,6 +12,7 @@ if TYPE_CHECKING:
     from .preamble import Preamble
 
 T = TypeVar("T")
+_MANY = 50_000  # numbers
 
 
 class Pilots(NamedTuple):
@@ -41,9 +44,18 @@ class Offsets(NamedTuple):
     phase: Tensor  # what wanders beside that, in radians, [B, K, S]
 
 
-def only_frames(value: T, frames: Tensor) -> T:
+def only_frames(value: T, frames: Tensor | slice) -> T:
     """These frames of a tensor, or of those inside tuples, lists and dicts."""
+    if isinstance(frames, Tensor) and frames.dtype == torch.int64 and frames.dim() == 1:
+        return map_tensors(partial(_whole_rows, rows=frames), value)
     return map_tensors(lambda tensor: tensor[frames], value)
+
+
+def _whole_rows(tensor: Tensor, rows: Tensor) -> Tensor:
+    """`tensor[rows]`, which would copy large ones number by number."""
+    if tensor.numel() < _MANY or not (tensor.is_cpu and rows.is_cpu):
+        return tensor[rows]
+    return tensor.index_select(0, rows.where(rows >= 0, rows + tensor.shape[0]))
 
 
 def with_frames(whole: T, part: T, frames: Tensor) -> T:

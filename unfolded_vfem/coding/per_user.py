@@ -101,7 +101,7 @@ class PerUser(Decoder):
         ]
         info = _joined([each.info for each in passes], filler=llr_limit(llr.dtype))
         extrinsic = _joined([each.extrinsic for each in passes], filler=0.0)
-        output = DecoderOutput(info, pad(extrinsic, (0, llr.shape[2] - extrinsic.shape[2])))
+        output = DecoderOutput(info, _filled(extrinsic, llr.shape[2], 0.0))
         return output if memory is None else (output, tuple(each.memory for each in passes))
 
     def _decode(
@@ -131,4 +131,9 @@ def _joined(rows: Sequence[Tensor], *, filler: float) -> Tensor:
     if len(rows) == 1:
         return rows[0]
     longest = max(each.shape[-1] for each in rows)
-    return torch.cat([pad(each, (0, longest - each.shape[-1]), value=filler) for each in rows], 1)
+    return torch.cat([_filled(each, longest, filler) for each in rows], 1)
+
+
+def _filled(rows: Tensor, length: int, filler: float) -> Tensor:
+    missing = length - rows.shape[-1]
+    return pad(rows, (0, missing), value=filler) if missing else rows

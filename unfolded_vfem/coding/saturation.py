@@ -20,6 +20,13 @@ class Words(NamedTuple):
     extrinsic: Tensor
     memory: Tensor
     status: Tensor | None = None  # whether its checks hold, and after how many iterations
+    nodes: Tensor | None = None  # the posterior LLRs of all columns of a parity-check matrix
+
+    def outcome(self) -> tuple[Tensor, Tensor]:
+        """The `status` as bool and as int64."""
+        assert self.status is not None
+        holds, iterations = self.status.detach().unbind(-1)
+        return holds > 0, iterations.long()
 
 
 def certain_input(dtype: torch.dtype) -> float:

@@ -19,19 +19,23 @@ class CRC(NamedTuple):
 
     def of(self, bits: Tensor) -> Tensor:
         """The parity bits [..., length] of the bool `bits` [..., k]."""
-        chunks = pad(bits.float(), (-bits.shape[-1] % _CHUNK, 0)).unflatten(-1, (-1, _CHUNK))
-        within = torch.from_numpy(_powers(self)[self.length :][::-1].copy())
+        return self._remainder(bits.float()) > 0
+
+    def _remainder(self, ones: Tensor) -> Tensor:
+        """As 0 and 1, of floats that are odd for a one and even for a zero."""
+        chunks = pad(ones, (-ones.shape[-1] % _CHUNK, 0)).unflatten(-1, (-1, _CHUNK))
+        within = torch.from_numpy(_bit_weights(self))
         across = torch.from_numpy(_chunk_weights(self, chunks.shape[-2]))
-        with full_precision(bits.device):
+        with full_precision(ones.device):
             remainders = (chunks @ within.to(chunks)).remainder(2).flatten(-2)
-            return (remainders @ across.to(chunks)).remainder(2) > 0
+            return (remainders @ across.to(chunks)).remainder(2)
 
     def attach(self, bits: Tensor) -> Tensor:
         return torch.cat([bits, self.of(bits)], -1)
 
-    def holds(self, word: Tensor) -> Tensor:
-        """Whether each `word` [..., k + length] ends in the parity of its other bits."""
-        return ~self.of(word).any(-1)
+    def holds(self, llr: Tensor) -> Tensor:
+        """Whether the decisions of LLRs [..., k + length] end in the parity of the others."""
+        return ~self._remainder(llr.detach().sign().clamp_(max=0)).any(-1)
 
 
 CRC16 = CRC(16, 0x1021)
@@ -48,6 +52,12 @@ def _powers(crc: CRC) -> np.ndarray:
         overflow = doubled >> crc.length
         values.append(doubled ^ overflow * (1 << crc.length | crc.polynomial))
     return (np.array(values)[:, None] >> np.arange(crc.length)[::-1] & 1).astype(np.float32)
+
+
+@cache
+def _bit_weights(crc: CRC) -> np.ndarray:
+    """[_CHUNK, length]: what each bit of a chunk adds to its remainder."""
+    return _powers(crc)[crc.length :][::-1].copy()
 
 
 @lru_cache(maxsize=32)

@@ -1,5 +1,6 @@
 """The decoder of a transport block, with its CRCs inside the turbo loop."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,9 +12,10 @@ from torch.nn.functional import pad
 from ..channel.records import map_tensors, only_frames, with_frames
 from ..channel.size import FrameSize
 from ..coding.base import Decoder, DecoderOutput, DecoderReport, Memory, broadcast_llr
-from ..coding.ldpc.decoder import BeliefPropagation
+from ..coding.ldpc.decoder import BeliefPropagation, Tuning
 from ..coding.saturation import certain_input
 from ..kernels.checks import checked_llr
+from ..kernels.columns import op as columns
 from ..kernels.library import flagged_frames, has_values, is_surely_none
 from ..kernels.limits import CERTAIN
 from ..parts.learnable import Learnable
@@ -46,13 +48,24 @@ class _Route(NamedTuple):
 
     places: Tensor
     signs: Tensor  # of the scrambling
+    backend: str
 
     def added_to(self, buffers: Tensor, llr: Tensor) -> Tensor:
         descrambled = (llr * self.signs).flatten(1)
-        return buffers.flatten(1).index_add(1, self.places, descrambled).view_as(buffers)
+        total = columns.spread(
+            descrambled, self.places, buffers.flatten(1), certain=math.inf, backend=self.backend
+        )
+        return total.view_as(buffers)
 
     def as_sent(self, buffers: Tensor) -> Tensor:
-        sent = buffers.flatten(1).gather(1, self.places.expand(len(buffers), -1))
+        sent = columns.collect(
+            buffers.flatten(1),
+            self.places,
+            None,
+            certain=math.inf,
+            limit=math.inf,
+            backend=self.backend,
+        )
         return sent.view(len(buffers), *self.signs.shape) * self.signs
 
 
@@ -176,13 +189,11 @@ class TransportDecoder(Decoder):
         locks: bool,
     ) -> tuple[DecoderOutput, Progress]:
         """A bit's extrinsic includes what its other copies say, in any transmission."""
-        route = _Route(
-            places=self.code.selection(progress.rv).places(progress.earlier.shape[-1], llr.device),
-            signs=1 - 2 * self.code.scrambling(llr.device).to(llr.dtype),
-        )
+        places = self.code.places(progress.rv, progress.earlier.shape[-1], llr.device)
+        route = _Route(places, self.code.signs(llr), self._usual().backend)
         soft = route.added_to(progress.earlier, llr)
         blocks = self._advanced(progress.blocks, soft, prior, learned, locks=locks)
-        extrinsic = route.as_sent(blocks.extrinsic) + (route.as_sent(soft) - llr)
+        extrinsic = route.as_sent(blocks.extrinsic + soft) - llr
         payload = self.code.segmentation.payload(blocks.info)
         output = DecoderOutput(payload.unsqueeze(1), extrinsic)
         return output, progress._replace(soft=soft, blocks=blocks)
@@ -203,10 +214,11 @@ class TransportDecoder(Decoder):
         old, words, priors = map_tensors(lambda x: x.flatten(0, 1), (blocks, soft, prior))
         rows = flagged_frames(~old.passed)
         if len(rows) == len(words):
-            new = self._decoded(old, words, priors, learned, locks=locks)
+            new = self._decoded(words, priors, old.messages, learned, locks=locks)
+            new = new._replace(iterations=old.iterations + new.iterations)
         elif len(rows):
-            part = self._decoded(*only_frames((old, words, priors), rows), learned, locks=locks)
-            new = with_frames(_with_messages(old, part), part, rows)
+            inputs = only_frames((words, priors, old.messages), rows)
+            new = _with_rows(old, self._decoded(*inputs, learned, locks=locks), rows)
         else:
             new = old
         if not has_values(words):  # then all were decoded
@@ -215,23 +227,24 @@ class TransportDecoder(Decoder):
 
     def _decoded(
         self,
-        old: Blocks,
         words: Tensor,
         prior: Tensor | None,
+        messages: Tensor,
         learned: dict[str, Tensor],
         *,
         locks: bool,
     ) -> Blocks:
-        """With a row for each code block."""
+        """With a row for each code block, and the iterations of this pass alone."""
         decoder = self._propagation(words.shape[-1])
-        found = decoder.report(words, prior, memory=old.messages, **learned)
-        assert isinstance(found.memory, Tensor)
-        passed = found.checks_hold & self.code.segmentation.block_holds(found.info)
+        found = decoder.decode_words(words, prior, messages, Tuning(**learned), reports=True)
+        checks_hold, iterations = found.outcome()
+        passed = checks_hold
+        if not is_surely_none(checks_hold):
+            passed = checks_hold & self.code.segmentation.block_holds(found.info)
         extrinsic = found.extrinsic
         if locks and not is_surely_none(passed):
-            known = _certain_words(decoder, found.info)
-            extrinsic = known.where(passed.unsqueeze(1), extrinsic)
-        iterations = old.iterations + found.iterations
+            known = decoder.sent_signs(found) * CERTAIN  # a codeword, since it meets the checks
+            extrinsic = extrinsic.lerp(known, passed.unsqueeze(1).to(known.dtype))
         return Blocks(found.info, extrinsic, found.memory, passed, iterations)
 
     def working_values(self, size: FrameSize) -> float:
@@ -248,12 +261,24 @@ def _certain_words(decoder: BeliefPropagation, info: Tensor) -> Tensor:
     return (1 - 2 * decoder.code.encode(info < 0).to(info.dtype)) * CERTAIN
 
 
-def _with_messages(blocks: Blocks, like: Blocks) -> Blocks:
-    """Before the first pass there are none, which stands for zeros."""
-    missing = like.messages.shape[1] - blocks.messages.shape[1]
-    return blocks._replace(messages=pad(blocks.messages, (0, missing))) if missing else blocks
+def _with_rows(old: Blocks, part: Blocks, rows: Tensor) -> Blocks:
+    """With the `part` that was decoded, which is the `rows` of all that had not passed."""
+    # A block that has passed never reads its messages again, so it takes a neighbour's.
+    sources = ((~old.passed).cumsum(0) - 1).clamp(min=0)
+    return Blocks(
+        info=with_frames(old.info, part.info, rows),
+        extrinsic=with_frames(old.extrinsic, part.extrinsic, rows),
+        messages=part.messages.index_select(0, sources),
+        passed=with_frames(old.passed, part.passed, rows),
+        iterations=old.iterations.index_add(0, rows, part.iterations),
+    )
 
 
 def _unless_passed(old: Blocks, new: Blocks) -> Blocks:
-    pairs = zip(_with_messages(old, new), new, strict=True)
-    return Blocks._make(a.where(old.passed.view(-1, *[1] * (a.dim() - 1)), b) for a, b in pairs)
+    has_passed = old.passed.unsqueeze(1)
+    return new._replace(
+        info=old.info.where(has_passed, new.info),
+        extrinsic=old.extrinsic.where(has_passed, new.extrinsic),
+        passed=old.passed | new.passed,
+        iterations=old.iterations.where(old.passed, new.iterations),
+    )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..channel.records import only_frames
+from ..kernels.library import is_surely_none
 from .segmentation import Segmentation
 
 
@@ -30,7 +31,10 @@ class SoftBuffer(NamedTuple):
 
     def verified(self) -> "Verdict":
         """If every code block has passed and the whole fails its CRC, none counts as known."""
-        crc_ok = self.segmentation.holds(self.info)
+        blocks_hold = self.passed
+        if not is_surely_none(~self.passed):  # a CRC may hold before all parity checks do
+            blocks_hold = self.segmentation.block_holds(self.info)
+        crc_ok = blocks_hold.all(1) & self.segmentation.whole_holds(self.info)
         is_wrong = self.passed.all(1) & ~crc_ok
         return Verdict(crc_ok, self._replace(passed=self.passed & ~is_wrong.unsqueeze(1)))
 

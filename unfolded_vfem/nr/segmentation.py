@@ -62,9 +62,8 @@ class Segmentation(NamedTuple):
         Undecided bits fail. They would be read as zeros, which meet every CRC.
         """
         is_decided = llr.detach().abs().amin(-1) > torch.finfo(torch.float32).eps
-        return is_decided & (CRC24B if self.blocks > 1 else self.crc).holds(llr < 0)
+        return is_decided & (CRC24B if self.blocks > 1 else self.crc).holds(llr)
 
-    def holds(self, llr: Tensor) -> Tensor:
-        """Whether all CRCs of a transport block hold, from LLRs [..., C, block_bits]."""
-        whole = (llr[..., : self.share] < 0).flatten(-2)
-        return self.block_holds(llr).all(-1) & self.crc.holds(whole)
+    def whole_holds(self, llr: Tensor) -> Tensor:
+        """Whether the transport block's own CRC holds, from LLRs [..., C, block_bits]."""
+        return self.crc.holds(llr[..., : self.share].flatten(-2))

@@ -32,10 +32,6 @@ class Selection(NamedTuple):
     positions: np.ndarray  # in the block's buffer
     reach: int  # the length of the buffer's start that holds them all
 
-    def places(self, length: int, device: torch.device) -> Tensor:
-        """In the buffers' first `length` bits, laid end to end; [layers n]."""
-        return torch.from_numpy((self.blocks * length + self.positions).ravel()).to(device)
-
 
 @dataclass(frozen=True)
 class TransportBlock:
@@ -83,6 +79,14 @@ class TransportBlock:
         """Which bits are inverted, [layers, n]."""
         return torch.from_numpy(_scrambling(self)).to(device)
 
+    def signs(self, like: Tensor) -> Tensor:
+        """The same as factors on LLRs `like` these."""
+        return torch.from_numpy(_signs(self)).to(like)
+
+    def places(self, rv: int, length: int, device: torch.device) -> Tensor:
+        """Of a transmission's bits, in buffers of this `length` laid end to end; [layers n]."""
+        return torch.from_numpy(_places(self, rv, length)).to(device)
+
     def encode(self, bits: Tensor, rv: int = 0) -> Tensor:
         """Payloads [..., info_bits] to the bits of each layer, [..., layers, n]."""
         check_bits(bits)
@@ -92,7 +96,7 @@ class TransportBlock:
         selection = self.selection(rv)
         code = buffer_code(self.segmentation, selection.reach)
         buffers = code.encode(self.segmentation.split(bits.bool())).flatten(-2)
-        sent = buffers.index_select(-1, selection.places(selection.reach, bits.device))
+        sent = buffers.index_select(-1, self.places(rv, selection.reach, bits.device))
         return (sent.unflatten(-1, (self.layers, -1)) ^ self.scrambling(bits.device)).to(bits.dtype)
 
 
@@ -105,6 +109,17 @@ def _by_layer(block: TransportBlock, values: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=16)
 def _scrambling(block: TransportBlock) -> np.ndarray:
     return _by_layer(block, gold_sequence(block.scrambling_seed, block.layers * block.coded_bits))
+
+
+@lru_cache(maxsize=16)
+def _signs(block: TransportBlock) -> np.ndarray:
+    return 1 - 2 * _scrambling(block).astype(np.float32)
+
+
+@lru_cache(maxsize=16)
+def _places(block: TransportBlock, rv: int, length: int) -> np.ndarray:
+    selection = block.selection(rv)
+    return (selection.blocks.astype(np.int64) * length + selection.positions).ravel()
 
 
 def _buffer_order(block: TransportBlock, rv: int) -> np.ndarray:
@@ -126,8 +141,8 @@ def _selection(block: TransportBlock, rv: int) -> Selection:
         length: np.resize(order, length).reshape(block.bits_per_symbol, -1).T.ravel()
         for length in set(lengths)
     }
-    positions = np.concatenate([interleaved[length] for length in lengths])
-    blocks = np.repeat(np.arange(len(lengths)), lengths)
+    positions = np.concatenate([interleaved[length] for length in lengths], dtype=np.int32)
+    blocks = np.repeat(np.arange(len(lengths), dtype=np.int16), lengths)
     return Selection(
         _by_layer(block, blocks), _by_layer(block, positions), int(positions.max()) + 1
     )

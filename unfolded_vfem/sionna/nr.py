@@ -48,5 +48,7 @@ class TBDecoder(nn.Module):
         blocks = self.decoder(words.view(*inputs.shape[:-1], self.segmentation.blocks, -1))
         payloads = self.segmentation.payload(blocks)
         is_heard = inputs.ne(0).any(-1)  # zeros in their place would meet every CRC
-        crc_ok = is_heard & self.segmentation.holds(torch.rsub(blocks, 1, alpha=2))
+        signs = torch.rsub(blocks, 1, alpha=2)
+        blocks_hold = self.segmentation.block_holds(signs).all(-1)
+        crc_ok = is_heard & blocks_hold & self.segmentation.whole_holds(signs)
         return pad(payloads, (0, -encoder.k_padding)), crc_ok

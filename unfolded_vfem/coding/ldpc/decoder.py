@@ -28,7 +28,7 @@ CHECK_DAMPING = fraction("check_damping", "decoder")
 CARRY = Learnable("carry", 0, 1, start=1, group="decoder")
 
 
-class _Tuning(NamedTuple):
+class Tuning(NamedTuple):
     """The learnable values of one call."""
 
     check_scale: Tensor | float = 1.0
@@ -163,8 +163,8 @@ class BeliefPropagation(Decoder):
         arguments may be tensors to train: `check_scale` and `carry` multiply the module's own
         values, `check_offset` adds to its offset, and `check_damping` damps further.
         """
-        tuning = _Tuning(check_scale, check_offset, check_damping, carry)
-        found = self._run(llr, prior, memory, tuning, reports=False)
+        tuning = Tuning(check_scale, check_offset, check_damping, carry)
+        found = self.decode_words(llr, prior, memory, tuning, reports=False)
         output = DecoderOutput(found.info, found.extrinsic)
         return output if memory is None else (output, found.memory)
 
@@ -185,22 +185,29 @@ class BeliefPropagation(Decoder):
         >>> found.checks_hold, found.iterations
         (tensor(True), tensor(1))
         """
-        found = self._run(llr, prior, memory, _Tuning(**learned), reports=True)
-        assert found.status is not None
-        holds, iterations = found.status.detach().unbind(-1)
+        found = self.decode_words(llr, prior, memory, Tuning(**learned), reports=True)
         messages = None if memory is None else found.memory
-        return DecoderReport(found.info, found.extrinsic, holds > 0, iterations.long(), messages)
+        return DecoderReport(found.info, found.extrinsic, *found.outcome(), messages)
 
-    def _run(
+    def sent_signs(self, found: Words) -> Tensor:
+        """The decisions on the bits that were sent, as +-1, of `decode_words` on rows [C, n]."""
+        assert found.nodes is not None
+        sent = self.code.sent_columns.to(found.nodes.device)
+        posterior = columns.collect(
+            found.nodes.detach(), sent, None, certain=torch.inf, limit=1.0, backend=self.backend
+        )
+        return posterior.sign()
+
+    def decode_words(
         self,
         llr: Tensor,
         prior: Tensor | None,
         memory: Tensor | None,
-        tuning: _Tuning,
+        tuning: Tuning,
         *,
         reports: bool,
     ) -> Words:
-        """With the leading axes of `llr`."""
+        """All that `forward` and `report` choose from, with the leading axes of `llr`."""
         llr = checked_llr("llr", llr)
         warn_of_hard_bits("llr", llr)
         prior = prior_rows(prior, llr, self.code.info_length(llr.shape[-1]))
@@ -255,9 +262,10 @@ class BeliefPropagation(Decoder):
         edges = self.edges.to(given.device)
         tensors = channel, earlier.to(given.dtype), update, weights.to(given), edges
         total, messages, status = belief.decode(*tensors, options=options, backend=self.backend)
-        return Words(collect(total, info, None), collect(total, sent, given), messages, status)
+        extrinsic = collect(total, sent, given)
+        return Words(collect(total, info, None), extrinsic, messages, status, total)
 
-    def _update_rule(self, zero: Tensor, tuning: _Tuning) -> Tensor:
+    def _update_rule(self, zero: Tensor, tuning: Tuning) -> Tensor:
         """The kernel's (scale, offset, damping), from the module's own and the learned ones."""
         shifted = zero + self.offset + tuning.check_offset
         return torch.stack(

@@ -135,7 +135,8 @@ class SumProduct:
         else:
             self.others = _combined(self.before[edge], self.falling.get())
         self.falling.absorb(self.weights[edge], is_first=is_last)
-        size = abs(log_ratio(*self.others))  # near zero, rounding may turn it negative
+        even, odd = self.others
+        size = abs(log_ratio(even, odd))  # near zero, rounding may turn it negative
         return minimum(size, self.limit), times_sign(self.sign.value, t)
 
     def begin_pulling(self, inputs: Vectors, edges: Any) -> None:

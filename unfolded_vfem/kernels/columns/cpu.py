@@ -1,5 +1,6 @@
 """tensor.py in one pass over each codeword."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -9,7 +10,7 @@ from ..simd.jit import Kernel, in_threads
 from ..simd.lanes import Lanes, clamp
 from ..simd.lines import Lines, lines_of, pieces
 from ..simd.memory import Pointer
-from ..simd.trace import Int, least, loop
+from ..simd.trace import Int, least, loop, when
 
 
 def _row(lines: Lines, row: Int) -> Pointer:
@@ -20,6 +21,17 @@ def _within(value: Lanes, limit: Any) -> Lanes:
     return clamp(value, -value.kind(limit), limit)
 
 
+def _runs(columns: Pointer, length: Int, nodes: Int) -> Iterator[tuple[Int, Int, int]]:
+    """(first, its node, count) of all columns: a vector where they count up, or else one."""
+    for first, count in pieces(length):
+        is_run = columns.counts_up(first, count) & (least(columns[first], nodes) + count <= nodes)
+        with when(is_run):
+            yield first, columns[first], count
+        with when(~is_run):
+            for i in range(count):
+                yield first + i, least(columns[first + i], nodes - 1), 1  # even a bad one is safe
+
+
 @Kernel
 def _spread(lines: list[Lines], columns: Pointer, certain: Any, start: Int, stop: Int) -> None:
     llr, nodes, out = lines
@@ -27,11 +39,9 @@ def _spread(lines: list[Lines], columns: Pointer, certain: Any, start: Int, stop
         target = _row(out, row)
         for first, count in pieces(out.length):
             target.store(first, _row(nodes, row).load(first, count))
-        for first, count in pieces(llr.length):
-            for i in range(count):
-                place = least(columns[first + i], out.length - 1)  # even a bad one is safe
-                value = _within(_row(llr, row).load(first + i, 1), certain)
-                target.store(place, target.load(place, 1) + value)
+        for first, node, count in _runs(columns, llr.length, out.length):
+            value = _within(_row(llr, row).load(first, count), certain)
+            target.store(node, target.load(node, count) + value)
 
 
 def spread(llr: Tensor, columns: Tensor, nodes: Tensor, certain: float) -> Tensor:
@@ -49,9 +59,8 @@ def _collect(lines: Any, columns: Pointer, limits: Any, start: Int, stop: Int) -
     certain, limit = limits
     for row in loop(start, stop):
         target = _row(out, row)
-        for first, count in pieces(out.length):
-            for i in range(count):
-                target[first + i] = _row(nodes, row)[least(columns[first + i], nodes.length - 1)]
+        for first, node, count in _runs(columns, out.length, nodes.length):
+            target.store(first, _row(nodes, row).load(node, count))
         for first, count in pieces(out.length):
             value = target.load(first, count)
             if own is not None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from .lanes import Kind, Lanes, fma, maximum, shuffle
+from .lanes import Kind, Lanes, fma, maximum, select, shuffle
 from .memory import Places
 from .trace import I32, Emitter, Index, index_value
 
@@ -221,5 +221,10 @@ def relative_weights(terms: Sequence[Lanes]) -> tuple[list[Lanes], Lanes]:
 def log_sum(terms: Sequence[Lanes]) -> Lanes:
     if len(terms) == 1:
         return terms[0]
+    if len(terms) == 2:  # the larger weighs one
+        is_rising = terms[0] < terms[1]
+        larger = select(is_rising, terms[1], terms[0])
+        smaller = select(is_rising, terms[0], terms[1])
+        return log_ratio(1 + exp(smaller - larger), 1) + larger
     weights, peak = relative_weights(terms)
     return log_ratio(total(weights), 1) + peak

@@ -53,6 +53,14 @@ class Pointer(Symbol):
         target = ir.VectorType(self.element, count).as_pointer()
         return Emitter.code.bitcast((self + offset).value, target)
 
+    def counts_up(self, offset: Index, count: int) -> Mask:
+        """Whether each of these whole numbers is one more than the one before."""
+        code = Emitter.code
+        numbers = code.load(self._vector(offset, count), align=1)
+        first = shuffle(numbers, numbers, [0] * count)
+        expected = code.add(first, numbers.type(list(range(count))))
+        return ~Mask(code.icmp_unsigned("!=", numbers, expected)).any()
+
     def load(self, offset: Index, width: int = 16) -> Lanes:
         kind = Kind(self.kind.is_double, width)
         return Lanes(Emitter.code.load(self._vector(offset, width), align=1), kind)
