@@ -61,6 +61,25 @@ def test_other_layouts_with_estimated_and_with_perfect_csi(fields):
     )
 
 
+def test_the_m_step_after_a_slots_last_pass_is_saved_and_no_llr_changes():
+    bits = payloads(PAIR)
+    received, _ = through_air(PAIR, bits, 0.01)
+    received[1] += 2 * torch.randn_like(received[1])
+    noise_var = torch.tensor([0.01, 4.01, 0.01])
+    saving = vfem.PUSCHReceiver(PAIR, iterations=3)
+    watched = vfem.PUSCHReceiver(PAIR, iterations=3)
+    frames = []
+    step = watched.layers[0].estimator
+    step.register_forward_hook(lambda *call: frames.append(len(call[2].received)))
+    solves = []
+    update = saving.layers[0].estimator.update
+    saving.layers[0].estimator.update = lambda *x: solves.append(len(x[0].received)) or update(*x)
+    out, expected = saving(received, noise_var), watched(received, noise_var)
+    assert out.passes.tolist() == [1, 3, 1] and solves == [1, 1] and frames == [3, 1, 1]
+    torch.testing.assert_close(out.llr, expected.llr, atol=1e-2, rtol=1e-3)
+    assert torch.equal(saving(received).noise_var, watched(received).noise_var)
+
+
 def test_a_slot_stops_once_its_blocks_have_passed_and_others_go_on():
     bits = payloads(PAIR)
     received, _ = through_air(PAIR, bits, 0.01)

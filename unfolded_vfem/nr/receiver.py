@@ -9,19 +9,22 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..channel.arguments import Numbers
 from ..channel.observation import Observation
 from ..channel.records import Offsets, with_frames
+from ..estimation.pilots.channel_em import ChannelEM
 from ..kernels.library import has_values
 from ..kernels.limits import CERTAIN
+from ..receiver.layer import Layer
 from ..receiver.output import ReceiverOutput, merged, summary_of
 from ..receiver.running import running_results
 from ..receiver.stack import Estimates, Modules, as_list
 from ..receiver.start import blank_state, with_first_decoding, with_first_estimates
 from ..receiver.state import ReceiverState
 from ..receiver.turbo import TurboReceiver
+from ..support.hooks import runs_only
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within, one_of
 from ..support.registry import DETECTORS, PILOT_ESTIMATORS, PUSCH_DEFAULTS, load
@@ -52,7 +55,7 @@ class PUSCHOutput(NamedTuple):
     passes: Tensor
     """How many each slot took, [B]."""
     noise_var: Tensor
-    """Its mean as last estimated, [B]."""
+    """Its mean as last estimated, [B]. If it was given, no M step follows a slot's last pass."""
     offsets: Offsets | None
     """Each layer's `delay`, `carrier_offset` and `phase`, if the M step estimates them."""
 
@@ -148,6 +151,9 @@ class PUSCHReceiver(TurboReceiver):
     def receive(self, seen: Observation, *, rv: Versions = 0, harq: Buffers = None) -> PUSCHOutput:
         """The same from an observation, such as a link draws."""
         start = self._begin(seen, rv, harq, free_energy=False)
+        # A caller who gives no noise gets the estimate that the decoded data have improved.
+        if seen.noise_var is not None and all(map(_has_plain_m_step, self.layers)):
+            start = replace(start, defers_m_step=True)
         numbers = itertools.count(1)
 
         def summarise(state: ReceiverState) -> _Ending:
@@ -164,7 +170,7 @@ class PUSCHReceiver(TurboReceiver):
     def each_pass(
         self, seen: Observation, *, rv: Versions = 0, free_energy: bool = True
     ) -> tuple[list[ReceiverOutput], PUSCHOutput]:
-        """Of a first transmission: each pass's `results`, and what `receive` would give."""
+        """Of a first transmission: each pass's `results`, and the blocks of `receive`."""
         numbers = itertools.count(1)
 
         def summarise(state: ReceiverState) -> _Pass:
@@ -217,6 +223,14 @@ class PUSCHReceiver(TurboReceiver):
             noise_var=noise_var,
             offsets=state.offsets,
         )
+
+
+def _has_plain_m_step(layer: nn.Module) -> bool:
+    """Whether no code of a user's would notice if the layer's M step were left out."""
+    if not runs_only(layer, Layer.forward):
+        return False
+    step = layer.estimator
+    return type(step) is ChannelEM and runs_only(step, ChannelEM.forward)
 
 
 def _output(ending: _Ending) -> PUSCHOutput:

@@ -93,7 +93,11 @@ class Iteration(NamedTuple):
             new = new + kept * (old - new)
         return new
 
-    def estimate(self, old: Observation, messages: Messages) -> Observation:
+    def estimate_after(self, decoded: ReceiverState) -> Observation:
+        """The M step for the frames of the state that this iteration's decoding left."""
+        return self._replace(state=decoded).estimate(decoded.observation, decoded)
+
+    def estimate(self, old: Observation, messages: Messages | ReceiverState) -> Observation:
         """The M step, if there is one, from the estimates `old` and all users' messages."""
         if self.parts.m_step is None:
             return old

@@ -80,11 +80,12 @@ class Layer(nn.Module):
             detection = detector.run(state.prior, iteration.request)
         if floods and detection is not None:
             messages = iteration.decode(detection.extrinsic)
-            observation = iteration.estimate(state.observation, messages)
-            outcome = Outcome(messages, observation, detection.means)
-        else:
-            schedule = sequential if self.schedule == "sequential" else hybrid
-            outcome = schedule(iteration, estimate_each=self.m_step == "user")
+            outcome = Outcome(messages, state.observation, detection.means)
+            decoded = self._advanced(iteration, outcome, detection)
+            decoded = replace(decoded, deferred_m_step=iteration.estimate_after)
+            return decoded if state.defers_m_step else decoded.settled()
+        schedule = sequential if self.schedule == "sequential" else hybrid
+        outcome = schedule(iteration, estimate_each=self.m_step == "user")
         return self._advanced(iteration, outcome, detection)
 
     def _begin(self, state: ReceiverState) -> Iteration:

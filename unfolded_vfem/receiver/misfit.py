@@ -24,7 +24,9 @@ class MisfitWatch:
 
     @torch.no_grad()
     def see(self, state: ReceiverState) -> None:
-        if self.is_suspect is None:
+        if self.is_suspect is None and state.passed is not None and state.passed.all():
+            self.is_suspect = torch.zeros_like(state.passed[:, 0])
+        elif self.is_suspect is None:
             self.is_suspect = self._misfits(self.first_estimates, self._heard(state.message))
         elif self.is_suspect.any():
             frames = slice(None) if state.frames is None else state.frames

@@ -39,6 +39,7 @@ def running_results(
     for layer in layers:
         if going is None or len(going):
             state = state if going is None else state.select(going)
+            state = state.settled()
             before = state.info if early_exit else None
             state = layer(state)
             if watch is not None:
