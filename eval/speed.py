@@ -15,7 +15,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's, for komm
 os.environ.setdefault("TQDM_DISABLE", "1")  # komm's progress bars
 
 import torch
-from benchmarks import codes, decoders, detectors, simulations, slots
+from benchmarks import codes, decoders, detectors, pusch, simulations, slots
 from benchmarks.measure import Race, median_seconds, peak_megabytes, threads
 
 from unfolded_vfem.tasks.devices import checked_device
@@ -29,7 +29,7 @@ GROUPS = {
     "simulation": simulations.races,
     "ofdm": slots.races,
     "offsets": slots.offset_races,
-    "pusch": slots.pusch_races,
+    "pusch": pusch.races,
     "growth": simulations.growth_races,
     "start": simulations.start_races,
 }

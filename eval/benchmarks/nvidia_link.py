@@ -82,3 +82,17 @@ class NvidiaLink:
     def sionnas_receiver(self) -> nr.PUSCHReceiver:
         """NVIDIA's baseline: least squares, LMMSE detection and 20 flooding iterations."""
         return nr.PUSCHReceiver(self.transmitter)
+
+    def sionnas_boxplus_receiver(self) -> nr.PUSCHReceiver:
+        """The same with the check rule "boxplus" in place of "boxplus-phi"."""
+        config = self.configs[0]
+        encoder = nr.TBEncoder(
+            target_tb_size=config.tb_size,
+            num_coded_bits=config.num_coded_bits,
+            target_coderate=float(config.tb.target_coderate),
+            num_bits_per_symbol=int(config.tb.num_bits_per_symbol),
+            n_rnti=[each.n_rnti for each in self.configs],
+            n_id=[each.tb.n_id for each in self.configs],
+        )
+        decoder = nr.TBDecoder(encoder, num_bp_iter=20, cn_update="boxplus")
+        return nr.PUSCHReceiver(self.transmitter, tb_decoder=decoder)

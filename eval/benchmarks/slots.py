@@ -71,20 +71,6 @@ def _with_offsets(name: str, slots: int, passes: int, **settings: object) -> Rac
     return Race(name, receive(offsets=True), {"offsets=False": receive(offsets=False)})
 
 
-def _pusch_slot(prbs: int) -> Work:
-    """Too noisy to pass, so that it takes all passes."""
-    user = vfem.PUSCH(prbs, 27, mcs_table=2, layers=4)
-    receiver = vfem.PUSCHReceiver([user])
-    seen = vfem.build_link(receiver, antennas=8, snr_db=15).draw(1).observation
-    return lambda: receiver.receive(seen)
-
-
-def pusch_races(device: str) -> Iterator[Race]:
-    """The largest slot of 5G NR, on the CPU."""
-    narrow: dict[str, Work] = {"39 PRBs, times 7": _pusch_slot(39)}
-    yield Race("273 PRBs, 4 layers of 256-QAM, 8 antennas", _pusch_slot(273), narrow, scale=7)
-
-
 def races(device: str) -> Iterator[Race]:
     """On the CPU. The sizes are those of the tutorial, and no time depends on the channel."""
     if find_spec("sionna"):
