@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import unfolded_vfem as vfem
-from unfolded_vfem.cli.memory import tune_memory
+from unfolded_vfem.support.memory import tune_memory
 
 REQUIREMENTS = Path(__file__).with_name("pusch-requirements.csv")
 NEEDED_SHARE = 0.7

@@ -19,8 +19,8 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 import unfolded_vfem as vfem
-from unfolded_vfem.cli.memory import tune_memory
 from unfolded_vfem.simulation.statistics import Interval, block_error_rate, required
+from unfolded_vfem.support.memory import tune_memory
 from unfolded_vfem.viz.style import bound_style, curve_style, finish, new_figure, save
 
 PUBLISHED = Path(__file__).with_name("published-bler.csv")

@@ -17,8 +17,8 @@ from torch import Tensor
 
 import unfolded_vfem as vfem
 from unfolded_vfem.channel.sionna_axes import grid_of
-from unfolded_vfem.cli.memory import tune_memory
 from unfolded_vfem.simulation.statistics import Interval, block_error_rate, required
+from unfolded_vfem.support.memory import tune_memory
 from unfolded_vfem.viz.style import bound_style, curve_style, finish, new_figure, save
 
 LINKS: dict[str, Any] = {  # users, information bits and pilot symbols

@@ -6,10 +6,10 @@ import sys
 from ..settings.experiment_file import experiment_path
 from ..settings.schema import FIELDS
 from ..support.files import shipped
+from ..support.memory import tune_memory
 from ..support.text import read_text
 from ..tasks.ber import Stopped, simulate_ber
 from .flags import given_settings
-from .memory import tune_memory
 from .summary import print_summary
 
 

@@ -6,10 +6,10 @@ import secrets
 from itertools import takewhile
 from pathlib import Path
 
+from ..support.memory import tune_memory
 from ..tasks.devices import using_threads
 from ..tasks.train import recipe_paths, train_receiver
 from ..training.recipe import read_recipes
-from .memory import tune_memory
 
 
 def _usual_spellings(words: list[str]) -> list[str]:
