@@ -1,5 +1,7 @@
 """The shortcuts of a grid's expansion, against sums over its basis."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 from reference import close
 
 import unfolded_vfem as vfem
+from unfolded_vfem.estimation.pilots import expansion_cache
 from unfolded_vfem.estimation.pilots.band_kinds import distinct_grams
 from unfolded_vfem.estimation.pilots.grid_expansion import GridExpansion
 from unfolded_vfem.nr.slot import slot_of
@@ -57,3 +60,27 @@ def test_bands_are_of_one_kind_only_if_their_grams_are_equal():
     expected = torch.from_numpy(design.conj().swapaxes(2, 3) @ design)[None]
     close(kinds.by_band(by_kind), expected, 1e-12)
     close(kinds.total(by_kind), expected.sum(1), 1e-12)
+
+
+def seen_on(grid):
+    return grid.observe(torch.randn(1, 1, 14, grid.subcarriers, dtype=torch.complex64), 1.0)
+
+
+def test_a_pickled_m_step_keeps_its_expansion_unless_the_prior_was_edited():
+    grid = vfem.OFDMGrid.comb(1, 12)
+    seen = seen_on(grid)
+    step = vfem.ChannelEM(vfem.ChannelPrior.generic(grid))
+    step.expansion(seen).marked = True
+    for is_kept in True, False:
+        copied_step, copied_seen = pickle.loads(pickle.dumps((step, seen)))
+        assert hasattr(copied_step.expansion(copied_seen), "marked") == is_kept
+        step.prior.tolerance.mul_(2)
+
+
+def test_an_m_step_keeps_the_expansions_of_as_many_grids_as_fit(monkeypatch):
+    monkeypatch.setattr(expansion_cache, "_KEPT_PLACES", 2 * 14 * 24)
+    slots = [seen_on(vfem.OFDMGrid.comb(users, 24)) for users in (1, 2, 3)]
+    step = vfem.ChannelEM()
+    first, second, third = map(step.expansion, slots)
+    assert step.expansion(slots[1]) is second and step.expansion(slots[2]) is third
+    assert step.expansion(slots[0]) is not first

@@ -1,4 +1,4 @@
-"""Keeps the last expansion, whose eigenvectors take far longer than a slot's estimate."""
+"""Keeps the last expansions, whose eigenvectors take far longer than a slot's estimate."""
 
 from typing import NamedTuple
 
@@ -14,6 +14,8 @@ from .prior import ChannelPrior
 from .tap_expansion import TapExpansion
 
 _CPU = torch.device("cpu")
+_KEPT_PLACES = 200_000  # resource elements, or the 20 slots of a radio frame at 59 PRBs
+_MOST_KEPT = 40
 
 
 class _Key(NamedTuple):
@@ -39,26 +41,55 @@ def _expanded(key: _Key, *, is_fine: bool) -> Expansion:
     return TapExpansion(key.layout, prior, key.dtype, key.samples)
 
 
+class _Entry(NamedTuple):
+    key: _Key
+    by_device: dict[torch.device, Expansion]
+
+
 class ExpansionCache:
-    """Several threads may use it at once."""
+    """Each slot of a radio frame has other pilots, so it keeps as many as take little memory.
+
+    Several threads may use it at once.
+    """
 
     def __init__(self, *, is_fine: bool = False) -> None:
         self.is_fine = is_fine
-        self._last: tuple[_Key, dict[torch.device, Expansion]] | None = None
+        self._entries: tuple[_Entry, ...] = ()  # the newest first
 
     def clear(self) -> None:
-        self._last = None
+        self._entries = ()
+
+    def _current(self) -> list[_Entry]:
+        """Without those whose prior has been edited since."""
+        return [each for each in self._entries if each.key.edits == _edits_of(each.key.prior)]
+
+    def __getstate__(self) -> tuple[bool, list[_Entry]]:
+        return self.is_fine, self._current()
+
+    def __setstate__(self, state: tuple[bool, list[_Entry]]) -> None:
+        """A worker process then has its parent's eigenvectors, whatever its BLAS would round to."""
+        self.is_fine, entries = state
+        self._entries = tuple(
+            _Entry(key._replace(edits=_edits_of(key.prior)), by_device)
+            for key, by_device in entries
+        )
+
+    def _entry(self, key: _Key) -> _Entry:
+        for entry in self._entries:
+            if entry.key == key:
+                return entry
+        entry = _Entry(key, {_CPU: _expanded(key, is_fine=self.is_fine)})
+        others = min(_MOST_KEPT, _KEPT_PLACES // key.samples) - 1
+        self._entries = entry, *self._current()[: max(0, others)]
+        return entry
 
     def get(
         self, layout: OFDMGrid | Preamble, prior: ChannelPrior | None, like: Tensor
     ) -> Expansion:
         """For samples `like` these. It is made on the CPU, and then moved to their device."""
         key = _Key(layout, prior, _edits_of(prior), like.dtype, like.shape[-1])
-        last_key, by_device = self._last or (None, {})
         with torch.inference_mode(False), torch.no_grad():  # or training could not use it
-            if last_key != key:
-                by_device = {_CPU: _expanded(key, is_fine=self.is_fine)}
-                self._last = key, by_device
+            by_device = self._entry(key).by_device
             if like.device not in by_device:
                 by_device[like.device] = by_device[_CPU].to(like.device)
         return by_device[like.device]
