@@ -36,6 +36,7 @@ def run(options: argparse.Namespace) -> int:
             effort=options.effort,
             device=options.device,
             threads=options.threads,
+            processes=options.processes,
             tensorboard=options.tensorboard,
             bler=bool(options.target_bler),
             **settings,

@@ -123,7 +123,7 @@ def _add_recording(parser: argparse.ArgumentParser) -> None:
 def _add_computing(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
     threads = _typed(values.whole(1, 1024))
-    parser.add_argument("--threads", type=threads, metavar="N", help="of each process")
+    parser.add_argument("--threads", type=threads, metavar="N", help="the cores to use")
 
 
 def _add_ber(ber: argparse.ArgumentParser) -> None:
@@ -135,6 +135,11 @@ def _add_ber(ber: argparse.ArgumentParser) -> None:
     )
     ber.add_argument(
         "--out", type=Path, default=Path("results"), metavar="DIR", help="default: results"
+    )
+    ber.add_argument(
+        "--processes",
+        action=argparse.BooleanOptionalAction,
+        help="use worker processes in place of threads; by default a long run does",
     )
     effort = ber.add_mutually_exclusive_group()
     effort.add_argument(

@@ -5,12 +5,14 @@ import importlib.util
 import sys
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 
 from torch import nn
 
 # Settings hold text, so a channel that a Python call hands over waits here under a name.
 _HANDED_CHANNELS: dict[str, object] = {}
 _HANDED = "__handed_"
+_OF_FILE = "_vfem_plugin_"
 
 
 @cache
@@ -18,7 +20,7 @@ def _import(path: str) -> object:
     """What "package.module:name" or "folder/file.py:name" stands for."""
     where, name = _split(path)
     if where.endswith(".py"):
-        spec = importlib.util.spec_from_file_location(f"_vfem_plugin_{Path(where).stem}", where)
+        spec = importlib.util.spec_from_file_location(_OF_FILE + Path(where).stem, where)
         assert spec is not None and spec.loader is not None  # as for any name that ends in .py
         module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
         spec.loader.exec_module(module)
@@ -29,6 +31,11 @@ def _import(path: str) -> object:
     if not hasattr(module, name):
         raise ValueError(f"{where} has no class named {name!r}")
     return getattr(module, name)
+
+
+def modules_of_files() -> list[ModuleType]:
+    """Those that were loaded by their path, and so cannot be imported by their name."""
+    return [module for name, module in sys.modules.copy().items() if name.startswith(_OF_FILE)]
 
 
 def _split(path: str) -> tuple[str, str]:

@@ -52,7 +52,7 @@ class Team:
         return Counts(frames, table.numpy())
 
     def remote_workers(self) -> list[Worker]:
-        return [partial(self._ask, rank, tag) for rank, tag in self.slots]
+        return [Worker(partial(self._ask, rank, tag)) for rank, tag in self.slots]
 
     def dismiss(self) -> None:
         for rank, tag in self.slots:

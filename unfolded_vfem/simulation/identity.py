@@ -21,6 +21,8 @@ from ..settings.values import is_import_path
 from ..settings.weights import checksum, weights_of
 from ..support.registry import OFDM_CHANNELS
 
+OUR_PACKAGES = "torch.", "unfolded_vfem."  # the classes of all others are a user's
+
 
 def _source_hash(class_path: str) -> str:
     source = Path(inspect.getfile(import_class(class_path))).read_bytes()
@@ -65,7 +67,7 @@ def behaviour_of(model: nn.Module, output: Tensor) -> str:
     """For an object that settings do not describe: its classes' source, and its `output`."""
     sources = []
     for kind in dict.fromkeys(type(module) for module in model.modules()):
-        if not kind.__module__.startswith(("torch.", "unfolded_vfem.")):
+        if not kind.__module__.startswith(OUR_PACKAGES):
             with suppress(OSError, TypeError):  # a notebook's classes have no file
                 sources.append(inspect.getsource(kind))
     return checksum({"output": output.detach().cpu().contiguous()}, "".join(sources))

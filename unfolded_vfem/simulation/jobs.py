@@ -4,23 +4,21 @@ Blocks may finish in any order, on any worker. They are added up in the order of
 the stop rule is applied at each multiple of the batch, so the result is that of one worker.
 """
 
-import os
+import math
 from collections.abc import Container, Mapping
 
 from ..settings.schema import Stop
+from ..support.memory import physical_memory
 from .counts import Counts
 from .simulator import Simulator
 
 _FEWEST_FRAMES = 16  # for a variance between frames
+_SLOW_FIRST_BLOCKS = 3
 
 
 def _check_memory(batch: int, frame_bytes: float) -> None:
     """`frame_bytes` is an upper estimate, so only twice the machine's memory is refused."""
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows does not say
-        memory = 1 << 38
-    if batch * frame_bytes > 2 * memory:
+    if batch * frame_bytes > 2 * (physical_memory() or 1 << 38):
         raise ValueError(
             f"a batch of {batch} frames needs about {batch * frame_bytes / 1e9:.0f} GB of memory. "
             "Lower batch, or leave it out; it sets how many frames run at once, not how many in all"
@@ -44,6 +42,7 @@ class Job:
         self.is_done = False
         self.seconds = 0.0
         self.timed_frames = 0
+        self._best_pace = math.inf  # seconds for a frame
 
     def _stored_at(self, first: int, stored: Mapping[int, list[Counts]]) -> Counts | None:
         fitting = [block for block in stored.get(first, ()) if first + block.frames <= self.cap]
@@ -65,6 +64,17 @@ class Job:
             return self.counts.frames if self.is_done else self.cap
         rate = (self.counts["frame_errors"][-1] + 1) / (self.counts.frames + 1)
         return min(self.cap, max(self.stop.frame_errors / rate, self.counts.frames + 1))
+
+    def add_time(self, seconds: float, frames: int) -> None:
+        self.seconds += seconds
+        self.timed_frames += frames
+        self._best_pace = min(self._best_pace, seconds / frames)
+
+    def least_seconds_left(self) -> float:
+        """Of one worker. Zero until it is known: the first blocks may wait for the compiler."""
+        if self.timed_frames <= _SLOW_FIRST_BLOCKS * self.batch:
+            return 0.0
+        return (self.expected_frames() - self.counts.frames) * self._best_pace
 
     def next_block(
         self, stored: Mapping[int, list[Counts]], running: Container[tuple[str, int]]

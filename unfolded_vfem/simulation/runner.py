@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import torch
 
@@ -14,8 +15,12 @@ from .jobs import Job
 from .simulator import Simulator
 from .store import MemoryStore
 
-Worker = Callable[[int, int, int], Counts]  # (job index, first frame, frames)
-_RUNTIME_BYTES = 450e6  # torch and the compiler, before any frame
+_TICK_SECONDS = 0.25
+
+
+class Worker(NamedTuple):
+    run: Callable[[int, int, int], Counts]  # (job index, first frame, frames)
+    is_on_duty: Callable[[], bool] = lambda: True  # it takes a block only then
 
 
 class WorkerLost(Exception):
@@ -39,14 +44,6 @@ def plan(experiments: Sequence[Experiment], device: str) -> tuple[list[Job], dic
     return list(distinct.values()), job_of
 
 
-def worker_count(jobs: Sequence[Job], threads: int | None) -> int:
-    """`threads`, or by default as many of torch's as fit into 1 GB."""
-    if jobs[0].simulator.device != "cpu":
-        return 1
-    largest = max(min(job.batch, job.cap) * job.simulator.frame_bytes() for job in jobs)
-    return threads or max(1, min(torch.get_num_threads(), int((1e9 - _RUNTIME_BYTES) // largest)))
-
-
 @contextmanager
 def one_thread_each() -> Iterator[None]:
     """A block runs on one thread, so its rounding cannot depend on how many there are."""
@@ -59,7 +56,7 @@ def one_thread_each() -> Iterator[None]:
 
 
 def local_worker(jobs: Sequence[Job]) -> Worker:
-    return lambda index, first, frames: jobs[index].run(first, frames)
+    return Worker(lambda index, first, frames: jobs[index].run(first, frames))
 
 
 class Runner:
@@ -68,48 +65,58 @@ class Runner:
         self.store = store
         self.should_stop = False
         self.running: set[tuple[str, int]] = set()
-        self.lost: list[str] = []
+        self.notes: list[str] = []  # for the user
+        self._has_ended = threading.Event()
         self._changed = threading.Condition()
         self._error: BaseException | None = None
         for job in jobs:
             job.catch_up(store.blocks[job.simulator.key])
 
-    def _take(self) -> tuple[int, int, int] | None:
-        with self._changed:
-            while not self.should_stop and not all(job.is_done for job in self.jobs):
-                # Every point gets a first block early, so a mistake in the last one shows soon.
-                for index, job in sorted(
-                    enumerate(self.jobs), key=lambda p: p[1].counts.frames > 0
-                ):
-                    key = job.simulator.key
-                    if not job.is_done and (
-                        block := job.next_block(self.store.blocks[key], self.running)
-                    ):
-                        self.running.add((key, block[0]))
-                        return index, *block
-                self._changed.wait(0.2)
+    @property
+    def is_over(self) -> bool:
+        return self.should_stop or all(job.is_done for job in self.jobs)
+
+    def _next_task(self) -> tuple[int, int, int] | None:
+        # Every point gets a first block early, so a mistake in the last one shows soon.
+        for index, job in sorted(enumerate(self.jobs), key=lambda p: p[1].counts.frames > 0):
+            key = job.simulator.key
+            if not job.is_done and (block := job.next_block(self.store.blocks[key], self.running)):
+                self.running.add((key, block[0]))
+                return index, *block
+        return None
+
+    def _take(self, worker: Worker) -> tuple[int, int, int] | None:
+        while not self.is_over:
+            if not worker.is_on_duty():
+                self._has_ended.wait(_TICK_SECONDS)
+                continue
+            with self._changed:
+                if task := self._next_task():
+                    return task
+                if not self.is_over:
+                    self._changed.wait(_TICK_SECONDS)
+        self._has_ended.set()
         return None
 
     def _finish(self, job: Job, first: int, counts: Counts, seconds: float) -> None:
         simulator = job.simulator
         about = {**simulator.identity, "seed": simulator.settings.seed, "device": simulator.device}
         self.store.add(simulator.key, about, first, counts)
-        job.seconds = job.seconds + seconds
-        job.timed_frames = job.timed_frames + counts.frames
+        job.add_time(seconds, counts.frames)
         for other in self.jobs:
             if other.simulator.key == simulator.key:
                 other.catch_up(self.store.blocks[simulator.key])
 
     def _work(self, worker: Worker) -> None:
-        while task := self._take():
+        while task := self._take(worker):
             job = self.jobs[task[0]]
             started = time.monotonic()
             try:
-                counts = worker(*task)
+                counts = worker.run(*task)
                 with self._changed:
                     self._finish(job, task[1], counts, time.monotonic() - started)
             except WorkerLost as error:
-                self.lost.append(str(error))
+                self.notes.append(str(error))
                 return
             except BaseException as error:
                 self._error = self._error or error
@@ -127,7 +134,7 @@ class Runner:
                 thread.start()
             for thread in threads:
                 while thread.is_alive():
-                    thread.join(0.25)
+                    thread.join(_TICK_SECONDS)
                     on_tick()
         if self._error is not None:
             raise self._error

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..link.frames import Frames
+from ..link.own_channel import OwnChannel
 from ..receiver.layer import estimates_of, our_layers
 from ..receiver.output import ReceiverOutput
 from ..receiver.turbo import TurboReceiver
@@ -15,10 +16,11 @@ from ..settings.checkpoints import trained_receiver
 from ..settings.describe import find_receiver, is_describable
 from ..settings.own_modules import NO_MODULES, OwnModules
 from ..settings.schema import Settings
+from ..settings.weights import checksum
 from ..support.hashing import digest
 from ..support.hooks import runs_only
 from .counts import Counts
-from .identity import behaviour_of, identity_of
+from .identity import OUR_PACKAGES, behaviour_of, identity_of
 from .tally import tally
 
 _BLOCK_VALUES = 1 << 18  # a block's arrays then stay in a CPU's cache
@@ -66,13 +68,26 @@ class Simulator:
         described = by_content(settings, self.link.channel)
         self.identity = identity_of(described, self.model, imports=own == NO_MODULES)
         if own != NO_MODULES or not (model is None or _is_ours(model)):
-            with torch.inference_mode():
-                frames = self.link.frames_at(0, 4, device, "probe")
-                results = self._results(frames, with_energy=False)
-                infos = torch.stack([result.info for result in results])
+            infos = self._probed_llrs()
             self.iterations = len(infos)
             self.identity["behaviour"] = behaviour_of(self.model, infos)
         self.key = "k" + digest(self.identity)  # a letter first, or spreadsheets may see a number
+
+    def _probed_llrs(self) -> Tensor:
+        """Those of the information bits after each iteration, on four fixed frames."""
+        with torch.inference_mode():
+            frames = self.link.frames_at(0, 4, self.device, "probe")
+            return torch.stack([each.info for each in self._results(frames, with_energy=False)])
+
+    @property
+    def has_users_code(self) -> bool:
+        kinds = {type(part) for part in (*self.model.modules(), self.link.channel)}
+        is_foreign = (not kind.__module__.startswith(OUR_PACKAGES) for kind in kinds)
+        return "behaviour" in self.identity or OwnChannel in kinds or any(is_foreign)
+
+    def probe(self) -> str:
+        """Tells whether a copy in another process does the same."""
+        return checksum({"output": self._probed_llrs().cpu().contiguous()})
 
     def frame_bytes(self) -> float:
         """An upper estimate of the working memory that one frame takes."""

@@ -15,9 +15,11 @@ from ..io.run_folder import write_run, write_tensorboard
 from ..settings.experiment import Experiment
 from ..settings.experiment_file import EFFORTS, experiment_path, read_experiment
 from ..simulation.distributed import Team, is_distributed
+from ..simulation.pool import Pool, thread_count
 from ..simulation.results import Row, rows_of
-from ..simulation.runner import Runner, local_worker, plan, worker_count
+from ..simulation.runner import Runner, Worker, plan
 from ..simulation.store import MemoryStore, Store
+from ..simulation.worker_process import refuse_in_worker
 from ..support.messages import count_within, one_of
 from ..viz.progress import Progress
 from .devices import checked_device
@@ -75,6 +77,18 @@ def _stopping_on_signals(runner: Runner) -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
+def _run(runner: Runner, pool: Pool, remote: list[Worker], shown: Progress) -> list[int]:
+    """Returns the signals that stopped it."""
+
+    def tick() -> None:
+        pool.tick()
+        shown.tick()
+
+    with pool, _stopping_on_signals(runner) as caught, shown:
+        runner.run(pool.workers() + remote, tick)
+    return caught
+
+
 def simulate_ber(
     experiment: Name | Sequence[Name] | nn.Module | None = None,
     *,
@@ -83,6 +97,7 @@ def simulate_ber(
     effort: str | None = None,
     device: str = "cpu",
     threads: int | None = None,
+    processes: bool | None = None,
     progress: bool = True,
     tensorboard: bool = False,
     bler: bool = False,
@@ -100,11 +115,13 @@ def simulate_ber(
         out: a folder for the results, plots and counts, from which a later call goes on. Without
             it nothing is written.
         effort: "quick" or "full".
-        threads: by default torch's number, as far as 1 GB allows.
+        threads: the batches that run at once; by default torch's number, as far as memory allows.
+        processes: whether they run in worker processes. By default those of a long run do.
         tensorboard: also write OUT/tensorboard.
         bler: add the columns of the block error rate, as links with pilots have anyway.
         settings: the keys of an experiment file, which win over the file's.
     """
+    refuse_in_worker()
     if isinstance(experiment, nn.Module):
         if receiver is not None:
             raise TypeError("give the receiver once: as the first argument, or as `receiver`")
@@ -116,19 +133,17 @@ def simulate_ber(
     threads = threads if threads is None else count_within("threads", threads, 1, 1024)
     experiments = _experiments(experiment, settings, effort, receiver)
     jobs, job_of = plan(experiments, checked_device(device))
-    workers = [local_worker(jobs)] * worker_count(jobs, threads)
-    team = Team(jobs, len(workers)) if is_distributed() else None
+    team = Team(jobs, thread_count(jobs, threads)) if is_distributed() else None
     if team and team.rank:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # it holds nothing that rank 0 cannot redo
         team.serve()
         return []
     try:
-        workers += team.remote_workers() if team else []
         with nullcontext(MemoryStore()) if out is None else Store(Path(out)) as store:
             runner = Runner(jobs, store)
-            shown = Progress(runner, len(workers), quiet=not progress)
-            with _stopping_on_signals(runner) as caught, shown:
-                runner.run(workers, shown.tick)
+            pool = Pool(runner, threads, processes=False if team else processes)
+            remote = team.remote_workers() if team else []
+            caught = _run(runner, pool, remote, Progress(runner, quiet=not progress))
             tables = {each: rows_of(each, job_of, bler=bler) for each in experiments}
             if out is not None:
                 write_run(tables, Path(out))

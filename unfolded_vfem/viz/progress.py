@@ -35,9 +35,8 @@ def _notebook_display() -> "DisplayHandle | None":
 
 
 class Progress:
-    def __init__(self, runner: Runner, workers: int, *, quiet: bool = False) -> None:
+    def __init__(self, runner: Runner, *, quiet: bool = False) -> None:
         self.runner = runner
-        self.workers = workers
         self.display = None if quiet else _notebook_display()
         self.console = Console(
             stderr=True,
@@ -50,6 +49,7 @@ class Progress:
         self.live = Live(console=self.console, auto_refresh=False, transient=True)
         self.started = self.logged = time.monotonic()
         self.reported = {job for job in runner.jobs if job.is_done}
+        self.noted: set[str] = set()
 
     def __enter__(self) -> "Progress":
         stored = sum(job.counts.frames for job in self.runner.jobs)
@@ -72,19 +72,17 @@ class Progress:
     def _time_left(self, job: Job) -> str:
         if not job.timed_frames:
             return "starting"
-        seconds = (
-            (job.expected_frames() - job.counts.frames)
-            * job.seconds
-            / job.timed_frames
-            / self.workers
-        )
+        work = (job.expected_frames() - job.counts.frames) * job.seconds / job.timed_frames
+        seconds = work / max(1, len(self.runner.running))
         return f"{timedelta(seconds=round(min(seconds, 1e9)))} left"
 
     def tick(self) -> None:
         jobs = self.runner.jobs
         now = time.monotonic()
-        while self.runner.lost:
-            self._say(self.runner.lost.pop())
+        for note in self.runner.notes.copy():
+            if note not in self.noted:
+                self.noted.add(note)
+                self._say(note)
         for job in jobs:
             if job.is_done and job not in self.reported:
                 self.reported.add(job)
