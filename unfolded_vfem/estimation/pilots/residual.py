@@ -4,14 +4,22 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...channel.grid import OFDMGrid
 from ..moments import power
 from .expansion import Expansion
 from .gaussian_belief import Posterior
+from .grid_expansion import GridExpansion
 from .noise_weights import Noise
 
 _BLOCK = 12  # subcarriers
+
+
+def _block_sums(values: Tensor) -> Tensor:
+    """From [..., S, F] to [..., blocks]. On CUDA, `index_add` would round anew in each run."""
+    by_subcarrier = pad(values.sum(-2), (0, -values.shape[-1] % _BLOCK))
+    return by_subcarrier.unflatten(-1, (-1, _BLOCK)).sum(-1)
 
 
 class SlotSymbols(NamedTuple):
@@ -78,14 +86,14 @@ class Residual(NamedTuple):
 
     def by_block(self, expansion: Expansion, grid: OFDMGrid) -> tuple[Tensor, Tensor]:
         """That of each antenna and resource block, on the data's places and on the pilots'."""
-        frames, _, antennas, places = self.of_means.shape
-        of_data = (grid.data_places % grid.subcarriers // _BLOCK).to(self.counted.device)
-        of_pilots = (grid.pilot_places % grid.subcarriers // _BLOCK).to(self.counted.device)
-        block = expansion.spread_out(of_data[None, None], of_pilots[None, None]).flatten()
+        assert isinstance(expansion, GridExpansion)
+        places = self.of_means.shape[-1]
         spread = power(self.of_symbols).unflatten(-1, (-1, places)).sum(3) * self.counted
-        terms = (power(self.of_means) + spread + self.of_channel).transpose(1, 2).flatten(2)
-        zeros = terms.new_zeros(frames, antennas, -(-grid.subcarriers // _BLOCK))
-        counts = zeros[0, 0].index_add(0, block, self.counted.flatten())
+        terms = power(self.of_means) + spread + self.of_channel
+        sums = _block_sums(expansion.on_grid(terms))
+        counts = _block_sums(expansion.on_grid(self.counted[None]))
         # The antenna's mean counts as one more sample, for a block without pilots.
-        means = (zeros.index_add(2, block, terms) + self.by_antenna()) / (counts + 1)
+        means = (sums + self.by_antenna()) / (counts + 1)
+        of_data = (grid.data_places % grid.subcarriers // _BLOCK).to(means.device)
+        of_pilots = (grid.pilot_places % grid.subcarriers // _BLOCK).to(means.device)
         return means.index_select(2, of_data), means.index_select(2, of_pilots)
