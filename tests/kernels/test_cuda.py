@@ -11,14 +11,16 @@ import pytest
 import torch
 from reference import close, settings_of
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 import unfolded_vfem as vfem
+from unfolded_vfem.kernels.belief import op as belief
 from unfolded_vfem.kernels.trellis import op as trellis
 from unfolded_vfem.kernels.trellis import tensor as trellis_tensor
 from unfolded_vfem.simulation.simulator import Simulator
 
-CHECKS = str(Path(__file__).with_name("triton_checks.py"))
+CHECKS = "triton_checks.py", "triton_belief_checks.py"
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 EM = {"estimate": "noise+amplitude", "amplitude_error": 0.1}
 MIMO = {"channel": "rayleigh", "modulation": "16qam"}
@@ -70,37 +72,58 @@ def simulator(raw, device):
     )
 
 
+def run_checks(name, device, **environment):
+    command = [sys.executable, Path(__file__).with_name(name), device]
+    subprocess.run(command, env=os.environ | environment, check=True)
+
+
 @pytest.mark.slow
-def test_interpreted_kernels_equal_the_tensor_trellis():
+@pytest.mark.parametrize("checks", CHECKS)
+def test_interpreted_kernels_equal_their_twins(checks):
     pytest.importorskip("triton")
-    subprocess.run(
-        [sys.executable, CHECKS, "cpu"], env=os.environ | {"TRITON_INTERPRET": "1"}, check=True
-    )
+    run_checks(checks, "cpu", TRITON_INTERPRET="1")
+
+
+def cubin_of(kernel, constants, types, dtype, capability, warps):
+    """The arguments that `types` does not name are pointers to `dtype`."""
+    import triton
+    from triton.backends.compiler import GPUTarget
+    from triton.compiler import ASTSource
+
+    constants = {key: value for key, value in constants.items() if key in kernel.arg_names}
+    types = types | dict.fromkeys(constants, "constexpr")
+    signature = {arg: types.get(arg, f"*{dtype}") for arg in kernel.arg_names}
+    source = ASTSource(kernel, signature, constants)
+    target = GPUTarget("cuda", capability, 32)
+    return triton.compile(source, target, {"num_warps": warps}).asm["cubin"]
 
 
 @pytest.mark.parametrize("capability", [80, 90])
 @pytest.mark.parametrize(("max_log", "states", "dtype"), [(False, 16, "fp32"), (True, 256, "fp64")])
 @pytest.mark.parametrize("name", ["decode_kernel", "gradient_kernel"])
 def test_kernels_compile_to_cubins(name, max_log, states, dtype, capability):
-    triton = pytest.importorskip("triton")
-    from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource
-
+    pytest.importorskip("triton")
     from unfolded_vfem.kernels.trellis import cuda as kernels
 
-    kernel = getattr(kernels, name)
     constants = {"limit": 300.0, "states": states, "n": 2, "max_log": max_log}
-    constants = {key: value for key, value in constants.items() if key in kernel.arg_names}
-    types = {"table": "*i64", "steps": "i32", "priors": "i32", "info_bits": "i32"} | dict.fromkeys(
-        constants, "constexpr"
-    )
-    source = ASTSource(
-        kernel, {arg: types.get(arg, f"*{dtype}") for arg in kernel.arg_names}, constants
-    )
-    compiled = triton.compile(
-        source, GPUTarget("cuda", capability, 32), {"num_warps": max(1, states // 64)}
-    )
-    assert compiled.asm["cubin"].startswith(b"\x7fELF")
+    types = {"table": "*i64", "steps": "i32", "priors": "i32", "info_bits": "i32"}
+    warps = max(1, states // 64)
+    cubin = cubin_of(getattr(kernels, name), constants, types, dtype, capability, warps)
+    assert cubin.startswith(b"\x7fELF")
+
+
+@pytest.mark.parametrize(("capability", "dtype"), [(80, "fp32"), (90, "fp64")])
+@pytest.mark.parametrize("flags", [(False, True, True, False), (True, False, False, True)])
+def test_belief_propagation_compiles_to_cubins(flags, capability, dtype):
+    pytest.importorskip("triton")
+    from unfolded_vfem.kernels.belief.cuda import decode_kernel
+
+    constants = dict(zip(["min_sum", "layered", "early_stop", "weighted"], flags))
+    constants |= {"limit": 60.0, "width": 256}
+    names = decode_kernel.arg_names
+    types = dict.fromkeys(names[names.index("nodes") :], "i32")
+    types |= dict.fromkeys(["edges", "groups", "order", "starts"], "*i32")
+    assert cubin_of(decode_kernel, constants, types, dtype, capability, 8).startswith(b"\x7fELF")
 
 
 @pytest.fixture
@@ -141,6 +164,56 @@ def test_5g_slots_with_harq_run_on_fake_cuda_tensors(cuda_guard):
         slots = users[0].to_grid(users[0].to_samples(torch.cat(sent, 1)))
         out = receiver(slots, rv=2, harq=receiver(slots).harq)
     assert out.crc_ok.shape == (3, 2) and out.crc_ok.is_cuda and out.bits[1].is_cuda
+
+
+class Operations(TorchDispatchMode):
+    """Notes the names of those that do work, which views do not."""
+
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if not (op.is_view or op.namespace == "prim" or op.name() == "aten::_unsafe_view"):
+            self.names.append(op.name())
+        return op(*args, **(kwargs or {}))
+
+
+@pytest.mark.slow
+def test_the_operations_that_the_ofdm_receiver_issues_on_cuda(cuda_guard):
+    """docs/architecture.md quotes them."""
+    receiver = vfem.load_checkpoint("ofdm-tdl")
+    link = vfem.build_link(receiver)
+    receiver.start(link.frames_at(0, 1).observation)
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        frames = link.frames_at(0, 3, "cuda:0")
+        with Operations() as issued:
+            receiver(frames.observation, frames.interleaver)
+    assert issued.names.count("vfem::belief_propagation_triton") == 6
+    assert len(issued.names) < 9500
+    assert not [name for name in issued.names if "eig" in name or name == "aten::index_add"]
+
+
+@pytest.mark.parametrize("fault", ["none", "missing", "wrong"])
+def test_belief_propagation_is_checked_at_its_first_use(fault, monkeypatch):
+    def kernel(*inputs):
+        if fault == "missing":
+            raise ImportError("No module named 'triton'")
+        return [x + 0.01 * (fault == "wrong") for x in belief.tensor.decode(*inputs)]
+
+    launches = []
+    monkeypatch.setattr(belief, "_TRITON_FORWARD", kernel)
+    monkeypatch.setattr(belief, "triton_op", lambda *x: launches.append(1) or kernel(*x))
+    monkeypatch.setattr(belief, "_triton_works", {})
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True)
+    code, llr = vfem.LDPCCode([[1, 1, 0], [0, 1, 1]]), torch.randn(3)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        results = [vfem.BeliefPropagation(code, 2)(llr).info for _ in range(2)]
+        vfem.BeliefPropagation(code, 2)(llr.clone().requires_grad_())
+    assert (len(launches), len(caught)) == ((2, 0) if fault == "none" else (0, 1))
+    close(results[1], vfem.BeliefPropagation(code, 2, backend="tensor")(llr).info, 0)
 
 
 @pytest.mark.parametrize("fault", ["missing", "wrong"])
@@ -189,8 +262,9 @@ def test_memory_is_estimated_for_the_trellis_that_will_run(monkeypatch):
 
 
 @needs_gpu
-def test_kernels_on_a_gpu():
-    subprocess.run([sys.executable, CHECKS, "cuda"], check=True)
+@pytest.mark.parametrize("checks", CHECKS)
+def test_kernels_on_a_gpu(checks):
+    run_checks(checks, "cuda")
 
 
 @needs_gpu

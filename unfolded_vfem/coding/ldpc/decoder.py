@@ -72,7 +72,8 @@ class BeliefPropagation(Decoder):
         weights: for neural belief propagation, a trainable weight for each "iteration", or for each
             "edge" in each iteration. They are the parameter `message_weights`, [iterations, 1 or
             the ones of H], and start at one, where the decoder is the plain one.
-        backend: "tensor", "cpu" for the compiled CPU kernel, or "auto" for that on a CPU.
+        backend: "tensor", "cpu" or "triton" for a compiled kernel, or "auto" for the device's
+            own. On CUDA, gradients come from the tensor code.
 
     >>> code = LDPCCode([[1, 1, 1]])
     >>> BeliefPropagation(code, 1, "min-sum")(torch.tensor([2.0, -3.0, 1.0])).extrinsic
@@ -117,7 +118,7 @@ class BeliefPropagation(Decoder):
         self.damping = damping
         self.carry = carry
         self.early_stop = early_stop
-        self.backend = checked_backend(backend)
+        self.backend = checked_backend(backend, belief.BACKENDS)
         self.lifting = code.blocks.lifting
         layered = schedule == "layered"
         rows = code.blocks.rows if layered else sorted(code.blocks.rows, key=len)

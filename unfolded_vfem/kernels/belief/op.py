@@ -1,13 +1,25 @@
-"""The belief-propagation op. tensor.py has the equations and shapes."""
+"""The belief-propagation ops, and the choice among them. tensor.py has the equations and shapes."""
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from ..library import define_gradient, define_op, lazy, use_kernel
+from ..library import (
+    define_gradient,
+    define_op,
+    is_transformed,
+    lazy,
+    needs_gradient,
+    twin_gradients,
+    use_kernel,
+)
+from ..triton_use import has_no_device, passes_check
 from . import tensor
 from .tensor import Options
 
+BACKENDS = ("auto", "tensor", "cpu", "triton")
+_TRITON_FORWARD = lazy("belief.cuda:forward")
 _TENSORS = "Tensor channel, Tensor memory, Tensor knobs, Tensor weights, Tensor edges"
 _OPTIONS = (
     "int[] groups, int lifting, int iterations, bool min_sum, bool layered, bool early_stop,"
@@ -40,7 +52,65 @@ define_gradient(
     tensor.decode,
 )
 
+triton_op = define_op(
+    f"belief_propagation_triton({_TENSORS}, {_OPTIONS}) -> (Tensor, Tensor, Tensor)",
+    _shapes,
+    CompositeExplicitAutograd=_TRITON_FORWARD,
+)
+define_gradient(
+    triton_op,
+    lambda inputs, _, *given: twin_gradients(tensor.decode, inputs, given),
+    tensor.decode,
+)
+
+_triton_works: dict[torch.device, bool] = {}
+
+
+def _check_triton(device: torch.device) -> None:
+    """Raise unless the kernel agrees with the twin, on a code whose checks span several warps."""
+    lifting = 100
+    edges = torch.tensor([[0, 1, 2, 1, 2, 3], [0, 7, 45, 98, 33, 61]], device=device)
+    values = torch.arange(1200.0, device=device).mul(1.7).sin().view(2, -1)
+    channel = 3 * values[:, : 4 * lifting] + 1
+    knobs = torch.tensor([0.9, 0.1, 0.2], device=device)
+    for min_sum, layered in (True, False), (False, True):
+        options = Options(
+            groups=[1, 3, 1, 3],
+            lifting=lifting,
+            iterations=3,
+            min_sum=min_sum,
+            layered=layered,
+            early_stop=layered,
+            keeps_messages=True,
+            reports=True,
+        )
+        inputs = channel, values, knobs, knobs.new_ones(0, 1), edges, *options
+        for got, want in zip(_TRITON_FORWARD(*inputs), tensor.decode(*inputs), strict=True):
+            if not torch.allclose(got, want, atol=1e-3):
+                raise RuntimeError("its results differ from the twin's")
+
+
+def triton_works(device: torch.device) -> bool:
+    """Check the kernel at its first use on a device, and warn once if it cannot be used."""
+    return passes_check("belief propagation", _check_triton, _triton_works, device)
+
+
+# What torch.compiler.assume_constant_result does, without importing torch._dynamo.
+triton_works._dynamo_marked_constant = True  # type: ignore[attr-defined]  # private: see above
+
+
+def _uses_triton(backend: str, tensors: tuple[Tensor, ...]) -> bool:
+    """The kernel has no gradient of its own, so "auto" leaves training to the twin."""
+    if is_transformed():
+        return False
+    channel = tensors[0]
+    if backend == "auto" and channel.is_cuda and not needs_gradient(*tensors):
+        return has_no_device(channel) or triton_works(channel.device)
+    return backend == "triton"
+
 
 def decode(*tensors: Tensor, options: Options, backend: str) -> tuple[Tensor, Tensor, Tensor]:
     """(total, messages, status) from (channel, memory, knobs, weights, edges)."""
+    if _uses_triton(backend, tensors):
+        return triton_op(*tensors, *options)
     return (belief_op if use_kernel(backend, tensors[0]) else tensor.decode)(*tensors, *options)

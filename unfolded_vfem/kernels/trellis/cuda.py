@@ -13,6 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .. import limits
+from ..triton_use import launching_for
 
 IMPOSSIBLE = tl.constexpr(limits.IMPOSSIBLE)
 LARGEST_INPUT = tl.constexpr(limits.LARGEST_INPUT)
@@ -260,14 +261,12 @@ def gradient_kernel(
 
 def _launch(kernel: Any, tensors: list[Tensor], info_bits: int, **constants: Any) -> None:
     llr, prior, table = tensors[:3]
-    if llr.is_cpu and not triton.knobs.runtime.interpret:
-        raise ValueError("backend 'triton' needs CUDA tensors, or TRITON_INTERPRET=1 before import")
     frames, steps, n = llr.shape
     states = table.shape[1]
     # An empty prior is never read, but Triton wants a real address for it.
     pointers = [(x if x.numel() else llr).detach().contiguous() for x in tensors]
-    if frames:
-        with torch.cuda.device(llr.device if llr.is_cuda else -1):
+    with launching_for(llr):
+        if frames:
             kernel[(frames,)](
                 *pointers,
                 steps,

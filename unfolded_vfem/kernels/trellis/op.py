@@ -1,18 +1,15 @@
 """The BCJR op, and the choice of its back end. See tensor.py for shapes and the table."""
 
-import warnings
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..availability import are_switched_off, cpu_kernels_work
+from ..availability import cpu_kernels_work
 from ..library import (
     backend_name,
     define_gradient,
     define_op,
-    has_values,
     is_transformed,
     lazy,
     needs_gradient,
@@ -20,6 +17,7 @@ from ..library import (
     use_kernel,
 )
 from ..limits import llr_limit
+from ..triton_use import has_no_device, passes_check
 from . import tensor
 
 BACKENDS = ("auto", "tensor", "cpu", "triton")
@@ -111,19 +109,7 @@ def _check_triton(device: torch.device) -> None:
 
 def triton_works(device: torch.device) -> bool:
     """Check the kernel at its first use on a device, and warn once if it cannot be used."""
-    if are_switched_off():
-        return False
-    if device not in _triton_works:
-        try:
-            # A new thread has none of the caller's modes, such as a checkpoint's tensor hooks.
-            with ThreadPoolExecutor(1) as pool:
-                pool.submit(_check_triton, device).result()
-            _triton_works[device] = True
-        except Exception as error:  # a missing package, driver or compiler can raise anything
-            _triton_works[device] = False
-            message = f"the Triton BCJR is not used on {device}, the tensor trellis is: {error}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return _triton_works[device]
+    return passes_check("BCJR", _check_triton, _triton_works, device)
 
 
 # What torch.compiler.assume_constant_result does, without importing torch._dynamo.
@@ -144,8 +130,7 @@ def _choose(llr: Tensor, states: int) -> str:
         return "cpu"
     if not llr.is_cuda or states > TRITON_STATES:
         return "tensor"
-    is_fake = not (has_values(llr) or torch.compiler.is_compiling() or torch.jit.is_tracing())
-    return "triton" if is_fake or triton_works(llr.device) else "tensor"
+    return "triton" if has_no_device(llr) or triton_works(llr.device) else "tensor"
 
 
 def decode(
