@@ -110,9 +110,9 @@ def tally(
         "squared_symbol_errors": symbols.square().sum(1),
     }
     not_counted = rows["bit_errors"] * torch.nan
-    return Counts(
-        len(sent), torch.stack([rows.get(name, not_counted) for name in ROWS]).cpu().numpy()
-    )
+    table = torch.stack([rows.get(name, not_counted) for name in ROWS]).cpu()
+    # A copy, because lasting tensors between the large temporaries fragment the heap.
+    return Counts(len(sent), table.numpy().copy())
 
 
 def _with_last_axis(channel: Tensor) -> Tensor:
