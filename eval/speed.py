@@ -15,7 +15,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's, for komm
 os.environ.setdefault("TQDM_DISABLE", "1")  # komm's progress bars
 
 import torch
-from benchmarks import codes, decoders, detectors, pusch, simulations, slots
+from benchmarks import codes, decoders, detectors, pusch, simulations, slots, workers
 from benchmarks.measure import Race, median_seconds, peak_megabytes, threads
 
 from unfolded_vfem.tasks.devices import checked_device
@@ -27,6 +27,7 @@ GROUPS = {
     "turbo": codes.turbo_races,
     "detectors": detectors.races,
     "simulation": simulations.races,
+    "workers": workers.races,
     "ofdm": slots.races,
     "offsets": slots.offset_races,
     "pusch": pusch.races,
