@@ -26,7 +26,10 @@ class Tones(NamedTuple):
 
 
 class UserFilter(NamedTuple):
-    channel: sparse.csr_array  # from the pilots' samples to the data's places, [Td, P]
+    """Its channel on the grid is `in_time` times the L lines that its full pilot symbols give."""
+
+    lines: sparse.csr_array  # from the pilots' samples, [L F, P]. No two lines share a pilot
+    in_time: np.ndarray  # [S, L]
     tones: Tones | None
 
 
@@ -91,13 +94,14 @@ def _user_filter(grid: OFDMGrid, by_symbol: dict[int, list[_Estimate]]) -> UserF
     least = _FEW_TONES * max(map(len, by_symbol.values()))
     few = {symbol: own for symbol, own in by_symbol.items() if len(own) < least}
     full = [symbol for symbol in by_symbol if symbol not in few]
-    lines = [_across_band(grid, by_symbol[symbol]) for symbol in full]
-    in_time = _interpolation(full, np.arange(grid.symbols))
-    if few and full[-1] - full[0] < len(full):  # the symbols of a preamble are averaged
-        in_time = sparse.csr_array(np.full(in_time.shape, 1 / len(full)))
+    lines = sparse.vstack([_across_band(grid, by_symbol[symbol]) for symbol in full]).tocsr()
+    in_time = _interpolation(full, np.arange(grid.symbols)).toarray()
+    if not few:
+        return UserFilter(lines, in_time, None)
+    if full[-1] - full[0] < len(full):  # the symbols of a preamble are averaged
+        in_time = np.full(in_time.shape, 1 / len(full))
     spread = sparse.kron(in_time, sparse.eye(grid.subcarriers)).tocsr()
-    whole = sparse.csr_array(spread @ sparse.vstack(lines).tocsr())
-    return UserFilter(whole[grid.data_places.numpy()], _tones(grid, few, whole) if few else None)
+    return UserFilter(lines, in_time, _tones(grid, few, sparse.csr_array(spread @ lines)))
 
 
 def grid_filters(grid: OFDMGrid) -> list[UserFilter]:

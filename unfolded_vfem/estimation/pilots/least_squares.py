@@ -1,5 +1,6 @@
 """Least squares on the pilots: the baseline that needs no prior."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,29 +14,67 @@ from ...channel.preamble import Preamble
 from ...channel.records import ChannelUncertainty
 from ..base import MStep, SoftSymbols
 from .channel_em import required_pilots
-from .interpolation import grid_filters
+from .interpolation import UserFilter, grid_filters
 
 
 class _Matrix(NamedTuple):
-    """A sparse one, as [rows, most in a row]."""
+    """A sparse one, as [most in a row, rows]."""
 
     columns: Tensor
     weights: Tensor
 
     @classmethod
     def of(cls, matrix: sparse.csr_array) -> "_Matrix":
-        slots = matrix.indptr[:-1, None] + np.arange(np.diff(matrix.indptr).max())
-        is_filled = slots < matrix.indptr[1:, None]
+        slots = matrix.indptr[:-1] + np.arange(np.diff(matrix.indptr).max())[:, None]
+        is_filled = slots < matrix.indptr[1:]
         slots = slots.clip(max=matrix.nnz - 1)
         columns = torch.tensor(matrix.indices[slots]).long()
         return cls(columns, torch.tensor(matrix.data[slots] * is_filled))
 
     def times(self, values: Tensor) -> Tensor:
         """Along their last axis."""
-        return (values[..., self.columns.to(values.device)] * self.weights.to(values)).sum(-1)
+        columns = self.columns.to(values.device).flatten().expand(*values.shape[:-1], -1)
+        terms = values.gather(-1, columns).unflatten(-1, self.columns.shape)
+        return (terms * self.weights.to(values)).sum(-2)
 
     def squared(self) -> "_Matrix":
         return self._replace(weights=self.weights.abs().square())
+
+
+class _Interpolator(NamedTuple):
+    """From the pilots' samples to all users' channels on the data's places, by `UserFilter`s."""
+
+    lines: _Matrix  # [K L F, P]
+    in_time: Tensor  # [K, symbols with data, L]
+    places: Tensor | None  # of the data within those symbols, or None if they fill them
+
+    @classmethod
+    def of(cls, grid: OFDMGrid, filters: Sequence[UserFilter]) -> "_Interpolator":
+        symbols, subcarriers = np.divmod(grid.data_places.numpy(), grid.subcarriers)
+        with_data, ranks = np.unique(symbols, return_inverse=True)
+        most = max(own.in_time.shape[1] for own in filters)
+        in_time = np.zeros((grid.users, len(with_data), most))
+        lines = []
+        for user, own in enumerate(filters):
+            count = own.in_time.shape[1]
+            in_time[user, :, :count] = own.in_time[with_data]
+            missing = (most - count) * grid.subcarriers, own.lines.shape[1]
+            lines += [own.lines, sparse.csr_array(missing)]
+        are_filled = len(with_data) * grid.subcarriers == grid.data_symbols
+        places = None if are_filled else torch.tensor(ranks * grid.subcarriers + subcarriers)
+        return cls(_Matrix.of(sparse.vstack(lines).tocsr()), torch.tensor(in_time), places)
+
+    def times(self, values: Tensor) -> Tensor:
+        """From [..., P] to [..., K Td]."""
+        users, _, count = self.in_time.shape
+        lines = self.lines.times(values).unflatten(-1, (users, count, -1))
+        found = (self.in_time.to(lines) @ lines).flatten(-2)
+        if self.places is not None:
+            found = found.gather(-1, self.places.to(found.device).expand(*found.shape[:-1], -1))
+        return found.flatten(-2)
+
+    def squared(self) -> "_Interpolator":
+        return self._replace(lines=self.lines.squared(), in_time=self.in_time.square())
 
 
 class _PhaseTracker(NamedTuple):
@@ -54,22 +93,24 @@ class _PhaseTracker(NamedTuple):
 
 class _Filter(NamedTuple):
     layout: OFDMGrid | Preamble
-    channel: _Matrix  # from the pilots' samples to all users' channels
+    channel: _Matrix | _Interpolator  # from the pilots' samples to all users' channels
+    error: _Matrix | _Interpolator  # the same from their noise to its variance
     trackers: dict[int, _PhaseTracker]  # by user
 
     @classmethod
     def of(cls, layout: OFDMGrid | Preamble) -> "_Filter":
         if not isinstance(layout, OFDMGrid):
             inverse = np.linalg.pinv(layout.columns.flatten(0, 1).numpy().T)
-            return cls(layout, _Matrix.of(sparse.csr_array(inverse)), {})
+            matrix = _Matrix.of(sparse.csr_array(inverse))
+            return cls(layout, matrix, matrix.squared(), {})
         filters = grid_filters(layout)
         trackers = {
             user: _PhaseTracker._make(map(_Matrix.of, own.tones))
             for user, own in enumerate(filters)
             if own.tones is not None
         }
-        channel = sparse.vstack([own.channel for own in filters]).tocsr()
-        return cls(layout, _Matrix.of(channel), trackers)
+        channel = _Interpolator.of(layout, filters)
+        return cls(layout, channel, channel.squared(), trackers)
 
     def tracked(self, response: Tensor, samples: Tensor, grid: OFDMGrid) -> Tensor:
         """`response` [B, N, K, Td], with each symbol turned as its few tones are."""
@@ -117,7 +158,7 @@ class PilotLS(MStep):
         by_user = layout.users, -1
         response = own.channel.times(samples).unflatten(-1, by_user)
         noise = given.sample_noise() if pilots.noise_var is None else pilots.noise_var
-        errors = own.channel.squared().times(noise.expand(-1, -1, samples.shape[-1]))
+        errors = own.error.times(noise.expand(-1, -1, samples.shape[-1]))
         error = errors.unflatten(-1, by_user).sum(2)
         if isinstance(layout, OFDMGrid):
             response = own.tracked(response, samples, layout)
