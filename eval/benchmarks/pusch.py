@@ -19,7 +19,6 @@ _CALLS = 8  # of ours, since the number of passes differs from slot to slot
 _ONE_PASS = {
     "detector": "gaussian",
     "iterations": 1,
-    "estimate": "pilot-lmmse",
     "decoder_options": {"rule": "min-sum", "offset": 0.4},
 }
 
@@ -32,7 +31,8 @@ class _Case(NamedTuple):
 
 
 _CASES = (
-    _Case("one pass, pilots only, min-sum", 10, _ONE_PASS, "400"),
+    _Case("one pass, pilot-ls, min-sum", 10, _ONE_PASS | {"estimate": "pilot-ls"}, "400"),
+    _Case("one pass, pilot-lmmse, min-sum", 10, _ONE_PASS | {"estimate": "pilot-lmmse"}, "400"),
     _Case("the default receiver", 3, {}, "100"),
     _Case("the default receiver", 0, {}, "35"),
 )

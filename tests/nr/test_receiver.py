@@ -80,6 +80,23 @@ def test_the_m_step_after_a_slots_last_pass_is_saved_and_no_llr_changes():
     assert torch.equal(saving(received).noise_var, watched(received).noise_var)
 
 
+@pytest.mark.parametrize("estimate", ["pilot-ls", "pilot-lmmse"])
+def test_a_single_pass_saves_its_extrinsics_unless_they_are_watched(estimate):
+    received, _ = through_air(PAIR, payloads(PAIR), 0.01)
+    received[1] += 2 * torch.randn_like(received[1])
+    noise_var = torch.tensor([0.01, 4.01, 0.01])
+    saving, watched = (vfem.PUSCHReceiver(PAIR, iterations=1, estimate=estimate) for _ in range(2))
+    extrinsics = []
+    decoder = watched.layers[0].decoder.decoders[1]
+    decoder.register_forward_hook(lambda *call: extrinsics.append(call[2][0].extrinsic))
+    harq = None
+    for _ in range(2):  # the second time, only the noisy slot's blocks are decoded
+        out, expected = (each(received, noise_var, harq=harq) for each in (saving, watched))
+        assert all(map(torch.equal, out.llr, expected.llr))
+        assert torch.equal(out.crc_ok, expected.crc_ok) and extrinsics[-1][1].any()
+        harq = out.harq
+
+
 def test_a_slot_stops_once_its_blocks_have_passed_and_others_go_on():
     bits = payloads(PAIR)
     received, _ = through_air(PAIR, bits, 0.01)

@@ -41,6 +41,7 @@ class Progress(NamedTuple):
     earlier: Tensor  # the soft bits of earlier transmissions, [B, C, n]
     soft: Tensor  # those, and this one's latest
     blocks: Blocks
+    feeds_back: bool = True  # if not, nothing will read a pass's extrinsics or messages
 
 
 class _Route(NamedTuple):
@@ -150,7 +151,7 @@ class TransportDecoder(Decoder):
         if memory is None:
             found = self.report(llr, prior, rv=0, harq=None, **learned)
             return DecoderOutput(found.info, found.extrinsic)
-        return self._pass(memory, llr, prior, learned, locks=True)
+        return self._pass(memory, llr, prior, learned, locks=memory.feeds_back)
 
     def report(
         self,
@@ -192,32 +193,31 @@ class TransportDecoder(Decoder):
         places = self.code.places(progress.rv, progress.earlier.shape[-1], llr.device)
         route = _Route(places, self.code.signs(llr), self._usual().backend)
         soft = route.added_to(progress.earlier, llr)
-        blocks = self._advanced(progress.blocks, soft, prior, learned, locks=locks)
-        extrinsic = route.as_sent(blocks.extrinsic + soft) - llr
+        blocks = self._advanced(progress._replace(soft=soft), prior, learned, locks=locks)
+        if progress.feeds_back:
+            extrinsic = route.as_sent(blocks.extrinsic + soft) - llr
+        else:
+            extrinsic = llr.new_zeros(()).expand_as(llr)
         payload = self.code.segmentation.payload(blocks.info)
         output = DecoderOutput(payload.unsqueeze(1), extrinsic)
         return output, progress._replace(soft=soft, blocks=blocks)
 
     def _advanced(
-        self,
-        blocks: Blocks,
-        soft: Tensor,
-        prior: Tensor | None,
-        learned: dict[str, Tensor],
-        *,
-        locks: bool,
+        self, progress: Progress, prior: Tensor | None, learned: dict[str, Tensor], *, locks: bool
     ) -> Blocks:
         """After decoding those that have not passed. `locks` makes those that do certain."""
+        soft = progress.soft
         if prior is not None:
             prior = broadcast_llr("prior", prior, (len(soft), 1, self.code.info_bits), soft.dtype)
             prior = self.code.segmentation.spread(prior[:, 0])
-        old, words, priors = map_tensors(lambda x: x.flatten(0, 1), (blocks, soft, prior))
+        old, words, priors = map_tensors(lambda x: x.flatten(0, 1), (progress.blocks, soft, prior))
+        messages = old.messages if progress.feeds_back else None
         rows = flagged_frames(~old.passed)
         if len(rows) == len(words):
-            new = self._decoded(words, priors, old.messages, learned, locks=locks)
+            new = self._decoded(words, priors, messages, learned, locks=locks)
             new = new._replace(iterations=old.iterations + new.iterations)
         elif len(rows):
-            inputs = only_frames((words, priors, old.messages), rows)
+            inputs = only_frames((words, priors, messages), rows)
             new = _with_rows(old, self._decoded(*inputs, learned, locks=locks), rows)
         else:
             new = old
@@ -229,7 +229,7 @@ class TransportDecoder(Decoder):
         self,
         words: Tensor,
         prior: Tensor | None,
-        messages: Tensor,
+        messages: Tensor | None,
         learned: dict[str, Tensor],
         *,
         locks: bool,

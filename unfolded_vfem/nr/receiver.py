@@ -14,7 +14,9 @@ from torch import Tensor, nn
 from ..channel.arguments import Numbers
 from ..channel.observation import Observation
 from ..channel.records import Offsets, with_frames
-from ..estimation.pilots.channel_em import ChannelEM
+from ..estimation.base import MStep
+from ..estimation.pilots.channel_em import ChannelEM, PilotLMMSE
+from ..estimation.pilots.least_squares import PilotLS
 from ..kernels.library import has_values
 from ..kernels.limits import CERTAIN
 from ..receiver.layer import Layer
@@ -154,6 +156,8 @@ class PUSCHReceiver(TurboReceiver):
         # A caller who gives no noise gets the estimate that the decoded data have improved.
         if seen.noise_var is not None and all(map(_has_plain_m_step, self.layers)):
             start = replace(start, defers_m_step=True)
+            if len(self.layers) == 1 and _has_plain_decoding(self.layers[0]):
+                start = _without_feedback(start)
         numbers = itertools.count(1)
 
         def summarise(state: ReceiverState) -> _Ending:
@@ -227,10 +231,27 @@ class PUSCHReceiver(TurboReceiver):
 
 def _has_plain_m_step(layer: nn.Module) -> bool:
     """Whether no code of a user's would notice if the layer's M step were left out."""
-    if not runs_only(layer, Layer.forward):
+    if not (isinstance(layer, Layer) and runs_only(layer, Layer.forward)):
         return False
     step = layer.estimator
-    return type(step) is ChannelEM and runs_only(step, ChannelEM.forward)
+    if step is None or type(step) not in (ChannelEM, PilotLMMSE, PilotLS):
+        return False
+    return runs_only(step, MStep.forward)
+
+
+def _has_plain_decoding(layer: Layer) -> bool:
+    """Whether its decoders' extrinsics serve only the next layer."""
+    decoder = layer.decoder
+    if layer.schedule != "flooding" or not isinstance(decoder, SlotDecoder):
+        return False
+    are_plain = (runs_only(each, TransportDecoder.forward) for each in decoder.decoders)
+    return runs_only(decoder, SlotDecoder.forward) and all(are_plain)
+
+
+def _without_feedback(start: ReceiverState) -> ReceiverState:
+    assert isinstance(start.decoder_memory, tuple)
+    memory = tuple(progress._replace(feeds_back=False) for progress in start.decoder_memory)
+    return replace(start, decoder_memory=memory)
 
 
 def _output(ending: _Ending) -> PUSCHOutput:
