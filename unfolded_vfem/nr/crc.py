@@ -13,20 +13,24 @@ from ..kernels.precision import full_precision
 _CHUNK = 1024  # bits; one matrix for a whole transport block would take over 100 MB
 
 
+def _in_chunks(values: Tensor) -> Tensor:
+    """A copy as [..., chunks, _CHUNK], after zeros that change no remainder."""
+    return pad(values, (-values.shape[-1] % _CHUNK, 0)).unflatten(-1, (-1, _CHUNK))
+
+
 class CRC(NamedTuple):
     length: int
     polynomial: int  # without its highest power
 
     def of(self, bits: Tensor) -> Tensor:
         """The parity bits [..., length] of the bool `bits` [..., k]."""
-        return self._remainder(bits.float()) > 0
+        return self._remainder(_in_chunks(bits).float()) > 0
 
-    def _remainder(self, ones: Tensor) -> Tensor:
+    def _remainder(self, chunks: Tensor) -> Tensor:
         """As 0 and 1, of floats that are odd for a one and even for a zero."""
-        chunks = pad(ones, (-ones.shape[-1] % _CHUNK, 0)).unflatten(-1, (-1, _CHUNK))
         within = torch.from_numpy(_bit_weights(self))
         across = torch.from_numpy(_chunk_weights(self, chunks.shape[-2]))
-        with full_precision(ones.device):
+        with full_precision(chunks.device):
             remainders = (chunks @ within.to(chunks)).remainder(2).flatten(-2)
             return (remainders @ across.to(chunks)).remainder(2)
 
@@ -35,7 +39,8 @@ class CRC(NamedTuple):
 
     def holds(self, llr: Tensor) -> Tensor:
         """Whether the decisions of LLRs [..., k + length] end in the parity of the others."""
-        return ~self._remainder(llr.detach().sign().clamp_(max=0)).any(-1)
+        ones = _in_chunks(llr.detach()).sign_().clamp_(max=0)
+        return ~self._remainder(ones).any(-1)
 
 
 CRC16 = CRC(16, 0x1021)

@@ -45,29 +45,32 @@ class Progress(NamedTuple):
 
 
 class _Route(NamedTuple):
-    """Between the LLRs of a transmission, [B, layers, n], and the buffers of its code blocks."""
+    """Between the LLRs of a transmission and the buffers of its code blocks."""
 
+    descrambled: Tensor  # [B, layers n]. They count as at most `certain_input`
     places: Tensor
-    signs: Tensor  # of the scrambling
     backend: str
 
-    def added_to(self, buffers: Tensor, llr: Tensor) -> Tensor:
-        descrambled = (llr * self.signs).flatten(1)
+    def added_to(self, buffers: Tensor) -> Tensor:
         total = columns.spread(
-            descrambled, self.places, buffers.flatten(1), certain=math.inf, backend=self.backend
+            self.descrambled,
+            self.places,
+            buffers.flatten(1),
+            certain=certain_input(buffers.dtype),
+            backend=self.backend,
         )
         return total.view_as(buffers)
 
-    def as_sent(self, buffers: Tensor) -> Tensor:
-        sent = columns.collect(
-            buffers.flatten(1),
+    def extrinsic(self, posterior: Tensor) -> Tensor:
+        """Of the transmission's bits, from buffers that hold their `posterior`."""
+        return columns.collect(
+            posterior.flatten(1),
             self.places,
-            None,
-            certain=math.inf,
+            self.descrambled,
+            certain=certain_input(posterior.dtype),
             limit=math.inf,
             backend=self.backend,
         )
-        return sent.view(len(buffers), *self.signs.shape) * self.signs
 
 
 class TransportDecoder(Decoder):
@@ -118,7 +121,7 @@ class TransportDecoder(Decoder):
         length = max(self.code.selection(rv).reach, buffer.soft.shape[-1])
         earlier = pad(buffer.soft, (0, length - buffer.soft.shape[-1]))
         decoder = self._propagation(length)
-        known = torch.zeros_like(earlier)
+        known = earlier.new_zeros(()).expand_as(earlier)
         if harq is not None and not is_surely_none(buffer.passed):
             known = _certain_words(decoder, buffer.info).where(buffer.passed.unsqueeze(-1), 0)
         blocks = Blocks(
@@ -177,8 +180,7 @@ class TransportDecoder(Decoder):
         if llr.dim() != 3 or llr.shape[1:] != shape:
             wanted = f"[B, {shape[0]}, {shape[1]}]"
             raise ValueError(f"llr must be [B, layers, n] = {wanted}, got {list(llr.shape)}")
-        largest = certain_input(llr.dtype)
-        return llr.clamp(-largest, largest)
+        return llr
 
     def _pass(
         self,
@@ -191,11 +193,12 @@ class TransportDecoder(Decoder):
     ) -> tuple[DecoderOutput, Progress]:
         """A bit's extrinsic includes what its other copies say, in any transmission."""
         places = self.code.places(progress.rv, progress.earlier.shape[-1], llr.device)
-        route = _Route(places, self.code.signs(llr), self._usual().backend)
-        soft = route.added_to(progress.earlier, llr)
+        signs = self.code.signs(llr)
+        route = _Route((llr * signs).flatten(1), places, self._usual().backend)
+        soft = route.added_to(progress.earlier)
         blocks = self._advanced(progress._replace(soft=soft), prior, learned, locks=locks)
         if progress.feeds_back:
-            extrinsic = route.as_sent(blocks.extrinsic + soft) - llr
+            extrinsic = route.extrinsic(blocks.extrinsic + soft).view(llr.shape) * signs
         else:
             extrinsic = llr.new_zeros(()).expand_as(llr)
         payload = self.code.segmentation.payload(blocks.info)
