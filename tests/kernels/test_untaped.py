@@ -77,6 +77,26 @@ def test_fused_detection_equals_its_steps(modulation, shape):
     torch.library.opcheck(gaussian.detect_op, (*inputs, "sites"))
 
 
+@pytest.mark.parametrize(
+    ("detector", "times", "channel_times", "dtype"),
+    [
+        (vfem.EP("16qam"), 37, 37, torch.complex128),
+        pytest.param(vfem.GaussianSISO(), 3, 3, torch.float64, marks=pytest.mark.slow),
+        pytest.param(vfem.GaussianSISO(), 20, 1, torch.complex128, marks=pytest.mark.slow),
+    ],
+)
+def test_detection_from_the_channel(detector, times, channel_times, dtype, monkeypatch):
+    channel = torch.randn(1, 3, 2, channel_times, dtype=dtype)
+    received = torch.randn(5, 3, times, dtype=dtype)
+    noise_var = torch.rand_like(received.real) + 0.1
+    seen = vfem.Observation(received, channel, torch.rand(5, 2).double() + 0.5, noise_var=noise_var)
+    prior = 3 * randn(5, 2, seen.times * detector.scheme.bits)
+    expected = type(detector)(detector.modulation, "tensor")(seen, prior).extrinsic
+    monkeypatch.setattr(gaussian, "_MANY_SYMBOLS", 0)
+    monkeypatch.setattr(gaussian, "detect_fused", None)  # so that only that kernel can answer
+    close(detector(seen, prior, free_energy=False).extrinsic, expected, 1e-8, 1e-8)
+
+
 @pytest.mark.parametrize(("times", "noise_rows"), [(3, 1), (21, 15)])
 def test_large_normal_equations_equal_their_twin(times, noise_rows):
     channel = torch.randn(2, 15, 6, times, dtype=torch.complex128)

@@ -13,7 +13,12 @@ from ..kernels.energy.op import misfit
 from ..kernels.gaussian import op as gaussian
 from ..kernels.library import runs_untaped
 from ..kernels.mapping.tensor import Square
-from ..kernels.normal.op import normal_equations, one_symbol_equations, varying_equations
+from ..kernels.normal.op import (
+    VaryingChannel,
+    normal_equations,
+    one_symbol_equations,
+    varying_equations,
+)
 from ..kernels.normal.tensor import as_real
 from ..kernels.products.op import multiply, residual_energy
 from .modulation import Modulation
@@ -198,17 +203,18 @@ class LinearModel:
             return one_symbol_equations(channel, received * whitening, self.backend)
         return normal_equations(self.channel, self.received, self.backend)
 
-    def _varying_equations(self) -> _VaryingEquations:
+    def _varying_channel(self) -> VaryingChannel:
         response, received = self.observation.decorrelated()
-        found = varying_equations(
+        return VaryingChannel.of(
             response.expand(-1, -1, -1, self.times),
             received,
             self.noise_var.rsqrt(),
             self.observation.amplitudes,
             parts=self.modulation.parts,
-            backend=self.backend,
         )
-        return _VaryingEquations(*found)
+
+    def _varying_equations(self) -> _VaryingEquations:
+        return _VaryingEquations(*varying_equations(self._varying_channel(), self.backend))
 
     def _band(self) -> Tensor:
         channel = self.channel.double()
@@ -256,3 +262,15 @@ class LinearModel:
         """What the samples and the other dimensions' Gaussian priors say of each dimension."""
         solve = banded.cavity if self.has_memory else gaussian.cavity
         return Cavity(*solve(*self.equations(), mean, variance, backend=self.backend))
+
+    def fused_extrinsic(self, prior: Tensor, sweeps: gaussian.Sweeps) -> Tensor | None:
+        """The LLRs of the cavity after these sweeps of EP, if one kernel can give them."""
+        if self.has_memory:
+            return None
+        if self.varies and "varying equations" not in self._kept:
+            channel = self._varying_channel()
+            found = gaussian.detect_varying(self.modulation, channel, prior, sweeps, self.backend)
+            if found is not None:
+                return found
+        equations = self.equations()
+        return gaussian.detect_fused(self.modulation, *equations, prior, sweeps, self.backend)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..channel.model import LinearModel
 from ..channel.modulation import NameOrPoints
-from ..kernels.gaussian.op import detect_fused
+from ..kernels.gaussian.op import Sweeps
 from ..kernels.mapping.op import demap, refit_sites, symbol_moments
 from ..kernels.mapping.sites import DAMPINGS
 from ..parts.learnable import Learnable, factor
@@ -82,9 +82,8 @@ class EP(Detector):
         if self.denoiser is not None:
             sweeps = self._denoised_sweeps(self.denoiser, model, prior, steps, trace=request.trace)
             return belief_after(sweeps, model, prior, request)
-        if not (model.has_memory or request.trace):
-            inputs = *model.equations(), prior, steps
-            fused = detect_fused(self.scheme, *inputs, damps=self.damps, backend=self.backend)
+        if not request.trace:
+            fused = model.fused_extrinsic(prior, Sweeps(steps, self.damps))
             if fused is not None:
                 return belief_after([fused], model, prior, request)
         sweeps = self._plain_sweeps(model, prior, steps, trace=request.trace)

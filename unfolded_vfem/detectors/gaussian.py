@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from ..channel.model import LinearModel
-from ..kernels.gaussian.op import detect_fused
+from ..kernels.gaussian.op import Sweeps
 from ..kernels.mapping.op import demap, symbol_moments
 from ..kernels.serial.op import serial_cavities
 from .base import Detector
@@ -44,9 +44,8 @@ class GaussianSISO(Detector):
         return symbol_moments(self.scheme, prior, self.backend, circular=True)
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
-        if not (model.has_memory or request.energy):
-            inputs = *model.equations(), prior, prior.new_empty(0, 2)
-            fused = detect_fused(self.scheme, *inputs, circular=True, backend=self.backend)
+        if not request.energy:
+            fused = model.fused_extrinsic(prior, Sweeps(prior.new_empty(0, 2), is_circular=True))
             if fused is not None:
                 return Belief(fused, ())
         mean, variance = self.prior_moments(prior)

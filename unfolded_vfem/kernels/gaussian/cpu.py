@@ -1,18 +1,20 @@
 """The Gaussian kernels. They repeat ill-conditioned float32 solves in float64."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..limits import FLOAT32_INFLATION, variance_floor
 from ..mapping import cpu as mapping
 from ..mapping.tensor import Square
+from ..normal import cpu as normal
+from ..normal.op import VaryingChannel
 from ..simd.functions import log_ratio
-from ..simd.jit import Kernel
+from ..simd.jit import Fixed, Kernel
 from ..simd.lanes import DOUBLE, Kind, Lanes, fma, maximum, select
 from ..simd.memory import allocated, scratch
-from ..simd.tiles import Grid, Span, Tile, as_rows
+from ..simd.tiles import Grid, Operand, Span, Tile, as_rows, one_tile
 from ..simd.trace import Cell, Index, loop, when
 from .solver import Problem, Solver, size_of
 
@@ -86,11 +88,44 @@ def cavity(*inputs: Tensor) -> tuple[Tensor, ...]:
     return tuple(outputs)
 
 
+class _Equations(NamedTuple):
+    """Those that lie in memory, as a kernel's argument."""
+
+    gram: Any
+    matched: Any
+
+    def operands(self, dims: Index) -> tuple[Operand, Operand]:
+        return self.gram, self.matched
+
+    def form(self, tile: Tile, problem: Problem) -> None:
+        pass
+
+
+class _Channel(NamedTuple):
+    """A `VaryingChannel` in their place, from which the kernel forms those of each tile."""
+
+    inputs: Any
+    rows: Any
+    options: str
+
+    def operands(self, dims: Index) -> tuple[Operand, Operand]:
+        return one_tile(dims * dims, DOUBLE), one_tile(dims, DOUBLE)
+
+    def form(self, tile: Tile, problem: Problem) -> None:
+        gram, matched, _ = normal.equations(self.options, *map(tile.whole, self.inputs, self.rows))
+        for operand, vectors in (problem.gram, gram), (problem.matched, matched):
+            for row, vector in enumerate(vectors):
+                tile.write(operand, row, vector)
+
+
 @Kernel
 def _detect(
-    span: Span, outputs: Any, problem: Problem, prior: Any, sweeps: Any, options: str, damps: str
+    span: Span, outputs: Any, source: _Equations | _Channel, sizes: Any, prior: Any, sweeps: Any
 ) -> None:
-    steps, count = sweeps
+    dims, floor = sizes
+    steps, count, options, damps = sweeps
+    gram, matched = source.operands(dims)
+    problem = Problem(gram, matched, mean=None, variance=None, dims=dims, floor=floor)
     name = options.split()[0]
     kind = prior.data.kind
     parts = Square(name).parts
@@ -111,6 +146,7 @@ def _detect(
 
     cavities = found.shift, found.precision
     for tile in span.tiles():
+        source.form(tile, problem)
         set_sites(each_user(tile, mapping.moments, options, ()))
         for sweep in loop(0, count + 1):
             found.find(tile, lambda i: [values[i] for values in sites])
@@ -122,18 +158,39 @@ def _detect(
             tile.write(outputs[0], user, *llrs)
 
 
+def _launch(
+    source: _Equations | _Channel,
+    grid: Grid,
+    prior: Tensor,
+    steps: Tensor,
+    options: str,
+    damps: str,
+) -> Tensor:
+    _, times = grid.shape
+    dims = prior.shape[1] * Square(options.split()[0]).parts
+    sizes = size_of(grid, dims), variance_floor(prior.dtype)
+    extrinsic = prior.new_empty(prior.shape)
+    llr = prior.unflatten(-1, (times, -1))
+    out = extrinsic.unflatten(-1, (times, -1))
+    sweeps = steps.contiguous(), len(steps), options, damps
+    cost = (len(steps) + 1) * dims * (dims * dims + 100)
+    grid.run(_detect, [out], source, sizes, grid.input(llr), sweeps, cost=cost)
+    return extrinsic
+
+
 def detect(
     gram: Tensor, matched: Tensor, prior: Tensor, steps: Tensor, options: str, damps: str
 ) -> Tensor:
-    frames, dims, times = matched.shape
-    extrinsic = prior.new_empty(prior.shape)
+    frames, _, times = matched.shape
     grid = Grid(frames, times)
-    equations = (grid.input(as_rows(tensor)) for tensor in (gram, matched))
-    floor = variance_floor(prior.dtype)
-    problem = Problem._make([*equations, None, None, size_of(grid, dims), floor])
-    llr = prior.unflatten(-1, (times, -1))
-    out = extrinsic.unflatten(-1, (times, -1))
-    sweeps = (steps.contiguous(), len(steps))
-    cost = (len(steps) + 1) * dims * (dims * dims + 100)
-    grid.run(_detect, [out], problem, grid.input(llr), sweeps, options, damps, cost=cost)
-    return extrinsic
+    source = _Equations(grid.input(as_rows(gram)), grid.input(as_rows(matched)))
+    return _launch(source, grid, prior, steps, options, damps)
+
+
+def detect_varying(
+    channel: VaryingChannel, prior: Tensor, steps: Tensor, options: str, damps: str
+) -> Tensor:
+    grid = Grid(len(prior), channel.times)
+    rows = [Fixed(tensor.shape[1]) for tensor in channel.tensors]
+    source = _Channel([*map(grid.input, channel.tensors)], rows, channel.options)
+    return _launch(source, grid, prior, steps, options, damps)

@@ -1,12 +1,16 @@
 """The Gaussian cavity op. tensor.py has the equations and shapes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..library import define_gradient, define_op, lazy, needs_gradient, use_kernel
+from ..library import define_gradient, define_op, lazy, needs_gradient, runs_untaped, use_kernel
 from ..mapping.tensor import Mapping
+from ..normal.op import VaryingChannel
 from .tensor import cavity_tensor
+
+_MANY_SYMBOLS = 10_000  # the equations of fewer stay in the cache, and need no kernel of their own
+_detect_varying = lazy("gaussian.cpu:detect_varying")
 
 
 def _cavity_shapes(gram: Tensor, matched: Tensor, mean: Tensor, variance: Tensor) -> Any:
@@ -45,14 +49,33 @@ detect_op = define_op(
 )
 
 
-def detect_fused(
-    mapping: Mapping, *inputs: Tensor, circular: bool = False, damps: str = "moments", backend: str
-) -> Tensor | None:
-    """Extrinsic LLRs from (gram, matched, prior LLRs, EP's steps [sweeps, 2]).
+class Sweeps(NamedTuple):
+    """Those of EP. Without any, it is the Gaussian detector."""
 
-    None where the kernel does not apply; it has no gradient.
-    """
-    if not (mapping.is_square and use_kernel(backend, inputs[1])) or needs_gradient(*inputs):
+    steps: Tensor  # a row of (damping, 1 / temperature) for each
+    damps: str = "moments"
+    is_circular: bool = False  # whether a symbol's dimensions share their prior's variance
+
+    def options(self, mapping: Mapping) -> str:
+        return f"{mapping.name} circular" if self.is_circular else mapping.name
+
+
+def detect_fused(
+    mapping: Mapping, gram: Tensor, matched: Tensor, prior: Tensor, sweeps: Sweeps, backend: str
+) -> Tensor | None:
+    """The extrinsic LLRs, or None where the kernel does not apply; it has no gradient."""
+    inputs = gram, matched, prior, sweeps.steps
+    if not (mapping.is_square and use_kernel(backend, matched)) or needs_gradient(*inputs):
         return None
-    options = f"{mapping.name} circular" if circular else mapping.name
-    return detect_op(*inputs, options, damps)
+    return detect_op(*inputs, sweeps.options(mapping), sweeps.damps)
+
+
+def detect_varying(
+    mapping: Mapping, channel: VaryingChannel, prior: Tensor, sweeps: Sweeps, backend: str
+) -> Tensor | None:
+    """The same from the channel itself, so that its equations never pass through memory."""
+    if channel.is_large or len(prior) * channel.times < _MANY_SYMBOLS or not mapping.is_square:
+        return None
+    if not runs_untaped(backend, *channel.tensors, prior, sweeps.steps):
+        return None
+    return _detect_varying(channel, prior, sweeps.steps, sweeps.options(mapping), sweeps.damps)

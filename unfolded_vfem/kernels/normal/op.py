@@ -1,6 +1,6 @@
 """The normal equations. Those of a time-varying channel need no real form of it in memory."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -45,27 +45,40 @@ def _by_part(values: Tensor) -> Tensor:
     return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values[..., None]
 
 
-def varying_equations(
-    response: Tensor,
-    received: Tensor,
-    whitening: Tensor,
-    amplitudes: Tensor,
-    *,
-    parts: int,
-    backend: str,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """H'H [B, D, D, T], H'r [B, D, T] and r'r [B, 1, T], from an observation's tensors."""
-    _, chips, users, _ = response.shape
-    inputs = _by_part(response.flatten(1, 2)), _by_part(received), whitening[..., None]
-    options = f"{parts} {2 if received.is_complex() else 1}"
-    tensors = (*inputs, amplitudes[..., None, None])
-    is_large = chips * users**2 > _MOST_PRODUCTS
-    if is_large and parts == 2 and runs_untaped(backend, *tensors):
+class VaryingChannel(NamedTuple):
+    """The arguments of `equations_op`."""
+
+    tensors: tuple[Tensor, ...]
+    options: str
+    is_large: bool  # too large for that op's kernel
+
+    @classmethod
+    def of(
+        cls, response: Tensor, received: Tensor, whitening: Tensor, amplitudes: Tensor, parts: int
+    ) -> "VaryingChannel":
+        """From an observation's tensors, for symbols with so many real `parts`."""
+        _, chips, users, _ = response.shape
+        signals = _by_part(response.flatten(1, 2)), _by_part(received)
+        return cls(
+            tensors=(*signals, whitening[..., None], amplitudes[..., None, None]),
+            options=f"{parts} {2 if received.is_complex() else 1}",
+            is_large=chips * users**2 > _MOST_PRODUCTS,
+        )
+
+    @property
+    def times(self) -> int:
+        return self.tensors[0].shape[2]
+
+
+def varying_equations(channel: VaryingChannel, backend: str) -> tuple[Tensor, Tensor, Tensor]:
+    """H'H [B, D, D, T], H'r [B, D, T] and r'r [B, 1, T]."""
+    tensors, options, is_large = channel
+    if is_large and options == "2 2" and runs_untaped(backend, *tensors):
         found = _fill_large(_empty(*tensors, options), *tensors)
     else:
         found = equations_op(*tensors, options, backend="tensor" if is_large else backend)
     gram, matched, energy = (x[..., 0] for x in found)
-    return gram.unflatten(1, (users * parts, -1)), matched, energy
+    return gram.unflatten(1, (matched.shape[1], -1)), matched, energy
 
 
 def one_symbol_equations(channel: Tensor, received: Tensor, backend: str) -> tuple[Tensor, Tensor]:
@@ -75,12 +88,12 @@ def one_symbol_equations(channel: Tensor, received: Tensor, backend: str) -> tup
     each other in memory, which is how the other kernels read them fastest.
     """
     ones = received.real.new_ones(1, 1, 1)
-    gram, matched, _ = varying_equations(
+    as_symbols = VaryingChannel.of(
         channel.flatten(1).T.contiguous().view(1, *channel.shape[1:3], -1),
         received.transpose(0, 2),
         ones,
         ones[0].expand(1, channel.shape[2]),
         parts=2,
-        backend=backend,
     )
+    gram, matched, _ = varying_equations(as_symbols, backend)
     return gram.transpose(0, 3), matched.transpose(0, 2)

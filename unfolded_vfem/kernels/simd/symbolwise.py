@@ -29,10 +29,7 @@ class Program:
 
 
 def _read(tile: Tile, operands: Sequence[Operand], rows: Sequence[int]) -> list[list[Lanes]]:
-    return [
-        [vector for row in range(count) for vector in tile.group(operand, row)]
-        for operand, count in zip(operands, rows, strict=True)
-    ]
+    return [tile.whole(operand, count) for operand, count in zip(operands, rows, strict=True)]
 
 
 def _write(tile: Tile, operands: Sequence[Operand], results: Sequence[Sequence[Lanes]]) -> None:

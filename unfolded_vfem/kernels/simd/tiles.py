@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .folding import folded, unfold
 from .jit import Fixed, in_threads
-from .lanes import SINGLE, WIDTH, Lanes, select
+from .lanes import SINGLE, WIDTH, Kind, Lanes, select
+from .memory import scratch
 from .trace import Cell, Index, Int, choose, least, loop, when
 
 _AHEAD = 3 * WIDTH  # symbols
@@ -38,6 +39,11 @@ def _operand(tensor: Tensor, *, varies: bool) -> Operand:
 def _folded_operand(tiles: Tensor) -> Operand:
     _, rows, group, _ = tiles.shape
     return Operand(tiles, rows * group * WIDTH, group * WIDTH, Fixed(group), True, True)
+
+
+def one_tile(rows: Index, kind: Kind) -> Operand:
+    """Working memory of a kernel, which every tile reads and writes as its own."""
+    return Operand(scratch(rows, kind).scalars, 0, WIDTH, 1, varies=True, is_folded=True)
 
 
 class Grid:
@@ -171,6 +177,10 @@ class Tile(NamedTuple):
 
     def read(self, operand: Operand, row: Index) -> Lanes:
         return self.group(operand, row)[0]
+
+    def whole(self, operand: Operand, rows: int) -> list[Lanes]:
+        """By row, and then by group."""
+        return [vector for row in range(rows) for vector in self.group(operand, row)]
 
     def fresh(self, vector: Lanes) -> Lanes:
         """With zeros in the repeated lanes, for a sum over symbols."""
