@@ -66,7 +66,7 @@ def test_no_codeword_is_lost(kind, noise_var, impairments):
 
 
 def test_powers_beyond_float32_are_warned_of():
-    bits, samples = slots(factors(gain_db=[65, 0]), 4)
+    bits, samples = slots(factors(gain_db=[65, 0]), 32)
     with pytest.warns(UserWarning, match="powers differ too much"):
         receiver(vfem.ChannelEM())(GRID.observe(samples, 0.01))
     step = vfem.ChannelEM(vfem.ChannelPrior.generic(GRID))
