@@ -26,6 +26,27 @@ _SCENARIO_II: dict[str, Any] = {
     "amplitude_error": 0.1,
     "iterations": 10,
 }
+_MIMO: dict[str, Any] = {
+    "channel": "rayleigh",
+    "antennas": 4,
+    "modulation": "16qam",
+    "iterations": 3,
+}
+_LINKS: dict[str, dict[str, Any]] = {
+    "scenario I, Gaussian": {},
+    "scenario I, DDF-aided": {"detector": "ddf-aided"},
+    "scenario I, EP": {"detector": "ep"},
+    "scenario I, exact APP": {"detector": "exact"},
+    "scenario II, with EM": _SCENARIO_II,
+    "scenario II, sequential": {"scenario": "II", "schedule": "sequential"},
+    "4x4 MIMO, 16-QAM, EP": _MIMO | {"detector": "ep"},
+    "4x4 MIMO, 16-QAM, DDF-aided": _MIMO | {"detector": "ddf-aided"},
+    "16x4 MIMO, fast fading, EP": _MIMO | {"detector": "ep", "antennas": 16, "fading": "fast"},
+    "Proakis C, Gaussian": {"taps": "proakis-c"},
+    "Proakis C, exact": {"taps": "proakis-c", "detector": "exact"},
+    "8 asynchronous users": {"channel": "asynchronous", "users": 8, "chips": 8},
+}
+_LINK_BATCHES = 16
 
 
 def _simulation(device: str, workers: int = 1, **raw: Any) -> Work:
@@ -77,6 +98,14 @@ def races(device: str) -> Iterator[Race]:
         for s in ("sequential", "flooding")
     ]
     yield Race("sequential schedule, K = 32", both[0], {"flooding": both[1]}, "", 32 * 4096)
+
+
+def link_races(device: str) -> Iterator[Race]:
+    for name, raw in _LINKS.items():
+        simulator = Simulator(resolve(parse(raw))[0], device)
+        frames = _LINK_BATCHES * simulator.default_batch()
+        work = _simulation(device, **raw, frames=frames)
+        yield Race(name, work, {}, bits=frames * simulator.bits_a_frame)
 
 
 def growth_races(device: str) -> Iterator[Race]:
