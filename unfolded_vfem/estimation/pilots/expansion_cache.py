@@ -1,6 +1,6 @@
 """Keeps the last expansions, whose eigenvectors take far longer than a slot's estimate."""
 
-from typing import NamedTuple
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 import torch
@@ -46,6 +46,11 @@ class _Entry(NamedTuple):
     by_device: dict[torch.device, Expansion]
 
 
+class _Pickled(TypedDict):
+    is_fine: bool
+    entries: NotRequired[list[_Entry]]  # an older release's pickle has none
+
+
 class ExpansionCache:
     """Each slot of a radio frame has other pilots, so it keeps as many as take little memory.
 
@@ -63,15 +68,15 @@ class ExpansionCache:
         """Without those whose prior has been edited since."""
         return [each for each in self._entries if each.key.edits == _edits_of(each.key.prior)]
 
-    def __getstate__(self) -> tuple[bool, list[_Entry]]:
-        return self.is_fine, self._current()
+    def __getstate__(self) -> _Pickled:
+        return {"is_fine": self.is_fine, "entries": self._current()}
 
-    def __setstate__(self, state: tuple[bool, list[_Entry]]) -> None:
+    def __setstate__(self, state: _Pickled) -> None:
         """A worker process then has its parent's eigenvectors, whatever its BLAS would round to."""
-        self.is_fine, entries = state
+        self.is_fine = state["is_fine"]
         self._entries = tuple(
             _Entry(key._replace(edits=_edits_of(key.prior)), by_device)
-            for key, by_device in entries
+            for key, by_device in state.get("entries", ())
         )
 
     def _entry(self, key: _Key) -> _Entry:
