@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -30,9 +31,9 @@ def _check_sizes(users: int, symbols: int, subcarriers: int) -> None:
         )
 
 
-def _at(values: Tensor, places: Tensor) -> Tensor:
-    """Along the last axis, where `index_select` takes four times as long."""
-    return values.gather(-1, places.expand(*values.shape[:-1], -1))
+def at_places(values: Tensor, places: Tensor) -> Tensor:
+    """`values[..., places]`, for which `index_select` takes four times as long."""
+    return values.gather(-1, places.to(values.device).expand(*values.shape[:-1], -1))
 
 
 class OFDMGrid:
@@ -147,18 +148,18 @@ class OFDMGrid:
         response = samples.new_zeros(1, samples.shape[1], self.users, 1)
         pilot_noise = None
         if channel is not None:
-            response = _at(self._flat("channel", channel, "B, N, K"), data)
+            response = at_places(self._flat("channel", channel, "B, N, K"), data)
             if response.shape[1:3] != (samples.shape[1], self.users):
                 sizes = f"{samples.shape[1]} antennas and {self.users} users"
                 raise ValueError(f"channel must have {sizes}, got {list(channel.shape)}")
         if noise_var is not None and np.ndim(noise_var) > 1:
             noise_var = self._noise(torch.as_tensor(noise_var).to(samples.device))
             if noise_var.shape[-1] > 1:
-                pilot_noise = _at(noise_var, pilots) if len(pilots) else None
-                noise_var = _at(noise_var, data)
-        data_samples = _at(samples, data)
+                pilot_noise = at_places(noise_var, pilots) if len(pilots) else None
+                noise_var = at_places(noise_var, data)
+        data_samples = at_places(samples, data)
         seen = Observation(data_samples, response, noise_var=noise_var, noise_cov=noise_cov)
-        pilot_samples = _at(samples, pilots)
+        pilot_samples = at_places(samples, pilots)
         pilot_noise = read_by_frame("noise_var", pilot_noise, pilot_samples)
         if pilot_noise is not None and has_values(pilot_noise):
             check_values("noise_var", pilot_noise)
@@ -179,3 +180,23 @@ class OFDMGrid:
     def __repr__(self) -> str:
         sizes = f"users={self.users}, symbols={self.symbols}, subcarriers={self.subcarriers}"
         return f"OFDMGrid({sizes}, data_symbols={self.data_symbols})"
+
+
+class DataRows(NamedTuple):
+    """The symbols that carry any data, laid end to end."""
+
+    symbols: np.ndarray  # their numbers
+    places: Tensor | None  # of the data within them, or None if the data fill them
+
+    @classmethod
+    def of(cls, grid: OFDMGrid) -> "DataRows":
+        is_data = ~grid.mask.numpy()
+        symbols = np.flatnonzero(is_data.any(1))
+        if is_data[symbols].all():
+            return cls(symbols, None)
+        return cls(symbols, torch.from_numpy(np.flatnonzero(is_data[symbols])))
+
+    def data_of(self, rows: Tensor) -> Tensor:
+        """From [..., these symbols, F] to [..., Td]."""
+        values = rows.flatten(-2)
+        return values if self.places is None else at_places(values, self.places)

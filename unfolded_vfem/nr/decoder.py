@@ -196,14 +196,15 @@ class TransportDecoder(Decoder):
         signs = self.code.signs(llr)
         route = _Route((llr * signs).flatten(1), places, self._usual().backend)
         soft = route.added_to(progress.earlier)
-        blocks = self._advanced(progress._replace(soft=soft), prior, learned, locks=locks)
+        progress = progress._replace(soft=soft)
+        blocks = self._advanced(progress, prior, learned, locks=locks)
         if progress.feeds_back:
             extrinsic = route.extrinsic(blocks.extrinsic + soft).view(llr.shape) * signs
         else:
             extrinsic = llr.new_zeros(()).expand_as(llr)
         payload = self.code.segmentation.payload(blocks.info)
         output = DecoderOutput(payload.unsqueeze(1), extrinsic)
-        return output, progress._replace(soft=soft, blocks=blocks)
+        return output, progress._replace(blocks=blocks)
 
     def _advanced(
         self, progress: Progress, prior: Tensor | None, learned: dict[str, Tensor], *, locks: bool

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...channel.grid import at_places
+
 if TYPE_CHECKING:
     from .grid_expansion import GridExpansion
 
@@ -28,14 +30,13 @@ class BasisProducts(NamedTuple):
     def gram(self, moments: Tensor) -> Tensor:
         """[..., K R, K R], from each pair of users' E conj(b_k) b_l, [..., K K, S, F]."""
         sums = (self.in_time @ moments @ self.in_frequency).flatten(-3)
-        entries = sums.gather(-1, self.gram_places.expand(*sums.shape[:-1], -1))
+        entries = at_places(sums, self.gram_places)
         parts = torch.view_as_real(entries.unflatten(-1, self.gram_signs.shape[:2]))
         return torch.view_as_complex(parts * self.gram_signs)
 
     def power(self, covariance: Tensor) -> Tensor:
         """E |h|^2, [..., S, F], for coefficients of this `covariance`, [..., R, R]."""
-        flat = covariance.flatten(-2)
-        entries = flat.gather(-1, self.covariance_places.expand(*flat.shape[:-1], -1))
+        entries = at_places(covariance.flatten(-2), self.covariance_places)
         weights = entries.unflatten(-1, self.covariance_counts.shape) * self.covariance_counts
         return (self.in_time.mT @ (weights @ self.in_frequency.mT)).real.clamp(min=0)
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...channel.grid import OFDMGrid
+from ...channel.grid import DataRows, OFDMGrid, at_places
 from ...channel.observation import Observation
 from ...channel.records import Offsets
 from ...kernels.products.op import correlate_each
@@ -59,12 +59,8 @@ class GridExpansion(Expansion):
         self.pilot_count = len(grid.pilot_places)
         data_places = np.argsort(sources.ravel(), kind="stable")[: grid.data_symbols]
         self.data_places = self.tensor(data_places)
-        is_data = ~grid.mask.numpy()
-        has_data = is_data.any(1)
-        self.data_time_vectors = self.tensor(self.vectors[0][has_data])
-        self.data_in_rows = None  # if the data fill the symbols that have any
-        if not is_data[has_data].all():
-            self.data_in_rows = self.tensor(np.flatnonzero(is_data[has_data]))
+        self.data_rows = DataRows.of(grid)
+        self.data_time_vectors = self.tensor(self.vectors[0][self.data_rows.symbols])
         pilots = by_band(grid.pilots.numpy(), 0)
         self.pilots = self.tensor(pilots)
         is_pilot = np.asarray(pilots.any(1))
@@ -84,12 +80,11 @@ class GridExpansion(Expansion):
     def spread_out(self, data: Tensor, pilots: Tensor | None) -> Tensor:
         rest = data.new_zeros(*data.shape[:2], self.pilot_count + 1 if pilots is None else 1)
         joined = torch.cat([data, rest] if pilots is None else [data, pilots, rest], -1)
-        spread = joined.gather(-1, self.sources.expand(*data.shape[:2], -1))
+        spread = at_places(joined, self.sources)
         return spread.unflatten(-1, (self.bands, -1)).transpose(1, 2)
 
     def of_data(self, values: Tensor) -> Tensor:
-        joined = values.movedim(1, -2).flatten(-2)
-        return joined.gather(-1, self.data_places.expand(*joined.shape[:-1], -1))
+        return at_places(values.movedim(1, -2).flatten(-2), self.data_places)
 
     def on_grid(self, values: Tensor) -> Tensor:
         """From [B, C, ..., T] to [B, ..., S, F]."""
@@ -156,7 +151,7 @@ class GridExpansion(Expansion):
         rows = samples.unflatten(-1, self.shape).flatten(0, 1)
         by_time = correlate_each(rows, turned.flatten(2, 3).flatten(0, 1))
         sums = (by_time @ self.frequency_conj).view(*samples.shape[:3], self.users, -1)
-        return sums.gather(-1, self.pair_entries.expand(*sums.shape[:-1], -1)).flatten(3)
+        return at_places(sums, self.pair_entries).flatten(3)
 
     def _channel(self, coefficients: Tensor) -> Tensor:
         return coefficients.unflatten(-1, (self.users, -1)) @ self.basis
@@ -171,10 +166,7 @@ class GridExpansion(Expansion):
         """`of_data(_channel(coefficients))`, by one factor after the other."""
         by_band = coefficients.unflatten(-1, (self.users, -1)) @ self.basis_by_time
         by_time = self._joined(by_band.unflatten(-1, (-1, self.shape[1])))
-        channel = (self.data_time_vectors @ by_time).flatten(-2)
-        if self.data_in_rows is None:
-            return channel
-        return channel.gather(-1, self.data_in_rows.expand(*channel.shape[:-1], -1))
+        return self.data_rows.data_of(self.data_time_vectors @ by_time)
 
     def with_channel(
         self, given: Observation, coefficients: Tensor, ramps: Ramps | None

@@ -8,7 +8,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from ...channel.grid import OFDMGrid
+from ...channel.grid import DataRows, OFDMGrid, at_places
 from ...channel.observation import Observation
 from ...channel.preamble import Preamble
 from ...channel.records import ChannelUncertainty
@@ -33,8 +33,7 @@ class _Matrix(NamedTuple):
 
     def times(self, values: Tensor) -> Tensor:
         """Along their last axis."""
-        columns = self.columns.to(values.device).flatten().expand(*values.shape[:-1], -1)
-        terms = values.gather(-1, columns).unflatten(-1, self.columns.shape)
+        terms = at_places(values, self.columns.flatten()).unflatten(-1, self.columns.shape)
         return (terms * self.weights.to(values)).sum(-2)
 
     def squared(self) -> "_Matrix":
@@ -46,32 +45,26 @@ class _Interpolator(NamedTuple):
 
     lines: _Matrix  # [K L F, P]
     in_time: Tensor  # [K, symbols with data, L]
-    places: Tensor | None  # of the data within those symbols, or None if they fill them
+    rows: DataRows
 
     @classmethod
     def of(cls, grid: OFDMGrid, filters: Sequence[UserFilter]) -> "_Interpolator":
-        symbols, subcarriers = np.divmod(grid.data_places.numpy(), grid.subcarriers)
-        with_data, ranks = np.unique(symbols, return_inverse=True)
+        rows = DataRows.of(grid)
         most = max(own.in_time.shape[1] for own in filters)
-        in_time = np.zeros((grid.users, len(with_data), most))
+        in_time = np.zeros((grid.users, len(rows.symbols), most))
         lines = []
         for user, own in enumerate(filters):
             count = own.in_time.shape[1]
-            in_time[user, :, :count] = own.in_time[with_data]
+            in_time[user, :, :count] = own.in_time[rows.symbols]
             missing = (most - count) * grid.subcarriers, own.lines.shape[1]
             lines += [own.lines, sparse.csr_array(missing)]
-        are_filled = len(with_data) * grid.subcarriers == grid.data_symbols
-        places = None if are_filled else torch.tensor(ranks * grid.subcarriers + subcarriers)
-        return cls(_Matrix.of(sparse.vstack(lines).tocsr()), torch.tensor(in_time), places)
+        return cls(_Matrix.of(sparse.vstack(lines).tocsr()), torch.tensor(in_time), rows)
 
     def times(self, values: Tensor) -> Tensor:
         """From [..., P] to [..., K Td]."""
         users, _, count = self.in_time.shape
         lines = self.lines.times(values).unflatten(-1, (users, count, -1))
-        found = (self.in_time.to(lines) @ lines).flatten(-2)
-        if self.places is not None:
-            found = found.gather(-1, self.places.to(found.device).expand(*found.shape[:-1], -1))
-        return found.flatten(-2)
+        return self.rows.data_of(self.in_time.to(lines) @ lines).flatten(-2)
 
     def squared(self) -> "_Interpolator":
         return self._replace(lines=self.lines.squared(), in_time=self.in_time.square())
