@@ -13,7 +13,7 @@ import unfolded_vfem as vfem
 from unfolded_vfem.settings.parse import parse
 from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.jobs import Job
-from unfolded_vfem.simulation.runner import Runner, local_worker
+from unfolded_vfem.simulation.runner import Runner, Worker, local_worker
 from unfolded_vfem.simulation.simulator import Simulator
 from unfolded_vfem.simulation.store import Store
 
@@ -49,16 +49,20 @@ _LINKS: dict[str, dict[str, Any]] = {
 _LINK_BATCHES = 16
 
 
+def run_and_save(job: Job, workers: list[Worker]) -> None:
+    with tempfile.TemporaryDirectory() as folder, Store(Path(folder)) as store:
+        Runner([job], store).run(workers)
+
+
 def _simulation(device: str, workers: int = 1, **raw: Any) -> Work:
     """What `vfem ber` does for one point, saving the counts included."""
     settings, stop = resolve(parse(raw))
     simulator = Simulator(settings, device)
 
     def work() -> Job:
-        jobs = [Job(simulator, stop, "")]
-        with tempfile.TemporaryDirectory() as folder, Store(Path(folder)) as store:
-            Runner(jobs, store).run([local_worker(jobs)] * workers)
-        return jobs[0]
+        job = Job(simulator, stop, "")
+        run_and_save(job, [local_worker([job])] * workers)
+        return job
 
     return work
 

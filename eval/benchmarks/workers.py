@@ -11,13 +11,13 @@ from unfolded_vfem.settings.parse import parse
 from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.counts import Counts
 from unfolded_vfem.simulation.jobs import Job
-from unfolded_vfem.simulation.runner import Runner, Worker, local_worker
+from unfolded_vfem.simulation.runner import Worker, local_worker
 from unfolded_vfem.simulation.simulator import Simulator
-from unfolded_vfem.simulation.store import Store
 from unfolded_vfem.simulation.worker_main import Task
 from unfolded_vfem.simulation.worker_process import WorkerProcess
 
 from .measure import Race, Work
+from .simulations import run_and_save
 
 _RUN_SECONDS = 60  # of one worker
 _TRIAL_FRAMES = 8192
@@ -44,11 +44,6 @@ def _run(frames: int, threads: int) -> Work:
     return work
 
 
-def _saved(job: Job, worker: Worker) -> None:
-    with tempfile.TemporaryDirectory() as folder, Store(Path(folder)) as store:
-        Runner([job], store).run([worker])
-
-
 def _frames_of_a_minute(simulate: Work) -> int:
     simulate()  # compiles
     began = time.perf_counter()
@@ -62,7 +57,7 @@ def races(device: str) -> Iterator[Race]:
 
     def simulate() -> None:
         job = Job(simulator, stop, "")
-        _saved(job, local_worker([job]))
+        run_and_save(job, [local_worker([job])])
 
     frames = _frames_of_a_minute(simulate)
     one: dict[str, Work] = {"one worker": _run(frames, 1)}
@@ -82,7 +77,7 @@ def races(device: str) -> Iterator[Race]:
         process.ask(pickle.dumps([answered]))
         yield Race(
             "handing out and saving its batches",
-            lambda: _saved(Job(simulator, stop, ""), Worker(ask)),
+            lambda: run_and_save(Job(simulator, stop, ""), [Worker(ask)]),
             {"simulating them": simulate},
         )
     finally:
