@@ -15,8 +15,9 @@ from ..link.frames import Frames
 from ..settings.parse import Given
 from ..settings.schema import CODE_SETTINGS, Settings
 from ..support.hashing import as_json
+from ..support.messages import naming
 from .axes import AXES, arranged
-from .contents import FORMAT, SIGNALS, frames_of, joined_parts, naming, read_contents
+from .contents import FORMAT, SIGNALS, frames_of, joined_parts, read_contents
 from .recordings import read_recording
 from .samples import Samples, in_memory, of_one_user, pair_axis
 from .slot import Slots, slots_of

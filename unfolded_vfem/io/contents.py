@@ -1,8 +1,7 @@
 """A capture's variables, as they come from a .npz or MATLAB file."""
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from torch import Tensor
 from ..formats.arrays import read_arrays
 from ..settings.parse import Given, named, parse
 from ..settings.schema import CODE_SETTINGS, PUSCH_SETTINGS
-from ..support.messages import one_of
+from ..support.messages import naming, one_of
 from .axes import AXES
 from .variables import SLOT_AXES, choose_variables, unused_variables
 
@@ -119,15 +118,6 @@ def read_contents(
         }
         settings = stored_settings(arrays)
         return Contents(_checked(arrays), settings, unused, has_pilots())
-
-
-@contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Puts the file's name before the message of any ValueError."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def frames_of(

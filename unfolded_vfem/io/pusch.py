@@ -18,8 +18,9 @@ from ..nr.waveform import Timing
 from ..settings.parse import Given
 from ..settings.slots import settings_of
 from ..support.hashing import as_json
+from ..support.messages import naming
 from .capture import Source
-from .contents import FORMAT, frames_of, naming, read_contents, stored_settings
+from .contents import FORMAT, frames_of, read_contents, stored_settings
 from .recordings import loaded_array
 from .samples import Samples, of_one_user
 from .slot import slot_arrays, with_axes

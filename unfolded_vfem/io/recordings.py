@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..settings.tables import column_names, read_cells, table_of
+from ..support.messages import naming
 from .raw import Stretch, mapped, names_a_type, sample_type
 from .samples import Samples, of_one_user
 from .sigmf import is_archive, is_sigmf, read_sigmf
@@ -79,7 +80,7 @@ def read_recording(
     if suffix in _TEXT and not sample_format:
         return _from_text(path, axes, iq=iq)
     is_described = is_npy or is_archive(path) or suffix in (".sigmf-meta", ".npz", ".mat")
-    try:
+    with naming(path):
         if sample_format and is_described:
             raise ValueError("it says what its samples are, so leave out --format")
         if sample_format or names_a_type(suffix[1:]):
@@ -88,6 +89,4 @@ def read_recording(
             return read_sigmf(path, recording)
         if is_npy:
             return of_one_user(lambda: loaded_array(path), axes, iq=iq)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     return None

@@ -21,6 +21,7 @@ from ..link.tdl import for_each
 from ..link.transmitter import Transmitter
 from ..nr.link import Precoded, PUSCHLink
 from ..support.hashing import as_json
+from ..support.messages import naming
 from ..support.registry import CHANNELS, OFDM_CHANNELS, load
 from .construct import build_decoder, constellation_of, construct
 from .own_modules import NO_MODULES, OwnModules
@@ -50,10 +51,8 @@ def sizes_of_set(given: Given) -> Given:
     sizes = {"users": users, "subcarriers": subcarriers, "ofdm_symbols": symbols}
     if symbols == 1:  # static over a slot of any length
         del sizes["ofdm_symbols"]
-    try:
+    with naming(f"{path} is read as {list(slots.shape)}"):
         return parse(sizes, None)
-    except ValueError as error:
-        raise ValueError(f"{path} is read as {list(slots.shape)}: {error}") from None
 
 
 def channel_of(settings: Settings, grid: OFDMGrid | None) -> ChannelModel:

@@ -13,6 +13,7 @@ from torch import nn
 
 from ..support.files import locate
 from ..support.limits import MAX_POINTS
+from ..support.messages import naming
 from ..support.registry import CHANNELS
 from . import values as read
 from .build_link import sizes_of_set
@@ -225,10 +226,8 @@ def read_experiment(
         raw = _defaults(named(flags, _FILE_KEYS), has_model=model is not None)
         return Plan(raw, Path(), flags, effort=effort, model=model).experiment("results")
     raw = read_yaml(path)
-    try:
+    with naming(path):
         return Plan(raw, path.parent, flags, effort=effort, model=model).experiment(path.stem)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def _plan_of(

@@ -14,7 +14,7 @@ from ..coding.ldpc.encoder import plan_encoder
 from ..coding.ldpc.files import read_matrix
 from ..support.files import shipped
 from ..support.limits import MAX_ITERATIONS
-from ..support.messages import one_of, unknown
+from ..support.messages import naming, one_of, unknown
 from ..support.registry import PRESETS
 from . import values as read
 from .plugins import name_of_channel
@@ -67,10 +67,8 @@ class MatrixFile(NamedTuple):
 
 def _matrix_file(path: Path) -> MatrixFile:
     matrix = read_matrix(path)
-    try:
+    with naming(path):
         return MatrixFile((*matrix,), len(plan_encoder(matrix).message))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def _from_folder(key: str, value: object, folder: Path) -> object:
@@ -142,10 +140,8 @@ def _one_layer(entry: object, folder: Path | None) -> read.Options:
 def _stack(value: object, folder: Path | None) -> tuple[read.Options, ...]:
     layers = []
     for number, entry in enumerate(read.items(value), 1):
-        try:
+        with naming(f"layer {number}"):
             layers.append(_one_layer(entry, folder))
-        except ValueError as error:
-            raise ValueError(f"layer {number}: {error}") from None
     if len(layers) > MAX_ITERATIONS:
         raise ValueError(f"it has more than the limit of {MAX_ITERATIONS} layers")
     return tuple(layers)
@@ -164,14 +160,12 @@ def parse_value(key: str, value: object, folder: Path | None) -> object:
         warn_of_decimal_comma(key, value)
     if key == "scenario":
         return _scenario(value)
-    try:
+    with naming(key):
         if "." in key:
             return read.guess(value)
         if key == "stack":
             return _stack(value, folder)
         return (read.several(read.octal) if key == "octal" else FIELDS[key].metadata["read"])(value)
-    except ValueError as error:
-        raise ValueError(f"{key}: {error}") from None
 
 
 def parse(raw: object, folder: Path | None = Path()) -> Given:

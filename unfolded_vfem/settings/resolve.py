@@ -3,6 +3,7 @@
 from dataclasses import fields
 
 from ..support.limits import MAX_TRANSMISSIONS
+from ..support.messages import naming
 from ..support.registry import CHANNELS, NAMED_CODES, OFDM_CHANNELS, PUSCH_DEFAULTS
 from ..support.spellings import by_generator, octal_to_binary
 from . import values as read
@@ -86,10 +87,8 @@ def _with_binary_generators(typed: Given) -> None:
         binary = octal_to_binary(typed.pop("octal"), typed.get("feedback"))
         typed["generators"], typed["feedback"] = binary
     elif "feedback" in typed:
-        try:
+        with naming("feedback"):
             read.binary(typed["feedback"])
-        except ValueError as error:
-            raise ValueError(f"feedback: {error}") from None
 
 
 def _with_whole_options(given: Given) -> Given:

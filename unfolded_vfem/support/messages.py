@@ -1,7 +1,8 @@
 """Checks of names and counts whose errors say what would have been accepted."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Integral
 
@@ -58,3 +59,12 @@ def count_within(what: str, value: object, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise ValueError(f"{what} must be a whole number from {low} to {high}, got {value!r}")
     return int(value)
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Puts a file's or a setting's name before the message of any ValueError."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None

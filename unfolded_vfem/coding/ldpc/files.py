@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from itertools import compress, islice
 from pathlib import Path
 
+from ...support.messages import naming
 from ...support.text import read_text
 from .matrix import BlockMatrix, check_size, checked
 
@@ -133,10 +134,8 @@ def read_matrix(path: Path) -> BlockMatrix:
         return checked((_quasi_cyclic if is_cyclic else _alist)(numbers))
     except ValueError as error:
         refusal = f"{path}, by line {numbers.line}: {error}"
-    try:
+    with naming(path):
         dense = None if suffix in SUFFIXES else _dense(text)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     if dense is None:
         raise ValueError(refusal)
     return dense
