@@ -18,9 +18,9 @@ from ..support.hashing import as_json
 from ..support.messages import naming
 from .axes import AXES, arranged
 from .contents import FORMAT, SIGNALS, frames_of, joined_parts, read_contents
+from .pilot_capture import PilotCapture, pilot_capture_of
 from .recordings import read_recording
 from .samples import Samples, in_memory, of_one_user, pair_axis
-from .slot import Slots, slots_of
 
 _LATER_SETTINGS = CODE_SETTINGS[CODE_SETTINGS.index("points") :]  # stored only where they are used
 
@@ -106,7 +106,7 @@ class Source(NamedTuple):
 
 def read_capture(
     source: Source, *, is_channel_told: bool = False, is_one_frame: bool = False
-) -> Capture | Slots:
+) -> Capture | PilotCapture:
     """One with a channel comes back arranged, unless it `is_one_frame` that is yet to be cut."""
     path, names, axes, _, iq, _ = source
     samples = source.bare_samples()
@@ -119,7 +119,7 @@ def read_capture(
     has_channel = bool({"signatures", "taps"} & arrays.keys())
     with naming(path):
         if contents.has_pilots:
-            return slots_of(contents, axes)
+            return pilot_capture_of(contents, axes)
         if has_channel and iq:
             pair = np.moveaxis(arrays["received"], pair_axis(arrays["received"].shape), 0)
             arrays["received"] = joined_parts(list(pair), "received")

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from ..coding.convolutional import ConvCode
 from .capture import Capture
+from .pilot_capture import PilotCapture
 from .samples import Samples
-from .slot import Slots
 
 _CHUNK_VALUES = 1 << 18
 _STREAM_STEPS = 1 << 17
@@ -44,14 +44,14 @@ class Piece(NamedTuple):
     bits: slice = slice(None)
 
 
-def frame_pieces(capture: Capture | Slots, batch: int | None) -> list[Piece]:
+def frame_pieces(capture: Capture | PilotCapture, batch: int | None) -> list[Piece]:
     frames, _, times = capture.samples.shape
     channel = capture.arrays[capture.channel_name or ""]
     size = batch or max(1, _CHUNK_VALUES // (times * max(channel.shape[1:3]) + channel[0].size))
     return [Piece(slice(first, first + size)) for first in range(0, frames, size)]
 
 
-def is_plain_stream(capture: Capture | Slots, code: object) -> bool:
+def is_plain_stream(capture: Capture | PilotCapture, code: object) -> bool:
     """Whether the samples are of one user's stream, so that any stretch of them can be decoded."""
     channel = capture.arrays[capture.channel_name or ""]
     is_plain = channel.shape[2] == 1 and (capture.channel_name == "taps" or channel.shape[3] == 1)

@@ -21,9 +21,9 @@ from ..support.hashing import as_json
 from ..support.messages import naming
 from .capture import Source
 from .contents import FORMAT, frames_of, read_contents, stored_settings
+from .pilot_capture import slot_arrays, with_axes
 from .recordings import loaded_array
 from .samples import Samples, of_one_user
-from .slot import slot_arrays, with_axes
 from .variables import PUSCH_AXES
 
 

@@ -18,7 +18,7 @@ from ..io.capture import Capture
 from ..io.contents import FORMAT
 from ..io.decoded import Collected
 from ..io.framing import Piece, frame_pieces, is_plain_stream, stream_pieces
-from ..io.slot import Slots
+from ..io.pilot_capture import PilotCapture
 from ..receiver.layer import estimates_of, our_layers
 from ..receiver.state import ReceiverState
 from ..receiver.turbo import TurboReceiver
@@ -32,7 +32,7 @@ _Results = tuple[dict[str, Tensor], ReceiverState]  # those of all iterations, a
 class CaptureRun:
     def __init__(
         self,
-        capture: Capture | Slots,
+        capture: Capture | PilotCapture,
         receiver: TurboReceiver,
         *,
         dtype: str,
@@ -214,7 +214,7 @@ class CaptureRun:
             f"{frames} frames of {times} {kind} samples, {self.channel.shape[2]} users, "
             f"{self.scheme.name}, {order} interleaver, {self.code}"
         ]
-        if isinstance(self.capture, Slots):
+        if isinstance(self.capture, PilotCapture):
             lines.append(str(self.capture.layout))
         if self.tail_length:
             lines.append(self._reading_of_taps())

@@ -10,7 +10,7 @@ from ..channel.grid import OFDMGrid
 from ..coding.code import coded_length
 from ..coding.plain import code_of
 from ..io.capture import Capture
-from ..io.slot import Slots
+from ..io.pilot_capture import PilotCapture
 from ..settings.construct import build_decoder
 from ..settings.experiment_file import OnePoint
 from ..settings.parse import Given
@@ -47,7 +47,9 @@ def told_arrays(capture: Capture, point: OnePoint) -> dict[str, np.ndarray]:
     return more
 
 
-def adapted_settings(capture: Capture | Slots, point: OnePoint, *, has_channel: bool) -> Settings:
+def adapted_settings(
+    capture: Capture | PilotCapture, point: OnePoint, *, has_channel: bool
+) -> Settings:
     """The settings, with what the capture says of them."""
     settings = point.settings
     arrays = capture.arrays
@@ -60,19 +62,19 @@ def adapted_settings(capture: Capture | Slots, point: OnePoint, *, has_channel: 
         settings = replace(settings, info_bits=arrays["bits"].shape[-1] // settings.codewords)
     if "dtype" not in point.given and capture.samples.is_double:
         settings = replace(settings, dtype="float64")
-    grid = capture.layout if isinstance(capture, Slots) else None
+    grid = capture.layout if isinstance(capture, PilotCapture) else None
     if isinstance(grid, OFDMGrid) and not settings.coded_bits:
         room = grid.data_symbols * settings.bits_a_symbol * settings.streams
         settings = replace(settings, coded_bits=room // settings.codewords)
     return settings
 
 
-def slot_settings(slots: Slots) -> Given:
+def pilot_settings(capture: PilotCapture) -> Given:
     """What a file with pilots says of the link, from which a prior and a code's length follow."""
-    layout = slots.layout
-    given = dict(slots.settings)
-    if "bits" in slots.arrays and "info_bits" not in given:
-        given["info_bits"] = slots.arrays["bits"].shape[-1] // (given.get("codewords") or 1)
+    layout = capture.layout
+    given = dict(capture.settings)
+    if "bits" in capture.arrays and "info_bits" not in given:
+        given["info_bits"] = capture.arrays["bits"].shape[-1] // (given.get("codewords") or 1)
     if not isinstance(layout, OFDMGrid):
         return given | {"pilots": layout.length}
     rows = tuple(layout.mask.all(1).nonzero().flatten().tolist()) or (0,)
@@ -86,7 +88,7 @@ def slot_settings(slots: Slots) -> Given:
 
 
 def codeword_length(
-    capture: Capture | Slots, point: OnePoint, decoder: nn.Module, info_bits: int
+    capture: Capture | PilotCapture, point: OnePoint, decoder: nn.Module, info_bits: int
 ) -> int | None:
     """If the settings, the capture or the code itself fix it."""
     code = code_of(decoder)

@@ -12,8 +12,8 @@ import numpy as np
 from ..io.capture import Capture, Source, read_capture
 from ..io.decoded import check_destination, destination
 from ..io.framing import cut_frames
+from ..io.pilot_capture import PilotCapture
 from ..io.pusch import Sampling, read_slots, settings_in
-from ..io.slot import Slots
 from ..io.variables import ALL_NAMES
 from ..nr.receiver import PUSCHReceiver
 from ..receiver.turbo import TurboReceiver
@@ -27,8 +27,8 @@ from .capture_run import CaptureRun
 from .capture_settings import (
     adapted_settings,
     codeword_length,
+    pilot_settings,
     samples_a_frame,
-    slot_settings,
     told_arrays,
 )
 from .devices import checked_device, using_threads
@@ -57,7 +57,9 @@ def _by_variable(given: Mapping[str, str] | None) -> dict[str, str]:
     return {one_of("variable", name, ALL_NAMES): value for name, value in (given or {}).items()}
 
 
-def _completed(read: Capture | Slots, point: OnePoint, cut: _Cut, *, tail: bool) -> Capture | Slots:
+def _completed(
+    read: Capture | PilotCapture, point: OnePoint, cut: _Cut, *, tail: bool
+) -> Capture | PilotCapture:
     """Cut into frames, and with the channel and the interleaver that the settings give."""
     interleaver = point.settings.interleaver
     if isinstance(read, Capture):
@@ -86,11 +88,13 @@ def _receiver_of(
     return trained_receiver(settings)
 
 
-def _read(source: Source, flags: Mapping[str, object], cut: _Cut, *, tail: bool) -> Capture | Slots:
+def _read(
+    source: Source, flags: Mapping[str, object], cut: _Cut, *, tail: bool
+) -> Capture | PilotCapture:
     told = {"signatures", "taps"} & flags.keys()
     path = source.path
     read = read_capture(source, is_channel_told=bool(told), is_one_frame=any(cut))
-    if isinstance(read, Slots) and (any(cut) or source.iq or not tail):
+    if isinstance(read, PilotCapture) and (any(cut) or source.iq or not tail):
         raise ValueError(f"{path} has pilots, so it takes none of the flags of a recording")
     if read.channel_name is not None and told:
         raise ValueError(f"{path} has its own channel, so leave out --{min(told)}")
@@ -98,7 +102,7 @@ def _read(source: Source, flags: Mapping[str, object], cut: _Cut, *, tail: bool)
 
 
 def _capture_run(
-    read: Capture | Slots,
+    read: Capture | PilotCapture,
     point: OnePoint,
     receiver: TurboReceiver | None,
     cut: _Cut,
@@ -110,7 +114,7 @@ def _capture_run(
     has_channel = read.channel_name is not None
     read = _completed(read, point, cut, tail=tail)
     chosen = adapted_settings(read, point, has_channel=has_channel)
-    own = _receiver_of(chosen, receiver, has_pilots=isinstance(read, Slots))
+    own = _receiver_of(chosen, receiver, has_pilots=isinstance(read, PilotCapture))
     coded_bits = codeword_length(read, point, own.layers[0].decoder, chosen.info_bits)
     own.coded_bits = coded_bits or own.coded_bits
     return CaptureRun(read, own, dtype=chosen.dtype, device=device, tail=tail, align=align)
@@ -189,7 +193,9 @@ def decode_capture(
         raise ValueError("--fft-size and --carrier-frequency are for 5G slots, which need --pusch")
     else:
         read = _read(source, named(settings), cut, tail=tail)
-        point = read_point(slot_settings(read) if isinstance(read, Slots) else read.settings)
+        point = read_point(
+            pilot_settings(read) if isinstance(read, PilotCapture) else read.settings
+        )
         run = _capture_run(read, point, receiver, cut, device, tail=tail, align=align)
     with (
         using_threads(threads),

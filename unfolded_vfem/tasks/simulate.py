@@ -8,8 +8,8 @@ from torch import nn
 
 from ..formats.arrays import write_arrays
 from ..io.capture import capture_arrays
+from ..io.pilot_capture import slot_arrays
 from ..io.pusch import pusch_arrays
-from ..io.slot import slot_arrays
 from ..link.link import Link
 from ..nr.link import PUSCHLink
 from ..settings.build_link import link_of

@@ -21,7 +21,7 @@ from .slot_order import warn_if_transposed, with_grid_order
 from .variables import SLOT_AXES
 
 
-class Slots(NamedTuple):
+class PilotCapture(NamedTuple):
     """It stands in for a `Capture`, whose `samples` and `arrays` give the sizes."""
 
     layout: OFDMGrid | Preamble
@@ -123,7 +123,7 @@ def _arranged(
     return found
 
 
-def slots_of(contents: Contents, axes: Mapping[str, str]) -> Slots:
+def pilot_capture_of(contents: Contents, axes: Mapping[str, str]) -> PilotCapture:
     arrays = dict(contents.arrays)
     axes = with_grid_order(arrays, axes)
     layout = _layout(arrays, axes)
@@ -133,7 +133,7 @@ def slots_of(contents: Contents, axes: Mapping[str, str]) -> Slots:
     received = arrays["received"].reshape(*arrays["received"].shape[:2], -1)
     _, antennas, times = received.shape
     arrays["signatures"] = np.broadcast_to(0, (1, antennas, layout.users, times))
-    return Slots(layout, in_memory(received), arrays, contents.settings, contents.unused)
+    return PilotCapture(layout, in_memory(received), arrays, contents.settings, contents.unused)
 
 
 def slot_arrays(seen: Observation, pilots: Pilots) -> dict[str, np.ndarray | float]:
