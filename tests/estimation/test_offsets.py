@@ -10,7 +10,7 @@ from scipy import stats
 
 import unfolded_vfem as vfem
 from unfolded_vfem.channel.records import Offsets
-from unfolded_vfem.estimation.pilots.channel_belief import ChannelFit
+from unfolded_vfem.estimation.pilots.channel_belief import ChannelFit, FittedSamples
 from unfolded_vfem.estimation.pilots.offsets.search import RampSearch, UserSamples
 from unfolded_vfem.estimation.pilots.offsets.wander import smoothed
 from unfolded_vfem.link.offsets import OffsetModel
@@ -44,8 +44,7 @@ def test_the_evidence_is_the_gaussian_likelihood_of_the_pilots(seed):
     received = torch.randn(1, 3, 5, 8, dtype=torch.complex128)
     seen = step.start(grid.observe(received, 0.4))
     expansion = step.expansion(seen)
-    fit = ChannelFit(expansion, seen, seen.belief)
-    fit.use_pilots()
+    fit = ChannelFit(expansion, seen, seen.belief, FittedSamples.of_pilots(expansion, seen.belief))
     rows = expansion.offset_tables.pilot_rows
     samples = UserSamples.of(fit, expansion, expansion.pilots[None], rows, cancel=False)
     slopes = torch.randn(2, 1, 2, dtype=torch.float64)

@@ -1,6 +1,6 @@
 """What the channel step keeps between passes, and the moves that change it."""
 
-import copy
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -81,70 +81,49 @@ def pilot_evidence(
     return Evidence(gram, conjugate.conj().resolve_conj().flatten(3), inner(samples, weighted))
 
 
-class ChannelFit:
-    """A belief while one call of the M step works on it. Each method is one move.
+class FittedSamples(NamedTuple):
+    """What a solve fits."""
 
-    `observation` has the shape of the noise so far, and `belief` has its level.
-    """
+    evidence: Evidence
+    weights: Tensor  # [B, C, G, T]
+    counted: Tensor  # [B]
 
-    evidence: Evidence  # what `solve` fits; `use_pilots` or `use_symbols` sets it
-    weights: Tensor  # of its samples, [B, C, G, T]
-    counted: Tensor  # the number of samples in it, [B]
+    @classmethod
+    def of_pilots(
+        cls, expansion: Expansion, belief: ChannelBelief, evidence: Evidence | None = None
+    ) -> "FittedSamples":
+        """The pilots alone, whose `evidence` may be at hand."""
+        evidence = evidence or pilot_evidence(expansion, belief.samples, belief.noise, belief.ramps)
+        count = belief.samples.shape[2] * expansion.is_pilot.sum()
+        return cls(evidence, belief.noise.weights, count.expand_as(belief.unit))
 
-    def __init__(
-        self, expansion: Expansion, observation: Observation, belief: ChannelBelief
-    ) -> None:
-        self.expansion = expansion
-        self.observation = observation
-        self.belief = belief
-
-    def use_pilots(self, evidence: Evidence | None = None) -> None:
-        """Fit the pilots alone, whose `evidence` may be at hand."""
-        belief = self.belief
-        self.evidence = evidence or pilot_evidence(
-            self.expansion, belief.samples, belief.noise, belief.ramps
-        )
-        self.weights = belief.noise.weights
-        count = belief.samples.shape[2] * self.expansion.is_pilot.sum()
-        self.counted = count.expand_as(belief.unit)
-
-    def use_symbols(self, symbols: SlotSymbols, data_weight: Tensor | None) -> None:
-        """Fit all samples, with the data counting `data_weight` times as much as the pilots."""
-        expansion = self.expansion
-        weights = self.belief.noise.weights
+    @classmethod
+    def of_symbols(
+        cls,
+        expansion: Expansion,
+        belief: ChannelBelief,
+        sent: SlotSymbols,
+        data_weight: Tensor | None,
+    ) -> "FittedSamples":
+        """All samples, with the data counting `data_weight` times as much as the pilots."""
+        weights = belief.noise.weights
         if data_weight is not None:
             weights = weights * (data_weight + (1 - data_weight) * expansion.is_pilot)
-        samples = self.belief.noise.turned(self.belief.samples)
+        samples = belief.noise.turned(belief.samples)
         weighted = samples * weights
-        sent = expansion.shifted(symbols.mean, self.belief.ramps)
-        gram = expansion.gram(sent, symbols.variance, weights).unsqueeze(3)
-        self.evidence = Evidence(gram, expansion.project(sent, weighted), inner(samples, weighted))
-        self.weights = weights
-        self.counted = samples.shape[2] * weights.sum((1, 2, 3))
+        mean = expansion.shifted(sent.mean, belief.ramps)
+        gram = expansion.gram(mean, sent.variance, weights).unsqueeze(3)
+        evidence = Evidence(gram, expansion.project(mean, weighted), inner(samples, weighted))
+        return cls(evidence, weights, samples.shape[2] * weights.sum((1, 2, 3)))
 
-    def select(self, frames: Tensor) -> "ChannelFit":
-        """For some of the frames. Its observation keeps them all."""
-        part = copy.copy(self)
-        for name in ("belief", "evidence", "weights", "counted"):
-            setattr(part, name, only_frames(getattr(self, name), frames))
-        return part
 
-    def take_solution(self, part: "ChannelFit", frames: Tensor) -> None:
-        """For these frames, the ramps and the last solve of the fit that `select` gave."""
-        self.evidence = with_frames(self.evidence, part.evidence, frames)
-        self.set_ramps(with_frames(self.belief.ramps, part.belief.ramps, frames))
-        posterior = with_frames(self.belief.posterior, part.belief.posterior, frames)
-        self.belief = self.belief._replace(posterior=posterior)
+@dataclass
+class ChannelEstimate:
+    """A belief while one call of the M step works on it. Each method is one move."""
 
-    def set_ramps(self, ramps: Ramps | None) -> None:
-        self.belief = self.belief._replace(ramps=ramps)
-
-    def solve(self) -> None:
-        belief = self.belief
-        posterior = Posterior.of(
-            self.evidence, belief.prior, belief.noise.level, self.expansion.kinds
-        )
-        self.belief = belief._replace(posterior=posterior)
+    expansion: Expansion
+    observation: Observation  # has the shape of the noise so far, and `belief` has its level
+    belief: ChannelBelief
 
     def adapt_prior(self) -> None:
         """P_k = (sum E[g_k g_k'] + weight centre_k) / (draws + weight)."""
@@ -154,16 +133,6 @@ class ChannelFit:
         total = posterior.scatter + posterior.spread + weight * belief.centre.covariance
         prior = Prior.of(total * (posterior.draws + weight).reciprocal())
         self.belief = belief._replace(prior=prior)
-
-    def misfit(self) -> tuple[Tensor, Tensor]:
-        """Of the last solve: its mean's misfit, and the number of coefficients it fitted."""
-        belief = self.belief
-        return belief.posterior.own_residual(self.evidence, belief.prior, belief.noise.level)
-
-    def misfit_level(self) -> Tensor:
-        """The level of noise at which the last solve would be as surprising as is usual, [B]."""
-        explained = inner(self.belief.posterior.mean, self.evidence.matched)
-        return (self.evidence.energy - explained).clamp(min=0) / self.counted
 
     def residual(self, symbols: SlotSymbols) -> Residual:
         belief = self.belief
@@ -207,3 +176,44 @@ class ChannelFit:
             width = variance.shape[-1] // of_phases.shape[-1]
             variance = variance + of_phases.repeat_interleave(width, -1)[:, None, None]
         return expansion.of_data(variance) + belief.dropped_power.view(-1, 1, 1)
+
+
+@dataclass
+class ChannelFit(ChannelEstimate):
+    """An estimate together with the samples that it is fitted to."""
+
+    fitted: FittedSamples
+
+    def select(self, frames: Tensor) -> "ChannelFit":
+        """For some of the frames. Its observation keeps them all."""
+        belief, fitted = only_frames((self.belief, self.fitted), frames)
+        return replace(self, belief=belief, fitted=fitted)
+
+    def take_solution(self, part: "ChannelFit", frames: Tensor) -> None:
+        """For these frames, the ramps and the last solve of the fit that `select` gave."""
+        evidence = with_frames(self.fitted.evidence, part.fitted.evidence, frames)
+        self.fitted = self.fitted._replace(evidence=evidence)
+        self.set_ramps(with_frames(self.belief.ramps, part.belief.ramps, frames))
+        posterior = with_frames(self.belief.posterior, part.belief.posterior, frames)
+        self.belief = self.belief._replace(posterior=posterior)
+
+    def set_ramps(self, ramps: Ramps | None) -> None:
+        self.belief = self.belief._replace(ramps=ramps)
+
+    def solve(self) -> None:
+        belief = self.belief
+        posterior = Posterior.of(
+            self.fitted.evidence, belief.prior, belief.noise.level, self.expansion.kinds
+        )
+        self.belief = belief._replace(posterior=posterior)
+
+    def misfit(self) -> tuple[Tensor, Tensor]:
+        """Of the last solve: its mean's misfit, and the number of coefficients it fitted."""
+        belief = self.belief
+        return belief.posterior.own_residual(self.fitted.evidence, belief.prior, belief.noise.level)
+
+    def misfit_level(self) -> Tensor:
+        """The level of noise at which the last solve would be as surprising as is usual, [B]."""
+        evidence = self.fitted.evidence
+        explained = inner(self.belief.posterior.mean, evidence.matched)
+        return (evidence.energy - explained).clamp(min=0) / self.fitted.counted

@@ -16,7 +16,14 @@ from ...parts.learnable import WIDEST_FACTOR, Learnable, factor
 from ...support.messages import one_of
 from ..base import MStep, Rival, SoftSymbols
 from ..noise import NoiseEM
-from .channel_belief import ChannelBelief, ChannelFit, Resolution, pilot_evidence
+from .channel_belief import (
+    ChannelBelief,
+    ChannelEstimate,
+    ChannelFit,
+    FittedSamples,
+    Resolution,
+    pilot_evidence,
+)
 from .expansion import DECADES, Expansion
 from .expansion_cache import ExpansionCache
 from .gaussian_belief import inner
@@ -228,11 +235,12 @@ class ChannelEM(MStep):
         expansion, belief = self._belief(given, current)
         noise = noise_model(self.noise, given)
         sent = SlotSymbols.with_data(expansion, symbols.mean, symbols.variance * variance_weight)
-        fit = ChannelFit(expansion, current, belief)
-        noise.before_solving(fit, sent)
+        estimate = ChannelEstimate(expansion, current, belief)
+        noise.before_solving(estimate, sent)
         if self.adapt:
-            fit.adapt_prior()
-        fit.use_symbols(sent, data_weight)
+            estimate.adapt_prior()
+        fitted = FittedSamples.of_symbols(expansion, estimate.belief, sent, data_weight)
+        fit = ChannelFit(expansion, estimate.observation, estimate.belief, fitted)
         fit.solve()
         if self.offsets and isinstance(expansion, GridExpansion):
             refine_offsets(fit, expansion, sent, data_weight)

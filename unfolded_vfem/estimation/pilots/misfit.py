@@ -68,7 +68,7 @@ def _share_of_a_path(fit: ChannelFit, expansion: GridExpansion) -> Tensor:
     samples = UserSamples.of(fit, expansion, expansion.pilots[None], rows, cancel=True)
     assert samples.channel is not None
     energies = rows.of(power(expansion.pilots), expansion.shape)
-    weights = rows.of(fit.weights, expansion.shape).unsqueeze(2) * energies.unsqueeze(2)
+    weights = rows.of(fit.fitted.weights, expansion.shape).unsqueeze(2) * energies.unsqueeze(2)
     counts = (energies > 0).sum(-1, keepdim=True)
     is_full = 2 * counts > counts.amax((0, 2), keepdim=True)  # a few tones show no delays
     rest = (samples.matched - weights * samples.channel) * is_full.unsqueeze(2)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
-from .channel_belief import ChannelFit
+from .channel_belief import ChannelEstimate, ChannelFit, FittedSamples
 from .residual import Residual, SlotSymbols
 
 PILOT_TURNS = 3  # updates of the prior and the noise before the first detection
@@ -14,7 +14,7 @@ PILOT_TURNS = 3  # updates of the prior and the noise before the first detection
 def _fit_level_to_pilots(fit: ChannelFit) -> None:
     """MacKay's update, far quicker than EM's: the misfit over the samples that are left free."""
     misfit, fitted = fit.misfit()
-    fit.set_noise_level((misfit + fit.belief.noise.level) / (fit.counted - fitted + 1))
+    fit.set_noise_level((misfit + fit.belief.noise.level) / (fit.fitted.counted - fitted + 1))
 
 
 def _with_noise(seen: Observation, of_data: Tensor, of_pilots: Tensor | None = None) -> Observation:
@@ -42,7 +42,7 @@ class NoiseModel:
     def fit_to_pilots(self, fit: ChannelFit, turn: int) -> None:
         """After each of the first `PILOT_TURNS` solves on the pilots."""
 
-    def before_solving(self, fit: ChannelFit, symbols: SlotSymbols) -> None:
+    def before_solving(self, fit: ChannelEstimate, symbols: SlotSymbols) -> None:
         """In each pass, before the channel is fitted to the decoder's symbols."""
         fit.set_noise(fit.observation)  # the layer may have damped it since the last pass
 
@@ -88,7 +88,7 @@ class WhiteNoise(_UnknownNoise):
 
     def after_solving(self, fit: ChannelFit) -> None:
         misfit, fitted = fit.misfit()
-        level = (misfit + fitted * fit.belief.noise.level) / fit.counted
+        level = (misfit + fitted * fit.belief.noise.level) / fit.fitted.counted
         fit.set_noise_level(self.floored(level, fit.belief.least_noise))
 
 
@@ -97,11 +97,11 @@ class AntennaNoise(_UnknownNoise):
 
     differs_by_antenna = True
 
-    def estimate(self, fit: ChannelFit, residual: Residual) -> Observation:
+    def estimate(self, fit: ChannelEstimate, residual: Residual) -> Observation:
         """The fit's observation, with the noise that this residual shows."""
         return fit.observation.replace(noise_var=self.unscaled(fit, residual.by_antenna()))
 
-    def unscaled(self, fit: ChannelFit, variance: Tensor) -> Tensor:
+    def unscaled(self, fit: ChannelEstimate, variance: Tensor) -> Tensor:
         """A variance [B, N, T] of the belief, above the floor and in the samples' units."""
         unit = fit.belief.unit.view(-1, 1, 1)
         return (variance + fit.belief.least_noise.view(-1, 1, 1)) * unit * unit
@@ -111,16 +111,16 @@ class AntennaNoise(_UnknownNoise):
             _fit_level_to_pilots(fit)
         else:
             self.before_solving(fit, SlotSymbols.of_pilots(fit.expansion))
-            fit.use_pilots()
+            fit.fitted = FittedSamples.of_pilots(fit.expansion, fit.belief)
 
-    def before_solving(self, fit: ChannelFit, symbols: SlotSymbols) -> None:
+    def before_solving(self, fit: ChannelEstimate, symbols: SlotSymbols) -> None:
         fit.set_noise(self.estimate(fit, fit.residual(symbols)))
 
 
 class BlockNoise(AntennaNoise):
     """An unknown variance at each antenna and resource block. A preamble is one block."""
 
-    def estimate(self, fit: ChannelFit, residual: Residual) -> Observation:
+    def estimate(self, fit: ChannelEstimate, residual: Residual) -> Observation:
         grid = fit.observation.layout
         if not isinstance(grid, OFDMGrid):
             return super().estimate(fit, residual)
@@ -131,7 +131,7 @@ class BlockNoise(AntennaNoise):
 class CorrelatedNoise(AntennaNoise):
     """An unknown covariance across the antennas."""
 
-    def estimate(self, fit: ChannelFit, residual: Residual) -> Observation:
+    def estimate(self, fit: ChannelEstimate, residual: Residual) -> Observation:
         covariance = residual.covariance(fit.belief.noise.axes, fit.belief.least_noise)
         unit = fit.belief.unit.view(-1, 1, 1)
         return fit.observation.replace(noise_cov=covariance * unit * unit)

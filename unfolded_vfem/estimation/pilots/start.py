@@ -8,7 +8,7 @@ from torch import Tensor
 from ...channel.observation import Observation
 from ...channel.records import Pilots, only_frames
 from ..moments import power
-from .channel_belief import ChannelBelief, ChannelFit, Resolution, pilot_evidence
+from .channel_belief import ChannelBelief, ChannelFit, FittedSamples, Resolution, pilot_evidence
 from .expansion import Expansion
 from .gaussian_belief import Posterior, Prior, trace
 from .noise_models import PILOT_TURNS, NoiseModel
@@ -135,9 +135,8 @@ class PilotStart:
             pilot_level=level,
             ramps=ramps,
         )
-        fit = ChannelFit(self.expansion, self.observation, belief)
-        fit.use_pilots(evidence)
-        return fit
+        fitted = FittedSamples.of_pilots(self.expansion, belief, evidence)
+        return ChannelFit(self.expansion, self.observation, belief, fitted)
 
     def _correct_powers(self, fit: ChannelFit) -> None:
         """Scale each by the energy of the user's estimate, over what its prior expected."""

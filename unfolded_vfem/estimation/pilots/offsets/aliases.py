@@ -4,7 +4,7 @@ import torch
 
 from ....channel.observation import Observation
 from ...base import Rival
-from ..channel_belief import ChannelFit
+from ..channel_belief import ChannelFit, FittedSamples
 from ..grid_expansion import GridExpansion
 
 _NEAR_THE_END = 0.85  # of the range. Doppler and noise seldom move an estimate by more.
@@ -23,8 +23,7 @@ def with_alias(current: Observation, expansion: GridExpansion, user: int) -> Riv
     slopes = part.belief.ramps.per_symbol
     is_user = torch.arange(expansion.users, device=slopes.device) == user
     aliased = slopes - 2 * ranges.per_symbol * slopes.sign() * is_user
-    fit = ChannelFit(expansion, part, part.belief)
-    fit.set_ramps(part.belief.ramps._replace(per_symbol=aliased))
-    fit.use_pilots()
+    belief = part.belief._replace(ramps=part.belief.ramps._replace(per_symbol=aliased))
+    fit = ChannelFit(expansion, part, belief, FittedSamples.of_pilots(expansion, belief))
     fit.solve()
     return Rival(frames, fit.as_observation(part))

@@ -57,7 +57,9 @@ class UserSamples(NamedTuple):
                 channel = channel * factors[:, None, :, None]
             signals = channel * sent
             samples = signals + (samples - signals.sum(2, keepdim=True))
-        return cls(rows, samples * (sent.conj() * on_rows(fit.weights).unsqueeze(2)), channel)
+        return cls(
+            rows, samples * (sent.conj() * on_rows(fit.fitted.weights).unsqueeze(2)), channel
+        )
 
     def correlations(self) -> Tensor:
         """With the channel, in each of the rows, [B, K, S]."""
@@ -93,11 +95,11 @@ class RampSearch:
         self.matched = samples.matched
         self.rows = samples.rows
         self.prior = prior
-        self.weights = fit.weights
+        self.weights = fit.fitted.weights
         noise = fit.belief.noise.level.unsqueeze(-1)
         self.level = torch.maximum(noise, _LEAST_NOISE * trace(prior.covariance))  # [B, K]
         scale = self.level.reciprocal()[:, None, :, None, None, None]
-        grams = diagonal_blocks(fit.evidence.gram, expansion.rank).transpose(2, 3)
+        grams = diagonal_blocks(fit.fitted.evidence.gram, expansion.rank).transpose(2, 3)
         precision = grams * scale + prior.precision[:, None, :, None]
         self.distinct_roots, _ = inverse_root(precision.contiguous())
         self.root = expansion.kinds.by_band(self.distinct_roots)  # [B, C, K, G, R, R]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ....kernels.library import flagged_frames, is_surely_none
-from ..channel_belief import ChannelFit
+from ..channel_belief import ChannelFit, FittedSamples
 from ..grid_expansion import GridExpansion
 from ..residual import SlotSymbols
 from .ramps import Ramps, from_middle
@@ -46,7 +46,7 @@ def with_walk(ramps: Ramps, walk: Walk) -> Ramps:
 
 def _needed_gain(fit: ChannelFit, misfit: Tensor) -> Tensor:
     """The evidence, [B], from which the users' phases wander clearly."""
-    excess = (1 - fit.belief.pilot_level / misfit).clamp(min=0) * fit.counted
+    excess = (1 - fit.belief.pilot_level / misfit).clamp(min=0) * fit.fitted.counted
     return CLEAR_GAIN + _EXPLAINED_SHARE * excess
 
 
@@ -95,7 +95,7 @@ def refine_offsets(
     new = search.with_better_carrier(search.with_better_delay(with_walk(old, walk)))
     new = new._replace(is_found=changes, is_moving=_has_moved(old, new, expansion.shape))
     part.set_ramps(new.where(changes, old))
-    part.use_symbols(sent, data_weight)
+    part.fitted = FittedSamples.of_symbols(expansion, part.belief, sent, data_weight)
     part.solve()
     fit.set_ramps(fit.belief.ramps or expansion.no_ramps(fit.belief.unit))
     fit.take_solution(part, frames)
