@@ -1,16 +1,12 @@
 """The demodulation reference signal, and the elements that it leaves: 3GPP TS 38.211, 6.4.1.1."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .fields import PRB, Fields
 from .gold import gold_sequence
 
-if TYPE_CHECKING:
-    from .pusch import PUSCH
-
-PRB = 12  # subcarriers
 CDM_GROUPS = {1: 2, 2: 3}  # by the DMRS type
 # Tables 6.4.1.1.3-3 and -4, by the mapping type and the DMRS's length. From each duration on, the
 # further positions when one, two or three are asked for.
@@ -32,7 +28,7 @@ _FURTHER: dict[tuple[str, int], dict[int, list[tuple[int, ...]]]] = {
 }
 
 
-def pilot_symbols(user: "PUSCH") -> list[int]:
+def pilot_symbols(user: Fields) -> list[int]:
     """Counted from the slot's start."""
     rows = user.symbol_range
     origin = 0 if user.mapping == "A" else rows.start
@@ -44,18 +40,18 @@ def pilot_symbols(user: "PUSCH") -> list[int]:
     return [origin + at + lag for at in (first, *further) for lag in range(user.dmrs_length)]
 
 
-def allowed_ports(user: "PUSCH") -> list[int]:
+def allowed_ports(user: Fields) -> list[int]:
     """Those in the CDM groups that carry no data."""
     groups = CDM_GROUPS[user.dmrs_type]
     ports = range(2 * groups * user.dmrs_length)
     return [port for port in ports if port // 2 % groups < user.cdm_groups]
 
 
-def _group_of(user: "PUSCH", subcarriers: np.ndarray) -> np.ndarray:
+def _group_of(user: Fields, subcarriers: np.ndarray) -> np.ndarray:
     return subcarriers % 2 if user.dmrs_type == 1 else subcarriers % 6 // 2
 
 
-def data_mask(user: "PUSCH") -> np.ndarray:
+def data_mask(user: Fields) -> np.ndarray:
     """[S, F] of the carrier, True where the user sends data."""
     subcarriers = np.arange(user.subcarriers)
     is_data = np.zeros((user.slot_symbols, user.subcarriers), bool)
@@ -64,11 +60,11 @@ def data_mask(user: "PUSCH") -> np.ndarray:
     return is_data
 
 
-def identity(user: "PUSCH") -> int:
+def identity(user: Fields) -> int:
     return user.cell_id if user.dmrs_id is None else user.dmrs_id
 
 
-def _sequence(user: "PUSCH", symbol: int, length: int) -> np.ndarray:
+def _sequence(user: Fields, symbol: int, length: int) -> np.ndarray:
     own = 2 * identity(user)
     number = user.slot_symbols * user.slot + symbol + 1
     seed = ((number * (own + 1) << 17) + own + user.n_scid) % (1 << 31)
@@ -76,7 +72,7 @@ def _sequence(user: "PUSCH", symbol: int, length: int) -> np.ndarray:
     return (signs[0::2] + 1j * signs[1::2]) / math.sqrt(2)
 
 
-def pilots(user: "PUSCH") -> np.ndarray:
+def pilots(user: Fields) -> np.ndarray:
     """Each layer's, [layers, S, F] of the carrier. They take over the unused elements' power."""
     groups = CDM_GROUPS[user.dmrs_type]
     subcarriers = np.arange(user.subcarriers)

@@ -1,7 +1,6 @@
 """One user's configuration, and its transmitter."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, MISSING, dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -13,12 +12,12 @@ from ..channel.modulation import modulate
 from ..coding.ldpc.nr import standard_base_graph
 from ..kernels.precision import full_precision
 from . import dmrs, waveform
-from .precoding import codebooks
+from .fields import PRB, Fields
 from .segmentation import Segmentation
-from .sionna_config import fields_of, like_sionna
-from .sizes import MCS, MCS_TABLES, MOST_ELEMENTS, payload_size, reference_size
+from .sionna_config import fields_of, sionnas_graph, warn_of_other_block
+from .sizes import MOST_ELEMENTS, payload_size, reference_size
 from .transport import TransportBlock
-from .validation import check_fields
+from .validation import check_block, check_fields
 
 if TYPE_CHECKING:
     from sionna.phy.nr import PUSCHConfig
@@ -31,7 +30,7 @@ def _plain(value: object) -> object:
 
 
 @dataclass(frozen=True, repr=False)
-class PUSCH:
+class PUSCH(Fields):
     """What one user sends in a slot of 5G NR. docs/pusch.md explains every field.
 
     It never changes; `dataclasses.replace` makes a changed copy.
@@ -47,108 +46,25 @@ class PUSCH:
     torch.Size([3, 1, 14, 300])
     """
 
-    prbs: int | Sequence[int]
-    mcs: int
-    _: KW_ONLY
-    mcs_table: int = 1
-    layers: int = 1
-    antenna_ports: int | None = None
-    tpmi: int | None = None
-    rnti: int = 1
-    scrambling_id: int | None = None
-
-    first_prb: int = 0
-    first_symbol: int = 0
-    symbols: int | None = None
-    mapping: str = "A"
-
-    dmrs_ports: Sequence[int] | None = None
-    dmrs_type: int = 1
-    dmrs_length: int = 1
-    dmrs_position: int = 2
-    dmrs_additional: int = 1
-    cdm_groups: int = 2
-    dmrs_id: int | None = None
-    n_scid: int = 0
-
-    subcarrier_spacing: float = 30e3
-    cyclic_prefix: str = "normal"
-    carrier_prbs: int | None = None
-    carrier_start: int = 0
-    cell_id: int = 1
-    slot: int = 0
-
-    overhead: int = 0
-    limited_buffer: bool | int = False
-    fixed_payload: int | None = None
-    base_graph: int | None = None
-
-    # These are not supported. They are here so that asking for one says so.
-    transform_precoding: bool = False
-    ptrs: bool = False
-    uci: bool = False
-    frequency_hopping: bool = False
-
     def __post_init__(self) -> None:
         for name, value in vars(self).copy().items():
             object.__setattr__(self, name, _plain(value))
         if isinstance(self.dmrs_ports, int):
             object.__setattr__(self, "dmrs_ports", (self.dmrs_ports,))
         check_fields(self)
+        check_block(self, self.code)
 
     @classmethod
     def from_sionna(cls, config: "PUSCHConfig") -> "PUSCH":
         """The user that sends what Sionna does for a `sionna.phy.nr.PUSCHConfig`."""
-        return like_sionna(cls(**fields_of(config)), config.tb_size)
-
-    @property
-    def allocated_prbs(self) -> Sequence[int]:
-        if isinstance(self.prbs, int):
-            return range(self.first_prb, self.first_prb + self.prbs)
-        return sorted(self.first_prb + index for index in self.prbs)
-
-    @property
-    def subcarriers(self) -> int:
-        """F, of the whole carrier."""
-        return dmrs.PRB * (self.carrier_prbs or self.allocated_prbs[-1] + 1)
-
-    @property
-    def slot_symbols(self) -> int:
-        return 14 if self.cyclic_prefix == "normal" else 12
-
-    @property
-    def slot_duration(self) -> float:
-        """In seconds."""
-        return 15 / self.subcarrier_spacing
-
-    @property
-    def symbol_range(self) -> range:
-        stop = self.slot_symbols if self.symbols is None else self.first_symbol + self.symbols
-        return range(self.first_symbol, stop)
-
-    @property
-    def ports(self) -> Sequence[int]:
-        """The DMRS port of each layer."""
-        return range(self.layers) if self.dmrs_ports is None else self.dmrs_ports
-
-    @property
-    def precoder(self) -> np.ndarray:
-        """[antenna ports, layers]."""
-        if self.tpmi is None:
-            return np.eye(self.layers, dtype=complex)
-        return codebooks()[self.layers, self.antenna_ports or self.layers][self.tpmi].copy()
-
-    @property
-    def _mcs(self) -> MCS:
-        return MCS_TABLES[self.mcs_table][self.mcs]
-
-    @property
-    def modulation(self) -> str:
-        return self._mcs.modulation
-
-    @property
-    def target_rate(self) -> float:
-        return float(self._mcs.rate)
+        standard = user = cls(**fields_of(config))
+        if config.tb_size != user.payload_bits:  # it rounds the bits down before it quantises them
+            user = replace(user, fixed_payload=config.tb_size)
+        if (graph := sionnas_graph(user.code)) != user.code.segmentation.base_graph:
+            user = replace(user, base_graph=graph)
+        if user is not standard:
+            warn_of_other_block(user.code.segmentation, standard.code.segmentation)
+        return user
 
     @property
     def payload_bits(self) -> int:
@@ -161,12 +77,12 @@ class PUSCH:
         prbs = len(self.allocated_prbs)
         elements = int(dmrs.data_mask(self).sum())
         counted = min(MOST_ELEMENTS, elements // prbs - self.overhead) * prbs
-        payload = self.fixed_payload or payload_size(counted * self.layers, self._mcs)
+        payload = self.fixed_payload or payload_size(counted * self.layers, self.mcs_row)
         graph = self.base_graph or standard_base_graph(payload, self.target_rate)
         identity = self.cell_id if self.scrambling_id is None else self.scrambling_id
         return TransportBlock(
             segmentation=Segmentation(payload, graph),
-            bits_per_symbol=self._mcs.bits_per_symbol,
+            bits_per_symbol=self.mcs_row.bits_per_symbol,
             layers=self.layers,
             symbols=elements,
             scrambling_seed=(self.rnti << 15) + identity,
@@ -175,7 +91,7 @@ class PUSCH:
 
     def _reference_bits(self) -> int | None:
         if self.limited_buffer is True:
-            return reference_size(self.subcarriers // dmrs.PRB, len(self.precoder), self.mcs_table)
+            return reference_size(self.subcarriers // PRB, len(self.precoder), self.mcs_table)
         return self.limited_buffer or None
 
     def changed(self) -> dict[str, object]:

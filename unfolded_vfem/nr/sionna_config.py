@@ -1,16 +1,14 @@
 """From Sionna's `PUSCHConfig` to ours. Sionna itself is not imported."""
 
 import warnings
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..coding.ldpc.nr import standard_base_graph
 from .segmentation import Segmentation
+from .transport import TransportBlock
 
 if TYPE_CHECKING:
     from sionna.phy.nr import PUSCHConfig
-
-    from .pusch import PUSCH
 
 _LOWEST_RATE = {1: 1 / 3, 2: 1 / 5}  # that Sionna encodes with each base graph
 
@@ -50,30 +48,21 @@ def fields_of(config: "PUSCHConfig") -> dict[str, Any]:
     }
 
 
-def like_sionna(user: "PUSCH", payload_bits: int) -> "PUSCH":
-    """With Sionna's size and base graph, without which its slots would not decode.
-
-    It rounds the number of information bits down before it quantises them. It also chooses the
-    graph from a code block's length and rate, where the standard takes the payload's. Both matter
-    only near the borders of the standard's rules.
-    """
-    followed = user
-    if payload_bits != user.payload_bits:
-        followed = replace(user, fixed_payload=payload_bits)
-    parts = followed.code.segmentation
-    rate = parts.block_bits / max(followed.code.block_lengths())
+def sionnas_graph(code: TransportBlock) -> int:
+    """It chooses by a code block's length and rate, where the standard takes the payload's."""
+    parts = code.segmentation
+    rate = parts.block_bits / max(code.block_lengths())
     graph = standard_base_graph(parts.block_bits, rate)
-    has_same_blocks = Segmentation(payload_bits, graph).blocks == parts.blocks
-    if graph != parts.base_graph and rate >= _LOWEST_RATE[graph] and has_same_blocks:
-        followed = replace(followed, base_graph=graph)
-    if followed is not user:
-        standard = user.code.segmentation
-        theirs = followed.code.segmentation
-        warnings.warn(
-            f"Sionna sends {theirs.payload_bits} bits on base graph {theirs.base_graph} here, and "
-            f"so does this PUSCH. For the standard's {standard.payload_bits} bits on graph "
-            f"{standard.base_graph}, use dataclasses.replace(user, fixed_payload=None, "
-            "base_graph=None)",
-            stacklevel=3,
-        )
-    return followed
+    has_same_blocks = Segmentation(parts.payload_bits, graph).blocks == parts.blocks
+    return graph if rate >= _LOWEST_RATE[graph] and has_same_blocks else parts.base_graph
+
+
+def warn_of_other_block(theirs: Segmentation, standard: Segmentation) -> None:
+    """The two differ only near the borders of the standard's rules."""
+    warnings.warn(
+        f"Sionna sends {theirs.payload_bits} bits on base graph {theirs.base_graph} here, and "
+        f"so does this PUSCH. For the standard's {standard.payload_bits} bits on graph "
+        f"{standard.base_graph}, use dataclasses.replace(user, fixed_payload=None, "
+        "base_graph=None)",
+        stacklevel=3,
+    )

@@ -13,6 +13,7 @@ from ..channel.observation import Observation
 from ..estimation.pilots.prior import ChannelPrior
 from ..kernels.checks import check_tensor
 from . import dmrs
+from .fields import PRB
 from .pusch import PUSCH
 
 # The default prior's largest Doppler shift, over the subcarrier spacing. A change that the pilots
@@ -74,7 +75,7 @@ class Slot:
         prbs = first.allocated_prbs
         self.shape = first.slot_symbols, first.subcarriers
         self.rows = slice(first.symbol_range.start, first.symbol_range.stop)
-        self.columns = slice(dmrs.PRB * prbs[0], dmrs.PRB * (prbs[-1] + 1))
+        self.columns = slice(PRB * prbs[0], PRB * (prbs[-1] + 1))
         self.owners = [index for index, user in enumerate(users) for _ in range(user.layers)]
         self.modulations = [users[owner].modulation for owner in self.owners]
         self.largest_modulation = max(users, key=lambda x: x.code.bits_per_symbol).modulation

@@ -1,16 +1,14 @@
 """Refuses a configuration that the standard does not allow. Every message names the field."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING
 
 from ..support.limits import MAX_FRAME_BITS
 from ..support.messages import count_within
 from . import dmrs
+from .fields import Fields
 from .precoding import codebooks
 from .sizes import MCS_TABLES
-
-if TYPE_CHECKING:
-    from .pusch import PUSCH
+from .transport import TransportBlock
 
 _MOST_PRBS = 275
 _SPACINGS = tuple(15_000 << numerology for numerology in (0, 1, 2, 3, 4, 5, 6))
@@ -33,7 +31,7 @@ def _optional(name: str, value: object, low: int, high: int) -> None:
         count_within(name, value, low, high)
 
 
-def _check_carrier(user: "PUSCH") -> None:
+def _check_carrier(user: Fields) -> None:
     if user.subcarrier_spacing not in _SPACINGS:
         got = user.subcarrier_spacing
         raise ValueError(f"subcarrier_spacing is in Hz: 15e3, 30e3, ... or 960e3; got {got!r}")
@@ -45,7 +43,7 @@ def _check_carrier(user: "PUSCH") -> None:
     count_within("carrier_start", user.carrier_start, 0, 2199 + _MOST_PRBS)
 
 
-def _check_prbs(user: "PUSCH") -> None:
+def _check_prbs(user: Fields) -> None:
     count_within("first_prb", user.first_prb, 0, _MOST_PRBS - 1)
     if not isinstance(user.prbs, tuple):
         count_within("prbs", user.prbs, 1, _MOST_PRBS - user.first_prb)
@@ -57,7 +55,7 @@ def _check_prbs(user: "PUSCH") -> None:
     _optional("carrier_prbs", user.carrier_prbs, user.allocated_prbs[-1] + 1, _MOST_PRBS)
 
 
-def _check_symbols(user: "PUSCH") -> None:
+def _check_symbols(user: Fields) -> None:
     """TS 38.214, Table 6.1.2.1-1."""
     _among("mapping", user.mapping, ("A", "B"))
     is_a = user.mapping == "A"
@@ -67,7 +65,7 @@ def _check_symbols(user: "PUSCH") -> None:
     _optional(f"symbols, with mapping {user.mapping},", user.symbols, 4 if is_a else 1, room)
 
 
-def _check_precoding(user: "PUSCH") -> None:
+def _check_precoding(user: Fields) -> None:
     count_within("layers", user.layers, 1, 4)
     if user.tpmi is None:
         if user.antenna_ports not in (None, user.layers):
@@ -82,7 +80,7 @@ def _check_precoding(user: "PUSCH") -> None:
     count_within("tpmi", user.tpmi, 0, len(codebooks()[user.layers, ports]) - 1)
 
 
-def _check_dmrs(user: "PUSCH") -> None:
+def _check_dmrs(user: Fields) -> None:
     _among("dmrs_type", user.dmrs_type, (1, 2))
     _among("dmrs_length", user.dmrs_length, (1, 2))
     _among("dmrs_position", user.dmrs_position, (2, 3))
@@ -97,7 +95,7 @@ def _check_dmrs(user: "PUSCH") -> None:
         raise ValueError(f"dmrs_length=2 needs 5 symbols or more, got {len(user.symbol_range)}")
 
 
-def _check_ports(user: "PUSCH") -> None:
+def _check_ports(user: Fields) -> None:
     is_listed = isinstance(user.ports, tuple | range)
     if not (is_listed and len(user.ports) == len(set(user.ports)) == user.layers):
         raise ValueError(
@@ -108,7 +106,7 @@ def _check_ports(user: "PUSCH") -> None:
         _among("each of dmrs_ports", port, dmrs.allowed_ports(user), condition)
 
 
-def _check_block(user: "PUSCH") -> None:
+def _check_coding(user: Fields) -> None:
     _among("mcs_table", user.mcs_table, MCS_TABLES)
     count_within("mcs", user.mcs, 0, len(MCS_TABLES[user.mcs_table]) - 1)
     count_within("rnti", user.rnti, 0, 65535)
@@ -122,20 +120,23 @@ def _check_block(user: "PUSCH") -> None:
         raise ValueError(
             "the DMRS and the overhead leave no data: raise symbols, or lower cdm_groups"
         )
-    parts = user.code.segmentation
+
+
+def check_block(user: Fields, code: TransportBlock) -> None:
+    parts = code.segmentation
     if parts.checked_bits % parts.blocks:
         raise ValueError(
             f"{parts.payload_bits} bits do not make {parts.blocks} equal code blocks of base graph "
             f"{parts.base_graph}; fixed_payload and base_graph must be the first transmission's"
         )
-    if user.code.buffer_bits < parts.block_bits:
+    if code.buffer_bits < parts.block_bits:
         raise ValueError(
             f"limited_buffer={user.limited_buffer} leaves less than a code block; it is True, or "
             "the size TBS_LBRM in bits"
         )
 
 
-def check_fields(user: "PUSCH") -> None:
+def check_fields(user: Fields) -> None:
     for name, feature in _UNSUPPORTED.items():
         if getattr(user, name):
             raise ValueError(f"{name}: {feature} is not supported")
@@ -145,4 +146,4 @@ def check_fields(user: "PUSCH") -> None:
     _check_precoding(user)
     _check_dmrs(user)
     _check_ports(user)
-    _check_block(user)
+    _check_coding(user)

@@ -1,7 +1,6 @@
 """OFDM modulation and demodulation of a slot: 3GPP TS 38.211, 5.3.1 and 5.4."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -11,9 +10,7 @@ from torch.nn.functional import pad
 from ..kernels.checks import check_tensor
 from ..support.limits import MAX_SUBCARRIERS
 from ..support.messages import count_within
-
-if TYPE_CHECKING:
-    from .pusch import PUSCH
+from .fields import Fields
 
 _FILL = 0.85  # of the FFT, at most, by default
 _STEP = 128  # the cyclic prefix of any multiple has a whole number of samples
@@ -34,7 +31,7 @@ class Timing:
         prefixes: each symbol's cyclic prefix, in samples. It is longer every half millisecond.
     """
 
-    def __init__(self, user: "PUSCH", fft_size: int | None, carrier_frequency: float = 0.0) -> None:
+    def __init__(self, user: Fields, fft_size: int | None, carrier_frequency: float = 0.0) -> None:
         if not 0 <= carrier_frequency < math.inf:
             raise ValueError(f"carrier_frequency must be 0 or more Hz, got {carrier_frequency}")
         self.shape = user.slot_symbols, user.subcarriers
