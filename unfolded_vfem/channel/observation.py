@@ -1,7 +1,7 @@
 """What a receiver sees."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,11 +19,15 @@ from .arguments import (
 )
 from .doubts import warn_of_second_readings
 from .noise import by_sample, split_covariance, whitening_matrix
-from .records import ChannelUncertainty, Offsets, Pilots, map_tensors, only_frames, with_frames
-
-if TYPE_CHECKING:
-    from .grid import OFDMGrid
-    from .preamble import Preamble
+from .records import (
+    ChannelUncertainty,
+    Layout,
+    Offsets,
+    Pilots,
+    map_tensors,
+    only_frames,
+    with_frames,
+)
 
 _BY_FRAME = ("noise_var", "amplitude_error", "channel_error")
 _TENSORS = ("received", "response", "amplitudes", "noise_correlation", *_BY_FRAME)
@@ -154,7 +158,7 @@ class Observation:
         return self.received.shape[-1] - (self.response.shape[-1] - 1 if has_tail else 0)
 
     @property
-    def layout(self) -> "OFDMGrid | Preamble | None":
+    def layout(self) -> Layout | None:
         """Where the pilots lie, if there are any."""
         return None if self.pilots is None else self.pilots.layout
 

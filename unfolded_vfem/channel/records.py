@@ -2,23 +2,25 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
-
-if TYPE_CHECKING:
-    from .grid import OFDMGrid
-    from .preamble import Preamble
 
 T = TypeVar("T")
 _MANY = 50_000  # numbers
 
 
+class Layout(Protocol):
+    """Where a frame's pilots lie: an `OFDMGrid` or a `Preamble`."""
+
+    ambiguity: str | None  # why they cannot separate the users
+
+
 class Pilots(NamedTuple):
     """A frame's pilots, and what was received on them."""
 
-    layout: "OFDMGrid | Preamble"
+    layout: Layout
     received: Tensor  # [B, N, P]
     noise_var: Tensor | None = None  # [B, 1 or N, P], if the noise changes in time
     knows_channel: bool = False  # if not, the response is zero until an M step replaces it

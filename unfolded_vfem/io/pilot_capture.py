@@ -139,6 +139,7 @@ def pilot_capture_of(contents: Contents, axes: Mapping[str, str]) -> PilotCaptur
 def slot_arrays(seen: Observation, pilots: Pilots) -> dict[str, np.ndarray | float]:
     """What a capture holds of an observation with these `pilots` and no channel."""
     layout = pilots.layout
+    assert isinstance(layout, OFDMGrid | Preamble)
     arrays: dict[str, np.ndarray | float] = {
         "pilots": layout.pilots.numpy(),
         "noise_var": seen.known_noise().numpy(),

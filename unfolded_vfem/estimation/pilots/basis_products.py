@@ -4,16 +4,14 @@ They run over time first, and then over frequency. Swapping a and b conjugates a
 half of the frequency vectors' pairs are kept.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...channel.grid import at_places
-
-if TYPE_CHECKING:
-    from .grid_expansion import GridExpansion
+from .expansion import Expansion
 
 
 class BasisProducts(NamedTuple):
@@ -41,7 +39,7 @@ class BasisProducts(NamedTuple):
         return (self.in_time.mT @ (weights @ self.in_frequency.mT)).real.clamp(min=0)
 
 
-def products_of(expansion: "GridExpansion") -> BasisProducts:
+def products_of(expansion: Expansion) -> BasisProducts:
     time, frequency = expansion.vectors
     first, second = np.tril_indices(frequency.shape[1])
     in_time = (time.conj()[:, :, None] * time[:, None]).reshape(len(time), -1).T

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...channel.grid import OFDMGrid
 from ...channel.preamble import Preamble
+from ...channel.records import Layout
 from .expansion import Expansion
 from .grid_expansion import GridExpansion
 from .prior import ChannelPrior
@@ -19,7 +20,7 @@ _MOST_KEPT = 40
 
 
 class _Key(NamedTuple):
-    layout: OFDMGrid | Preamble
+    layout: Layout
     prior: ChannelPrior | None
     edits: list[tuple[int, int]]
     dtype: torch.dtype
@@ -37,6 +38,7 @@ def _expanded(key: _Key, *, is_fine: bool) -> Expansion:
     if isinstance(key.layout, OFDMGrid):
         prior = key.prior or ChannelPrior.generic(key.layout)
         return GridExpansion(key.layout, prior, key.dtype, is_fine=is_fine)
+    assert isinstance(key.layout, Preamble)
     prior = key.prior or ChannelPrior(np.eye(key.layout.taps))
     return TapExpansion(key.layout, prior, key.dtype, key.samples)
 
@@ -88,9 +90,7 @@ class ExpansionCache:
         self._entries = entry, *self._current()[: max(0, others)]
         return entry
 
-    def get(
-        self, layout: OFDMGrid | Preamble, prior: ChannelPrior | None, like: Tensor
-    ) -> Expansion:
+    def get(self, layout: Layout, prior: ChannelPrior | None, like: Tensor) -> Expansion:
         """For samples `like` these. It is made on the CPU, and then moved to their device."""
         key = _Key(layout, prior, _edits_of(prior), like.dtype, like.shape[-1])
         with torch.inference_mode(False), torch.no_grad():  # or training could not use it

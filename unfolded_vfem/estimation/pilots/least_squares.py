@@ -146,6 +146,7 @@ class PilotLS(MStep):
         if pilots.knows_channel:
             return given
         layout = pilots.layout
+        assert isinstance(layout, OFDMGrid | Preamble)
         samples = pilots.received
         own = self._filter(layout)
         by_user = layout.users, -1

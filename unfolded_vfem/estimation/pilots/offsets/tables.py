@@ -1,15 +1,13 @@
 """What the search for offsets needs of a grid and a prior. It is worked out once for both."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from ..expansion import Expansion
 from .ranges import Ranges
-
-if TYPE_CHECKING:
-    from ..grid_expansion import GridExpansion
 
 NEIGHBOURS = 4  # the slopes that a refinement tries on either side of the present one
 _STEPS_A_LOBE = 8  # a lobe is the slope that makes one turn across the band or the slot
@@ -60,7 +58,7 @@ def _ramps(slopes: np.ndarray, count: int) -> np.ndarray:
     return np.exp(1j * np.outer(slopes, np.arange(count) - (count - 1) / 2))
 
 
-def _axis(expansion: "GridExpansion", vectors: np.ndarray, rows: np.ndarray | slice) -> Axis:
+def _axis(expansion: Expansion, vectors: np.ndarray, rows: np.ndarray | slice) -> Axis:
     step = 2 * math.pi / (_STEPS_A_LOBE * len(vectors))
     slopes = step * np.arange(-NEIGHBOURS, NEIGHBOURS + 1)
     shifted = (_ramps(slopes, len(vectors))[..., None] * vectors).conj()[:, rows]
@@ -83,8 +81,8 @@ def _delay_profiles(covariances: np.ndarray, slopes: np.ndarray, bins: np.ndarra
     return (_ramps(-bins, len(lags)) @ shifted.swapaxes(1, 2)).real
 
 
-def _candidates(expansion: "GridExpansion", rows: np.ndarray, ranges: Ranges) -> Candidates:
-    symbols, width = expansion.shape
+def _candidates(expansion: Expansion, rows: np.ndarray, ranges: Ranges) -> Candidates:
+    symbols, width = map(len, expansion.vectors)
     rows = rows[:_MOST_ROWS]
     per_symbol, time_step = _slopes(ranges.per_symbol, rows[-1] - rows[0] + 1)
     filters = (_ramps(per_symbol, symbols) * expansion.vectors[0][:, 0])[:, rows]
@@ -101,7 +99,7 @@ def _candidates(expansion: "GridExpansion", rows: np.ndarray, ranges: Ranges) ->
     )
 
 
-def tables_of(expansion: "GridExpansion", rows: np.ndarray, ranges: Ranges) -> OffsetTables:
+def tables_of(expansion: Expansion, rows: np.ndarray, ranges: Ranges) -> OffsetTables:
     """`rows` are the symbols that have pilots."""
     time, frequency = expansion.vectors
     i, j = expansion.pairs
