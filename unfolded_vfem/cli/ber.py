@@ -24,7 +24,7 @@ def run(options: argparse.Namespace) -> int:
             key: values[0] if len(values) == 1 else values for key, *values in options.sweep
         }
     tunes_only = all(
-        key in FIELDS and FIELDS[key].metadata["group"] in ("run", "stop") for key in settings
+        key in FIELDS and FIELDS[key].metadata["section"] in ("run", "stop") for key in settings
     )
     if options.target_ser:
         settings["ser"] = True

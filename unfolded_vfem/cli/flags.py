@@ -58,7 +58,7 @@ def _add_settings(parser: argparse.ArgumentParser, names: list[str]) -> None:
         if about["read"] is values.switch:
             shape = {"nargs": "?", "const": "true"}
         flags = _FLAGS.get(name, ["--" + name.replace("_", "-")])
-        groups[about["group"]].add_argument(
+        groups[about["section"]].add_argument(
             *flags, dest=f"={name}", metavar="X", help=about["help"], **shape
         )
 
@@ -71,8 +71,8 @@ def given_settings(options: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def _of_groups(*groups: str) -> list[str]:
-    return [name for name, field in FIELDS.items() if field.metadata["group"] in groups]
+def _of_sections(*sections: str) -> list[str]:
+    return [name for name, field in FIELDS.items() if field.metadata["section"] in sections]
 
 
 def _add_targets(parser: argparse.ArgumentParser) -> None:
@@ -160,7 +160,7 @@ def _add_ber(ber: argparse.ArgumentParser) -> None:
     )
     ber.add_argument("--tensorboard", action="store_true", help="also write DIR/tensorboard")
     _add_targets(ber)
-    _add_settings(ber, _of_groups("link", "receiver", "run", "stop"))
+    _add_settings(ber, _of_sections("link", "receiver", "run", "stop"))
     _add_computing(ber)
 
 
@@ -181,14 +181,14 @@ def _add_plot(plot: argparse.ArgumentParser) -> None:
 def _add_exit(chart: argparse.ArgumentParser) -> None:
     _add_output(chart, ".png, .pdf or .svg (default exit.png)", default=Path("exit.png"))
     chart.add_argument("experiment", nargs="?", help="take the settings from its first point")
-    _add_settings(chart, [*_of_groups("link", "receiver"), "seed", "dtype", "frames"])
+    _add_settings(chart, [*_of_sections("link", "receiver"), "seed", "dtype", "frames"])
     _add_computing(chart)
 
 
 def _add_simulate(simulate: argparse.ArgumentParser) -> None:
     _add_output(simulate, ".npz or .mat", required=True)
     simulate.add_argument("experiment", nargs="?", help="take the settings from its first point")
-    _add_settings(simulate, [*_of_groups("link"), "checkpoint", "seed", "dtype", "frames"])
+    _add_settings(simulate, [*_of_sections("link"), "checkpoint", "seed", "dtype", "frames"])
 
 
 def _add_decode(decode: argparse.ArgumentParser) -> None:
@@ -207,7 +207,7 @@ def _add_decode(decode: argparse.ArgumentParser) -> None:
     decode.add_argument(
         "--axes", nargs="+", default=[], metavar="NAME=AXES", help="e.g. received=NTB signatures=NK"
     )
-    _add_settings(decode, [*_CAPTURE_SETTINGS, *_of_groups("receiver"), "batch"])
+    _add_settings(decode, [*_CAPTURE_SETTINGS, *_of_sections("receiver"), "batch"])
     _add_computing(decode)
 
 

@@ -22,7 +22,9 @@ from .pilot_capture import PilotCapture, pilot_capture_of
 from .recordings import read_recording
 from .samples import Samples, in_memory, of_one_user, pair_axis
 
-_LATER_SETTINGS = CODE_SETTINGS[CODE_SETTINGS.index("points") :]  # stored only where they are used
+# The other settings of the code are stored only where they are used.
+_ALWAYS_STORED = ("modulation", "code", "generators", "feedback", "termination", "puncture")
+_LENGTHS = ("info_bits", "coded_bits")
 
 
 class Capture(NamedTuple):
@@ -151,6 +153,6 @@ def capture_arrays(frames: Frames, settings: Settings) -> dict[str, ArrayLike]:
     arrays: dict[str, ArrayLike] = {
         name: tensor.contiguous().numpy() for name, tensor in tensors.items() if tensor is not None
     }
-    keys = [key for key in CODE_SETTINGS if key not in _LATER_SETTINGS or key in settings.changed()]
+    keys = [*_ALWAYS_STORED, *_LENGTHS, *(settings.changed().keys() & CODE_SETTINGS)]
     described = as_json({key: getattr(settings, key) for key in keys})
     return arrays | {"settings": described, "vfem_format": FORMAT}

@@ -24,10 +24,11 @@ from ..support.hashing import as_json
 from ..support.messages import naming
 from ..support.registry import CHANNELS, OFDM_CHANNELS, load
 from .construct import build_decoder, constellation_of, construct
+from .groups import OffsetSettings, names_of
 from .own_modules import NO_MODULES, OwnModules
 from .parse import Given, parse
 from .plugins import class_name, find_channel
-from .schema import OFFSET_SETTINGS, PUSCH_SETTINGS, Settings
+from .schema import PUSCH_SETTINGS, Settings
 from .slots import slot_in
 
 
@@ -115,7 +116,7 @@ def _offset_model(settings: Settings) -> OffsetModel | None:
             f"carrier_offset is in Hz; for that share of the subcarrier spacing, give {in_hertz:g}",
             stacklevel=2,
         )
-    return OffsetModel(**{name: getattr(settings, name) for name in OFFSET_SETTINGS})
+    return OffsetModel(**{name: getattr(settings, name) for name in names_of(OffsetSettings)})
 
 
 def _conditions(settings: Settings, channel: ChannelModel) -> Conditions:
@@ -123,7 +124,7 @@ def _conditions(settings: Settings, channel: ChannelModel) -> Conditions:
     is_own = isinstance(channel, OwnChannel)
     named = _by_class_name(settings) if is_own else by_content(settings, channel)
     # Offsets leave the bits, the channels and the noise as they are, so their cost is seen better.
-    drawn = {k: v for k, v in named.changed("link").items() if k not in OFFSET_SETTINGS}
+    drawn = {k: v for k, v in named.changed("link").items() if k not in names_of(OffsetSettings)}
     return Conditions(
         powers_db=_powers_db(settings),
         ebn0_db=settings.ebn0_db,

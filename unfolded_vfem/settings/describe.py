@@ -180,8 +180,8 @@ def under(description: Description, given: Given) -> Given:
     """`given` on top of a receiver's description, which it must not contradict."""
     for key, value in given.items():
         name = key.partition(".")[0]
-        group = FIELDS[name].metadata["group"] if name in FIELDS else "link"
-        is_fixed = group in ("receiver", "training") or name in (*_LINK_OF_CODE, "octal")
+        section = FIELDS[name].metadata["section"] if name in FIELDS else "link"
+        is_fixed = section in ("receiver", "training") or name in (*_LINK_OF_CODE, "octal")
         own = description.given.get(name, FIELDS[name].default if name in FIELDS else None)
         if is_fixed and value != own:
             raise ValueError(f"the receiver object decides `{name}`; leave that setting out")

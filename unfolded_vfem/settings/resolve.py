@@ -1,24 +1,23 @@
 """Lays typed settings (a scenario's, a checkpoint's, a file's, the flags') over each other."""
 
-from dataclasses import fields
-
 from ..support.limits import MAX_TRANSMISSIONS
 from ..support.messages import naming
 from ..support.registry import CHANNELS, NAMED_CODES, OFDM_CHANNELS, PUSCH_DEFAULTS
 from ..support.spellings import by_generator, octal_to_binary
 from . import values as read
-from .parse import Given, MatrixFile
-from .schema import (
-    CODE_SETTINGS,
-    FIELDS,
-    NOISE_SETTINGS,
-    OFFSET_SETTINGS,
-    PUSCH_SETTINGS,
-    SCENARIOS,
-    SET_SETTINGS,
-    Settings,
+from .groups import (
+    ErrorSettings,
+    GridSettings,
+    HARQSettings,
+    OffsetSettings,
+    PUSCHSettings,
+    SetSettings,
     Stop,
+    TDLSettings,
+    names_of,
 )
+from .parse import Given, MatrixFile
+from .schema import CODE_SETTINGS, FIELDS, NOISE_SETTINGS, PUSCH_SETTINGS, SCENARIOS, Settings
 
 # The settings that mean something on some channels only.
 _CHANNELS_OF = {
@@ -27,17 +26,18 @@ _CHANNELS_OF = {
     **dict.fromkeys(("fading", "paths", "transmit_correlation"), ("rayleigh",)),
     "signatures": ("signatures",),
     "taps": ("taps",),
-    **dict.fromkeys(("profiles", "delay_spread", "doppler"), ("tdl",)),
-    **dict.fromkeys(SET_SETTINGS, ("set",)),
-    **dict.fromkeys(("subcarriers", "ofdm_symbols", "pilot_symbols"), OFDM_CHANNELS),
-    **dict.fromkeys((*OFFSET_SETTINGS, *PUSCH_SETTINGS), OFDM_CHANNELS),
+    **dict.fromkeys(names_of(TDLSettings), ("tdl",)),
+    **dict.fromkeys(names_of(SetSettings), ("set",)),
+    **dict.fromkeys(names_of(GridSettings, OffsetSettings, PUSCHSettings), OFDM_CHANNELS),
 }
-_OF_HARQ = ("redundancy_versions", "harq_delay")
 _SIZES_OF_SLOT = ("subcarriers", "ofdm_symbols")
 _DECIDED_BY_PUSCH = (
     *CODE_SETTINGS,
-    *_SIZES_OF_SLOT,
-    *("octal", "interleaver", "subcarrier_spacing", "pilot_symbols", "pilots"),
+    *names_of(GridSettings),
+    "octal",
+    "interleaver",
+    "subcarrier_spacing",
+    "pilots",
 )
 
 
@@ -128,7 +128,7 @@ def _infer_channel(typed: Given) -> None:
 def _fill_slot(typed: Given) -> None:
     """The code of 5G NR fills a slot, by default at a rate of a half."""
     if typed.get("code") in ("ldpc-nr", "ldpc-5g") and "info_bits" not in typed:
-        known = {f.name: typed[f.name] for f in fields(Settings) if f.name in typed}
+        known = {name: typed[name] for name in names_of(Settings) if name in typed}
         typed["info_bits"] = Settings(**known).codeword_bits // 2
 
 
@@ -141,7 +141,7 @@ def _count_layers(typed: Given) -> None:
 def _with_pusch(typed: Given, given: Given) -> None:
     """The users' fields decide the code and the grid, also over those of a checkpoint."""
     if not any(typed.get(name) for name in PUSCH_SETTINGS):
-        for name in _OF_HARQ:
+        for name in names_of(HARQSettings):
             if typed.get(name, FIELDS[name].default) != FIELDS[name].default:
                 raise ValueError(f"`{name}` is for 5G slots, which need `pusch`")
         return
@@ -179,11 +179,8 @@ def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
     given = dict(given)
     base = dict(base or {})
     if scenario := given.pop("scenario", None):
-        base = {
-            key: value
-            for key, value in base.items()
-            if "error" in key or (key in FIELDS and FIELDS[key].metadata["group"] != "link")
-        }
+        kept = [name for name, field in FIELDS.items() if field.metadata["section"] != "link"]
+        base = {k: v for k, v in base.items() if k in (*kept, *names_of(ErrorSettings))}
         base |= SCENARIOS[scenario]
     other = _channel_named(given)
     if other and _starts_afresh(base.get("channel", Settings.channel), other):
@@ -208,5 +205,5 @@ def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
         typed.pop("ser", None)  # they are counted anyway, and the stored counts are the same
     _infer_channel(typed)
     _count_layers(typed)
-    stop = Stop(**{f.name: typed.pop(f.name) for f in fields(Stop) if f.name in typed})
+    stop = Stop(**{name: typed.pop(name) for name in names_of(Stop) if name in typed})
     return Settings(**typed), stop

@@ -1,200 +1,44 @@
-"""Everything that an experiment file, a recipe or a flag can set. This module needs no torch.
+"""All groups of settings together, under their flat names. This module needs no torch."""
 
-Stored counts and checkpoints leave out the settings that are at their defaults, so a default must
-never change, and a new setting must default to the behaviour before it.
-"""
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, TypeVar
+from ..support import registry
+from ..support.registry import OFDM_CHANNELS
+from . import groups
+from .groups import Stop, names_of
 
-from ..support import limits, registry
-from ..support.registry import CHANNELS, CODES, DETECTORS, OFDM_CHANNELS
-from . import values as read
-from .values import BlockTable, Matrix, Options, Permutations, Vector
-
-T = TypeVar("T")
-
-# How bits become symbols: what a capture stores, and what decoding it needs.
-CODE_SETTINGS = (
-    "modulation",
-    "code",
-    "generators",
-    "feedback",
-    "termination",
-    "puncture",
-    "info_bits",
-    "coded_bits",
-    "points",
-    "inverted",
-    "parity_checks",
-    "code_options",
-    "codewords",
-    "streams",
-)
+CODE_SETTINGS = names_of(groups.CodeSettings)
+PUSCH_SETTINGS = names_of(groups.PUSCHSettings)  # either makes it a link of 5G slots
+NOISE_SETTINGS = names_of(groups.NoiseSettings)  # each replaces the other
 # Of each part of a layer: first its class, then that one's arguments. `stack` may vary them.
 PART_SETTINGS = {
     "detector": ("detector", "sweeps", "detector_options"),
     "code": ("code", "decoder_options"),
     "estimate": ("estimate", "estimate_options"),
 }
-SET_SETTINGS = ("channel_set", "channel_axes", "normalise", "held_out")
-OFFSET_SETTINGS = ("timing_offset", "carrier_offset", "phase_noise", "ici")
-PUSCH_SETTINGS = ("pusch", "pusch_users")  # either makes it a link of 5G slots
-NOISE_SETTINGS = ("ebn0_db", "snr_db")  # each replaces the other
 SCENARIOS: dict[str, dict[str, object]] = {
     "I": {},
     "II": {"channel": "random", "users": 32, "chips": 32, "generators": ("111", "101")},
 }
 
 
-def _setting(default: T, reader: read.Reader, group: str, text: str) -> T:
-    choices = getattr(reader, "choices", None)
-    help_text = f"{text}: {', '.join(choices)}" if choices else text
-    return field(default=default, metadata={"read": reader, "group": group, "help": help_text})
-
-
-def _link(default: T, reader: read.Reader, text: str) -> T:
-    return _setting(default, reader, "link", text)
-
-
-def _receiver(default: T, reader: read.Reader, text: str) -> T:
-    return _setting(default, reader, "receiver", text)
-
-
 @dataclass(frozen=True)
-class Settings:
+class Settings(
+    groups.RunSettings,
+    groups.ReceiverSettings,
+    groups.NoiseSettings,
+    groups.CodeSettings,
+    groups.ErrorSettings,
+    groups.HARQSettings,
+    groups.PUSCHSettings,
+    groups.SetSettings,
+    groups.OffsetSettings,
+    groups.TDLSettings,
+    groups.GridSettings,
+    groups.ChannelSettings,
+):
     """One receiver on one link at one Eb/N0. The defaults are the paper's scenario I."""
-
-    channel: str = _link(
-        "correlated",
-        read.choice(list(CHANNELS), or_import_path=True),
-        "the model: module:Class, or",
-    )
-    channel_options: Options = _link((), read.options, "more arguments of your class: name=value")
-    users: int = _link(4, read.whole(1, limits.MAX_USERS), "users, or transmit antennas")
-    chips: int | None = _link(None, read.whole(1, limits.MAX_CHIPS), "chips, or receive antennas")
-    correlation: float = _link(0.7, read.real(-1, 1), "between signatures of a correlated channel")
-    antenna_correlation: float = _link(0.0, read.real(0, 1), "between neighbouring antennas")
-    receive_correlation: float | None = _link(None, read.real(0, 1), "the same at that end alone")
-    transmit_correlation: float | None = _link(None, read.real(0, 1), "the same at that end alone")
-    fading: str = _link("block", read.choice(("block", "fast")), "how Rayleigh gains change")
-    paths: int = _link(1, read.whole(1, limits.MAX_TAPS), "equally strong Rayleigh taps")
-    signatures: Matrix | None = _link(None, read.matrix, "a matrix [chips, users], or its file")
-    taps: Vector | None = _link(None, read.taps, "ISI taps, their file, proakis-b or proakis-c")
-    pilots: int = _link(0, read.whole(0, 1 << 16), "known symbols before the data")
-    subcarriers: int = _link(48, read.whole(1, limits.MAX_SUBCARRIERS), "of an OFDM slot")
-    subcarrier_spacing: float = _link(30e3, read.real(1, 1e9), "in Hz")
-    ofdm_symbols: int = _link(14, read.whole(2, limits.MAX_OFDM_SYMBOLS), "of a slot")
-    pilot_symbols: tuple[int, ...] = _link(
-        (2, 11), read.several(read.whole(0, limits.MAX_OFDM_SYMBOLS - 1)), "those with pilots"
-    )
-    profiles: tuple[str, ...] = _link(
-        ("C300",), read.several(read.tdl_profile), "each user's: A to E, A30, ..."
-    )
-    delay_spread: tuple[float, ...] = _link(
-        (1e-7,), read.several(read.real(0, 1e-3)), "of A to E, in seconds"
-    )
-    doppler: tuple[float, ...] = _link(
-        (100.0,), read.several(read.real(0, 1e6)), "each user's largest, in Hz"
-    )
-    timing_offset: float = _link(0.0, read.real(0, 1e-3), "each user's largest, in seconds")
-    carrier_offset: float = _link(0.0, read.real(0, 1e9), "each user's largest, in Hz")
-    phase_noise: float = _link(
-        0.0, read.real(0, 3.14), "a user's step from symbol to symbol, in rad"
-    )
-    ici: bool = _link(True, read.switch, "carrier offsets leak into other subcarriers")
-    channel_set: str | None = _link(None, read.text, "a file of OFDM channels [B, N, K, S, F]")
-    channel_axes: str | None = _link(None, read.text, "their order, if it is another: FSNKB")
-    normalise: str = _link("none", read.choice(("none", "set", "slots")), "to unit mean power")
-    held_out: float = _link(0.5, read.real(0, 1), "its share that training never sees")
-    pusch: Options = _link((), read.slot_fields, "5G slots, by all users' fields: prbs=25 mcs=16")
-    pusch_users: tuple[Options, ...] = _link(
-        (), read.several(read.slot_fields), "each user's own fields: mcs=4 mcs=16,layers=2"
-    )
-    redundancy_versions: tuple[int, ...] = _link(
-        (0,), read.several(read.whole(0, 3)), "of a transport block's transmissions: 0 2 3 1"
-    )
-    harq_delay: int = _link(8, read.whole(1, 10_000), "slots from one of those to the next")
-    power_step_db: float = _link(0.0, read.real(-100, 100), "each user's power above the next's")
-    powers_db: tuple[float, ...] | None = _link(
-        None, read.several(read.real(-200, 200)), "each user's power"
-    )
-    amplitude_error: float = _link(0.0, read.real(0, 100), "deviation of the amplitude estimates")
-    channel_error: float = _link(0.0, read.real(0, 100), "deviation of the channel estimates")
-    modulation: str = _link("bpsk", read.choice((*registry.MODULATIONS, "points")), "symbols")
-    points: Vector | None = _link(None, read.vector, "your own 2^m points by label, or their file")
-    code: str = _link(
-        "conv",
-        read.choice((*CODES, *registry.NAMED_CODES), or_import_path=True),
-        "an .alist or .qc file, module:Class, or",
-    )
-    generators: tuple[str, ...] = _link(("10011", "11101"), read.several(read.binary), "in binary")
-    feedback: str | None = _link(None, read.octal, "of a recursive code, written as the generators")
-    termination: str = _link("zero", read.choice(registry.TERMINATIONS), "of the trellis")
-    puncture: tuple[tuple[int, ...], ...] | None = _link(
-        None, read.pattern, "a row of 0 and 1 for each generator"
-    )
-    inverted: tuple[int, ...] | None = _link(
-        None, read.several(read.whole(0, 1)), "a 0 or 1 for each generator"
-    )
-    code_options: Options = _link(
-        (), read.options, "more arguments of the code: redundancy_version=2"
-    )
-    parity_checks: BlockTable | None = _link(
-        None, read.block_matrix, "what `code: FILE` stands for"
-    )
-    info_bits: int = _link(128, read.whole(1, limits.MAX_FRAME_BITS), "of each user in a frame")
-    coded_bits: int | None = _link(
-        None, read.whole(1, 8 * limits.MAX_FRAME_BITS), "of an LDPC code"
-    )
-    codewords: int = _link(1, read.whole(1, 1 << 16), "of each user in a frame, each of info_bits")
-    streams: int = _link(1, read.whole(1, limits.MAX_USERS), "among `users` that a codeword spans")
-    interleaver: str | Permutations = _link(
-        "random", read.interleaver, "random, none, a permutation or its file"
-    )
-    ebn0_db: float = _link(4.0, read.real(-100, 200), "Eb/N0 of a user of power 0 dB")
-    snr_db: float | None = _link(None, read.real(-100, 200), "E|Hx|^2 / E|n|^2, in place of Eb/N0")
-
-    detector: str = _receiver(
-        "gaussian",
-        read.choice((*DETECTORS, *registry.PRESETS), or_import_path=True),
-        "module:Class, or",
-    )
-    sweeps: int | None = _receiver(None, read.whole(1, limits.MAX_ITERATIONS), "inner iterations")
-    detector_options: Options = _receiver(
-        (), read.options, "more arguments of its class: name=value"
-    )
-    decoder_options: Options = _receiver(
-        (), read.options, "the same for the decoder: algorithm=max-log"
-    )
-    schedule: str = _receiver("flooding", read.choice(registry.SCHEDULES), "of messages")
-    iterations: int = _receiver(5, read.whole(1, limits.MAX_ITERATIONS), "outer iterations")
-    estimate: str = _receiver(
-        "none", read.choice(registry.ESTIMATES, or_import_path=True), "the M step: module:Class, or"
-    )
-    estimate_options: Options = _receiver((), read.options, "arguments of its class: name=value")
-    prior: str = _receiver("generic", read.choice(("generic", "fitted")), "of the OFDM channel")
-    max_delay: float | None = _receiver(None, read.real(0, 1e-3), "of the generic one, in seconds")
-    max_doppler: float | None = _receiver(None, read.real(0, 1e6), "of the generic one, in Hz")
-    m_step: str = _receiver("iteration", read.choice(registry.M_STEP_TIMES), "estimate after each")
-    early_exit: bool = _receiver(False, read.switch, "stop working on converged frames")
-    stack: tuple[Options, ...] = _receiver((), read.several(read.text), "each layer's detector")
-    per_layer: tuple[str, ...] = _receiver(
-        (), read.layer_parts, "an instance in each layer, of the detector, decoder or estimate"
-    )
-    checkpoint: str | None = _receiver(None, read.text, "learned weights, by name or file")
-    learn: tuple[str, ...] = _setting(
-        (), read.several(read.word), "training", "the parameters to learn"
-    )
-    share: bool = _setting(False, read.switch, "training", "all layers use the same parameters")
-
-    counted_users: tuple[int, ...] | None = _setting(
-        None, read.several(read.whole(0, limits.MAX_USERS)), "run", "from 0; all by default"
-    )
-    known_channel: bool = _setting(False, read.switch, "run", "tell it, although there are pilots")
-    ser: bool = _setting(False, read.switch, "run", "also count symbol errors")
-    seed: int = _setting(1, read.whole(0, 2**63 - 1), "run", "of all random frames")
-    dtype: str = _setting("float32", read.choice(("float32", "float64")), "run", "precision")
 
     @property
     def bits_a_symbol(self) -> int:
@@ -245,20 +89,10 @@ class Settings:
             changes[name] = FIELDS[name].default if value is None else value
         return replace(self, stack=(), **changes)
 
-    def changed(self, *groups: str) -> dict[str, object]:
-        """The settings of these groups (or all) that differ from their defaults."""
-        chosen = [f for f in fields(self) if not groups or f.metadata["group"] in groups]
+    def changed(self, *sections: str) -> dict[str, object]:
+        """The settings of these sections (or all) that differ from their defaults."""
+        chosen = [f for f in fields(self) if not sections or f.metadata["section"] in sections]
         return {f.name: getattr(self, f.name) for f in chosen if getattr(self, f.name) != f.default}
-
-
-@dataclass(frozen=True)
-class Stop:
-    """When a point has enough frames."""
-
-    frames: int | None = _setting(None, read.whole(1, 10**15), "stop", "run exactly this many")
-    frame_errors: int = _setting(200, read.whole(1, 10**15), "stop", "stop at this many")
-    max_bits: int = _setting(10**7, read.whole(1, 10**18), "stop", "or at this many bits")
-    batch: int | None = _setting(None, read.whole(1, 10**7), "stop", "frames simulated at once")
 
 
 FIELDS = {f.name: f for f in (*fields(Settings), *fields(Stop))}

@@ -13,8 +13,9 @@ from ..io.capture import Capture
 from ..io.pilot_capture import PilotCapture
 from ..settings.construct import build_decoder
 from ..settings.experiment_file import OnePoint
+from ..settings.groups import SetSettings, names_of
 from ..settings.parse import Given
-from ..settings.schema import SET_SETTINGS, Settings
+from ..settings.schema import Settings
 from ..support.registry import ESTIMATES
 
 
@@ -84,7 +85,7 @@ def pilot_settings(capture: PilotCapture) -> Given:
         "users": layout.users,
     }
     given |= sizes | {"subcarrier_spacing": layout.subcarrier_spacing, "pilot_symbols": rows}
-    return given | {"channel": "tdl"} | dict.fromkeys(SET_SETTINGS)
+    return given | {"channel": "tdl"} | dict.fromkeys(names_of(SetSettings))
 
 
 def codeword_length(

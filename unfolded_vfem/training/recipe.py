@@ -5,7 +5,7 @@ import inspect
 import json
 import warnings
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,9 @@ from lightning.pytorch.cli import LightningArgumentParser
 
 from ..settings.build_link import link_of
 from ..settings.checkpoints import resolve_with_checkpoint, trained_receiver
+from ..settings.groups import Stop, names_of
 from ..settings.parse import parse
 from ..settings.resolve import merged
-from ..settings.schema import Stop
 from ..settings.values import guess
 from ..settings.yaml_file import read_yaml
 from ..support.hashing import as_json
@@ -55,7 +55,7 @@ class RecipeTraining(ReceiverTraining):
     ) -> None:
         given = parse(settings)
         resolved = resolve_with_checkpoint(given)[0]
-        for key in sorted(given.keys() & {"counted_users", *(f.name for f in fields(Stop))}):
+        for key in sorted(given.keys() & {"counted_users", *names_of(Stop)}):
             warnings.warn(f"model.settings.{key} has no effect on training", stacklevel=2)
         resolved = replace(resolved, learn=resolved.learn or ("all",))
         link = link_of(resolved)
