@@ -15,6 +15,7 @@ from ..kernels.checks import check_bits, checked_llr, warn_of_hard_bits
 from ..kernels.elementwise.op import permute
 from ..kernels.library import runs_untaped
 from ..kernels.limits import llr_limit
+from ..parts.base import Use
 from ..parts.learnable import Learnable, factor
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within
@@ -189,6 +190,9 @@ class TurboDecoder(Decoder):
     def empty_memory(self, llr: Tensor) -> Tensor:
         """What `forward` takes as `memory` before the first pass."""
         return llr.new_zeros(*llr.shape[:-1], self.code.info_bits)
+
+    def revisions(self, use: Use) -> list[str]:
+        return [] if use.has_true_llrs else ["retries_stuck_words"]
 
     def learnables(self, iteration: int) -> list[Learnable]:
         return [CHECK_SCALE, CARRY] if iteration > 0 and self.carry > 0 else [CHECK_SCALE]

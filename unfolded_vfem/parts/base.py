@@ -4,12 +4,20 @@ import inspect
 import sys
 from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 from torch import nn
 
 from ..channel.size import FrameSize
 from ..support.registry import CODES, DETECTORS, M_STEPS, load
 from .learnable import Learnable
+
+
+class Use(NamedTuple):
+    """What a simulation exposes a part to, as far as that decides whether a revision shows."""
+
+    estimates_a_grid: bool  # the channel of an OFDM slot is unknown
+    has_true_llrs: bool  # one user's on a known channel, which are never both large and wrong
 
 
 class Part(nn.Module):
@@ -21,6 +29,13 @@ class Part(nn.Module):
     def learnables(self, iteration: int) -> Sequence[Learnable]:
         """The values that a receiver can learn for it in this iteration, counted from zero."""
         return ()
+
+    def revisions(self, use: Use) -> Sequence[str]:
+        """A word for each change since its first release that can alter its counts in this use.
+
+        They are part of a point's key, so that old counts never mix with new ones.
+        """
+        return ["relays_state"] if self.relays_state else []
 
     def as_given(self) -> nn.Module:
         """The module that the user handed to the receiver, which this one may be adapting."""

@@ -2,16 +2,13 @@
 
 import hashlib
 import inspect
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from torch import Tensor, nn
 
-from ..coding.ldpc.decoder import BeliefPropagation
-from ..coding.turbo import TurboDecoder
-from ..estimation.pilots.channel_em import ChannelEM
+from ..parts.base import Part, Use
 from ..receiver.layer import our_layers
 from ..settings.parse import CLASS_KEYS
 from ..settings.plugins import import_class
@@ -29,19 +26,17 @@ def _source_hash(class_path: str) -> str:
     return hashlib.sha256(source).hexdigest()
 
 
-def _mended_parts(settings: Settings, receiver: nn.Module) -> Iterator[str]:
-    """What parts do that those of an earlier release did not, where that can change the counts."""
-    modules = list(receiver.modules())
-    estimates_a_grid = settings.channel in OFDM_CHANNELS and not settings.known_channel
-    if estimates_a_grid and any(isinstance(module, ChannelEM) for module in modules):
-        yield "finds_offsets"
-    # One user's LLRs on a known channel are never both very large and wrong.
+def _revisions(settings: Settings, receiver: nn.Module) -> list[str]:
     has_errors = settings.amplitude_error or settings.channel_error
     is_known = settings.estimate == "none" and not has_errors
-    has_true_llrs = is_known and settings.users == 1 and settings.detector == Settings.detector
-    retries = any(isinstance(module, BeliefPropagation | TurboDecoder) for module in modules)
-    if retries and not has_true_llrs:
-        yield "retries_stuck_words"
+    use = Use(
+        estimates_a_grid=settings.channel in OFDM_CHANNELS and not settings.known_channel,
+        has_true_llrs=is_known and settings.users == 1 and settings.detector == Settings.detector,
+    )
+    parts = [module for module in receiver.modules() if isinstance(module, Part)]
+    for layer in our_layers(receiver.modules()):
+        parts += layer.parts.by_owner.values()  # an adapter need not be a submodule
+    return [word for part in parts for word in part.revisions(use)]
 
 
 def identity_of(settings: Settings, receiver: nn.Module, *, imports: bool) -> dict[str, object]:
@@ -51,10 +46,7 @@ def identity_of(settings: Settings, receiver: nn.Module, *, imports: bool) -> di
     weights.pop("interleaver.permutation", None)  # the settings have the link's
     if weights:
         identity["weights"] = checksum(weights)
-    layers = our_layers(receiver.modules())
-    if any(part.relays_state for layer in layers for part in layer.parts.by_owner.values()):
-        identity["relays_state"] = True  # older counts of such a wrapper are of another algorithm
-    identity |= dict.fromkeys(_mended_parts(settings, receiver), True)
+    identity |= dict.fromkeys(_revisions(settings, receiver), True)
     for key in CLASS_KEYS if imports else ():
         if is_import_path(name := getattr(settings, key)):
             identity[f"{key}_source"] = _source_hash(name)

@@ -15,6 +15,7 @@ from ...kernels.checks import checked_llr, warn_of_hard_bits
 from ...kernels.columns import op as columns
 from ...kernels.library import checked_backend, has_kernels
 from ...kernels.limits import llr_limit
+from ...parts.base import Use
 from ...parts.learnable import Learnable, factor, fraction
 from ...support.limits import MAX_ITERATIONS
 from ...support.messages import count_within, one_of
@@ -140,6 +141,9 @@ class BeliefPropagation(Decoder):
     def empty_memory(self, llr: Tensor) -> Tensor:
         """What `forward` takes as `memory` before the first pass."""
         return llr.new_empty(*llr.shape[:-1], 0)
+
+    def revisions(self, use: Use) -> list[str]:
+        return [] if use.has_true_llrs else ["retries_stuck_words"]
 
     def learnables(self, iteration: int) -> list[Learnable]:
         learnables = [CHECK_SCALE, CHECK_OFFSET, CHECK_DAMPING]

@@ -12,6 +12,7 @@ from ...channel.size import FrameSize
 from ...kernels.library import has_values
 from ...kernels.limits import CERTAIN
 from ...kernels.precision import full_precision
+from ...parts.base import Use
 from ...parts.learnable import WIDEST_FACTOR, Learnable, factor
 from ...support.messages import one_of
 from ..base import MStep, Rival, SoftSymbols
@@ -115,6 +116,9 @@ class ChannelEM(MStep):
         self._expansions = ExpansionCache()
         self._fine_expansions = ExpansionCache(is_fine=True)
         self.register_load_state_dict_post_hook(_forget_expansion)
+
+    def revisions(self, use: Use) -> list[str]:
+        return ["finds_offsets"] if use.estimates_a_grid else []
 
     def learnables(self, iteration: int) -> list[Learnable]:
         learnables = [ERROR_WEIGHT, PRIOR_PROFILE]
