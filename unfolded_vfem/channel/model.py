@@ -98,6 +98,10 @@ class LinearModel:
         self.noise_var = observation.sample_noise() / self.sample_parts
         self._kept: dict[str, object] = {}
 
+    @property
+    def llr_shape(self) -> tuple[int, int, int]:
+        return self.frames, self.users, self.times * self.modulation.bits
+
     def kept(self, name: str, make: Callable[[], T]) -> T:
         """`make()`, computed once for all iterations that share this model."""
         if name not in self._kept:

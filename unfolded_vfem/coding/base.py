@@ -31,6 +31,14 @@ class DecoderReport(NamedTuple):
     memory: Memory | None = None  # from which a later call can go on
 
 
+class DecoderRequest(NamedTuple):
+    """What a layer asks of one run of its decoder."""
+
+    learned: Mapping[str, Tensor]
+    is_direct: bool = False  # no code of a user's is watching, so `forward` may be bypassed
+    extrinsic: bool = True  # if not, the decoder may return zeros for it, and no messages
+
+
 class DecoderPass(NamedTuple):
     """What a layer gets from one run of its decoder."""
 
@@ -88,19 +96,15 @@ class Decoder(Part):
         return None
 
     def run_in_layer(
-        self,
-        llr: Tensor,
-        prior: Tensor | None,
-        memory: Memory | None,
-        learned: Mapping[str, Tensor],
+        self, llr: Tensor, prior: Tensor | None, memory: Memory | None, request: DecoderRequest
     ) -> DecoderPass:
         """Call this module, with any hooks. `memory` is None before the first pass."""
         inputs = (llr,) if prior is None else (llr, prior)
         if self.memory_kind is None:
-            output = self(*inputs, **learned)
+            output = self(*inputs, **request.learned)
             return DecoderPass(output.info, output.extrinsic)
         memory = self.empty_memory(llr) if memory is None else memory
-        output, memory = self(*inputs, memory=memory, **learned)
+        output, memory = self(*inputs, memory=memory, **request.learned)
         return DecoderPass(output.info, output.extrinsic, memory)
 
     def run_interleaved(self, llr: Tensor, order: Tensor) -> DecoderPass | None:

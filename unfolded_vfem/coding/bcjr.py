@@ -11,7 +11,6 @@ from ..kernels.checks import checked_llr, warn_of_hard_bits
 from ..kernels.library import checked_backend, needs_gradient, use_kernel
 from ..kernels.trellis import op as trellis
 from ..kernels.trellis.table import tail_biting_table
-from ..support.hooks import runs_only
 from ..support.limits import MAX_ELEMENTS
 from ..support.messages import one_of
 from .base import Decoder, DecoderOutput, DecoderPass, prior_rows
@@ -136,12 +135,11 @@ class BCJR(Decoder):
         )
 
     def run_interleaved(self, llr: Tensor, order: Tensor) -> DecoderPass | None:
-        """All in one kernel, for `llr` [B, K, n], unless the code or a hook stands in the way."""
+        """All in one kernel, for `llr` [B, K, n], unless the code stands in the way."""
         code = self.code
-        is_plain = type(self) is BCJR and runs_only(self, BCJR.forward)
         is_simple = code.puncture is None and code.termination != "tail-biting"
         uses_kernel = self.backend not in ("tensor", "triton") and self.wrap_around is not False
-        if not (is_plain and is_simple and uses_kernel):
+        if not (is_simple and uses_kernel):
             return None
         found = trellis.decode_interleaved(
             llr,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +13,7 @@ from ..kernels.checks import checked_llr
 from ..kernels.limits import llr_limit
 from ..parts.base import declared_by
 from ..parts.learnable import Learnable
-from .base import Decoder, DecoderOutput, DecoderPass, Memory, Shares
+from .base import Decoder, DecoderOutput, DecoderPass, DecoderRequest, Memory, Shares
 from .plain import as_decoder
 
 
@@ -94,36 +95,55 @@ class PerUser(Decoder):
         if llr.dim() != 3 or llr.shape[1] != self.spanned_streams or llr.shape[2] < longest:
             wanted = f"[B, {self.spanned_streams}, {longest or 'n'}]"
             raise ValueError(f"llr must have shape {wanted}, got {list(llr.shape)}")
-        earlier = self.empty_memory(llr) if memory is None else memory
-        passes = [
-            self._decode(user, rows, prior, earlier[user], learned)
-            for user, rows in enumerate(llr.split(self._streams, 1))
-        ]
-        info = _joined([each.info for each in passes], filler=llr_limit(llr.dtype))
-        extrinsic = _joined([each.extrinsic for each in passes], filler=0.0)
-        output = DecoderOutput(info, _filled(extrinsic, llr.shape[2], 0.0))
-        return output if memory is None else (output, tuple(each.memory for each in passes))
+        found = self._decode(llr, prior, memory, DecoderRequest(learned))
+        output = DecoderOutput(found.info, found.extrinsic)
+        return output if memory is None else (output, cast(Memory, found.memory))
+
+    def run_in_layer(
+        self, llr: Tensor, prior: Tensor | None, memory: Memory | None, request: DecoderRequest
+    ) -> DecoderPass:
+        run = super().run_in_layer if request.extrinsic else self._decode
+        return run(llr, prior, memory, request)
 
     def _decode(
+        self, llr: Tensor, prior: Tensor | None, memory: Memory | None, request: DecoderRequest
+    ) -> DecoderPass:
+        earlier = self.empty_memory(llr) if memory is None else memory
+        passes = [
+            self._decode_user(user, rows, prior, earlier[user], request)
+            for user, rows in enumerate(llr.split(self._streams, 1))
+        ]
+        info = joined_info([each.info for each in passes])
+        extrinsic = _joined([each.extrinsic for each in passes], filler=0.0)
+        kept = tuple(each.memory for each in passes)
+        return DecoderPass(info, _filled(extrinsic, llr.shape[2], 0.0), kept)
+
+    def _decode_user(
         self,
         user: int,
         llr: Tensor,
         prior: Tensor | None,
         memory: Memory | None,
-        learned: dict[str, Tensor],
+        request: DecoderRequest,
     ) -> DecoderPass:
         part = self._parts[user]
         if prior is not None:
             prior = prior[:, user : user + 1, : getattr(part.outer_code(), "info_bits", None)]
-        declared = {each.name for each in declared_by(part, 1)} if learned else set()
-        own = {name: value for name, value in learned.items() if name in declared}
-        return part.run_in_layer(llr[..., : self._lengths[user]], prior, memory, own)
+        declared = {each.name for each in declared_by(part, 1)} if request.learned else set()
+        own = {name: value for name, value in request.learned.items() if name in declared}
+        llr = llr[..., : self._lengths[user]]
+        return part.run_in_layer(llr, prior, memory, request._replace(learned=own))
 
     def working_values(self, size: FrameSize) -> float:
         return sum(
             part.working_values(replace(size, users=streams))
             for part, streams in zip(self._parts, self._streams, strict=True)
         )
+
+
+def joined_info(by_user: Sequence[Tensor]) -> Tensor:
+    """[B, U, k] from each user's LLRs [B, 1, its own k]. The rest is decided as zeros."""
+    return _joined(by_user, filler=llr_limit(by_user[0].dtype))
 
 
 def _joined(rows: Sequence[Tensor], *, filler: float) -> Tensor:

@@ -1,7 +1,5 @@
 """The base class of detectors."""
 
-from collections.abc import Mapping
-
 import torch
 from torch import Tensor
 
@@ -13,8 +11,8 @@ from ..kernels.checks import checked_llr
 from ..kernels.library import checked_backend
 from ..kernels.precision import full_precision
 from ..parts.base import Part
-from ..support.hooks import runs_only
-from .protocol import Belief, Call, DetectorOutput, Request, UserPass, as_output, running_call
+from ..parts.relay import stand_in_for
+from .protocol import Belief, DetectorOutput, Request, UserPass
 
 
 class Detector(Part):
@@ -42,80 +40,33 @@ class Detector(Part):
         self, observation: Observation, prior: Tensor | None = None, *, free_energy: bool = True
     ) -> DetectorOutput:
         """Extrinsic LLRs [B, K, T*m], given `prior` LLRs of that shape (zeros by default)."""
-        call = running_call()
-        served_call = call if call is not None and call.served is self else None
-        model = self._model_in(served_call, observation)
-        is_direct = served_call is not None and served_call.detector is self
-        if not (is_direct and self.is_plain()) or prior is None:  # else the state has checked it
-            prior = _checked_prior(prior, model)
-        if served_call is not None and not is_direct and _shape(model) != _shape(served_call.model):
-            served_call = None  # a user's module works on other bits than the layer does
-        request = Request({}) if served_call is None else served_call.request
-        with full_precision(prior.device):
-            belief = self.detect(model, prior, request._replace(energy=free_energy))
-        total = None
-        if free_energy:
-            last = belief.energies[-1]
-            total = model.log_normaliser() + last.misfit + last.divergence
-        if served_call is not None:
-            served_call.means = belief.means
-        if call is not None and (is_direct or observation.noise_var is call.noise_var):
-            call.energies = belief.energies
-            call.free_energy = total
+        model = self.model_of(observation)
+        answer = stand_in_for(Detector.answer)
+        belief = answer(self, model, _checked_prior(prior, model), Request({}, energy=free_energy))
+        total = belief.energies[-1].total(model) if free_energy else None
         symbols = belief.estimate
         if symbols is not None and self.scheme.parts == 2:
             symbols = torch.complex(symbols[:, 0::2], symbols[:, 1::2])
         return DetectorOutput(belief.extrinsic, total, symbols)
 
-    def _model_in(self, call: Call | None, observation: Observation) -> LinearModel:
-        """The call's, if it is this detector's model of this observation."""
-        if call is None or call.model.observation is not observation:
-            return self.model_of(observation)
-        if call.model.modulation is not self.scheme:
-            return self.model_of(observation)
-        self._check_memory(observation)
-        return call.model
-
-    def run_in_layer(
-        self, model: LinearModel, prior: Tensor, request: Request, keywords: Mapping[str, Tensor]
-    ) -> tuple[DetectorOutput, Call]:
-        """Call this module, with any hooks and a subclass's `forward`, which gets `keywords`."""
-        call = Call(self, self.served(), model, request)
-        options = {"free_energy": request.energy} if self.is_plain() else {}
-        result = call.during(lambda: self(model.observation, prior, **options, **keywords))
-        output = as_output(result)
-        extrinsic: object = output.extrinsic
-        if not isinstance(extrinsic, Tensor) or extrinsic.shape != prior.shape:
-            name = type(self.as_given()).__name__
-            is_tensor = isinstance(extrinsic, Tensor)
-            got = list(output.extrinsic.shape) if is_tensor else type(extrinsic).__name__
-            raise ValueError(f"{name} must return extrinsic LLRs {list(prior.shape)}, got {got}")
-        return output, call
-
-    def served(self) -> "Detector | None":
-        """The detector of ours that a layer's request is for."""
-        return self
+    def answer(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
+        """What a layer calls: `detect`, whatever torch's settings of precision are."""
+        with full_precision(prior.device):
+            return self.detect(model, prior, request)
 
     def hybrid_equals_flooding(self) -> bool:
         return self.ignores_own_prior and type(self).forward is Detector.forward
 
-    def is_plain(self) -> bool:
-        """Whether calling this module runs `detect` and nothing else."""
-        return runs_only(self, Detector.forward)
-
     def model_of(self, observation: Observation) -> LinearModel:
         if not isinstance(observation, Observation):
             raise TypeError(f"expected an Observation, got {type(observation).__name__}")
-        self._check_memory(observation)
-        with full_precision(observation.received.device):
-            return LinearModel(observation, self.scheme, self.backend)
-
-    def _check_memory(self, observation: Observation) -> None:
         if observation.has_memory and not self.handles_memory:
             raise ValueError(
                 f"{type(self).__name__} does not work on a channel with memory (taps); "
                 "GaussianSISO, DiscreteSISO, EP and ExactAPP do"
             )
+        with full_precision(observation.received.device):
+            return LinearModel(observation, self.scheme, self.backend)
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         raise NotImplementedError
@@ -144,13 +95,8 @@ class Detector(Part):
         return f"modulation={self.modulation!r}"
 
 
-def _shape(model: LinearModel) -> tuple[int, int, int]:
-    """Of its LLRs."""
-    return model.frames, model.users, model.times * model.modulation.bits
-
-
 def _checked_prior(prior: Tensor | None, model: LinearModel) -> Tensor:
-    shape = _shape(model)
+    shape = model.llr_shape
     if prior is None:
         return model.noise_var.new_zeros(shape)
     prior = checked_llr("prior", prior)

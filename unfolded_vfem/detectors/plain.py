@@ -1,15 +1,18 @@
-"""Adapts a user's module `(observation, prior)` to a `Detector`."""
+"""Adapts a user's detector: a module `(observation, prior)`, a subclass of ours, or a hook."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from torch import Tensor, nn
 
+from ..channel.model import LinearModel
 from ..channel.observation import Observation
 from ..channel.size import FrameSize
 from ..parts.learnable import Learnable
+from ..parts.relay import Relay
 from ..parts.wrapping import Wrapping
 from .base import Detector
-from .protocol import running_call
+from .protocol import Belief, Energy, Request, as_output
 
 
 def _is_detector(module: nn.Module) -> bool:
@@ -36,6 +39,7 @@ class PlainDetector(Detector):
         self.relays_state = served is not None and served.depends_on_layer
 
     def served(self) -> Detector | None:
+        """The detector of ours that a layer's request is for."""
         innermost = self.wrapping.chain[-1]
         return innermost if isinstance(innermost, Detector) else None
 
@@ -55,11 +59,7 @@ class PlainDetector(Detector):
     ) -> object:
         """Whatever the module returns. It decides itself whether that has a free energy."""
         keywords = self.wrapping.with_starts("forward", learned, observation.amplitudes)
-        output = self.wrapping.call(self.module, (observation, prior), keywords)
-        call = running_call()
-        if call is not None and getattr(output, "free_energy", None) is None:
-            call.energies = ()  # those of a detector inside are not the module's
-        return output
+        return self.wrapping.call(self.module, (observation, prior), keywords)
 
     def working_values(self, size: FrameSize) -> float:
         served = self.served()
@@ -72,3 +72,65 @@ class PlainDetector(Detector):
 
 def as_detector(module: nn.Module) -> Detector:
     return module if isinstance(module, Detector) else PlainDetector(module)
+
+
+@dataclass
+class _StandIn:
+    """Answers for our detectors while a layer calls a user's, and notes what they found."""
+
+    called: Detector
+    model: LinearModel
+    request: Request
+    means: Tensor | None = None
+    # Of the last of ours that ran on the model's noise, be it inside the user's module.
+    energies: tuple[Energy, ...] = ()
+    total: Tensor | None = None
+
+    def _is_meant(self, detector: Detector, model: LinearModel) -> bool:
+        if not isinstance(self.called, PlainDetector):
+            return detector is self.called
+        # A user's module may work on other bits than the layer does.
+        return detector is self.called.served() and model.llr_shape == self.model.llr_shape
+
+    def __call__(
+        self, detector: Detector, model: LinearModel, prior: Tensor, request: Request
+    ) -> Belief:
+        ours = self.model
+        if self._is_meant(detector, model):
+            if model.observation is ours.observation and model.modulation is ours.modulation:
+                model = ours  # with all that it has computed
+            belief = detector.answer(model, prior, self.request._replace(energy=request.energy))
+            self.means = belief.means
+        else:
+            belief = detector.answer(model, prior, request)
+        if detector is self.called or model.observation.noise_var is ours.observation.noise_var:
+            self.energies = belief.energies
+            self.total = belief.energies[-1].total(model) if request.energy else None
+        return belief
+
+    def energies_for(self, reported: Tensor | None) -> tuple[Energy, ...]:
+        """With whatever the user's module added to their sum."""
+        if reported is None and isinstance(self.called, PlainDetector):
+            return ()  # those of a detector inside are not the module's
+        if reported is None or self.total is None:
+            return self.energies
+        added = reported - self.total
+        return tuple(Energy(misfit, divergence + added) for misfit, divergence in self.energies)
+
+
+def answer_by_calling(
+    detector: Detector,
+    model: LinearModel,
+    prior: Tensor,
+    request: Request,
+    keywords: Mapping[str, Tensor],
+) -> Belief:
+    """As `Detector.answer`, through any hooks and a user's `forward`, which gets `keywords`."""
+    stand_in = _StandIn(detector, model, request)
+    result = Relay(stand_in=stand_in).during(lambda: detector(model.observation, prior, **keywords))
+    extrinsic, reported, _ = as_output(result)
+    got = list(extrinsic.shape) if isinstance(extrinsic, Tensor) else type(extrinsic).__name__
+    if got != list(prior.shape):
+        name = type(detector.as_given()).__name__
+        raise ValueError(f"{name} must return extrinsic LLRs {list(prior.shape)}, got {got}")
+    return Belief(extrinsic, stand_in.energies_for(reported), stand_in.means, free_energy=reported)

@@ -1,16 +1,11 @@
 """What passes between a detector and its caller."""
 
-import threading
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeVar, cast
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol, cast
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..channel.model import LinearModel
-
-T = TypeVar("T")
-_RUNNING = threading.local()  # `.call`; the simulator runs one module on several threads
 
 
 class DetectorOutput(NamedTuple):
@@ -36,20 +31,22 @@ class Energy(NamedTuple):
     misfit: Tensor
     divergence: Tensor
 
+    def total(self, model: LinearModel) -> Tensor:
+        return model.log_normaliser() + self.misfit + self.divergence
+
 
 class Belief(NamedTuple):
     extrinsic: Tensor  # [B, K, T*m]
     energies: tuple[Energy, ...] = ()  # after each inner sweep if traced, else the last, if asked
     means: Tensor | None = None  # of the +-1 bits, where the next detection should start
     estimate: Tensor | None = None  # [B, D, T]
+    free_energy: Tensor | None = None  # of a user's module that gives no `energies`, [B]
 
 
 class Request(NamedTuple):
     """What a caller asks of one detection."""
 
-    learned: Mapping[
-        str, Tensor
-    ]  # those of its `learnables` that `detect` uses, if they are learned
+    learned: Mapping[str, Tensor]  # those of its `learnables` that `detect` uses
     iteration: int | None = None  # from zero; None outside a receiver
     means: Tensor | None = None
     first_user: int = 0
@@ -66,38 +63,3 @@ class UserPass(Protocol):
 
     def update(self, user: int, prior: Tensor) -> None:
         """Give the user just detected its new prior, [B, 1, T*m]."""
-
-
-@dataclass
-class Call:
-    """A receiver's call of `detector(observation, prior)`, while it runs.
-
-    Those two arguments are all that a user's `forward` must know. What else ours need and return
-    goes by way of this record, so it also passes through a subclass's `forward` or a wrapper.
-    """
-
-    detector: nn.Module
-    served: nn.Module | None  # the one of ours that gets `request`: `detector`, or one inside it
-    model: LinearModel
-    request: Request
-    means: Tensor | None = None
-    # Of the last of our detectors that ran on the model's noise, be it inside a user's module.
-    energies: tuple[Energy, ...] = ()
-    free_energy: Tensor | None = None
-
-    @property
-    def noise_var(self) -> Tensor | None:
-        return self.model.observation.noise_var
-
-    def during(self, run: Callable[[], T]) -> T:
-        """`run()`, within which `running_call()` is this one."""
-        outer = running_call()
-        _RUNNING.call = self
-        try:
-            return run()
-        finally:
-            _RUNNING.call = outer
-
-
-def running_call() -> Call | None:
-    return getattr(_RUNNING, "call", None)

@@ -1,7 +1,7 @@
 """The decoder of a transport block, with its CRCs inside the turbo loop."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +11,15 @@ from torch.nn.functional import pad
 
 from ..channel.records import map_tensors, only_frames, with_frames
 from ..channel.size import FrameSize
-from ..coding.base import Decoder, DecoderOutput, DecoderReport, Memory, broadcast_llr
+from ..coding.base import (
+    Decoder,
+    DecoderOutput,
+    DecoderPass,
+    DecoderReport,
+    DecoderRequest,
+    Memory,
+    broadcast_llr,
+)
 from ..coding.ldpc.decoder import BeliefPropagation, Tuning
 from ..coding.saturation import certain_input
 from ..kernels.checks import checked_llr
@@ -41,7 +49,6 @@ class Progress(NamedTuple):
     earlier: Tensor  # the soft bits of earlier transmissions, [B, C, n]
     soft: Tensor  # those, and this one's latest
     blocks: Blocks
-    feeds_back: bool = True  # if not, nothing will read a pass's extrinsics or messages
 
 
 class _Route(NamedTuple):
@@ -154,7 +161,15 @@ class TransportDecoder(Decoder):
         if memory is None:
             found = self.report(llr, prior, rv=0, harq=None, **learned)
             return DecoderOutput(found.info, found.extrinsic)
-        return self._pass(memory, llr, prior, learned, locks=memory.feeds_back)
+        return self._pass(memory, llr, prior, DecoderRequest(learned), locks=True)
+
+    def run_in_layer(
+        self, llr: Tensor, prior: Tensor | None, memory: Memory | None, request: DecoderRequest
+    ) -> DecoderPass:
+        if request.extrinsic or not isinstance(memory, Progress):
+            return super().run_in_layer(llr, prior, memory, request)
+        output, progress = self._pass(memory, self._checked(llr), prior, request, locks=False)
+        return DecoderPass(*output, progress)
 
     def report(
         self,
@@ -170,7 +185,8 @@ class TransportDecoder(Decoder):
         The report's `memory` is the `harq` for the block's next transmission.
         """
         llr = self._checked(llr)
-        output, progress = self._pass(self.begin(llr, rv, harq), llr, prior, learned, locks=False)
+        start = self.begin(llr, rv, harq)
+        output, progress = self._pass(start, llr, prior, DecoderRequest(learned), locks=False)
         crc_ok, buffer = self.buffer(progress).verified()
         return DecoderReport(*output, crc_ok, progress.blocks.iterations, buffer)
 
@@ -187,7 +203,7 @@ class TransportDecoder(Decoder):
         progress: Progress,
         llr: Tensor,
         prior: Tensor | None,
-        learned: dict[str, Tensor],
+        request: DecoderRequest,
         *,
         locks: bool,
     ) -> tuple[DecoderOutput, Progress]:
@@ -197,8 +213,8 @@ class TransportDecoder(Decoder):
         route = _Route((llr * signs).flatten(1), places, self._usual().backend)
         soft = route.added_to(progress.earlier)
         progress = progress._replace(soft=soft)
-        blocks = self._advanced(progress, prior, learned, locks=locks)
-        if progress.feeds_back:
+        blocks = self._advanced(progress, prior, request, locks=locks)
+        if request.extrinsic:
             extrinsic = route.extrinsic(blocks.extrinsic + soft).view(llr.shape) * signs
         else:
             extrinsic = llr.new_zeros(()).expand_as(llr)
@@ -207,7 +223,7 @@ class TransportDecoder(Decoder):
         return output, progress._replace(blocks=blocks)
 
     def _advanced(
-        self, progress: Progress, prior: Tensor | None, learned: dict[str, Tensor], *, locks: bool
+        self, progress: Progress, prior: Tensor | None, request: DecoderRequest, *, locks: bool
     ) -> Blocks:
         """After decoding those that have not passed. `locks` makes those that do certain."""
         soft = progress.soft
@@ -215,14 +231,14 @@ class TransportDecoder(Decoder):
             prior = broadcast_llr("prior", prior, (len(soft), 1, self.code.info_bits), soft.dtype)
             prior = self.code.segmentation.spread(prior[:, 0])
         old, words, priors = map_tensors(lambda x: x.flatten(0, 1), (progress.blocks, soft, prior))
-        messages = old.messages if progress.feeds_back else None
+        messages = old.messages if request.extrinsic else None
         rows = flagged_frames(~old.passed)
         if len(rows) == len(words):
-            new = self._decoded(words, priors, messages, learned, locks=locks)
+            new = self._decoded(words, priors, messages, request.learned, locks=locks)
             new = new._replace(iterations=old.iterations + new.iterations)
         elif len(rows):
             inputs = only_frames((words, priors, messages), rows)
-            new = _with_rows(old, self._decoded(*inputs, learned, locks=locks), rows)
+            new = _with_rows(old, self._decoded(*inputs, request.learned, locks=locks), rows)
         else:
             new = old
         if not has_values(words):  # then all were decoded
@@ -234,7 +250,7 @@ class TransportDecoder(Decoder):
         words: Tensor,
         prior: Tensor | None,
         messages: Tensor | None,
-        learned: dict[str, Tensor],
+        learned: Mapping[str, Tensor],
         *,
         locks: bool,
     ) -> Blocks:

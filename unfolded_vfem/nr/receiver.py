@@ -9,24 +9,22 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..channel.arguments import Numbers
 from ..channel.observation import Observation
 from ..channel.records import Offsets, with_frames
-from ..estimation.base import MStep
-from ..estimation.pilots.channel_em import ChannelEM, PilotLMMSE
+from ..estimation.pilots.channel_em import ChannelEM
 from ..estimation.pilots.least_squares import PilotLS
 from ..kernels.library import has_values
 from ..kernels.limits import CERTAIN
-from ..receiver.layer import Layer
+from ..receiver.layer import our_layers
 from ..receiver.output import ReceiverOutput, merged, summary_of
 from ..receiver.running import running_results
 from ..receiver.stack import Estimates, Modules, as_list
 from ..receiver.start import blank_state, with_first_decoding, with_first_estimates
 from ..receiver.state import ReceiverState
 from ..receiver.turbo import TurboReceiver
-from ..support.hooks import runs_only
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within, one_of
 from ..support.registry import DETECTORS, PILOT_ESTIMATORS, PUSCH_DEFAULTS, load
@@ -154,10 +152,9 @@ class PUSCHReceiver(TurboReceiver):
         """The same from an observation, such as a link draws."""
         start = self._begin(seen, rv, harq, free_energy=False)
         # A caller who gives no noise gets the estimate that the decoded data have improved.
-        if seen.noise_var is not None and all(map(_has_plain_m_step, self.layers)):
-            start = replace(start, defers_m_step=True)
-            if len(self.layers) == 1 and _has_plain_decoding(self.layers[0]):
-                start = _without_feedback(start)
+        steps = [layer.estimator for layer in our_layers(self.layers)]
+        is_for_detection = all(isinstance(step, ChannelEM | PilotLS) for step in steps)
+        last_estimates = seen.noise_var is None or not is_for_detection
         numbers = itertools.count(1)
 
         def summarise(state: ReceiverState) -> _Ending:
@@ -167,7 +164,12 @@ class PUSCHReceiver(TurboReceiver):
             return self._ending(state, number)
 
         endings = running_results(
-            self.layers, start, summarise, with_frames, early_exit=self.early_exit
+            self.layers,
+            start,
+            summarise,
+            with_frames,
+            early_exit=self.early_exit,
+            last_estimates=last_estimates,
         )
         return _output(deque(endings, maxlen=1)[0])
 
@@ -227,31 +229,6 @@ class PUSCHReceiver(TurboReceiver):
             noise_var=noise_var,
             offsets=state.offsets,
         )
-
-
-def _has_plain_m_step(layer: nn.Module) -> bool:
-    """Whether no code of a user's would notice if the layer's M step were left out."""
-    if not (isinstance(layer, Layer) and runs_only(layer, Layer.forward)):
-        return False
-    step = layer.estimator
-    if step is None or type(step) not in (ChannelEM, PilotLMMSE, PilotLS):
-        return False
-    return runs_only(step, MStep.forward)
-
-
-def _has_plain_decoding(layer: Layer) -> bool:
-    """Whether its decoders' extrinsics serve only the next layer."""
-    decoder = layer.decoder
-    if layer.schedule != "flooding" or not isinstance(decoder, SlotDecoder):
-        return False
-    are_plain = (runs_only(each, TransportDecoder.forward) for each in decoder.decoders)
-    return runs_only(decoder, SlotDecoder.forward) and all(are_plain)
-
-
-def _without_feedback(start: ReceiverState) -> ReceiverState:
-    assert isinstance(start.decoder_memory, tuple)
-    memory = tuple(progress._replace(feeds_back=False) for progress in start.decoder_memory)
-    return replace(start, decoder_memory=memory)
 
 
 def _output(ending: _Ending) -> PUSCHOutput:

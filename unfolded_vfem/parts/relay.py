@@ -1,13 +1,13 @@
-"""Hands a layer's learned values and memory to a part that a user's module calls.
+"""Carries a layer's request round a user's module, to the part of ours that the module calls.
 
-The user's `forward` knows nothing of them, so they go round it: two hooks on the inner part read
-them from the running thread. Outside a receiver's call the hooks do nothing.
+The user's `forward` knows nothing of learned values or memory, so the adapter leaves them with the
+running thread. Only adapters make a `Relay`; a receiver of our own parts never has one.
 """
 
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import TypeVar
+from dataclasses import dataclass, field, replace
+from typing import TypeVar, cast
 
 from torch import Tensor, nn
 
@@ -49,20 +49,35 @@ class CarriedMemory:
 class Relay:
     keywords: list[tuple[nn.Module, Mapping[str, object]]] = field(default_factory=list)
     memory: CarriedMemory | None = None
+    stand_in: Callable[..., object] | None = None  # see `stand_in_for`
 
     def during(self, call: Callable[[], T]) -> T:
-        outer = getattr(_RUNNING, "relay", None)
-        _RUNNING.relay = self
+        outer = _running()
+        inherited = None if outer is None else outer.stand_in
+        _RUNNING.relay = replace(self, stand_in=self.stand_in or inherited)
         try:
             return call()
         finally:
             _RUNNING.relay = outer
 
 
+def _running() -> Relay | None:
+    return getattr(_RUNNING, "relay", None)
+
+
+def stand_in_for(method: T) -> T:
+    """`method`, or what an adapter has put in its place while it calls a user's module.
+
+    A subclass reaches our `forward` through `super()`, where no hook can follow.
+    """
+    relay = _running()
+    return method if relay is None or relay.stand_in is None else cast(T, relay.stand_in)
+
+
 def _before(
     part: nn.Module, arguments: Arguments, keywords: dict[str, object]
 ) -> tuple[Arguments, dict[str, object]] | None:
-    relay: Relay | None = getattr(_RUNNING, "relay", None)
+    relay = _running()
     if relay is None:
         return None
     for taker, values in relay.keywords:
@@ -77,7 +92,7 @@ def _before(
 
 
 def _after(part: nn.Module, _: Arguments, output: tuple[Tensor, Tensor]) -> object:
-    relay: Relay | None = getattr(_RUNNING, "relay", None)
+    relay = _running()
     memory = None if relay is None else relay.memory
     if memory is None or memory.keeper is not part or not memory.is_lent:
         return None

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from ..channel.observation import Observation
+from ..coding.base import DecoderRequest
 from ..detectors.protocol import Request
 from ..estimation.base import MStep
 from ..kernels.library import has_values
@@ -23,9 +24,11 @@ _TIE = 0.05  # nats within which the earlier start wins
 
 def _evidence(parts: LayerParts, state: ReceiverState) -> Tensor:
     """The log-probability [B] that the detector and the decoder's extrinsics agree on every bit."""
-    detector = PreparedDetector(parts.detector, state.framing.for_detector(state.observation))
+    direct = parts.unwatched()
+    seen = state.framing.for_detector(state.observation)
+    detector = PreparedDetector(parts.detector, seen, is_direct=direct.detector)
     message = detector.run(state.prior, Request({}, iteration=0)).extrinsic
-    decoded = decode(parts.decoder, state, message).extrinsic
+    decoded = decode(parts.decoder, state, message, DecoderRequest({}, direct.decoder)).extrinsic
     message = message.double().clamp(-30, 30)
     decoded = decoded.double().clamp(-30, 30)
     return (softplus(message + decoded) - softplus(message) - softplus(decoded)).sum((1, 2))

@@ -1,11 +1,9 @@
 """How a layer runs its decoder: in the code's order, with any priors, and below saturation."""
 
-from collections.abc import Mapping
-
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from ..coding.base import Decoder, DecoderPass, Shares
+from ..coding.base import Decoder, DecoderPass, DecoderRequest, Shares
 from ..kernels.library import has_values
 from ..kernels.limits import llr_limit
 from .framing import ALL_USERS
@@ -37,17 +35,17 @@ class _DecoderCall:
         state: ReceiverState,
         llr: Tensor,
         users: slice,
-        learned: Mapping[str, Tensor],
+        request: DecoderRequest,
     ) -> None:
         self.decoder = decoder
         self.llr = llr
-        self.learned = learned
+        self.request = request
         self.prior = None if state.info_prior is None else state.info_prior[:, users]
         memory = state.memory_for(decoder.memory_kind)
         self.memory = memory[:, users] if isinstance(memory, Tensor) else memory
 
     def _run(self, llr: Tensor, prior: Tensor | None) -> DecoderPass:
-        found = self.decoder.run_in_layer(llr, prior, self.memory, self.learned)
+        found = self.decoder.run_in_layer(llr, prior, self.memory, self.request)
         if found.extrinsic.shape != llr.shape:
             shapes = f"{list(llr.shape)}, got {list(found.extrinsic.shape)}"
             raise ValueError(f"the decoder's extrinsic must be {shapes}")
@@ -78,8 +76,8 @@ def decode(
     decoder: Decoder,
     state: ReceiverState,
     message: Tensor,
+    request: DecoderRequest,
     users: slice = ALL_USERS,
-    learned: Mapping[str, Tensor] | None = None,
 ) -> DecoderPass:
     """Decode these users from the detector's `message` about them, [B, users, T*m].
 
@@ -92,13 +90,14 @@ def decode(
     shrinkage = _shrinkage(message)
     has_priors = state.coded_prior is not None or state.info_prior is not None
     order = framing.order_of(users)
-    if order is not None and shrinkage is None and not (has_priors or is_padded):
+    is_simple = shrinkage is None and not (has_priors or is_padded)
+    if request.is_direct and order is not None and is_simple:
         shortcut = decoder.run_interleaved(message, order)
         if shortcut is not None:
             return shortcut
     llr = framing.deinterleaved(message, users)
     known = None if state.coded_prior is None else state.coded_prior[:, users]
-    call = _DecoderCall(decoder, state, llr if known is None else llr + known, users, learned or {})
+    call = _DecoderCall(decoder, state, llr if known is None else llr + known, users, request)
     found = call.run() if shrinkage is None else call.run_shrunk(shrinkage)
     extrinsic = found.extrinsic if known is None else found.extrinsic + known
     return found._replace(extrinsic=framing.to_channel(extrinsic, length, users))

@@ -1,6 +1,6 @@
 """How a layer runs its detector: under a temperature, and for the free energy of the true model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,7 +9,8 @@ from torch import Tensor
 from ..channel.model import LinearModel
 from ..channel.observation import Observation
 from ..detectors.base import Detector
-from ..detectors.protocol import Call, Request
+from ..detectors.plain import answer_by_calling
+from ..detectors.protocol import Energy, Request
 
 
 class DetectorEnergy(NamedTuple):
@@ -30,6 +31,7 @@ class PreparedDetector:
     """A detector on one observation, whose noise variance it sees multiplied by `temperature`.
 
     Args:
+        is_direct: no code of a user's is watching, so it is asked without a call of `forward`.
         keywords: learned values for its `forward`.
         model: an earlier one, which is used again if nothing has changed.
     """
@@ -39,6 +41,7 @@ class PreparedDetector:
         detector: Detector,
         observation: Observation,
         *,
+        is_direct: bool,
         temperature: Tensor | None = None,
         keywords: Mapping[str, Tensor] | None = None,
         model: LinearModel | None = None,
@@ -47,6 +50,7 @@ class PreparedDetector:
         self.observation = observation.with_error_as_noise()
         self.temperature = temperature
         self.keywords = keywords or {}
+        self.is_direct = is_direct and not keywords
         seen = self.observation
         if temperature is not None and seen.noise_var is not None:
             seen = seen.replace(noise_var=seen.noise_var * temperature)
@@ -59,21 +63,20 @@ class PreparedDetector:
         self.model = model
 
     def run(self, prior: Tensor, request: Request) -> DetectorResult:
-        output, call = self.detector.run_in_layer(self.model, prior, request, self.keywords)
+        if self.is_direct:
+            belief = self.detector.answer(self.model, prior, request)
+        else:
+            belief = answer_by_calling(self.detector, self.model, prior, request, self.keywords)
         terms = None
-        if request.energy and call.energies:
-            terms = self._split_energy(call, output.free_energy)
+        if request.energy and belief.energies:
+            terms = self._split_energy(belief.energies if request.trace else belief.energies[-1:])
         elif request.energy:
-            terms = self._whole_energy(output.free_energy, prior, request)
-        return DetectorResult(output.extrinsic.to(prior.dtype), self.model, call.means, terms)
+            terms = self._whole_energy(belief.free_energy, prior, request)
+        return DetectorResult(belief.extrinsic.to(prior.dtype), self.model, belief.means, terms)
 
-    def _split_energy(self, call: Call, total: Tensor | None) -> DetectorEnergy:
-        """From the terms that one of ours left, and whatever a user's module added to their sum."""
-        sweeps = call.energies if call.request.trace else call.energies[-1:]
+    def _split_energy(self, sweeps: Sequence[Energy]) -> DetectorEnergy:
         misfit = torch.stack([terms.misfit for terms in sweeps])
         divergence = torch.stack([terms.divergence for terms in sweeps])
-        if total is not None and call.free_energy is not None and total is not call.free_energy:
-            divergence = divergence + (total - call.free_energy)
         normaliser = self.model.log_normaliser()
         if self.temperature is not None:  # the belief is judged in the true model
             misfit = misfit * self.temperature
@@ -85,7 +88,9 @@ class PreparedDetector:
     ) -> DetectorEnergy | None:
         """From a user's own number. A tempered one cannot be corrected, so ask again without."""
         if total is not None and self.temperature is not None:
-            untempered = PreparedDetector(self.detector, self.observation, keywords=self.keywords)
+            untempered = PreparedDetector(
+                self.detector, self.observation, is_direct=False, keywords=self.keywords
+            )
             return untempered.run(prior, request).terms
         normaliser = self.model.log_normaliser().unsqueeze(0)
         divergence = normaliser * torch.nan if total is None else total - normaliser

@@ -1,11 +1,12 @@
 """The three steps of an iteration, and the learnable values that act between them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..channel.observation import Observation
-from ..coding.base import Memory
+from ..coding.base import DecoderRequest, Memory
 from ..detectors.protocol import Request
 from ..estimation.base import MStep
 from ..kernels.limits import CERTAIN
@@ -56,7 +57,9 @@ class Iteration(NamedTuple):
     parts: LayerParts
     values: LearnedValues
     state: ReceiverState
-    request: Request
+    request: Request  # to the detector
+    decoder_request: DecoderRequest
+    is_detector_direct: bool
 
     def prepare_detector(self, observation: Observation) -> PreparedDetector:
         if self.parts.m_step is not None:
@@ -65,6 +68,7 @@ class Iteration(NamedTuple):
         return PreparedDetector(
             self.parts.detector,
             self.state.framing.for_detector(observation),
+            is_direct=self.is_detector_direct,
             temperature=self.values.of_layer(TEMPERATURE),
             keywords=self.values.of("detector"),
             model=self.state.model,
@@ -74,7 +78,7 @@ class Iteration(NamedTuple):
         """Decode these users, from the detector's extrinsic LLRs about them."""
         state = self.state
         message = self._tuned(extrinsic, state.message[:, users], DETECTOR_SCALE, DETECTOR_DAMPING)
-        decoded = decode(self.parts.decoder, state, message, users, self.values.of("decoder"))
+        decoded = decode(self.parts.decoder, state, message, self.decoder_request, users)
         prior = decoded.extrinsic
         if any(self.values.of_layer(x) is not None for x in (DECODER_SCALE, DECODER_DAMPING)):
             prior = prior.clamp(-CERTAIN, CERTAIN)  # a user's decoder may return infinities
@@ -93,20 +97,17 @@ class Iteration(NamedTuple):
             new = new + kept * (old - new)
         return new
 
-    def estimate_after(self, decoded: ReceiverState) -> Observation:
-        """The M step for the frames of the state that this iteration's decoding left."""
-        return self._replace(state=decoded).estimate(decoded.observation, decoded)
-
-    def estimate(self, old: Observation, messages: Messages | ReceiverState) -> Observation:
-        """The M step, if there is one, from the estimates `old` and all users' messages."""
+    def estimated(self, decoded: ReceiverState) -> ReceiverState:
+        """After the M step, for some or all frames of the state that its decoding left."""
         if self.parts.m_step is None:
-            return old
+            return decoded
         learned = self.values.of("M step", "bit_beliefs")
-        beliefs = self.parts.m_step.bit_beliefs(messages.message, messages.decoded, **learned)
-        return self.estimate_from(old, beliefs)
+        beliefs = self.parts.m_step.bit_beliefs(decoded.message, decoded.decoded, **learned)
+        estimates = self._replace(state=decoded).estimate_from(decoded.observation, beliefs)
+        return replace(decoded, observation=estimates)
 
     def estimate_from(self, old: Observation, posterior: Tensor) -> Observation:
-        """The same from the bits' `posterior` LLRs."""
+        """The M step, if there is one, from the estimates `old` and the bits' `posterior` LLRs."""
         step = self.parts.m_step
         if step is None:
             return old

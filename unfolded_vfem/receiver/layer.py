@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..channel.size import FrameSize
+from ..coding.base import DecoderRequest
 from ..detectors.protocol import Request
 from ..kernels.elementwise.op import soft_bits
 from ..parts.learnable import Learnable
@@ -72,24 +73,16 @@ class Layer(nn.Module):
         if not isinstance(state, ReceiverState):
             kind = type(state).__name__
             raise TypeError(f"a layer takes the state of receiver.start(observation), got {kind}")
-        iteration = self._begin(state)
-        floods = self._floods(iteration.parts)
-        detection = None
-        if floods or state.wants_energy:  # the other schedules hold no one belief to report
-            detector = iteration.prepare_detector(state.observation)
-            detection = detector.run(state.prior, iteration.request)
-        if floods and detection is not None:
-            messages = iteration.decode(detection.extrinsic)
-            outcome = Outcome(messages, state.observation, detection.means)
-            decoded = self._advanced(iteration, outcome, detection)
-            decoded = replace(decoded, deferred_m_step=iteration.estimate_after)
-            return decoded if state.defers_m_step else decoded.settled()
-        schedule = sequential if self.schedule == "sequential" else hybrid
-        outcome = schedule(iteration, estimate_each=self.m_step == "user")
-        return self._advanced(iteration, outcome, detection)
+        iteration = self.begin(state)
+        state = self.exchange(iteration)
+        has_estimated = self.schedule == "sequential" and self.m_step == "user"
+        return state if has_estimated else iteration.estimated(state)
 
-    def _begin(self, state: ReceiverState) -> Iteration:
+    def begin(self, state: ReceiverState, *, extrinsics: bool = True) -> Iteration:
+        """With this layer's requests to its parts. `extrinsics` are the decoder's."""
+        parts = self.parts
         values = self.learned(state.prior)
+        direct = parts.unwatched()
         request = Request(
             learned=values.of("detector", "detect"),
             iteration=self.index,
@@ -98,11 +91,29 @@ class Layer(nn.Module):
             trace=state.wants_sweeps,
             learning=torch.is_grad_enabled() and any(x.requires_grad for x in self.parameters()),
         )
-        return Iteration(self.parts, values, state, request)
+        extrinsics = extrinsics or not direct.decoder
+        decoding = DecoderRequest(values.of("decoder"), direct.decoder, extrinsics)
+        return Iteration(parts, values, state, request, decoding, direct.detector)
 
-    def _floods(self, parts: LayerParts) -> bool:
+    def exchange(self, iteration: Iteration) -> ReceiverState:
+        """The state after detecting and decoding all users."""
+        state = iteration.state
+        floods = self.floods()
+        detection = None
+        if floods or state.wants_energy:  # the other schedules hold no one belief to report
+            detector = iteration.prepare_detector(state.observation)
+            detection = detector.run(state.prior, iteration.request)
+        if floods and detection is not None:
+            messages = iteration.decode(detection.extrinsic)
+            outcome = Outcome(messages, state.observation, detection.means)
+        else:
+            schedule = sequential if self.schedule == "sequential" else hybrid
+            outcome = schedule(iteration, estimate_each=self.m_step == "user")
+        return self._advanced(iteration, outcome, detection)
+
+    def floods(self) -> bool:
         if self.schedule == "hybrid" and self.m_step != "user":
-            return parts.detector.hybrid_equals_flooding()
+            return self.parts.detector.hybrid_equals_flooding()
         return self.schedule == "flooding"
 
     def _advanced(

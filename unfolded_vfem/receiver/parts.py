@@ -13,6 +13,7 @@ from ..estimation.base import MStep
 from ..estimation.plain import as_m_step
 from ..parts.base import Part, declared_by, package_learnables
 from ..parts.learnable import Learnable
+from .watching import is_watched, runs_only
 
 Owner = Literal["layer", "M step", "decoder", "detector"]
 
@@ -20,6 +21,13 @@ Owner = Literal["layer", "M step", "decoder", "detector"]
 class Declaration(NamedTuple):
     owner: Owner
     learnable: Learnable
+
+
+class Unwatched(NamedTuple):
+    """The parts whose `forward` a layer may bypass."""
+
+    detector: bool
+    decoder: bool
 
 
 class LayerParts:
@@ -61,6 +69,10 @@ class LayerParts:
     def are_of(self, detector: nn.Module, decoder: nn.Module, estimator: nn.Module | None) -> bool:
         own_detector, own_decoder, own_estimator = self._given
         return detector is own_detector and decoder is own_decoder and estimator is own_estimator
+
+    def unwatched(self) -> Unwatched:
+        is_plain = runs_only(self.detector, Detector.forward)
+        return Unwatched(is_plain, decoder=not is_watched(self._given[1]))
 
     @property
     def estimates(self) -> frozenset[str]:

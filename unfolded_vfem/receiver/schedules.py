@@ -1,4 +1,4 @@
-"""The schedules that detect one user at a time. Flooding is `Layer.forward` itself."""
+"""The schedules that detect one user at a time. Flooding is `Layer.exchange` itself."""
 
 from typing import NamedTuple
 
@@ -52,14 +52,14 @@ class _FreshPass:
 
 
 def sequential(iteration: Iteration, *, estimate_each: bool) -> Outcome:
-    """Detect and decode each user before the next. Then, or after each, re-estimate."""
+    """Detect and decode each user before the next. Perhaps re-estimate after each."""
     state = iteration.state
     detector = iteration.parts.detector
     observation = state.observation
     posterior = state.posterior if estimate_each else None
     fresh = _FreshPass(iteration.prepare_detector(observation), state.prior, iteration.request)
     users: UserPass = fresh
-    if detector.is_plain() and not estimate_each:
+    if fresh.prepared.is_direct and not estimate_each:
         with full_precision(state.prior.device):
             shortcut = detector.user_pass(fresh.prepared.model, state.prior, iteration.request)
         users = fresh if shortcut is None else shortcut
@@ -72,10 +72,7 @@ def sequential(iteration: Iteration, *, estimate_each: bool) -> Outcome:
             posterior = _with_user(posterior, user, row.posterior)
             observation = iteration.estimate_from(observation, posterior)
             fresh.prepared = iteration.prepare_detector(observation)
-    messages = _joined(rows)
-    if not estimate_each:
-        observation = iteration.estimate(observation, messages)
-    return Outcome(messages, observation, fresh.means)
+    return Outcome(_joined(rows), observation, fresh.means)
 
 
 def hybrid(iteration: Iteration, *, estimate_each: bool) -> Outcome:
@@ -92,4 +89,4 @@ def hybrid(iteration: Iteration, *, estimate_each: bool) -> Outcome:
             observation = iteration.estimate_from(observation, posterior)
             users.prepared = iteration.prepare_detector(observation)
     messages = iteration.decode(torch.cat(rows, 1))
-    return Outcome(messages, iteration.estimate(observation, messages), users.means)
+    return Outcome(messages, observation, users.means)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..channel.nesting import nested_schemes
 from ..channel.observation import Observation
-from ..coding.base import broadcast_llr
+from ..coding.base import DecoderRequest, broadcast_llr
 from ..coding.interleaver import Interleaver
 from ..kernels.checks import check_tensor
 from ..kernels.limits import CERTAIN
@@ -71,7 +71,7 @@ def with_priors(
 
 def with_first_decoding(layers: Sequence[Layer], state: ReceiverState) -> ReceiverState:
     """Of what is known before any detection, so that the first one gains from it too."""
-    known = decode(layers[0].parts.decoder, state, state.message).extrinsic
+    known = decode(layers[0].parts.decoder, state, state.message, DecoderRequest({})).extrinsic
     return replace(state, prior=known.clamp(-CERTAIN, CERTAIN), decoded=known)
 
 

@@ -1,7 +1,6 @@
 """What passes from layer to layer."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import InitVar, dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -63,8 +62,9 @@ class ReceiverState:
     memory_kind: str | None = None  # of the decoder that left `decoder_memory`
     frames: Tensor | None = None  # after `select`, which frames of the start these are
     passed: Tensor | None = None
-    defers_m_step: bool = False  # a layer may then leave it until the next one needs it
-    deferred_m_step: "Callable[[ReceiverState], Observation] | None" = None
+    # Programs may still pass these two, which have no effect.
+    defers_m_step: InitVar[bool] = False
+    deferred_m_step: InitVar[None] = None
 
     @property
     def offsets(self) -> Offsets | None:
@@ -86,12 +86,6 @@ class ReceiverState:
     def free_energy(self) -> Tensor | None:
         """[B], in nats, at the priors and estimates that the last layer started from."""
         return None if self.terms is None else self.terms.total()[-1]
-
-    def settled(self) -> "ReceiverState":
-        """With the estimates of any M step that was deferred."""
-        if self.deferred_m_step is None:
-            return self
-        return replace(self, observation=self.deferred_m_step(self), deferred_m_step=None)
 
     def memory_for(self, kind: str | None) -> Memory | None:
         """`decoder_memory`, unless a decoder of another kind left it."""

@@ -9,7 +9,7 @@ from ..link.frames import Frames
 from ..nr.link import PUSCHLink
 from ..nr.receiver import PUSCHOutput, PUSCHReceiver
 from ..receiver.output import ReceiverOutput
-from ..support.hooks import runs_only
+from ..receiver.watching import runs_only
 from .counts import Counts
 from .simulator import Simulator
 

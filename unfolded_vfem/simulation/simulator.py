@@ -11,6 +11,7 @@ from ..link.own_channel import OwnChannel
 from ..receiver.layer import estimates_of, our_layers
 from ..receiver.output import ReceiverOutput
 from ..receiver.turbo import TurboReceiver
+from ..receiver.watching import runs_only
 from ..settings.build_link import by_content, link_of
 from ..settings.checkpoints import trained_receiver
 from ..settings.describe import find_receiver, is_describable
@@ -18,7 +19,6 @@ from ..settings.own_modules import NO_MODULES, OwnModules
 from ..settings.schema import Settings
 from ..settings.weights import checksum
 from ..support.hashing import digest
-from ..support.hooks import runs_only
 from .counts import Counts
 from .identity import OUR_PACKAGES, behaviour_of, identity_of
 from .tally import tally
