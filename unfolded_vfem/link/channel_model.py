@@ -5,8 +5,6 @@ from torch import Tensor
 
 from ..kernels.random.op import FrameRandom
 
-GAINS, DELAYS = range(10, 12)  # random streams
-
 
 class ChannelModel:
     """Draws each frame's response. A user's column has unit energy, unless the model says more."""

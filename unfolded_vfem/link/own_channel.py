@@ -1,7 +1,6 @@
 """Adapts a user's channel class to a `ChannelModel`."""
 
 import hashlib
-import itertools
 from typing import Protocol
 
 import torch
@@ -11,38 +10,11 @@ from ..kernels.random.op import FrameRandom
 from ..support.limits import MAX_TAPS
 from ..support.messages import count_within
 from .channel_model import ChannelModel
+from .draws import Draws
 
-_FIRST_STREAM = 100  # above those of the link and of our channel models
 _PROBED_SYMBOLS = 2
 _MEASURED_ENTRIES = 1 << 20  # of Gaussian gains, so many give the energy to 0.01 dB
 _FEWEST_MEASURED = 256  # frames
-
-
-class Draws:
-    """Random numbers for a batch of `frames` frames. Each call gives new ones, [frames, *shape].
-
-    A frame gets the same numbers whichever batch, thread or process draws it.
-    """
-
-    def __init__(self, random: FrameRandom, precision: torch.dtype) -> None:
-        self.frames = random.frames
-        self.device = random.device
-        self._random = random
-        self._precision = precision
-        self._streams = itertools.count(_FIRST_STREAM)
-
-    def normal(self, *shape: int) -> Tensor:
-        """Real Gaussians of variance one."""
-        return self._random.normal(next(self._streams), *shape, dtype=self._precision)
-
-    def complex_normal(self, *shape: int) -> Tensor:
-        """Circular complex Gaussians of power one."""
-        return self._random.normal(next(self._streams), *shape, dtype=self._precision.to_complex())
-
-    def uniform(self, *shape: int) -> Tensor:
-        """Between zero and one."""
-        words = self._random.words(next(self._streams), *shape)
-        return (words.double() / 2**32 + 0.5).to(self._precision)
 
 
 class UsersChannel(Protocol):

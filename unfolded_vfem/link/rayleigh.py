@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..kernels.random.op import FrameRandom
-from .channel_model import GAINS, ChannelModel, antenna_root
+from .channel_model import ChannelModel, antenna_root
+from .draws import Stream
 
 
 class Rayleigh(ChannelModel):
@@ -38,7 +39,7 @@ class Rayleigh(ChannelModel):
 
     def draw(self, random: FrameRandom, dtype: torch.dtype, symbols: int) -> Tensor:
         last = symbols if self.varies else self.taps
-        gains = random.normal(GAINS, self.chips, self.users, last, dtype=dtype)
+        gains = random.normal(Stream.GAINS, self.chips, self.users, last, dtype=dtype)
         if self.roots:
             receive, send = (root.to(random.device, dtype) for root in self.roots)
             gains = torch.einsum("mn,bmjl,jk->bnkl", receive, gains, send)

@@ -4,12 +4,15 @@ import torch
 from torch import Tensor
 
 from ..kernels.random.op import FrameRandom
-from .channel_model import DELAYS, GAINS, ChannelModel
+from .channel_model import ChannelModel
+from .draws import Stream
 
 
 class RandomSpreading(ChannelModel):
     def draw(self, random: FrameRandom, dtype: torch.dtype, symbols: int) -> Tensor:
-        return (1 - 2 * random.bits(GAINS, self.chips, self.users, 1).to(dtype)) / self.chips**0.5
+        return (
+            1 - 2 * random.bits(Stream.GAINS, self.chips, self.users, 1).to(dtype)
+        ) / self.chips**0.5
 
 
 class Asynchronous(RandomSpreading):
@@ -18,7 +21,7 @@ class Asynchronous(RandomSpreading):
     taps = 2
 
     def draw(self, random: FrameRandom, dtype: torch.dtype, symbols: int) -> Tensor:
-        delays = random.words(DELAYS, 1, self.users, 1).long() % self.chips
+        delays = random.words(Stream.DELAYS, 1, self.users, 1).long() % self.chips
         sent = torch.arange(self.chips, device=random.device).view(-1, 1, 1) - delays
         codes = super().draw(random, dtype, symbols).gather(1, sent % self.chips)
         return torch.cat([codes * (sent >= 0), codes * (sent < 0)], -1)

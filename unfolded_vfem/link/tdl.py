@@ -14,7 +14,8 @@ from torch import Tensor
 
 from ..channel.grid import OFDMGrid
 from ..kernels.random.op import FrameRandom
-from .channel_model import DELAYS, GAINS, ChannelModel, antenna_root
+from .channel_model import ChannelModel, antenna_root
+from .draws import Stream
 
 T = TypeVar("T")
 _LINE_OF_SIGHT = 0.7  # its Doppler shift, as a share of the largest
@@ -111,8 +112,8 @@ class TDL(ChannelModel):
         """[B, N, K, S, F]."""
         sizes = [(line.time.shape[1], line.frequency.shape[0]) for line in self.lines]
         counts = [math.prod(size) for size in sizes]
-        white = random.normal(GAINS, self.chips, sum(counts), dtype=dtype)
-        phases = random.normal(DELAYS, self.users, 1, 1, 1, dtype=dtype).sgn().unbind(1)
+        white = random.normal(Stream.GAINS, self.chips, sum(counts), dtype=dtype)
+        phases = random.normal(Stream.DELAYS, self.users, 1, 1, 1, dtype=dtype).sgn().unbind(1)
         parts = (self.mixing.to(white) @ white).split(counts, -1)
         channels = [
             line.time[self.rows].to(white) @ gains.unflatten(-1, size) @ line.frequency.to(white)
