@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,30 @@ def _check_sizes(users: int, symbols: int, subcarriers: int) -> None:
 def at_places(values: Tensor, places: Tensor) -> Tensor:
     """`values[..., places]`, for which `index_select` takes four times as long."""
     return values.gather(-1, places.to(values.device).expand(*values.shape[:-1], -1))
+
+
+class GridSize(NamedTuple):
+    """What a channel model needs of an `OFDMGrid`."""
+
+    users: int
+    symbols: int
+    subcarriers: int
+    subcarrier_spacing: float
+    symbol_duration: float
+
+
+class Window(NamedTuple):
+    """The rectangle that a grid takes of its carrier's slot."""
+
+    shape: tuple[int, int]  # of the whole slot
+    rows: slice
+    columns: slice
+
+    def padded(self, values: Tensor) -> Tensor:
+        """From [..., rows, columns] to the whole slot, with zeros around."""
+        whole = values.new_zeros(*values.shape[:-2], *self.shape)
+        whole[..., self.rows, self.columns] = values
+        return whole
 
 
 class OFDMGrid:
@@ -114,6 +139,28 @@ class OFDMGrid:
         grid = self.pilots.to(symbols).flatten(1).expand(*symbols.shape[:-1], -1)
         grid = grid.index_copy(-1, self.data_places.to(symbols.device), symbols)
         return grid.unflatten(-1, (self.symbols, self.subcarriers))
+
+    def spread(self, data: Tensor, pilots: Tensor | None = None) -> Tensor:
+        """The values on the data's places and the pilots' as [..., S, F], with zeros elsewhere."""
+        grid = data.new_zeros(*data.shape[:-1], self.mask.numel())
+        grid[..., self.data_places] = data
+        if pilots is not None:
+            grid[..., self.pilot_places] = pilots
+        return grid.unflatten(-1, self.mask.shape)
+
+    def samples_of(self, seen: Observation) -> Tensor:
+        """The reverse of `observe`, [B, N, S, F], with the observation's `nulls` if it has any."""
+        assert seen.pilots is not None
+        samples = self.spread(seen.received, seen.pilots.received)
+        if seen.nulls is not None:
+            samples.flatten(-2)[..., self.null_places] = seen.nulls
+        return samples
+
+    @cached_property
+    def null_places(self) -> Tensor:
+        is_null = self.mask.numpy() & ~self.pilots.numpy().any(0)
+        with torch.inference_mode(False):  # or training could not use them later
+            return torch.from_numpy(np.flatnonzero(is_null))
 
     def _flat(self, name: str, values: Tensor, leading: str) -> Tensor:
         check_tensor(name, values)

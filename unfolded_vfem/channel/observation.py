@@ -30,7 +30,7 @@ from .records import (
 )
 
 _BY_FRAME = ("noise_var", "amplitude_error", "channel_error")
-_TENSORS = ("received", "response", "amplitudes", "noise_correlation", *_BY_FRAME)
+_TENSORS = ("received", "response", "amplitudes", "noise_correlation", "nulls", *_BY_FRAME)
 _RECORDS = ("pilots", "uncertainty", "offsets")
 # Programs also read and replace the records' fields by these flat names: (record, field).
 _FLAT_NAMES = {
@@ -90,6 +90,7 @@ class Observation:
     amplitude_error: Tensor | None = None
     channel_error: Tensor | None = None
     pilots: Pilots | None = None
+    nulls: Tensor | None = None  # a simulated grid's samples where nothing is sent, [B, N, Z]
     uncertainty: ChannelUncertainty | None = None
     offsets: Offsets | None = None
     belief: Any = None

@@ -147,11 +147,8 @@ def slot_arrays(seen: Observation, pilots: Pilots) -> dict[str, np.ndarray | flo
     if isinstance(layout, Preamble):
         received = torch.cat([pilots.received, seen.received], -1)
         return arrays | {"received": received.numpy(), "paths": layout.taps}
-    received = seen.received.new_zeros(*seen.received.shape[:-1], layout.mask.numel())
-    received[..., layout.data_places] = seen.received
-    received[..., layout.pilot_places] = pilots.received
     return arrays | {
-        "received": received.unflatten(-1, layout.mask.shape).numpy(),
+        "received": layout.spread(seen.received, pilots.received).numpy(),
         "mask": layout.mask.numpy(),
         "subcarrier_spacing": layout.subcarrier_spacing,
         "symbol_duration": layout.symbol_duration,

@@ -21,7 +21,7 @@ from ..support.hashing import as_json
 from ..support.messages import naming
 from .capture import Source
 from .contents import FORMAT, frames_of, read_contents, stored_settings
-from .pilot_capture import slot_arrays, with_axes
+from .pilot_capture import with_axes
 from .recordings import loaded_array
 from .samples import Samples, of_one_user
 from .variables import PUSCH_AXES
@@ -181,13 +181,11 @@ def pusch_arrays(
     grids = []
     for seen in transmissions:
         assert seen.pilots is not None
-        grids.append(slot_arrays(seen, seen.pilots)["received"])
-    allocation = np.stack(grids, 1)
-    received = np.zeros((*allocation.shape[:3], *slot.shape), allocation.dtype)
-    received[..., slot.rows, slot.columns] = allocation
+        grids.append(slot.grid.spread(seen.received, seen.pilots.received))
+    received = slot.window.padded(torch.stack(grids, 1)).flatten(0, 1)
     payloads = [bits[:, index, : user.payload_bits] for index, user in enumerate(slot.users)]
     return {
-        "received": received.reshape(-1, *received.shape[2:]),
+        "received": received.numpy(),
         "noise_var": torch.stack([x.known_noise() for x in transmissions], 1).flatten().numpy(),
         "bits": torch.cat(payloads, 1).to(torch.uint8).numpy(),
         "settings": as_json(settings_of(slot.users) | {"redundancy_versions": versions}),

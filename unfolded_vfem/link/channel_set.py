@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..channel.grid import OFDMGrid
+from ..channel.grid import GridSize, OFDMGrid
 from ..kernels.random.op import FrameRandom
 from .channel_file import read_channel_file
 from .channel_model import ChannelModel
@@ -29,7 +29,7 @@ class ChannelSet(ChannelModel):
 
     def __init__(
         self,
-        grid: OFDMGrid,
+        grid: OFDMGrid | GridSize,
         chips: int | None,
         channel_set: str,
         held_out: float,

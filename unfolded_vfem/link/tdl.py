@@ -12,7 +12,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..channel.grid import OFDMGrid
+from ..channel.grid import GridSize, OFDMGrid
 from ..kernels.random.op import FrameRandom
 from .channel_model import ChannelModel, antenna_root
 from .draws import Stream
@@ -49,7 +49,12 @@ class _Line:
     """One user's channel is time @ gains @ frequency, for white gains, plus any line of sight."""
 
     def __init__(
-        self, grid: OFDMGrid, profile: str, spread: float, doppler: float, symbols: np.ndarray
+        self,
+        grid: OFDMGrid | GridSize,
+        profile: str,
+        spread: float,
+        doppler: float,
+        symbols: np.ndarray,
     ) -> None:
         has_sight, delays, powers = _profiles()[profile]
         seconds = delays * (spread if len(profile) == 1 else 1e-9)
@@ -77,7 +82,7 @@ class TDL(ChannelModel):
 
     def __init__(
         self,
-        grid: OFDMGrid,
+        grid: OFDMGrid | GridSize,
         chips: int | None,
         profiles: Sequence[str],
         delay_spread: Sequence[float],

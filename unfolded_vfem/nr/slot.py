@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..channel.arguments import Numbers
-from ..channel.grid import OFDMGrid
+from ..channel.grid import OFDMGrid, Window
 from ..channel.observation import Observation
 from ..estimation.pilots.prior import ChannelPrior
 from ..kernels.checks import check_tensor
@@ -73,9 +73,11 @@ class Slot:
         self.users = tuple(users)
         first = users[0]
         prbs = first.allocated_prbs
-        self.shape = first.slot_symbols, first.subcarriers
-        self.rows = slice(first.symbol_range.start, first.symbol_range.stop)
-        self.columns = slice(PRB * prbs[0], PRB * (prbs[-1] + 1))
+        self.window = Window(
+            shape=(first.slot_symbols, first.subcarriers),
+            rows=slice(first.symbol_range.start, first.symbol_range.stop),
+            columns=slice(PRB * prbs[0], PRB * (prbs[-1] + 1)),
+        )
         self.owners = [index for index, user in enumerate(users) for _ in range(user.layers)]
         self.modulations = [users[owner].modulation for owner in self.owners]
         self.largest_modulation = max(users, key=lambda x: x.code.bits_per_symbol).modulation
@@ -84,10 +86,11 @@ class Slot:
     def grid(self) -> OFDMGrid:
         first = self.users[0]
         pilots = np.concatenate([dmrs.pilots(user) for user in self.users])
+        _, rows, columns = self.window
         with torch.inference_mode(False):  # or training could not use it later
             return OFDMGrid(
-                pilots[:, self.rows, self.columns],
-                ~dmrs.data_mask(first)[self.rows, self.columns],
+                pilots[:, rows, columns],
+                ~dmrs.data_mask(first)[rows, columns],
                 first.subcarrier_spacing,
                 symbol_duration=first.slot_duration / first.slot_symbols,
             )
@@ -108,7 +111,7 @@ class Slot:
     def _allocation(self, name: str, values: Tensor, leading: str) -> Tensor:
         """Of the whole slot, or of the allocated symbols alone, as Sionna gives them."""
         check_tensor(name, values)
-        symbols, width = self.shape
+        (symbols, width), rows, columns = self.window
         if values.dim() != len(leading.split()) + 2:
             wanted = f"[{leading}, {symbols}, {width}]"
             raise ValueError(f"{name} must have shape {wanted}, got {list(values.shape)}")
@@ -121,7 +124,7 @@ class Slot:
             raise ValueError(
                 f"{name} has {values.shape[-2]} OFDM symbols, but a slot has {symbols}"
             )
-        return values[..., self.rows if values.shape[-2] == symbols else slice(None), self.columns]
+        return values[..., rows if values.shape[-2] == symbols else slice(None), columns]
 
     def observe(
         self, received: Tensor, noise_var: Numbers | None = None, channel: Tensor | None = None
@@ -136,8 +139,9 @@ class Slot:
 
     def _noise_of_allocation(self, noise_var: Tensor) -> Tensor:
         """Its axes may have length one."""
-        rows = self.rows if noise_var.shape[2] == self.shape[0] else slice(None)
-        columns = self.columns if noise_var.shape[3] == self.shape[1] else slice(None)
+        (symbols, width), rows, columns = self.window
+        rows = rows if noise_var.shape[2] == symbols else slice(None)
+        columns = columns if noise_var.shape[3] == width else slice(None)
         return noise_var[..., rows, columns]
 
 

@@ -81,7 +81,7 @@ def slot_channel(settings: Settings, subcarriers: int | None = None) -> Precoded
     offered["grid"] = OFDMGrid(
         silent, silent[0], own.subcarrier_spacing, symbol_duration=own.symbol_duration
     )
-    period = settings.harq_delay * slot.shape[0]
+    period = settings.harq_delay * slot.users[0].slot_symbols
     offered["slot_starts"] = period * np.arange(len(settings.redundancy_versions))
     if settings.channel == "tdl":
         offered["chips"] = settings.chips or len(slot.owners)
