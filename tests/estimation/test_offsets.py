@@ -13,7 +13,7 @@ from unfolded_vfem.channel.records import Offsets
 from unfolded_vfem.estimation.pilots.channel_belief import ChannelFit, FittedSamples
 from unfolded_vfem.estimation.pilots.offsets.search import RampSearch, UserSamples
 from unfolded_vfem.estimation.pilots.offsets.wander import smoothed
-from unfolded_vfem.link.offsets import OffsetModel
+from unfolded_vfem.link.stages.offsets import RadioOffsets
 
 
 @given(st.integers(0, 10**6), st.integers(2, 40))
@@ -75,7 +75,8 @@ def test_simulated_offsets_equal_those_of_a_radio_in_the_time_domain():
     numbers = torch.tensor([delay, carrier], dtype=torch.float64).view(2, 1, 1)
     offsets = Offsets(*numbers, torch.zeros(1, 1, 4))
     flat = torch.ones(1, 1, 1, 4, 12)
-    response, clean = OffsetModel(0, carrier, 0, ici=True).apply(offsets, grid, flat, sent)
+    stage = RadioOffsets(grid, timing_offset=0, carrier_offset=carrier, phase_noise=0, ici=True)
+    clean, response = stage(sent, flat, offsets)
     window = (np.arange(size) + 0.5) / size / 30e3
     tones = np.exp(2j * np.pi * 30e3 * np.outer(window - delay, np.arange(12)))
     analysis = np.exp(-2j * np.pi * 30e3 * np.outer(np.arange(12), window)) / size

@@ -4,7 +4,6 @@ import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from ..nr.link import PUSCHLink
 from ..settings.experiment import Experiment, Point
 from ..simulation.jobs import Job
 from ..simulation.results import Row, grouped, usual_metric
@@ -42,8 +41,8 @@ def write_tensorboard(
         for point in (point for point in experiment.points if point.style != "bound"):
             job = job_of[point]
             simulator = job.simulator
-            if isinstance(simulator.link, PUSCHLink):
-                simulator.link.check_first_version("TensorBoard")
+            if simulator.link.transmitter.versions[0]:
+                raise ValueError("TensorBoard needs redundancy_versions to start with 0")
             frames = simulator.link.frames_at(0, min(job.batch, job.cap), simulator.device)
             parts = experiment.name, f"{experiment.swept}={point.x}", f"{point.panel} {point.curve}"
             shown = parts[len(experiments) == 1 :]

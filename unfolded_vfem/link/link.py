@@ -3,13 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..channel.grid import OFDMGrid
-from ..channel.model import transmit
+from ..channel.grid import OFDMGrid, at_places
 from ..channel.observation import Observation
 from ..channel.preamble import Preamble
 from ..channel.size import FrameSize
@@ -19,11 +18,12 @@ from ..support.hashing import digest
 from ..support.limits import MAX_CHIPS, MAX_ELEMENTS, MAX_TAPS, MAX_USERS
 from ..support.messages import count_within
 from .channel_model import ChannelModel
+from .draws import Stream
 from .frames import Frames
-from .transmitter import Transmitter
+from .path import Passage, SignalPath
+from .stages.offsets import RadioOffsets
+from .transmitter import Number, Transmitter
 
-NOISE, _AMPLITUDE_ERROR, _CHANNEL_ERROR, _EBN0 = range(2, 6)  # random streams
-Number = TypeVar("Number", float, Tensor)
 Decibels = float | Sequence[float] | None
 
 
@@ -35,46 +35,65 @@ class Conditions(NamedTuple):
     snr_db: float | None  # if given, it sets the noise in place of `ebn0_db`
     amplitude_error: float
     channel_error: float
+    tells_channel: bool  # to the receiver, although there are pilots
     precision: torch.dtype
     identity: str
     described: Mapping[str, object]  # the settings that it was built from, kept for saving
 
 
 class Link:
-    """A transmitter and a channel, which `build_link` makes from settings.
+    """A transmitter, a channel and any stages, which `build_link` makes from settings.
 
     A frame's randomness is a hash of `identity`, its purpose and its index.
     """
 
-    layout: OFDMGrid | Preamble | None = None  # of its pilots
-
     def __init__(
-        self, transmitter: Transmitter, channel: ChannelModel, conditions: Conditions
+        self,
+        transmitter: Transmitter,
+        channel: ChannelModel,
+        conditions: Conditions,
+        layout: OFDMGrid | Preamble | None,
+        offsets: RadioOffsets | None,
     ) -> None:
         powers_db = conditions.powers_db
         precision = conditions.precision
         self.transmitter = transmitter
         self.channel = channel
+        self.conditions = conditions
+        self.layout = layout  # of its pilots
         self.identity = conditions.identity
+        self.described = conditions.described
         self.code = transmitter.code
         self.coded_bits = transmitter.coded_bits
         self.symbols = transmitter.symbols
-        self.amplitude_error = conditions.amplitude_error
-        self.channel_error = conditions.channel_error
         is_complex = channel.is_complex or transmitter.is_complex
         self.dtype = precision.to_complex() if is_complex else precision
         if (span := max(powers_db) - min(powers_db)) > 200:
             raise ValueError(f"the users' powers span {span:g} dB; the limit is 200")
-        self.amplitudes = torch.tensor([10 ** (power / 20) for power in powers_db], dtype=precision)
+        by_user = torch.tensor([10 ** (power / 20) for power in powers_db], dtype=precision)
+        self.amplitudes = by_user[list(transmitter.precoder.layer_owners)]
         self.ebn0_db = conditions.ebn0_db
         if conditions.snr_db is not None:
             self.ebn0_db = self.as_ebn0_db(conditions.snr_db)
         self.frame_elements = self._checked_elements()
-        self.described = conditions.described
+        self._check_layout()
+        self.path = SignalPath(transmitter, layout, by_user, channel.taps > 1, offsets)
         self._drawn = 0
 
+    def _check_layout(self) -> None:
+        layout = self.layout
+        has_errors = self.conditions.amplitude_error or self.conditions.channel_error
+        if has_errors and layout is not None:
+            raise ValueError("amplitude_error and channel_error are for links without pilots")
+        if isinstance(layout, OFDMGrid) and layout.data_symbols != self.symbols:
+            room = layout.data_symbols * self.transmitter.bits_a_symbol
+            raise ValueError(
+                f"the grid holds {room} bits of each user, and the code gives {self.coded_bits}; "
+                "change coded_bits, info_bits or codewords"
+            )
+
     def _checked_elements(self) -> int:
-        users = self.channel.users
+        users = self.transmitter.users
         chips = self.channel.chips
         taps = self.channel.taps
         if users > MAX_USERS or chips > MAX_CHIPS or taps > MAX_TAPS:
@@ -91,7 +110,7 @@ class Link:
 
     def frame_size(self, device: torch.device | str) -> FrameSize:
         return FrameSize(
-            users=self.channel.users,
+            users=self.transmitter.users,
             chips=self.channel.chips,
             symbols=self.symbols,
             bits=self.transmitter.bits_a_symbol,
@@ -103,20 +122,21 @@ class Link:
         )
 
     def noise_var(self, ebn0_db: Number) -> Number:
-        """E|n|^2 = N0 for complex samples and N0 / 2 for real ones. Padding counts no energy."""
-        sender = self.transmitter
-        rate = sender.info_bits / (self.coded_bits * sender.streams)
-        info_a_symbol = rate * sender.bits_a_symbol / sender.energy
-        return 10 ** (-ebn0_db / 10) / info_a_symbol / (1 if self.dtype.is_complex else 2)
+        """E|n|^2 = N0 for complex samples and N0 / 2 for real ones."""
+        return self.transmitter.noise_density(ebn0_db) / (1 if self.dtype.is_complex else 2)
+
+    @cached_property
+    def signal_power(self) -> float:
+        """E|S A b|^2: all users' mean power in a received sample."""
+        energies = self.transmitter.precoder.layers_energies(self.channel.user_energies())
+        gains = self.amplitudes.double().square() * energies
+        return float(gains.sum()) * self.transmitter.energy / self.channel.chips
 
     @cached_property
     def snr_over_ebn0_db(self) -> float:
-        """The SNR is E|S A b|^2 / E|n|^2: all users' mean power in a sample, over the noise's."""
-        gains = self.amplitudes.double().square() * self.channel.user_energies()
-        power = float(gains.sum()) * self.transmitter.energy / self.channel.chips
-        if not power > 0:
+        if not self.signal_power > 0:
             raise ValueError("this link has no SNR, because no signal reaches its receiver")
-        return 10 * math.log10(power / self.noise_var(0.0))
+        return 10 * math.log10(self.signal_power / self.noise_var(0.0))
 
     @property
     def snr_db(self) -> float:
@@ -163,11 +183,19 @@ class Link:
         random = self._random(first, count, device, purpose)
         with full_precision(random.device):
             bits, coded, interleaver = self.transmitter.draw(random)
-            symbols = self.transmitter.modulate(coded, self.dtype)
-            told, truth = self._observed(
-                symbols, self._noise_vars(random, ebn0_db), random, purpose
-            )
+            model = self.channel.for_purpose(purpose)
+            told, truth = self._observed(coded, model, random, random, ebn0_db)
             return Frames(told, interleaver, bits, coded, truth)
+
+    def retransmission(self, frames: Frames, first: int, transmission: int) -> Observation:
+        """The bits of `frames_at(first, ...)` once more, over the same channels at a later time."""
+        batch = first, len(frames.bits), frames.bits.device
+        same = self._random(*batch, "evaluation")
+        fresh = self._random(*batch, f"transmission {transmission}")
+        with full_precision(same.device):
+            coded = self.transmitter.encode_again(frames.bits, transmission)
+            model = self.channel.for_purpose("evaluation").later(transmission)
+            return self._observed(coded, model, same, fresh, None)[0]
 
     def _random(
         self, first: int, count: int, device: torch.device | str, purpose: str
@@ -180,7 +208,7 @@ class Link:
         if not isinstance(wanted, Sequence):
             each = torch.full((random.frames,), wanted, dtype=torch.float64, device=random.device)
         elif len(wanted) == 2:
-            uniform = random.words(_EBN0).double() / 2**32 + 0.5
+            uniform = random.words(Stream.EBN0).double() / 2**32 + 0.5
             each = wanted[0] + uniform * (wanted[1] - wanted[0])
         else:
             raise ValueError(
@@ -189,31 +217,49 @@ class Link:
         return self.noise_var(each).to(self.dtype.to_real())
 
     def _observed(
-        self, symbols: Tensor, noise_var: Tensor, random: FrameRandom, purpose: str
+        self,
+        coded: Tensor,
+        model: ChannelModel,
+        lasting: FrameRandom,
+        random: FrameRandom,
+        ebn0_db: Decibels,
     ) -> tuple[Observation, Observation]:
-        """What the receiver is told, and the truth."""
-        amplitudes = self.amplitudes.to(random.device)
-        has_memory = self.channel.taps > 1
-        response = self.channel.draw(random, self.dtype, self.symbols)
-        clean = transmit(response * amplitudes[:, None], symbols, has_memory)
-        noise = random.normal(NOISE, *clean.shape[1:], dtype=self.dtype)
-        truth = Observation.trusted(
-            clean + noise * noise_var.sqrt().view(-1, 1, 1),
-            has_memory=has_memory,
-            response=response,
-            amplitudes=amplitudes.unsqueeze(0),
-            noise_var=noise_var,
-            amplitude_error=noise_var.new_full((1,), self.amplitude_error),
-            channel_error=noise_var.new_full((1,), self.channel_error),
-        )
-        return self._told(truth, random), truth
+        """What the receiver is told, and the truth. A frame's transmissions share `lasting`."""
+        noise_var = self._noise_vars(random, ebn0_db)
+        passage = Passage(random, lasting, noise_var)
+        response = model.draw(lasting, self.dtype, self.symbols)
+        symbols = self.transmitter.modulate(coded, self.dtype)
+        arrival = self.path.received(symbols, response, passage)
+        received = arrival.signal
+        response = response if self.layout is None else arrival.response  # which has the powers
+        if self.layout is None:
+            return self._with_known_channel(received, noise_var, response, random)
+        truth = self.layout.observe(received, noise_var, channel=response)
+        truth = truth.replace(offsets=arrival.offsets)
+        told = truth if self.conditions.tells_channel else self.layout.observe(received, noise_var)
+        if isinstance(self.layout, OFDMGrid) and len(self.layout.null_places):
+            told = told.replace(nulls=at_places(received.flatten(-2), self.layout.null_places))
+        return told, truth
 
-    def _told(self, truth: Observation, random: FrameRandom) -> Observation:
-        told = truth
-        if self.amplitude_error:
-            error = random.normal(_AMPLITUDE_ERROR, self.channel.users, dtype=self.dtype.to_real())
-            told = told.replace(amplitudes=truth.amplitudes + self.amplitude_error * error)
-        if self.channel_error:
-            error = random.normal(_CHANNEL_ERROR, *truth.response.shape[1:], dtype=self.dtype)
-            told = told.replace(response=truth.response + self.channel_error * error)
-        return told
+    def _with_known_channel(
+        self, received: Tensor, noise_var: Tensor, response: Tensor, random: FrameRandom
+    ) -> tuple[Observation, Observation]:
+        """As `_observed`. The receiver is told the channel, apart from any errors."""
+        amplitude_error = self.conditions.amplitude_error
+        channel_error = self.conditions.channel_error
+        told = truth = Observation.trusted(
+            received,
+            has_memory=self.channel.taps > 1,
+            response=response,
+            amplitudes=self.amplitudes.to(random.device).unsqueeze(0),
+            noise_var=noise_var,
+            amplitude_error=noise_var.new_full((1,), amplitude_error),
+            channel_error=noise_var.new_full((1,), channel_error),
+        )
+        if amplitude_error:
+            error = random.normal(Stream.AMPLITUDE_ERROR, self.channel.users, dtype=noise_var.dtype)
+            told = told.replace(amplitudes=truth.amplitudes + amplitude_error * error)
+        if channel_error:
+            error = random.normal(Stream.CHANNEL_ERROR, *truth.response.shape[1:], dtype=self.dtype)
+            told = told.replace(response=truth.response + channel_error * error)
+        return told, truth

@@ -1,15 +1,22 @@
 """From bits to symbols."""
 
+import math
+from typing import TypeVar
+
 import torch
 from torch import Tensor
 
+from ..channel.grid import Window
 from ..channel.modulation import NameOrPoints, mean_energy, modulate, modulation_of
+from ..channel.preamble import Preamble
 from ..coding.code import Code, coded_length, encode
 from ..coding.codewords import SpreadCode
 from ..coding.interleaver import Interleaver
 from ..kernels.random.op import FrameRandom
+from .draws import Stream
+from .precoder import Precoder
 
-BITS, _ORDER = range(2)  # random streams
+Number = TypeVar("Number", float, Tensor)
 
 
 class Transmitter:
@@ -19,6 +26,10 @@ class Transmitter:
         order: the interleaver's permutations, [1 or K, n].
         shuffles: without `order`, draw a permutation for each user and frame.
     """
+
+    versions: tuple[int, ...] = (0,)  # of redundancy, of a frame's transmissions
+    slot_duration: float | None = None  # in seconds, if frames have a throughput
+    window: Window | None = None  # if its grid may be a part of a wider carrier
 
     def __init__(
         self,
@@ -43,6 +54,7 @@ class Transmitter:
                 f"users counts all streams, so it must be a multiple of {self.streams}"
             )
         self.payloads = [info_bits] * (users // self.streams)  # each sender's information bits
+        self.precoder = Precoder(None, range(users), range(users))
         scheme = modulation_of(modulation)
         self.bits_a_symbol = scheme.bits
         self.is_complex = scheme.parts == 2
@@ -53,19 +65,45 @@ class Transmitter:
             expected = f"1 or {users} permutations of the {self.coded_bits} coded bits"
             raise ValueError(f"interleaver: expected {expected}, got {list(order.shape)}")
 
+    def noise_density(self, ebn0_db: Number) -> Number:
+        """N0. Padding and pilots count no energy."""
+        rate = self.info_bits / (self.coded_bits * self.streams)
+        return 10 ** (-ebn0_db / 10) / (rate * self.bits_a_symbol / self.energy)
+
     def draw(self, random: FrameRandom) -> tuple[Tensor, Tensor, Interleaver | None]:
         """Information bits, coded bits in the channel's order, and the interleaver between."""
-        bits = random.bits(BITS, len(self.payloads), self.info_bits)
+        bits = random.bits(Stream.BITS, len(self.payloads), self.info_bits)
         coded = encode(self.code, bits)
         if self.order is not None:
             order = self.order.to(random.device)
         elif self.shuffles:
-            order = random.permutations(_ORDER, self.users, self.coded_bits)
+            order = random.permutations(Stream.ORDER, self.users, self.coded_bits)
         else:
             return bits, coded, None
         interleaver = Interleaver.trusted(order)
         return bits, interleaver(coded), interleaver
 
+    def encode_again(self, bits: Tensor, transmission: int) -> Tensor:
+        """The coded bits of a later one of `versions`."""
+        raise NotImplementedError
+
     def modulate(self, coded: Tensor, dtype: torch.dtype) -> Tensor:
         is_double = dtype.to_real() == torch.float64
         return modulate(coded.double() if is_double else coded, self.modulation).to(dtype)
+
+
+def training_sequences(users: int, length: int, taps: int, *, is_complex: bool) -> Preamble:
+    """Cyclic shifts of a chirp. Real ones are the best conditioned of 64 fixed random draws."""
+    if length < users * taps:
+        raise ValueError(f"{users} users of {taps} taps need {users * taps} pilots, got {length}")
+    if is_complex:
+        index = torch.arange(length, dtype=torch.float64)
+        chirp = torch.exp(1j * math.pi * index * (index + length % 2) / length)
+        return Preamble(
+            torch.stack([chirp.roll(k * (length // users)) for k in range(users)]), taps
+        )
+    signs = 1 - 2 * FrameRandom(0, 0, 64, torch.device("cpu")).bits(0, users, length).double()
+    choices = [Preamble(each, taps) for each in signs]
+    return max(
+        choices, key=lambda x: round(torch.linalg.svdvals(x.columns.flatten(0, 1))[-1].item(), 9)
+    )

@@ -13,8 +13,8 @@ from torch import nn
 from ..detectors.plain import as_detector
 from ..estimation.pilots.prior import BAND, ChannelPrior
 from ..kernels.random.op import FrameRandom
-from ..link.channel_model import ChannelModel
 from ..nr.receiver import PUSCHReceiver
+from ..nr.transmitter import precoder_of
 from ..receiver.presets import preset
 from ..receiver.turbo import TurboReceiver
 from ..support.registry import DETECTORS, ESTIMATES, OFDM_CHANNELS, PILOT_ESTIMATORS, PRESETS, load
@@ -66,14 +66,16 @@ def build_prior(settings: Settings) -> ChannelPrior | None:
             "a fitted prior needs the channel tdl or set, and no max_delay or _doppler"
         )
     width = BAND if settings.channel == "tdl" else None  # so that it serves any width
-    model: ChannelModel
     if settings.is_pusch:
         model = slot_channel(settings, width)
     else:
         settings = replace(settings, subcarriers=width or settings.subcarriers)
         model = channel_of(settings, grid_of(settings))
     random = FrameRandom(0, 0, _FITTED_SLOTS, torch.device("cpu"))
-    return ChannelPrior.fit(model.for_purpose("training").draw(random, torch.complex64, 0))
+    channels = model.for_purpose("training").draw(random, torch.complex64, 0)
+    if settings.is_pusch:
+        channels = precoder_of(slot_in(settings)).layers_channel(channels)
+    return ChannelPrior.fit(channels)
 
 
 def build_estimate(

@@ -8,23 +8,22 @@ from typing import cast
 import numpy as np
 import torch
 
-from ..channel.grid import OFDMGrid
+from ..channel.grid import GridSize, OFDMGrid
 from ..channel.preamble import Preamble
 from ..coding.plain import code_of
 from ..link.channel_file import read_channel_file
 from ..link.channel_model import ChannelModel
 from ..link.link import Conditions, Link
-from ..link.offsets import OffsetModel
 from ..link.own_channel import OwnChannel, UsersChannel
-from ..link.pilot_link import PilotLink, training_sequences
+from ..link.stages.offsets import RadioOffsets
 from ..link.tdl import for_each
-from ..link.transmitter import Transmitter
-from ..nr.link import Precoded, PUSCHLink
+from ..link.transmitter import Transmitter, training_sequences
+from ..nr.transmitter import SlotTransmitter, precoder_of
 from ..support.hashing import as_json
 from ..support.messages import naming
 from ..support.registry import CHANNELS, OFDM_CHANNELS, load
 from .construct import build_decoder, constellation_of, construct
-from .groups import OffsetSettings, names_of
+from .groups import OffsetSettings, TDLSettings, names_of
 from .own_modules import NO_MODULES, OwnModules
 from .parse import Given, parse
 from .plugins import class_name, find_channel
@@ -68,24 +67,22 @@ def channel_of(settings: Settings, grid: OFDMGrid | None) -> ChannelModel:
     return OwnChannel(cast(UsersChannel, own), settings.users, settings.chips)
 
 
-def slot_channel(settings: Settings, subcarriers: int | None = None) -> Precoded:
-    """Of 5G slots, by default as wide as their allocation. Each antenna port fades on its own."""
+def slot_channel(settings: Settings, subcarriers: int | None = None) -> ChannelModel:
+    """Of the antenna ports of 5G slots, by default as wide as their allocation."""
     slot = slot_in(settings)
-    owners = [index for index, user in enumerate(slot.users) for _ in user.precoder]
+    owners = precoder_of(slot).port_owners
     offered = dict(vars(settings))
-    for name in ("profiles", "delay_spread", "doppler"):
+    for name in names_of(TDLSettings):
         by_user = for_each(name, offered[name], settings.users)
         offered[name] = [by_user[owner] for owner in owners]
     own = slot.grid
-    silent = np.zeros((len(owners), own.symbols, subcarriers or own.subcarriers))
-    offered["grid"] = OFDMGrid(
-        silent, silent[0], own.subcarrier_spacing, symbol_duration=own.symbol_duration
-    )
+    sizes = len(owners), own.symbols, subcarriers or own.subcarriers
+    offered["grid"] = GridSize(*sizes, own.subcarrier_spacing, own.symbol_duration)
     period = settings.harq_delay * slot.users[0].slot_symbols
     offered["slot_starts"] = period * np.arange(len(settings.redundancy_versions))
     if settings.channel == "tdl":
         offered["chips"] = settings.chips or len(slot.owners)
-    return Precoded(construct(load(CHANNELS[settings.channel]), (), offered), slot)
+    return construct(load(CHANNELS[settings.channel]), (), offered)
 
 
 def _by_class_name(settings: Settings) -> Settings:
@@ -96,7 +93,8 @@ def _by_class_name(settings: Settings) -> Settings:
 
 def by_content(settings: Settings, channel: ChannelModel) -> Settings:
     """With what a file or a user's class gives, in place of where it was found."""
-    return replace(_by_class_name(settings), channel_set=channel.digest, channel_axes=None)
+    named = _by_class_name(settings)
+    return replace(named, channel_set=channel.digest, channel_axes=None)
 
 
 def _powers_db(settings: Settings) -> list[float]:
@@ -107,55 +105,43 @@ def _powers_db(settings: Settings) -> list[float]:
     return [power + settings.power_step_db * (users - 1 - k) for k, power in enumerate(powers)]
 
 
-def _offset_model(settings: Settings) -> OffsetModel | None:
+def _offsets(settings: OffsetSettings, grid: OFDMGrid) -> RadioOffsets | None:
     if not (settings.timing_offset or settings.carrier_offset or settings.phase_noise):
         return None
-    if 0 < settings.carrier_offset < 1 < settings.subcarrier_spacing / 1000:
-        in_hertz = settings.carrier_offset * settings.subcarrier_spacing
+    if 0 < settings.carrier_offset < 1 < grid.subcarrier_spacing / 1000:
+        in_hertz = settings.carrier_offset * grid.subcarrier_spacing
         warnings.warn(
             f"carrier_offset is in Hz; for that share of the subcarrier spacing, give {in_hertz:g}",
             stacklevel=2,
         )
-    return OffsetModel(**{name: getattr(settings, name) for name in names_of(OffsetSettings)})
+    return RadioOffsets(
+        grid, **{name: getattr(settings, name) for name in names_of(OffsetSettings)}
+    )
 
 
 def _conditions(settings: Settings, channel: ChannelModel) -> Conditions:
     # The digest of a user's class may depend on the machine's rounding, and the frames must not.
     is_own = isinstance(channel, OwnChannel)
     named = _by_class_name(settings) if is_own else by_content(settings, channel)
-    # Offsets leave the bits, the channels and the noise as they are, so their cost is seen better.
-    drawn = {k: v for k, v in named.changed("link").items() if k not in names_of(OffsetSettings)}
+    # Stages leave the bits, the channels and the noise as they are, so their cost is seen better.
+    of_stages = names_of(OffsetSettings)
+    drawn = {key: value for key, value in named.changed("link").items() if key not in of_stages}
     return Conditions(
         powers_db=_powers_db(settings),
         ebn0_db=settings.ebn0_db,
         snr_db=settings.snr_db,
         amplitude_error=settings.amplitude_error,
         channel_error=settings.channel_error,
+        tells_channel=settings.known_channel,
         precision=getattr(torch, settings.dtype),
         identity=as_json([settings.seed, drawn]),
         described=settings.changed("link"),
     )
 
 
-def _slot_link(settings: Settings) -> PUSCHLink:
-    channel = slot_channel(settings)
-    slot = channel.slot
-    conditions = _conditions(settings, channel)
-    return PUSCHLink(
-        slot,
-        channel,
-        conditions._replace(powers_db=[conditions.powers_db[owner] for owner in slot.owners]),
-        redundancy_versions=settings.redundancy_versions,
-        tells_channel=settings.known_channel,
-        offsets=_offset_model(replace(settings, subcarrier_spacing=slot.grid.subcarrier_spacing)),
-    )
-
-
-def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
-    if settings.is_pusch:
-        return _slot_link(settings)
+def _transmitter(settings: Settings, own: OwnModules) -> Transmitter:
     is_listed = not isinstance(settings.interleaver, str)
-    transmitter = Transmitter(
+    return Transmitter(
         code_of(build_decoder(settings, own.link_decoder(settings))),
         constellation_of(settings),
         users=settings.users,
@@ -163,22 +149,24 @@ def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
         order=torch.tensor(settings.interleaver).int() if is_listed else None,
         shuffles=settings.interleaver == "random",
     )
-    grid = grid_of(settings) if settings.channel in OFDM_CHANNELS else None
-    channel = channel_of(settings, grid)
-    conditions = _conditions(settings, channel)
+
+
+def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
+    transmitter: Transmitter
+    grid: OFDMGrid | None
+    if settings.is_pusch:
+        transmitter = SlotTransmitter(slot_in(settings), settings.redundancy_versions)
+        grid = transmitter.slot.grid
+        channel = slot_channel(settings)
+    else:
+        transmitter = _transmitter(settings, own)
+        grid = grid_of(settings) if settings.channel in OFDM_CHANNELS else None
+        channel = channel_of(settings, grid)
     layout: OFDMGrid | Preamble | None = grid
     if settings.pilots:
         is_complex = channel.is_complex or transmitter.is_complex
         layout = training_sequences(
             settings.users, settings.pilots, channel.taps, is_complex=is_complex
         )
-    if layout is None:
-        return Link(transmitter, channel, conditions)
-    return PilotLink(
-        transmitter,
-        channel,
-        conditions,
-        layout,
-        tells_channel=settings.known_channel,
-        offsets=_offset_model(settings),
-    )
+    offsets = None if grid is None else _offsets(settings, grid)
+    return Link(transmitter, channel, _conditions(settings, channel), layout, offsets)

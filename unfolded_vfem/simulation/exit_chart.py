@@ -8,7 +8,6 @@ from torch.nn.functional import pad
 
 from ..detectors.protocol import as_output
 from ..kernels.random.op import FrameRandom
-from ..nr.link import PUSCHLink
 from .diagnostics import mutual_information, trace
 from .simulator import Simulator
 
@@ -34,8 +33,8 @@ def measure_exit(simulator: Simulator, count: int) -> ExitChart:
     if simulator.receiver.modulations is not None:
         raise ValueError("an EXIT chart needs one modulation for all users")
     link = simulator.link
-    if isinstance(link, PUSCHLink):
-        link.check_first_version("an EXIT chart")
+    if link.transmitter.versions[0]:  # the decoder alone assumes that
+        raise ValueError("an EXIT chart needs redundancy_versions to start with 0")
     parts = simulator.receiver.layers[-1].parts
     frames = link.frames_at(0, count, simulator.device)
     length = link.symbols * link.transmitter.bits_a_symbol

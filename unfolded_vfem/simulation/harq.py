@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..link.frames import Frames
-from ..nr.link import PUSCHLink
 from ..nr.receiver import PUSCHOutput, PUSCHReceiver
 from ..receiver.output import ReceiverOutput
 from ..receiver.watching import runs_only
@@ -20,8 +19,6 @@ class SlotSimulator(Simulator):
     A slot is repeated until all its users' CRCs hold, or the redundancy versions are used up.
     """
 
-    link: PUSCHLink
-
     def _receiver(self) -> PUSCHReceiver:
         model = self.model
         if not (isinstance(model, PUSCHReceiver) and runs_only(model, PUSCHReceiver.forward)):
@@ -32,7 +29,7 @@ class SlotSimulator(Simulator):
         return model
 
     def _first(self, frames: Frames, with_energy: bool) -> tuple[list[ReceiverOutput], PUSCHOutput]:
-        rv = self.link.redundancy_versions[0]
+        rv = self.link.transmitter.versions[0]
         return self._receiver().each_pass(frames.observation, rv=rv, free_energy=with_energy)
 
     def _results(self, frames: Frames, with_energy: bool) -> Iterable[ReceiverOutput]:
@@ -57,7 +54,7 @@ class SlotSimulator(Simulator):
         going = torch.arange(len(frames.bits), device=frames.bits.device)
         is_delivered = _delivered(output, frames.bits)
         slots = len(going)
-        for transmission, rv in enumerate(self.link.redundancy_versions[1:], 1):
+        for transmission, rv in enumerate(self.link.transmitter.versions[1:], 1):
             fails = ~output.crc_ok.all(1)
             if not fails.any():
                 break

@@ -48,7 +48,8 @@ def _symbol_columns(row: Row, sums: Mapping[str, float], simulator: Simulator) -
 
 
 def _throughput_columns(sums: Mapping[str, float], simulator: SlotSimulator) -> dict[str, float]:
-    duration = simulator.link.slot.users[0].slot_duration
+    duration = simulator.link.transmitter.slot_duration
+    assert duration is not None
     return {
         "slots": int(sums["slots"]),
         "lost_blocks": int(sums["lost_blocks"]),

@@ -11,9 +11,9 @@ from ..io.capture import capture_arrays
 from ..io.pilot_capture import slot_arrays
 from ..io.pusch import pusch_arrays
 from ..link.link import Link
-from ..nr.link import PUSCHLink
 from ..settings.build_link import link_of
 from ..settings.experiment_file import OnePoint, read_one_point
+from ..settings.slots import slot_in
 from ..support.limits import MAX_ELEMENTS
 
 Source = str | os.PathLike[str] | nn.Module | None
@@ -59,10 +59,12 @@ def simulate_capture(
     if point.settings.known_channel:
         raise ValueError("a capture with pilots is written without its channel; drop known_channel")
     frames = link.frames_at(0, count)
-    if isinstance(link, PUSCHLink):
-        versions = link.redundancy_versions
+    if point.settings.is_pusch:
+        versions = point.settings.redundancy_versions
         later = [link.retransmission(frames, 0, index) for index in range(1, len(versions))]
-        arrays = pusch_arrays(link.slot, [frames.observation, *later], frames.bits, versions)
+        arrays = pusch_arrays(
+            slot_in(point.settings), [frames.observation, *later], frames.bits, versions
+        )
     else:
         arrays = capture_arrays(frames, point.settings)
         if frames.observation.pilots is not None:

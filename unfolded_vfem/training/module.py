@@ -18,7 +18,6 @@ from ..kernels.checks import NotFinite
 from ..kernels.precision import full_precision
 from ..link.frames import Frames
 from ..link.link import Link
-from ..nr.link import PUSCHLink
 from ..receiver.layer import Layer
 from ..receiver.state import ReceiverState
 from ..receiver.turbo import TurboReceiver
@@ -81,8 +80,8 @@ class ReceiverTraining(LightningModule):
             raise TypeError(f"expected a TurboReceiver, got {type(receiver).__name__}")
         if not (link is None or isinstance(link, Link)):
             raise TypeError(f"link must come from build_link, got {type(link).__name__}")
-        if isinstance(link, PUSCHLink):
-            link.check_first_version("training")
+        if link is not None and link.transmitter.versions[0]:
+            raise ValueError("training needs redundancy_versions to start with 0")
         if receiver.early_exit:
             raise ValueError("early_exit is for simulation; leave it out when training")
         if not any(parameter.requires_grad for parameter in receiver.parameters()):

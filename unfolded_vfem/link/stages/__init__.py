@@ -1,0 +1,1 @@
+"""Physical effects on a link's signal, one in each file."""
