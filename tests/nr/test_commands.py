@@ -150,7 +150,6 @@ def test_a_radios_samples_decode_to_bytes(vfem_command):
         ("--pusch prbs=3 mcs=4 --channel rayleigh", "belongs to channel 'tdl'"),
         ("--pusch prbs=3 --pusch-users mcs=4 --users 2", "`pusch_users` lists 1"),
         ("--pusch prbs=3 mcs=4 --schedule sequential", "flooding or hybrid"),
-        ("--pusch prbs=1 mcs=4 --rv 3 --snr 0 --frames 1 --tensorboard", "to start with 0"),
         ("--rv 0 2", "need `pusch`"),
     ],
 )

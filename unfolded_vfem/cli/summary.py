@@ -8,6 +8,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from ..simulation.measures import RATES
 from ..simulation.results import (
     Row,
     grouped,
@@ -17,7 +18,6 @@ from ..simulation.results import (
     usual_metric,
     with_throughput,
 )
-from ..simulation.rows import RATES
 from ..simulation.statistics import Interval, gain
 
 _NOISE_NAMES = {"ebn0_db": "Eb/N0", "snr_db": "SNR"}

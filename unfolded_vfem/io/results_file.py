@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 
-from ..simulation.rows import COLUMNS, OPTIONAL_RATES, RATES, THROUGHPUT, Row, columns_of, row_of
+from ..simulation.measures import RATES, THROUGHPUT, columns_of
+from ..simulation.rows import COLUMNS, GROUPS, OPTIONAL_RATES, Row, row_of
 from ..simulation.statistics import frame_error_rate
 from ..support.files import written_whole
 from ..support.text import read_text
@@ -102,8 +103,10 @@ def _row(header: list[str], cells: list[str]) -> Row:
     more = [name for metric in rates for name in columns_of(metric)]
     # In an older file, a column of one of these names is one that the user has added.
     has_slots = set(THROUGHPUT) <= set(header)
-    if has_slots and given.keys() & set(THROUGHPUT):
-        more += THROUGHPUT
+    for group in GROUPS:
+        has_own_rule = group in (("snr_db",), *map(columns_of, OPTIONAL_RATES))
+        if set(group) <= set(header) and given.keys() & set(group) and not has_own_rule:
+            more += group
     is_by_snr = given.get("swept", "").lower() != "ebn0_db"
     if "snr_db" in given and ("ser" in rates or has_slots or is_by_snr):
         more.append("snr_db")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..settings.experiment import Experiment, Point
 from ..simulation.jobs import Job
-from ..simulation.results import Row, grouped, usual_metric
+from ..simulation.results import Row, grouped, usual_metric, with_throughput
 from .results_file import set_aside, write_results
 
 
@@ -23,7 +23,7 @@ def write_run(tables: Mapping[Experiment, list[Row]], folder: Path) -> None:
             write_results(folder / f"{name}.csv", rows)
     for experiment, rows in tables.items():
         kinds = {experiment.name: usual_metric(rows)} if rows else {}
-        if rows and all(point.settings.is_pusch for point in experiment.points):
+        if with_throughput(rows):
             kinds[f"{experiment.name}-throughput"] = "throughput"
         for name, kind in kinds.items():
             figure = figure_of(grouped(rows, "panel"), experiment.title, kind)
@@ -41,13 +41,8 @@ def write_tensorboard(
         for point in (point for point in experiment.points if point.style != "bound"):
             job = job_of[point]
             simulator = job.simulator
-            if simulator.link.transmitter.versions[0]:
-                raise ValueError("TensorBoard needs redundancy_versions to start with 0")
             frames = simulator.link.frames_at(0, min(job.batch, job.cap), simulator.device)
             parts = experiment.name, f"{experiment.swept}={point.x}", f"{point.panel} {point.curve}"
             shown = parts[len(experiments) == 1 :]
-            write_trace(
-                folder.joinpath(*map(run_name, shown)),
-                simulator.receiver,
-                trace(simulator.receiver, frames),
-            )
+            found = trace(simulator.model, frames, simulator.link.transmitter.versions[0])
+            write_trace(folder.joinpath(*map(run_name, shown)), simulator.receiver, found)

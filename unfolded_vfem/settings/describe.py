@@ -9,7 +9,9 @@ from torch import nn
 
 from ..coding.codewords import SpreadCode
 from ..coding.plain import as_decoder
+from ..nr.driver import SlotDriver
 from ..nr.receiver import PUSCHReceiver
+from ..receiver.driver import Driver
 from ..receiver.layer import Layer
 from ..receiver.stack import check_one_link
 from ..receiver.turbo import TurboReceiver
@@ -125,14 +127,14 @@ def _framing(receiver: TurboReceiver, decoder: PartDescription) -> Given:
     return given
 
 
-def find_receiver(model: nn.Module) -> TurboReceiver:
-    """`model`, or the receiver inside it."""
+def driver_of(model: nn.Module) -> Driver:
+    """For a receiver, or a module that holds one."""
     modules = model.modules() if isinstance(model, nn.Module) else ()
     found = next((module for module in modules if isinstance(module, TurboReceiver)), None)
     if found is None:
         kind = type(model).__name__
         raise TypeError(f"expected a TurboReceiver, or a module that holds one, got {kind}")
-    return found
+    return SlotDriver(model, found) if isinstance(found, PUSCHReceiver) else Driver(model, found)
 
 
 def describe(receiver: TurboReceiver) -> Description:

@@ -18,7 +18,7 @@ from ..support.registry import CHANNELS
 from . import values as read
 from .build_link import sizes_of_set
 from .checkpoints import read_checkpoint, resolve_with_checkpoint
-from .describe import describe, find_receiver, under
+from .describe import describe, driver_of, under
 from .experiment import BOUNDS, Experiment, Point, bound_of, has_fixed_twin
 from .own_modules import NO_MODULES, OwnModules
 from .parse import Given, named, parse, parse_value
@@ -100,7 +100,7 @@ class Plan:
         rule = merged(EFFORTS[effort], efforts[effort]) if effort else {}
         self.title = read.text(top.pop("title", ""))
         self.model = model
-        self.description = None if model is None else describe(find_receiver(model))
+        self.description = None if model is None else describe(driver_of(model).receiver)
         self.bounds = read.several(read.choice((*BOUNDS, "none")))(top.pop("bounds", []))
         curves = top.pop("curves", None) or [{}]
         listed = curves if isinstance(curves, list) else [curves]

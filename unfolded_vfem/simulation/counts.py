@@ -1,29 +1,20 @@
 """Additive counts of a run of frames."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
-# The rows of `Counts.table`. The first four count errors; the rest are sums over frames.
-ROWS = (
-    "bit_errors",
-    "squared_errors",  # of each frame's count of bit errors
-    "frame_errors",
-    "most_errors",  # in one frame
-    "energy_frames",  # those whose free energy was taken
-    "free_energy",
-    "noise_error",
-    "channel_error",
-    "block_errors",  # wrong codewords
-    "squared_block_errors",
-    "symbol_errors",
-    "squared_symbol_errors",
-    # Of 5G slots, over all transmissions. Every iteration's column has the whole receiver's.
-    "slots",
-    "lost_blocks",
-    "delivered_bits",
-)
-OPTIONAL_ROWS = ROWS[ROWS.index("block_errors") :]  # NaN where they were not counted
+from ..link.frames import Frames
+from ..receiver.output import ReceiverOutput
+from .harq import Delivery
+from .measures import LARGEST, MEASURES, OPTIONAL_MEASURES
+from .outcome import EstimationErrors, Outcome, Scope, wrong_bits
+
+ROWS = tuple(name for measure in MEASURES for name in measure.sums)  # of `Counts.table`
+# NaN where they were not counted. The others are then zero.
+OPTIONAL_ROWS = tuple(name for measure in OPTIONAL_MEASURES for name in measure.sums)
 INTEGER_ROWS = 5
 
 
@@ -41,5 +32,27 @@ class Counts:
 
     def __add__(self, other: "Counts") -> "Counts":
         table = self.table + other.table
-        table[ROWS.index("most_errors")] = np.maximum(self["most_errors"], other["most_errors"])
+        table[ROWS.index(LARGEST)] = np.maximum(self[LARGEST], other[LARGEST])
         return Counts(self.frames + other.frames, table)
+
+
+def tally(
+    results: Iterable[ReceiverOutput], scope: Scope, frames: Frames, delivery: Delivery | None
+) -> Counts:
+    """Of each iteration's `results` on one batch."""
+    measures = [measure for measure in MEASURES if measure.applies(scope)]
+    sent = frames.bits[:, scope.users]
+    misses = EstimationErrors(frames.truth)
+    terms = {}
+    for iteration, result in enumerate(results):
+        wrong = wrong_bits(result.info[:, scope.users], sent, scope.block_bits)
+        outcome = Outcome(scope, frames, result, wrong, misses, delivery)
+        for measure in measures:
+            for name, term in zip(measure.sums, measure.terms(outcome), strict=False):
+                terms[name, iteration] = term
+    by_frame = torch.stack(list(terms.values())).cpu().numpy()  # one wait for the device
+    counts = Counts(len(sent), Counts.empty(iteration + 1).table)
+    counts.table[-len(OPTIONAL_ROWS) :] = np.nan
+    for (name, iteration), values in zip(terms, by_frame, strict=True):
+        counts[name][iteration] = values.max() if name == LARGEST else values.sum()
+    return counts

@@ -4,14 +4,15 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from ..channel.records import Offsets
 from ..link.frames import Frames
+from ..receiver.driver import Transmission
 from ..receiver.layer import estimates_of
-from ..receiver.turbo import TurboReceiver
-from .tally import EstimationErrors
+from ..settings.describe import driver_of
+from .outcome import EstimationErrors
 
 _OFFSET_NAMES = ("delay in s", "carrier offset in Hz", "wandering phase in rad")
 
@@ -53,14 +54,14 @@ def _offset_series(found: Offsets, true: Offsets | None) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def trace(receiver: TurboReceiver, frames: Frames) -> Trace:
-    """Means over `frames`. Free energies are in nats a coded bit."""
+def trace(model: nn.Module, frames: Frames, version: int = 0) -> Trace:
+    """Means over `frames` of this redundancy `version`. Free energies are in nats a coded bit."""
     result = Trace({}, {}, {})
     per_frame = frames.coded[0].numel()
-    state = receiver.start(frames.observation, frames.interleaver).replace(wants_sweeps=True)
-    estimates = estimates_of(receiver.layers)
-    for layer in receiver.layers:
-        state = layer(state)
+    driver = driver_of(model)
+    estimates = estimates_of(driver.receiver.layers)
+    sent = Transmission(frames.observation, frames.interleaver, version)
+    for _, state in driver.states(sent, sweeps=True):
         assert state.info is not None and state.terms is not None
         terms = state.terms
         info = signed(state.info, frames.bits)
@@ -85,7 +86,8 @@ def trace(receiver: TurboReceiver, frames: Frames) -> Trace:
         if estimates:
             seen = state.observation
             misses = EstimationErrors(frames.truth)
-            noise, channel = misses.of(seen.known_noise(), seen.response, seen.amplitudes)
+            noise = misses.of_noise(seen.known_noise())
+            channel = misses.of_channel(seen.response, seen.amplitudes)
             series |= {
                 "estimation error/noise": noise.mean(),
                 "estimation error/channel": channel.mean(),

@@ -1,73 +1,51 @@
-"""Simulates 5G slots, whose failed transport blocks are sent again."""
+"""Sends a frame again until all its users' CRCs hold, or the redundancy versions are used up."""
 
-from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..channel.records import only_frames
 from ..link.frames import Frames
-from ..nr.receiver import PUSCHOutput, PUSCHReceiver
-from ..receiver.output import ReceiverOutput
-from ..receiver.watching import runs_only
-from .counts import Counts
-from .simulator import Simulator
+from ..link.link import Link
+from ..receiver.driver import Driver, Reception, Transmission
 
 
-class SlotSimulator(Simulator):
-    """Error rates are those of the first transmission, and the throughput is that of all.
-
-    A slot is repeated until all its users' CRCs hold, or the redundancy versions are used up.
-    """
-
-    def _receiver(self) -> PUSCHReceiver:
-        model = self.model
-        if not (isinstance(model, PUSCHReceiver) and runs_only(model, PUSCHReceiver.forward)):
-            raise ValueError(
-                "5G slots need a PUSCHReceiver itself, without a hook or a forward of its own; "
-                "your modules can be its detector and its M step"
-            )
-        return model
-
-    def _first(self, frames: Frames, with_energy: bool) -> tuple[list[ReceiverOutput], PUSCHOutput]:
-        rv = self.link.transmitter.versions[0]
-        return self._receiver().each_pass(frames.observation, rv=rv, free_energy=with_energy)
-
-    def _results(self, frames: Frames, with_energy: bool) -> Iterable[ReceiverOutput]:
-        return self._first(frames, with_energy)[0]
-
-    def run(self, first: int, count: int, with_energy: bool = False) -> Counts:
-        with torch.inference_mode():
-            frames = self.link.frames_at(first, count, self.device)
-            results, output = self._first(frames, with_energy)
-            counts = self._tally(results, frames)
-            slots, is_delivered = self._with_retransmissions(frames, first, output)
-        payloads = torch.tensor(self.link.transmitter.payloads)
-        counts["slots"][:] = slots
-        counts["lost_blocks"][:] = (~is_delivered[:, self.counted]).sum().item()
-        counts["delivered_bits"][:] = (is_delivered * payloads)[:, self.counted].sum().item()
-        return counts
-
-    def _with_retransmissions(
-        self, frames: Frames, first: int, output: PUSCHOutput
-    ) -> tuple[int, Tensor]:
-        """The slots that were used, and which blocks got through, [B, U]."""
-        going = torch.arange(len(frames.bits), device=frames.bits.device)
-        is_delivered = _delivered(output, frames.bits)
-        slots = len(going)
-        for transmission, rv in enumerate(self.link.transmitter.versions[1:], 1):
-            fails = ~output.crc_ok.all(1)
-            if not fails.any():
-                break
-            going = going[fails]
-            seen = self.link.retransmission(frames, first, transmission).select(going)
-            harq = [buffer.select(fails) for buffer in output.harq]
-            output = self._receiver().receive(seen, rv=rv, harq=harq)
-            is_delivered[going] |= _delivered(output, frames.bits[going])
-            slots += len(going)
-        return slots, is_delivered.cpu()
+class Delivery(NamedTuple):
+    slots: Tensor  # that each frame took, [B]
+    is_delivered: Tensor  # whether a block has passed its CRCs and is right, [B, U]
 
 
-def _delivered(output: PUSCHOutput, sent: Tensor) -> Tensor:
-    """The blocks that pass their CRCs and are right."""
-    are_right = [(own == sent[:, u, : own.shape[1]]).all(1) for u, own in enumerate(output.bits)]
-    return torch.stack(are_right, 1) & output.crc_ok
+def deliver(
+    link: Link, driver: Driver, frames: Frames, first: int, reception: Reception
+) -> Delivery | None:
+    """After the `reception` of the first transmission. None without CRCs."""
+    later = link.transmitter.versions[1:]
+    if later and (reception.crc_ok is None or reception.harq is None):
+        raise ValueError(
+            f"for several redundancy_versions, {type(driver.model).__name__} must return its "
+            "receiver's whole result, with crc_ok and harq"
+        )
+    if reception.crc_ok is None:
+        return None
+    going = torch.arange(len(frames.bits), device=frames.bits.device)
+    slots = torch.ones_like(going)
+    is_delivered = _delivered(reception, frames.bits)
+    for transmission, version in enumerate(later, 1):
+        assert reception.crc_ok is not None
+        fails = ~reception.crc_ok.all(1)
+        if not fails.any():
+            break
+        going = going[fails]
+        seen = link.retransmission(frames, first, transmission).select(going)
+        harq = only_frames(reception.harq, fails)
+        reception = driver.call(Transmission(seen, version=version, harq=harq))
+        is_delivered[going] |= _delivered(reception, frames.bits[going])
+        slots[going] += 1
+    return Delivery(slots, is_delivered)
+
+
+def _delivered(reception: Reception, sent: Tensor) -> Tensor:
+    *_, last = reception.results
+    assert reception.crc_ok is not None
+    return ((last.info < 0) == sent).all(-1) & reception.crc_ok

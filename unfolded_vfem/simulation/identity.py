@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..parts.base import Part, Use
 from ..receiver.layer import our_layers
+from ..receiver.watching import is_users
 from ..settings.parse import CLASS_KEYS
 from ..settings.plugins import import_class
 from ..settings.schema import Settings
@@ -17,8 +18,6 @@ from ..settings.trust import stacked_classes
 from ..settings.values import is_import_path
 from ..settings.weights import checksum, weights_of
 from ..support.registry import OFDM_CHANNELS
-
-OUR_PACKAGES = "torch.", "unfolded_vfem."  # the classes of all others are a user's
 
 
 def _source_hash(class_path: str) -> str:
@@ -59,7 +58,7 @@ def behaviour_of(model: nn.Module, output: Tensor) -> str:
     """For an object that settings do not describe: its classes' source, and its `output`."""
     sources = []
     for kind in dict.fromkeys(type(module) for module in model.modules()):
-        if not kind.__module__.startswith(OUR_PACKAGES):
+        if is_users(kind):
             with suppress(OSError, TypeError):  # a notebook's classes have no file
                 sources.append(inspect.getsource(kind))
     return checksum({"output": output.detach().cpu().contiguous()}, "".join(sources))

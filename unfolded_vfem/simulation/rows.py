@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any, NamedTuple, cast
 
+from .measures import OPTIONAL_MEASURES, RATES
 from .statistics import Interval
 
 Place = float | str  # the swept setting's value
@@ -51,33 +52,12 @@ class Row(NamedTuple):
         return Interval(*(getattr(self, metric + end) for end in ("", "_low", "_high")))
 
 
-class Counted(NamedTuple):
-    """The two columns that a rate is the ratio of."""
-
-    trials: str
-    errors: str
-
-
-RATES = {
-    "ber": Counted("bits", "bit_errors"),
-    "fer": Counted("frames", "frame_errors"),
-    "bler": Counted("blocks", "block_errors"),
-    "ser": Counted("symbols", "symbol_errors"),
-}
 _HOW_TO_COUNT = {
     "bler": "block error rate; simulate it with --target-bler RATE or bler=True, into a new folder",
     "ser": "symbol error rate; simulate it with --ser, or ser=True",
 }
 OPTIONAL_RATES = tuple(_HOW_TO_COUNT)
-
-
-def columns_of(metric: str) -> tuple[str, ...]:
-    """The group of columns of an optional rate."""
-    return *RATES[metric], metric, f"{metric}_low", f"{metric}_high"
-
-
-THROUGHPUT = ("slots", "lost_blocks", "throughput", "peak_throughput")
-GROUPS = (columns_of("bler"), ("snr_db",), columns_of("ser"), THROUGHPUT)
+GROUPS = tuple(each.columns for each in OPTIONAL_MEASURES)
 COLUMNS = (*Row._fields, *(name for group in GROUPS for name in group))
 
 

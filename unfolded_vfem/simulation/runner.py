@@ -10,7 +10,6 @@ import torch
 
 from ..settings.experiment import Experiment, Point
 from .counts import Counts
-from .harq import SlotSimulator
 from .jobs import Job
 from .simulator import Simulator
 from .store import MemoryStore
@@ -37,8 +36,7 @@ def plan(experiments: Sequence[Experiment], device: str) -> tuple[list[Job], dic
             if work not in distinct:
                 x = f"{point.x:g}" if isinstance(point.x, float) else point.x
                 label = f"{experiment.name}: {point.curve}, {experiment.swept} {x}"
-                kind = SlotSimulator if point.settings.is_pusch else Simulator
-                simulator = kind(point.settings, device, point.own, point.model)
+                simulator = Simulator(point.settings, device, point.own, point.model)
                 distinct[work] = Job(simulator, point.stop, label)
             job_of[point] = distinct[work]
     return list(distinct.values()), job_of

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..simulation.exit_chart import ExitChart
+from ..simulation.measures import RATES
 from ..simulation.results import grouped, last_iteration, megabits_a_second, with_throughput
-from ..simulation.rows import RATES, Place, Row, row_of
+from ..simulation.rows import Place, Row, row_of
 from ..support.messages import one_of
 from .style import Style, bound_style, curve_style, finish, literal, new_figure
 
