@@ -78,6 +78,32 @@ def test_a_recipe_from_python_equals_the_command(vfem_command):
     )
 
 
+def test_a_model_around_a_receiver_is_trained_by_its_own_output():
+    class Scaled(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.receiver, self.gain = fresh(), torch.nn.Parameter(torch.tensor(0.5))
+
+        def forward(self, observation, interleaver):
+            return self.gain * self.receiver(observation, interleaver).info[-1]
+
+    class OtherArguments(vfem.TurboReceiver):
+        def forward(self, y, h, no):
+            raise AssertionError
+
+    model = Scaled()
+    frames = vfem.build_link(model, **LINK).draw(16)
+    signs = 1 - 2 * frames.bits.float()
+    entropy = torch.nn.functional.softplus(-signs * model(*frames[:2])).mean()
+    loss = vfem.ReceiverTraining(model).loss(model, frames)[0]
+    close(loss, (entropy + 1e-5).log(), 1e-6)
+    assert torch.autograd.grad(loss, model.gain)[0] != 0
+    other = fresh()
+    other.__class__ = OtherArguments  # its layers are trained, since no batch fits its forward
+    judge = vfem.ReceiverTraining(other)
+    close(judge.loss(other, frames)[0], judge.loss(fresh(), frames)[0], 0)
+
+
 def test_mistakes_are_named():
     with pytest.raises(ValueError, match="nothing to train on"):
         vfem.train_receiver(fresh())

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from torch import nn
 
-from ..receiver.turbo import TurboReceiver
 from ..settings.checkpoints import save_checkpoint, write_checkpoint
-from ..settings.describe import is_describable
+from ..settings.describe import driver_of, is_describable
 from ..settings.parse import parse
 from ..settings.resolve import merged
 from ..support.files import locate
@@ -22,7 +22,7 @@ Name = str | os.PathLike[str]
 
 
 class Trained(NamedTuple):
-    receiver: TurboReceiver
+    receiver: nn.Module
     metrics: dict[str, float]
     """The last validation's loss and BER, learned and fixed."""
     weights: Path | None
@@ -36,7 +36,7 @@ def recipe_paths(names: Sequence[Name]) -> tuple[list[Path], str]:
 
 
 def train_receiver(
-    source: Name | TurboReceiver | None = None,
+    source: Name | nn.Module | None = None,
     *,
     data: Iterable[object] | None = None,
     validation_data: Iterable[object] | None = None,
@@ -52,7 +52,8 @@ def train_receiver(
     """Train with Lightning. Returns the `receiver`, its validation `metrics` and `weights` file.
 
     Args:
-        source: a recipe's name or file; a receiver, which is trained in place; or nothing.
+        source: a recipe's name or file; a receiver or a module that holds one, which is
+            trained in place; or nothing.
         data, validation_data: DataLoaders, in place of simulated frames.
         out: a folder for NAME.safetensors, last.ckpt and TensorBoard; else nothing is written.
         resume: go on from the folder's last.ckpt, or from this file.
@@ -84,21 +85,22 @@ def train_receiver(
         if weights and start is None and lightning.is_global_zero:
             start_afresh(weights, overwrite=overwrite)
         lightning.fit(module, data, validation_data, ckpt_path=start, weights_only=True)
+    receiver = driver_of(module.receiver).receiver
     if not lightning.is_global_zero:
         weights = None
     elif weights and isinstance(module, RecipeTraining):
-        write_checkpoint(module.receiver, module.settings, weights, overwrite=True)
+        write_checkpoint(receiver, module.settings, weights, overwrite=True)
     elif weights:
-        save_checkpoint(module.receiver, weights, overwrite=True)
+        save_checkpoint(receiver, weights, overwrite=True)
     logged = sorted(lightning.callback_metrics.items())
     metrics = {key: float(value) for key, value in logged if key.startswith("validation")}
     return Trained(module.receiver, metrics, weights)
 
 
 def _module(
-    source: Name | TurboReceiver | None, model: dict[str, Any], *, is_saved: bool
+    source: Name | nn.Module | None, model: dict[str, Any], *, is_saved: bool
 ) -> ReceiverTraining:
-    if not isinstance(source, torch.nn.Module):
+    if not isinstance(source, nn.Module):
         return RecipeTraining(model.pop("settings", {}), **model)
     if is_saved and not is_describable(source):
         raise TypeError("this receiver cannot be saved as a checkpoint, so leave out `out`")

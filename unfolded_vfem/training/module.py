@@ -18,9 +18,10 @@ from ..kernels.checks import NotFinite
 from ..kernels.precision import full_precision
 from ..link.frames import Frames
 from ..link.link import Link
+from ..receiver.driver import Transmission
 from ..receiver.layer import Layer
 from ..receiver.state import ReceiverState
-from ..receiver.turbo import TurboReceiver
+from ..settings.describe import driver_of
 from ..simulation.diagnostics import trace
 from ..support.hashing import as_json
 from ..support.limits import MAX_ITERATIONS
@@ -34,10 +35,10 @@ _MOST_SKIPS = 20  # in a row
 _SIMULATE = "simulate"  # the batch that stands for frames drawn from the link
 
 
-def _fixed_twin(receiver: TurboReceiver) -> TurboReceiver:
+def _fixed_twin(model: nn.Module) -> nn.Module:
     """A copy without the layers' learnable values. Other weights stay as they are now."""
-    twin = copy.deepcopy(receiver).requires_grad_(False).eval()
-    for layer in twin.layers:
+    twin = copy.deepcopy(model).requires_grad_(False).eval()
+    for layer in driver_of(twin).receiver.layers:
         layer.raw = nn.ParameterDict()
     return twin
 
@@ -50,6 +51,7 @@ class ReceiverTraining(LightningModule):
     tensors (received, signatures, noise_var, bits), or (observation, bits).
 
     Args:
+        receiver: or a module that holds one, and is called as it is. All its weights are trained.
         link: from `build_link`; for training without a loader, and for validation without one.
         ebn0_db: Each simulated frame's Eb/N0 is uniform between these two.
         snr_db: The same for the SNR, E|Hx|^2 / E|n|^2. If it is given, `ebn0_db` is not used.
@@ -63,7 +65,7 @@ class ReceiverTraining(LightningModule):
 
     def __init__(
         self,
-        receiver: TurboReceiver,
+        receiver: nn.Module,
         link: Link | None = None,
         *,
         ebn0_db: tuple[float, float] = (2.5, 4.5),
@@ -76,18 +78,15 @@ class ReceiverTraining(LightningModule):
         gradient_layers: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(receiver, TurboReceiver):
-            raise TypeError(f"expected a TurboReceiver, got {type(receiver).__name__}")
+        inner = driver_of(receiver).receiver
         if not (link is None or isinstance(link, Link)):
             raise TypeError(f"link must come from build_link, got {type(link).__name__}")
-        if link is not None and link.transmitter.versions[0]:
-            raise ValueError("training needs redundancy_versions to start with 0")
-        if receiver.early_exit:
+        if inner.early_exit:
             raise ValueError("early_exit is for simulation; leave it out when training")
         if not any(parameter.requires_grad for parameter in receiver.parameters()):
             raise ValueError(
-                f"this receiver has none of the parameters {list(receiver.learn)}"
-                if receiver.learn
+                f"this receiver has none of the parameters {list(inner.learn)}"
+                if inner.learn
                 else "this receiver has no parameters; build it with learn='all'"
             )
         noise = ebn0_db if snr_db is None else snr_db
@@ -101,6 +100,7 @@ class ReceiverTraining(LightningModule):
             ebn0_db = link.as_ebn0_db(snr_db[0]), link.as_ebn0_db(snr_db[1])
         self.receiver = receiver
         self.link = link
+        self._version = 0 if link is None else link.transmitter.versions[0]
         self.ebn0_db = ebn0_db
         self.learning_rate = learning_rate
         self.batch = count_within("batch", batch, 1, 1 << 20)
@@ -115,9 +115,9 @@ class ReceiverTraining(LightningModule):
         if link is None:
             self.val_dataloader = None  # type: ignore[assignment,method-assign]
         else:
-            receiver.trained_on = link.described
+            inner.trained_on = link.described
             if link.coded_bits % link.transmitter.bits_a_symbol:
-                receiver.coded_bits = link.coded_bits
+                inner.coded_bits = link.coded_bits
         self._fixed = [_fixed_twin(receiver)]  # in a list, so that it is no submodule
         # What decides the frames and the meaning of the weights.
         self.stream = as_json([link and link.identity, ebn0_db, self.batch])
@@ -149,34 +149,29 @@ class ReceiverTraining(LightningModule):
         return self.link.frames_at(first, count, self.device, purpose, self.ebn0_db)
 
     def _frames(self, batch: object) -> Frames:
-        frames = as_frames(batch, self.receiver, with_coded=self.criterion == "coded")
-        if frames.bits is None and self.criterion in (
-            "info",
-            "coded",
-            "frame-error",
-            "root-entropy",
-        ):
+        receiver = driver_of(self.receiver).receiver
+        frames = as_frames(batch, receiver, with_coded=self.criterion == "coded")
+        needs_bits = isinstance(self.criterion, str) and self.criterion != "free-energy"
+        if needs_bits and frames.bits is None:
             raise ValueError(f"the loss {self.criterion!r} needs `bits` in each batch")
         return frames
 
-    def loss(self, receiver: TurboReceiver, frames: Frames) -> tuple[Tensor, Tensor]:
+    def loss(self, receiver: nn.Module, frames: Frames) -> tuple[Tensor, Tensor]:
         """The loss, and the last layer's BER, which is NaN without bits."""
-        state = receiver.start(frames.observation, frames.interleaver, free_energy=False)
+        driver = driver_of(receiver)
+        cuts = range(0)
+        if span := self.gradient_layers:
+            # They move with the step, so that each layer's M step is often inside a window.
+            cuts = range(-self.global_step % span, MAX_ITERATIONS, span)
+        sent = Transmission(frames.observation, frames.interleaver, self._version)
         losses = []
-        for layer in receiver.layers:
-            state = layer(state)
+        for layer, state in driver.states(sent, gradient_cuts=cuts):
             assert state.info is not None
             if frames.bits is not None and frames.bits.shape != state.info.shape:
                 shapes = f"{list(state.info.shape)}, got {list(frames.bits.shape)}"
                 raise ValueError(f"bits must have shape {shapes}")
-            if self.loss_layers == "all" or layer is receiver.layers[-1]:
+            if self.loss_layers == "all" or layer is driver.receiver.layers[-1]:
                 losses.append(self._layer_loss(layer, state, frames))
-            # The cuts move with the step, so that each layer's M step is often inside a window.
-            if (
-                self.gradient_layers
-                and (layer.index + self.global_step) % self.gradient_layers == 0
-            ):
-                state = state.detach()
         loss = torch.stack(losses).mean()
         if frames.bits is None or state.info is None:
             return loss, loss.detach() * math.nan
@@ -221,7 +216,7 @@ class ReceiverTraining(LightningModule):
                 f"the loss or gradient was not finite for {_MOST_SKIPS} steps in a row"
             )
 
-    def _both(self) -> dict[str, TurboReceiver]:
+    def _both(self) -> dict[str, nn.Module]:
         return {"learned": self.receiver, "fixed": self._fixed[0].to(self.device)}
 
     def validation_step(self, batch: object, *_: int) -> None:
@@ -249,7 +244,8 @@ class ReceiverTraining(LightningModule):
         if self.trainer.is_global_zero and folder and self.link is not None:
             frames = self._draw(0, min(4 * self.batch, self.validation_frames), "validation")
             for name, receiver in self._both().items():
-                write_trace(Path(folder, name), receiver, trace(receiver, frames))
+                found = trace(receiver, frames, self._version)
+                write_trace(Path(folder, name), driver_of(receiver).receiver, found)
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
