@@ -38,6 +38,9 @@ from .estimation.pilots.channel_em import ChannelEM as ChannelEM
 from .estimation.pilots.channel_em import PilotLMMSE as PilotLMMSE
 from .estimation.pilots.least_squares import PilotLS as PilotLS
 from .estimation.pilots.prior import ChannelPrior as ChannelPrior
+from .link.stages.amplifier import Amplifier as Amplifier
+from .link.stages.converter import Converter as Converter
+from .link.stages.iq_imbalance import IQImbalance as IQImbalance
 from .nr.decoder import TransportDecoder as TransportDecoder
 from .nr.pusch import PUSCH as PUSCH
 from .nr.receiver import PUSCHReceiver as PUSCHReceiver
