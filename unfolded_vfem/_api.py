@@ -39,8 +39,12 @@ from .estimation.pilots.channel_em import PilotLMMSE as PilotLMMSE
 from .estimation.pilots.least_squares import PilotLS as PilotLS
 from .estimation.pilots.prior import ChannelPrior as ChannelPrior
 from .link.stages.amplifier import Amplifier as Amplifier
+from .link.stages.antennas import Antennas as Antennas
 from .link.stages.converter import Converter as Converter
+from .link.stages.impulses import Impulses as Impulses
+from .link.stages.interferer import Interferer as Interferer
 from .link.stages.iq_imbalance import IQImbalance as IQImbalance
+from .link.stages.tone import Tone as Tone
 from .nr.decoder import TransportDecoder as TransportDecoder
 from .nr.pusch import PUSCH as PUSCH
 from .nr.receiver import PUSCHReceiver as PUSCHReceiver

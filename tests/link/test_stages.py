@@ -133,3 +133,77 @@ def test_iq_imbalance_has_the_textbooks_image_rejection(gain_db, phase_deg, widt
     wanted, image = found[width // 2 + place], found[width // 2 - place]
     close(wanted / image, rejection, 0, 1e-8)
     close(torch.stack([wanted + image, found.sum()]), [(1 + gain**2) / 2] * 2, 1e-9)
+
+
+@pytest.mark.parametrize("subcarrier", [None, 3, 7.3, 8.5])
+def test_a_tone_equals_a_sinusoid_through_the_fft(subcarrier):
+    found = vfem.Tone(6, subcarrier=subcarrier)(torch.zeros(1, 1, 3, 12, dtype=torch.complex128))
+    window = (np.arange(1 << 14) + 0.5) / (1 << 14)
+    analysis = np.exp(-2j * np.pi * np.outer(window, np.arange(12) - 6)) / len(window)
+    times = 15 / 14 * np.arange(3)[:, None] + window
+    wanted = 10**0.3 * np.exp(2j * np.pi * ((subcarrier or 6) - 6) * times) @ analysis
+    phase = (found.numpy() * wanted.conj()).sum()
+    close(found[0, 0], wanted * phase / abs(phase), 1e-5)
+
+
+def test_impulses_are_bernoulli_gaussian_in_time():
+    found = vfem.Impulses(10, 0.02)(torch.zeros(100, 2, 14, 300, dtype=torch.complex128))
+    samples = torch.fft.ifft(found, norm="ortho")
+    is_hit = samples.abs() > 1e-6
+    assert torch.equal(is_hit[:, 0], is_hit[:, 1])
+    close(is_hit.double().mean(), 0.02, 0, 0.05)
+    close(power(samples[is_hit]), 10, 0, 0.04)
+    close(samples[is_hit].abs().pow(4).mean(), 2 * 10**2, 0, 0.1)
+
+
+@pytest.mark.parametrize(("modulation", "kurtosis"), [(None, 1.32), ("qpsk", 1), ("gaussian", 2)])
+def test_an_interferer_has_its_power_its_places_and_its_symbols(modulation, kurtosis):
+    places = {"prbs": [0, 2], "symbols": range(4, 9)}
+    stage = vfem.Interferer(
+        3, modulation=modulation, **places, profile="A", delay_spread=0, doppler=0
+    )
+    found = stage(torch.zeros(1000, 8, 14, 30, dtype=torch.complex64))
+    is_covered = torch.zeros(14, 30, dtype=torch.bool)
+    is_covered[4:9, :12] = is_covered[4:9, 24:] = True
+    assert torch.equal(found.abs().amax((0, 1)) > 0, is_covered)
+    covered = found[..., is_covered]
+    close(power(covered), 10**0.3, 0, 0.05)
+    close((covered.abs().pow(4).mean(-1) / power(covered, -1) ** 2).mean(), kurtosis, 0.05)
+    strongest, second = torch.linalg.svdvals(covered[0])[:2]
+    assert second < 1e-5 * strongest  # one sender, on a flat channel
+
+
+def test_an_interferer_fades_as_jakes_says():
+    stage = vfem.Interferer(modulation="bpsk", doppler=2000)
+    found = stage(torch.zeros(4000, 4, 14, 1, dtype=torch.complex64)).square()  # without the signs
+    lags = np.arange(14) * 15 / 14 / 30e3
+    close(
+        (found * found[:, :, :1].conj()).mean((0, 1, 3)),
+        2 * special.j0(2 * np.pi * 2000 * lags) ** 2,
+        0.2,
+    )
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x: vfem.Amplifier.rapp(x, 2 * x, phase_deg=9 * x),
+        lambda x: vfem.Amplifier.polynomial(
+            x * torch.tensor([[1, 0.1j, -0.1], [0.2, 0, 0]]).cdouble()
+        ),
+        lambda x: vfem.IQImbalance(x, 3 * x),
+        lambda x: vfem.Antennas([x, 0], phases_deg=x),
+        lambda x: vfem.Tone(x, subcarrier=x),
+        lambda x: vfem.Interferer(x),
+        lambda x: vfem.Impulses(x, 0.5),
+    ],
+)
+def test_gradients_reach_the_signal_and_the_values(build):
+    def run(signal, value):
+        torch.manual_seed(1)
+        return build(value)(signal)
+
+    value = torch.tensor(1.3, dtype=torch.float64, requires_grad=True)
+    inputs = gaussian_slots(2, 2, 2, 5).requires_grad_(), value
+    assert torch.autograd.gradcheck(run, inputs, fast_mode=True)
+    assert torch.autograd.grad(power(run(*inputs)) + run(*inputs).real.sum(), value)[0] != 0
