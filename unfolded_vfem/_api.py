@@ -46,6 +46,7 @@ from .link.stages.interferer import Interferer as Interferer
 from .link.stages.iq_imbalance import IQImbalance as IQImbalance
 from .link.stages.tone import Tone as Tone
 from .nr.decoder import TransportDecoder as TransportDecoder
+from .nr.neighbour import Neighbour as Neighbour
 from .nr.pusch import PUSCH as PUSCH
 from .nr.receiver import PUSCHReceiver as PUSCHReceiver
 from .parts.learnable import Learnable as Learnable

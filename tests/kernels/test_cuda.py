@@ -63,6 +63,15 @@ RECEIVERS = [
     {"code": "ldpc-nr", "info_bits": 24, "decoder_options": {"iterations": 1, "early_stop": True}},
     {"pilots": 4, "paths": 2, "learn": "all", **MIMO},
     {"channel": "tdl", "subcarriers": 2, "modulation": "qpsk", "info_bits": 22},
+    {
+        "channel": "tdl",
+        "subcarriers": 2,
+        "modulation": "qpsk",
+        "info_bits": 22,
+        "known_channel": True,
+        "impairments": "amplifier:backoff_db=3..5 polynomial:coefficients=[1,0.1] interferer tone "
+        "impulses antennas:noises_db=3 iq-imbalance converter:bits=2..4",
+    },
 ]
 
 

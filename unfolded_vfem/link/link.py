@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..channel.grid import OFDMGrid, at_places
 from ..channel.observation import Observation
@@ -20,7 +20,8 @@ from ..support.messages import count_within
 from .channel_model import ChannelModel
 from .draws import Stream
 from .frames import Frames
-from .path import Passage, SignalPath
+from .path import SignalPath
+from .stages.chain import Chain, Passage
 from .stages.offsets import RadioOffsets
 from .transmitter import Number, Transmitter
 
@@ -54,6 +55,7 @@ class Link:
         conditions: Conditions,
         layout: OFDMGrid | Preamble | None,
         offsets: RadioOffsets | None,
+        stages: Sequence[nn.Module],
     ) -> None:
         powers_db = conditions.powers_db
         precision = conditions.precision
@@ -77,7 +79,15 @@ class Link:
             self.ebn0_db = self.as_ebn0_db(conditions.snr_db)
         self.frame_elements = self._checked_elements()
         self._check_layout()
-        self.path = SignalPath(transmitter, layout, by_user, channel.taps > 1, offsets)
+        self.stages = Chain(
+            stages,
+            transmitter,
+            layout,
+            antennas=channel.chips,
+            is_complex=is_complex,
+            signal_power=self.signal_power,
+        )
+        self.path = SignalPath(transmitter, layout, by_user, channel.taps > 1, offsets, self.stages)
         self._drawn = 0
 
     def _check_layout(self) -> None:
@@ -232,6 +242,7 @@ class Link:
         arrival = self.path.received(symbols, response, passage)
         received = arrival.signal
         response = response if self.layout is None else arrival.response  # which has the powers
+        response = self.stages.true_channel(response, passage)
         if self.layout is None:
             return self._with_known_channel(received, noise_var, response, random)
         truth = self.layout.observe(received, noise_var, channel=response)

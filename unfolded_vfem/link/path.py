@@ -1,6 +1,6 @@
 """The one path of a signal, from the users' symbols to the receiver's samples.
 
-symbols -> channel -> + noise
+symbols -> sender's stages -> channel -> air's stages -> + noise -> receiver's stages
 """
 
 from collections.abc import Sequence
@@ -13,18 +13,11 @@ from ..channel.grid import OFDMGrid
 from ..channel.model import transmit
 from ..channel.preamble import Preamble
 from ..channel.records import Offsets
-from ..kernels.random.op import FrameRandom
 from .draws import Stream
+from .stages.base import by_frame
+from .stages.chain import Chain, Passage
 from .stages.offsets import RadioOffsets
 from .transmitter import Transmitter
-
-
-class Passage(NamedTuple):
-    """One transmission of a batch of frames."""
-
-    random: FrameRandom
-    lasting: FrameRandom  # the same in all transmissions of these frames
-    noise_var: Tensor  # thermal, [B]
 
 
 class Arrival(NamedTuple):
@@ -39,6 +32,7 @@ class SignalPath(NamedTuple):
     amplitudes: Tensor  # of each user
     has_memory: bool
     offsets: RadioOffsets | None
+    stages: Chain
 
     def received(self, symbols: Tensor, of_ports: Tensor, passage: Passage) -> Arrival:
         """The layers' `symbols` [B, K, T] through the antenna ports' channels."""
@@ -47,9 +41,12 @@ class SignalPath(NamedTuple):
         response = precoder.layers_channel(of_ports)
         arrival = self._arrival(sent, response, precoder.layer_owners, passage)
         signal = arrival.signal
+        if "sender" in self.stages.places:  # the precoder is then no longer a part of the channel
+            distorted = self.stages.at_sender(precoder.to_ports(sent), passage)
+            signal = self._arrival(distorted, of_ports, precoder.port_owners, passage).signal
         noise = passage.random.normal(Stream.NOISE, *signal.shape[1:], dtype=signal.dtype)
-        noise = noise * passage.noise_var.sqrt().view(-1, *[1] * (noise.dim() - 1))
-        return arrival._replace(signal=signal + noise)
+        noise = noise * by_frame(passage.noise_var.sqrt(), noise)
+        return arrival._replace(signal=self.stages.after_channel(signal, noise, passage))
 
     def _arrival(
         self, sent: Tensor, response: Tensor, owners: Sequence[int], passage: Passage

@@ -24,6 +24,7 @@ from ..support.messages import naming
 from ..support.registry import CHANNELS, OFDM_CHANNELS, load
 from .construct import build_decoder, constellation_of, construct
 from .groups import OffsetSettings, TDLSettings, names_of
+from .impairments import build_stages, by_class_name
 from .own_modules import NO_MODULES, OwnModules
 from .parse import Given, parse
 from .plugins import class_name, find_channel
@@ -93,7 +94,7 @@ def _by_class_name(settings: Settings) -> Settings:
 
 def by_content(settings: Settings, channel: ChannelModel) -> Settings:
     """With what a file or a user's class gives, in place of where it was found."""
-    named = _by_class_name(settings)
+    named = replace(_by_class_name(settings), impairments=by_class_name(settings.impairments))
     return replace(named, channel_set=channel.digest, channel_axes=None)
 
 
@@ -124,7 +125,7 @@ def _conditions(settings: Settings, channel: ChannelModel) -> Conditions:
     is_own = isinstance(channel, OwnChannel)
     named = _by_class_name(settings) if is_own else by_content(settings, channel)
     # Stages leave the bits, the channels and the noise as they are, so their cost is seen better.
-    of_stages = names_of(OffsetSettings)
+    of_stages = "impairments", *names_of(OffsetSettings)
     drawn = {key: value for key, value in named.changed("link").items() if key not in of_stages}
     return Conditions(
         powers_db=_powers_db(settings),
@@ -169,4 +170,5 @@ def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
             settings.users, settings.pilots, channel.taps, is_complex=is_complex
         )
     offsets = None if grid is None else _offsets(settings, grid)
-    return Link(transmitter, channel, _conditions(settings, channel), layout, offsets)
+    stages = build_stages(settings.impairments, {"users": settings.users, "chips": channel.chips})
+    return Link(transmitter, channel, _conditions(settings, channel), layout, offsets, stages)

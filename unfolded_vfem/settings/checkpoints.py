@@ -24,7 +24,7 @@ from .own_modules import NO_MODULES, ByLayer, OwnModules
 from .parse import CLASS_KEYS, Given, named, parse
 from .resolve import resolve
 from .schema import FIELDS, Settings, Stop
-from .trust import stacked_classes, with_trusted_classes
+from .trust import as_stored, stacked_classes, with_trusted_classes
 from .values import is_import_path
 from .weights import (
     OBJECT_KEY,
@@ -63,6 +63,8 @@ def read_checkpoint(name: str | os.PathLike[str]) -> Checkpoint:
         if not all(isinstance(name, str) and name in weights for name in ties.values()):
             raise ValueError("it ties a weight to one that it does not have")
         given = {key: value for key, value in parse(stored, None).items() if key in FIELDS}
+        if given.get("impairments"):
+            given["impairments"] = as_stored(given["impairments"])
         order = None if own is None else weights.pop(_ORDER, None)
         interleaver = None if order is None else Interleaver(order)
         if order is not None and (order.dim() < 3 or len(order) == 1):

@@ -27,9 +27,9 @@ class PartDescription(NamedTuple):
     own: nn.Module | None  # what no name of ours stands for, and so must be handed over
 
 
-def _is_plain(value: object) -> bool:
+def is_plain(value: object) -> bool:
     if isinstance(value, list | tuple):
-        return all(map(_is_plain, value))
+        return all(map(is_plain, value))
     return value is None or isinstance(value, bool | int | float | str)
 
 
@@ -43,7 +43,7 @@ def _arguments(thing: object, *, without: tuple[str, ...] = ()) -> dict[str, obj
     arguments = {}
     for name, parameter in inspect.signature(type(thing)).parameters.items():
         value = getattr(thing, name, thing)
-        if name not in without and _is_plain(value) and value != parameter.default:
+        if name not in without and is_plain(value) and value != parameter.default:
             arguments[name] = frozen(value)
     return arguments
 

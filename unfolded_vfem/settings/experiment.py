@@ -60,6 +60,7 @@ def _single_user(settings: Settings, decoder: nn.Module | None) -> Settings:
     alone = replace(
         alone,
         detector="gaussian",
+        impairments=(),
         interleaver="none" if settings.interleaver == "none" else "random",
     )
     if settings.channel == "rayleigh":

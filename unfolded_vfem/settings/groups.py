@@ -10,7 +10,7 @@ from typing import TypeVar
 from ..support import limits, registry
 from ..support.registry import CHANNELS, CODES, DETECTORS
 from . import values as read
-from .values import BlockTable, Matrix, Options, Permutations, Vector
+from .values import BlockTable, Impairments, Matrix, Options, Permutations, Vector
 
 T = TypeVar("T")
 
@@ -54,6 +54,9 @@ class ChannelSettings:
     power_step_db: float = _link(0.0, read.real(-100, 100), "each user's power above the next's")
     powers_db: tuple[float, ...] | None = _link(
         None, read.several(read.real(-200, 200)), "each user's power"
+    )
+    impairments: Impairments = _link(
+        (), read.several(read.text), f"stages as name:option=value, of {', '.join(registry.STAGES)}"
     )
     pilots: int = _link(0, read.whole(0, 1 << 16), "known symbols before the data")
     subcarrier_spacing: float = _link(30e3, read.real(1, 1e9), "in Hz")

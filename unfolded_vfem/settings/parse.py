@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 
 from ..coding.ldpc.encoder import plan_encoder
 from ..coding.ldpc.files import read_matrix
+from ..link.stages.values import as_plain
 from ..support.files import shipped
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import naming, one_of, unknown
 from ..support.registry import PRESETS
 from . import values as read
-from .plugins import name_of_channel
+from .plugins import name_of
 from .schema import FIELDS, PART_SETTINGS, SCENARIOS
+from .stage_lists import read_impairments
 from .tables import read_table
 
 Given = dict[str, Any]
@@ -34,7 +36,9 @@ def key_name(key: object, also: tuple[str, ...] = ()) -> str:
     """A setting's own spelling, whatever the letter case and dashes."""
     head, dot, option = read.text(key).partition(".")
     name = re.sub(r"[-\s]", "_", head.lower())
-    if name not in (*KEYS, *also) or (dot and not name.endswith(("_options", "pusch"))):
+    if name not in (*KEYS, *also) or (
+        dot and not name.endswith(("_options", "pusch", "impairments"))
+    ):
         raise unknown("key", read.text(key)[:60], (*KEYS, *also))
     return _ALIASES.get(name, name) + dot + option
 
@@ -155,12 +159,16 @@ def parse_value(key: str, value: object, folder: Path | None) -> object:
     if isinstance(value, MatrixFile):
         return value
     if key == "channel" and (isinstance(value, type) or hasattr(value, "draw")):
-        return name_of_channel(value)
+        return name_of(value)
     if key == "powers_db":
         warn_of_decimal_comma(key, value)
     if key == "scenario":
         return _scenario(value)
     with naming(key):
+        if key == "impairments":
+            return read_impairments(value, folder)
+        if key.startswith("impairments."):  # its stage gives it a type
+            return as_plain(value)
         if "." in key:
             return read.guess(value)
         if key == "stack":

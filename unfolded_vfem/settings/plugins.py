@@ -9,8 +9,8 @@ from types import ModuleType
 
 from torch import nn
 
-# Settings hold text, so a channel that a Python call hands over waits here under a name.
-_HANDED_CHANNELS: dict[str, object] = {}
+# Settings hold text, so a channel or a stage that a Python call hands over waits here under a name.
+_HANDED_OBJECTS: dict[str, object] = {}
 _HANDED = "__handed_"
 _OF_FILE = "_vfem_plugin_"
 
@@ -52,25 +52,30 @@ def import_class(path: str) -> type[nn.Module]:
     return found
 
 
-def name_of_channel(channel: object) -> str:
-    """A name by which `find_channel` finds this class or instance, in this process."""
-    for name, known in _HANDED_CHANNELS.items():
-        if known is channel:
+def name_of(handed: object) -> str:
+    """A name by which `find` finds this class or instance, in this process."""
+    for name, known in _HANDED_OBJECTS.items():
+        if known is handed:
             return name
-    kind = channel if isinstance(channel, type) else type(channel)
-    name = f"{kind.__module__}:{kind.__name__}{_HANDED}{len(_HANDED_CHANNELS)}"
-    _HANDED_CHANNELS[name] = channel
+    kind = handed if isinstance(handed, type) else type(handed)
+    name = f"{kind.__module__}:{kind.__name__}{_HANDED}{len(_HANDED_OBJECTS)}"
+    _HANDED_OBJECTS[name] = handed
     return name
 
 
 def class_name(name: str) -> str:
-    """Of a user's channel, without what depends on this process or on the file's folder."""
+    """Of a user's object, without what depends on this process or on the file's folder."""
     return _split(name)[1].partition(_HANDED)[0]
+
+
+def find(name: str) -> object:
+    """What was handed over under this name, or else what it imports."""
+    return _HANDED_OBJECTS[name] if name in _HANDED_OBJECTS else _import(name)
 
 
 def find_channel(name: str) -> object:
     """A user's channel class, or an instance that was handed over."""
-    found = _HANDED_CHANNELS[name] if name in _HANDED_CHANNELS else _import(name)
+    found = find(name)
     if not callable(getattr(found, "draw", None)):
         raise ValueError(f"the channel {class_name(name)} needs a method draw(random, symbols)")
     return found

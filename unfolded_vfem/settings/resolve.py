@@ -16,8 +16,10 @@ from .groups import (
     TDLSettings,
     names_of,
 )
+from .impairments import resolved_impairments
 from .parse import Given, MatrixFile
 from .schema import CODE_SETTINGS, FIELDS, NOISE_SETTINGS, PUSCH_SETTINGS, SCENARIOS, Settings
+from .stage_lists import with_option
 
 # The settings that mean something on some channels only.
 _CHANNELS_OF = {
@@ -95,7 +97,9 @@ def _with_whole_options(given: Given) -> Given:
     typed = {key: value for key, value in given.items() if "." not in key and value is not None}
     for key, value in given.items():
         name, dot, option = key.partition(".")
-        if dot:
+        if dot and name == "impairments":
+            typed[name] = with_option(typed.get(name, ()), option, value)
+        elif dot:
             typed[name] = tuple(sorted({**dict(typed.get(name, ())), option: value}.items()))
     return typed
 
@@ -189,6 +193,7 @@ def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
     if other in CHANNELS:
         base.pop("channel_options", None)
     typed = _with_whole_options(merged(base, given))
+    typed["impairments"] = resolved_impairments(typed.get("impairments", ()))
     _with_pusch(typed, given)
     _with_binary_generators(typed)
     if "puncture" in typed:

@@ -4,7 +4,10 @@ from collections.abc import Collection
 from pathlib import Path
 
 from .parse import CLASS_KEYS, IMPORTING_KEYS, Given
-from .values import is_import_path
+from .plugins import class_name
+from .values import Impairments, is_import_path
+
+_STORED = "__stored"
 
 
 def _refusal(path: Path, key: str, name: str) -> ValueError:
@@ -20,6 +23,22 @@ def refuse_code(stored: Given, given: Given, path: Path, handed: Collection[str]
         name = stored.get(key) or ""
         if is_import_path(name) and given.get(key) is None and key not in handed:
             raise _refusal(path, key, name)
+
+
+def as_stored(stages: Impairments) -> Impairments:
+    """With a mark on the users' classes, which only a link needs. Its receiver loads without."""
+    return tuple(
+        (name.removesuffix(_STORED) + _STORED if is_import_path(name) else name, options)
+        for name, options in stages
+    )
+
+
+def refuse_stored_stage(name: str) -> None:
+    if name.endswith(_STORED):
+        raise ValueError(
+            f"the checkpoint was made with the stage {class_name(name.removesuffix(_STORED))}, and "
+            "loading a file runs no code. Name it yourself in `impairments`, or give `none`"
+        )
 
 
 def stacked_classes(settings: Given, key: str) -> set[str]:

@@ -18,6 +18,7 @@ Vector = tuple[float | complex, ...]
 Matrix = tuple[Vector, ...]
 Permutations = tuple[tuple[int, ...], ...]
 Options = tuple[tuple[str, object], ...]  # keyword arguments, sorted by name
+Impairments = tuple[tuple[str, Options], ...]  # each stage's name and arguments
 BlockTable = tuple[int, int, tuple[tuple[int, ...], ...], tuple[int, ...]]
 
 NAMED_TAPS = {"proakis-b": (0.407, 0.815, 0.407), "proakis-c": (0.227, 0.46, 0.688, 0.46, 0.227)}

@@ -11,12 +11,14 @@ from torch import Tensor, nn
 from ..parts.base import Part, Use
 from ..receiver.layer import our_layers
 from ..receiver.watching import is_users
+from ..settings.describe_parts import is_plain
 from ..settings.parse import CLASS_KEYS
 from ..settings.plugins import import_class
 from ..settings.schema import Settings
 from ..settings.trust import stacked_classes
 from ..settings.values import is_import_path
 from ..settings.weights import checksum, weights_of
+from ..support.hashing import as_json
 from ..support.registry import OFDM_CHANNELS
 
 
@@ -62,3 +64,12 @@ def behaviour_of(model: nn.Module, output: Tensor) -> str:
             with suppress(OSError, TypeError):  # a notebook's classes have no file
                 sources.append(inspect.getsource(kind))
     return checksum({"output": output.detach().cpu().contiguous()}, "".join(sources))
+
+
+def behaviour_of_stages(stages: nn.Module, received: Tensor) -> str:
+    """Also their plain attributes, since a rare effect may not show in a few frames."""
+    attributes = [
+        {name: value for name, value in vars(stage).items() if is_plain(value)}
+        for stage in stages.modules()
+    ]
+    return checksum(weights_of(stages), as_json(attributes) + behaviour_of(stages, received))

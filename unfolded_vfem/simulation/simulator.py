@@ -17,9 +17,10 @@ from ..settings.own_modules import NO_MODULES, OwnModules
 from ..settings.schema import Settings
 from ..settings.weights import checksum
 from ..support.hashing import digest
+from ..support.registry import STAGES
 from .counts import Counts, tally
 from .harq import deliver
-from .identity import behaviour_of, identity_of
+from .identity import behaviour_of, behaviour_of_stages, identity_of
 from .outcome import Scope
 
 _BLOCK_VALUES = 1 << 18  # a block's arrays then stay in a CPU's cache
@@ -42,6 +43,8 @@ class Simulator:
         self.settings = settings
         self.device = device
         self.link = link_of(settings, own)
+        self.stages = copy.deepcopy(self.link.stages.modules).eval().to(device)
+        self.link.stages.modules = self.stages
         self.model = (
             trained_receiver(settings, copy.deepcopy(own))
             if model is None
@@ -62,7 +65,20 @@ class Simulator:
             infos = self._probed_llrs()
             self.iterations = len(infos)
             self.identity["behaviour"] = behaviour_of(self.model, infos)
+        if any(name not in STAGES for name, _ in settings.impairments):
+            self.identity["stages"] = behaviour_of_stages(self.stages, self._probed_samples())
         self.key = "k" + digest(self.identity)  # a letter first, or spreadsheets may see a number
+
+    def _probed_samples(self) -> Tensor:
+        with torch.inference_mode():
+            draws = (self.link.frames_at(0, 4, self.device, "probe") for _ in range(2))
+            first, again = (frames.truth.received for frames in draws)
+        if not torch.equal(first, again):
+            raise ValueError(
+                "a stage must take its random numbers from its argument `random`, as in "
+                "random.complex_normal(4, 4), so that a frame can be drawn again"
+            )
+        return first
 
     def _probed_llrs(self) -> Tensor:
         """Those of the information bits after each iteration, on four fixed frames."""
@@ -73,7 +89,7 @@ class Simulator:
 
     @property
     def has_users_code(self) -> bool:
-        kinds = set(map(type, (*self.model.modules(), self.link.channel)))
+        kinds = set(map(type, (*self.model.modules(), *self.stages.modules(), self.link.channel)))
         return "behaviour" in self.identity or OwnChannel in kinds or any(map(is_users, kinds))
 
     def probe(self) -> str:
@@ -83,7 +99,7 @@ class Simulator:
     def frame_bytes(self) -> float:
         """An upper estimate of the working memory that one frame takes."""
         size = self.link.frame_size(self.device)
-        values = self.receiver.working_values(size)
+        values = self.receiver.working_values(size) + self.link.stages.working_values()
         return values * self.link.dtype.to_real().itemsize
 
     def default_batch(self) -> int:

@@ -74,6 +74,17 @@ CHANNELS = {
     "tdl": "link.tdl:TDL",
     "set": "link.channel_set:ChannelSet",
 }
+STAGES = {
+    "amplifier": "link.stages.amplifier:Rapp",
+    "polynomial": "link.stages.amplifier:MemoryPolynomial",
+    "interferer": "link.stages.interferer:Interferer",
+    "neighbour": "nr.neighbour:Neighbour",
+    "tone": "link.stages.tone:Tone",
+    "impulses": "link.stages.impulses:Impulses",
+    "antennas": "link.stages.antennas:Antennas",
+    "iq-imbalance": "link.stages.iq_imbalance:IQImbalance",
+    "converter": "link.stages.converter:Converter",
+}
 OFDM_CHANNELS = ("tdl", "set")  # these are also given the `grid`
 TDL_PROFILES = ("A", "B", "C", "D", "E", "A30", "B100", "C300")
 
