@@ -64,3 +64,16 @@ def perturbed(receiver):
         if ".raw." not in name:
             parameter.data.uniform_(0.7, 1.3, generator=generator)
     return receiver
+
+
+class Hum(nn.Module):
+    """A stage."""
+
+    place = "receiver"
+
+    def __init__(self, chips, level=1.0):
+        super().__init__()
+        self.chips, self.level = chips, level
+
+    def forward(self, signal, random):
+        return signal + self.level * random.normal(self.chips, *[1] * (signal.dim() - 2))

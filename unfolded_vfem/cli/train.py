@@ -1,6 +1,7 @@
 """`vfem train`."""
 
 import argparse
+import json
 import re
 import secrets
 from itertools import takewhile
@@ -36,7 +37,10 @@ def _seed(flag: bool | int) -> int:
 def run(options: argparse.Namespace) -> None:
     own = argparse.ArgumentParser("vfem train", add_help=False, allow_abbrev=False)
     own.add_argument("--config", "-c", action="append", default=[])
+    own.add_argument("--impairments", nargs="+")
     known, flags = own.parse_known_args(_usual_spellings(options.rest))
+    if known.impairments:
+        flags.append(f"--model.settings.impairments={json.dumps(known.impairments)}")
     paths, name = recipe_paths(known.config)
     config = read_recipes(paths, flags, name)
     tune_memory()

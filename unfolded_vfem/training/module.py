@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sized
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import LightningModule
@@ -22,6 +22,8 @@ from ..receiver.driver import Transmission
 from ..receiver.layer import Layer
 from ..receiver.state import ReceiverState
 from ..settings.describe import driver_of
+from ..settings.impairments import by_class_name
+from ..settings.values import Impairments
 from ..simulation.diagnostics import trace
 from ..support.hashing import as_json
 from ..support.limits import MAX_ITERATIONS
@@ -119,8 +121,10 @@ class ReceiverTraining(LightningModule):
             if link.coded_bits % link.transmitter.bits_a_symbol:
                 inner.coded_bits = link.coded_bits
         self._fixed = [_fixed_twin(receiver)]  # in a list, so that it is no submodule
+        impairments = link.described.get("impairments", ()) if link else ()
+        stages = by_class_name(cast(Impairments, impairments))
         # What decides the frames and the meaning of the weights.
-        self.stream = as_json([link and link.identity, ebn0_db, self.batch])
+        self.stream = as_json([link and link.identity, ebn0_db, self.batch, *stages])
         self.skipped = self._skipped_in_a_row = 0
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -146,7 +150,9 @@ class ReceiverTraining(LightningModule):
 
     def _draw(self, first: int, count: int, purpose: str) -> Frames:
         assert self.link is not None
-        return self.link.frames_at(first, count, self.device, purpose, self.ebn0_db)
+        self.link.stages.modules.to(self.device)
+        with torch.no_grad():  # a stage's own weights are not trained
+            return self.link.frames_at(first, count, self.device, purpose, self.ebn0_db)
 
     def _frames(self, batch: object) -> Frames:
         receiver = driver_of(self.receiver).receiver

@@ -15,6 +15,7 @@ from lightning.pytorch.cli import LightningArgumentParser
 from ..settings.build_link import link_of
 from ..settings.checkpoints import resolve_with_checkpoint, trained_receiver
 from ..settings.groups import Stop, names_of
+from ..settings.impairments import by_class_name
 from ..settings.parse import parse
 from ..settings.resolve import merged
 from ..settings.values import guess
@@ -72,7 +73,8 @@ class RecipeTraining(ReceiverTraining):
             gradient_layers=gradient_layers,
         )
         self.settings = resolved
-        self.stream = as_json([resolved.changed(), self.ebn0_db, self.batch])
+        named = replace(resolved, impairments=by_class_name(resolved.impairments))
+        self.stream = as_json([named.changed(), self.ebn0_db, self.batch])
         for key, name in ("ebn0_db", "Eb/N0"), ("snr_db", "SNR"):
             if given.get(key) is not None:
                 self.ebn0_db = link.ebn0_db, link.ebn0_db
@@ -112,7 +114,8 @@ def _as_json(path: Path) -> str:
 def _parser(name: str) -> LightningArgumentParser:
     parser = LightningArgumentParser(
         prog="vfem train",
-        description="Learn a receiver's parameters. The first argument may name a recipe.",
+        description="Learn a receiver's parameters. The first argument may name a recipe, and "
+        "--impairments adds stages to its link, as for `vfem ber`.",
         exit_on_error=False,
     )
     parser.add_argument("-c", "--config", action="config", help="A recipe: a name or a file.")
