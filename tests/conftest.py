@@ -23,7 +23,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def seeded():
-    torch.manual_seed(0)
+    torch.manual_seed(int(os.environ.get("VFEM_TEST_SEED", "0")))
 
 
 @pytest.fixture

@@ -129,7 +129,8 @@ def test_soft_and_hard_levels(unpacked):
 def test_noise_and_a_wrong_code_are_no_better_than_chance(unpacked):
     np.save("x.npy", torch.randn(2012).numpy())
     unpacked(f"x.npy {FLAGS}", warns="no better than chance")
-    bits, samples = sent(code=vfem.ConvCode.named("ccsds"))
+    # A short frame can fit the wrong code well enough by chance.
+    bits, samples = sent(code=vfem.ConvCode.named("ccsds"), shape=(40_000,))
     np.save("x.npy", samples)
     unpacked(f"x.npy {FLAGS}", warns="--inverted")
     for flags in "--code ccsds", f"{FLAGS} --inverted 0 1":

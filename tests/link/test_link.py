@@ -24,10 +24,11 @@ def link(**raw):
 @pytest.mark.parametrize("raw", LINKS)
 def test_frames_follow_the_model_with_unit_columns_and_the_stated_noise(raw):
     source = link(dtype="float64", **raw)
-    frames, modulation = source.frames_at(0, 100), source.transmitter.modulation
+    count = 100 if "scenario" in raw else 400  # so that all have enough samples
+    frames, modulation = source.frames_at(0, count), source.transmitter.modulation
     close(frames.interleaver.inverse(frames.coded), source.code.encode(frames.bits))
     noise, energy = [], []
-    for b in range(100):
+    for b in range(count):
         matrix = dense_matrix(frames.truth, b)
         noise.append(
             frames.truth.received[b].numpy().ravel()

@@ -19,7 +19,7 @@ USERS = vfem.PUSCH(3, 4), vfem.PUSCH(3, 19, layers=2, dmrs_ports=[2, 3])
 
 def test_the_link_sends_what_the_users_do_at_the_stated_snr():
     users = USERS[0], vfem.PUSCH(3, 19, layers=2, antenna_ports=4, tpmi=15, dmrs_ports=[2, 3])
-    frames = vfem.build_link(vfem.PUSCHReceiver(users), antennas=4, snr_db=60).draw(400)
+    frames = vfem.build_link(vfem.PUSCHReceiver(users), antennas=4, snr_db=60).draw(1600)
     grid = frames.truth.layout
     layers = [
         vfem.modulate(user.code.encode(frames.bits[:, u, : user.payload_bits]), user.modulation)

@@ -65,13 +65,14 @@ def test_no_codeword_is_lost(kind, noise_var, impairments):
     assert lost(receiver(kind())(GRID.observe(samples, noise_var)), bits) == 0
 
 
-def test_powers_beyond_float32_are_warned_of():
-    bits, samples = slots(factors(gain_db=[65, 0]), 32)
+def test_powers_beyond_float32_are_warned_of_and_mostly_received_in_float64():
+    bits, samples = slots(factors(gain_db=[65, 0]), 96)
     with pytest.warns(UserWarning, match="powers differ too much"):
-        receiver(vfem.ChannelEM())(GRID.observe(samples, 0.01))
+        assert lost(receiver(vfem.ChannelEM())(GRID.observe(samples[:8], 0.01)), bits[:8]) >= 6
     step = vfem.ChannelEM(vfem.ChannelPrior.generic(GRID))
     step.prior.tolerance.fill_(1e-6)
-    assert lost(receiver(step)(GRID.observe(samples.cdouble(), 0.01)), bits) == 0
+    # The weak user loses 1.6 % of its 96 codewords on average, so chance does not reach this bound.
+    assert lost(receiver(step)(GRID.observe(samples.cdouble(), 0.01)), bits) <= 8
 
 
 @pytest.mark.parametrize("noise", ["given", "antennas", "blocks", "covariance"])
@@ -92,14 +93,14 @@ def test_users_who_share_their_pilots(axis):
 
 
 def test_the_state_reports_offsets_that_the_data_refine():
-    seen = GRID.observe(slots(factors([-1e-6, 0.4e-6], [0.03, -0.01]), 32, noise_var=0.1)[1], 0.1)
+    seen = GRID.observe(slots(factors([-1e-6, 0.4e-6], [0.03, -0.01]), 64, noise_var=0.1)[1], 0.1)
     errors = []
     for kind in vfem.PilotLMMSE, vfem.ChannelEM:
         found = last_state(receiver(kind()), seen).offsets
         delay = found.delay - torch.tensor([-1e-6, 0.4e-6])
         carrier = found.carrier_offset - torch.tensor([900, -300])
         errors.append(torch.stack([1e9 * delay.std(), carrier.std()]))
-        assert delay.abs().max() < 50e-9 and carrier.abs().max() < 80
+        assert delay.square().mean().sqrt() < 30e-9 and carrier.square().mean().sqrt() < 22
     assert (errors[1] < 0.7 * errors[0]).all()
 
 

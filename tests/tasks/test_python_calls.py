@@ -48,9 +48,9 @@ def counts(rows):
 
 
 def test_rows_are_the_commands_and_nothing_is_written(vfem_command):
-    rows = vfem.simulate_ber(detector="ep", ebn0_db=np.arange(3, 5), frames=20)
+    rows = vfem.simulate_ber(detector="ep", ebn0_db=np.arange(1, 3), frames=20)
     assert not list(Path().iterdir())
-    vfem_command("ber --detector ep --ebn0 3 4 --frames 20")
+    vfem_command("ber --detector ep --ebn0 1 2 --frames 20")
     assert rows == read_results("results")
     table = pd.DataFrame(rows)
     assert table.ber.tolist() == [row.bit_errors / row.bits for row in rows]
