@@ -18,7 +18,7 @@ import torch
 from benchmarks import codes, decoders, detectors, pusch, simulations, slots, workers
 from benchmarks.measure import Race, median_seconds, peak_megabytes, threads
 
-from unfolded_vfem.tasks.devices import checked_device
+from unfolded_vfem.simulation.devices import checked_device
 
 GROUPS = {
     "bcjr": decoders.races,

@@ -3,10 +3,10 @@
 import argparse
 
 from ..settings.experiment_file import read_one_point
+from ..simulation.devices import checked_device, using_threads
 from ..simulation.exit_chart import measure_exit
 from ..simulation.simulator import Simulator
 from ..support.files import refuse_existing
-from ..tasks.devices import checked_device, using_threads
 from ..viz.plots import plot_exit
 from ..viz.style import literal, new_figure, save
 from .flags import given_settings

@@ -7,8 +7,8 @@ import secrets
 from itertools import takewhile
 from pathlib import Path
 
+from ..simulation.devices import using_threads
 from ..support.memory import tune_memory
-from ..tasks.devices import using_threads
 from ..tasks.train import recipe_paths, train_receiver
 from ..training.recipe import read_recipes
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..channel.modulation import modulate
 from ..coding.ldpc.nr import standard_base_graph
 from ..kernels.precision import full_precision
+from ..support.hashing import frozen
 from . import dmrs, waveform
 from .fields import PRB, Fields
 from .segmentation import Segmentation
@@ -21,12 +22,6 @@ from .validation import check_block, check_fields
 
 if TYPE_CHECKING:
     from sionna.phy.nr import PUSCHConfig
-
-
-def _plain(value: object) -> object:
-    """Python's own numbers for NumPy's and torch's, and tuples for lists."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return tuple(map(_plain, value)) if isinstance(value, list | tuple | range) else value
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,7 +43,7 @@ class PUSCH(Fields):
 
     def __post_init__(self) -> None:
         for name, value in vars(self).copy().items():
-            object.__setattr__(self, name, _plain(value))
+            object.__setattr__(self, name, frozen(value))
         if isinstance(self.dmrs_ports, int):
             object.__setattr__(self, "dmrs_ports", (self.dmrs_ports,))
         check_fields(self)

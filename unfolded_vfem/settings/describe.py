@@ -15,14 +15,9 @@ from ..receiver.driver import Driver
 from ..receiver.layer import Layer
 from ..receiver.stack import check_one_link
 from ..receiver.turbo import TurboReceiver
+from ..support.hashing import frozen
 from ..support.registry import PUSCH_DEFAULTS
-from .describe_parts import (
-    PartDescription,
-    describe_decoder,
-    describe_detector,
-    describe_estimate,
-    frozen,
-)
+from .describe_parts import PartDescription, describe_decoder, describe_detector, describe_estimate
 from .own_modules import ByLayer, OwnModules
 from .parse import Given
 from .schema import CODE_SETTINGS, FIELDS, PART_SETTINGS, PUSCH_SETTINGS
@@ -111,7 +106,7 @@ def _framing(receiver: TurboReceiver, decoder: PartDescription) -> Given:
         length = length or order.shape[-1]
         rows = order.reshape(-1, order.shape[-1])
         if order.dim() < 3 or len(order) == 1:  # else it belongs to one batch, not to a link
-            given["interleaver"] = frozen(rows.tolist())
+            given["interleaver"] = frozen(rows)
             if len(rows) > 1:
                 given["users"] = len(rows)
     assert decoder.module is not None

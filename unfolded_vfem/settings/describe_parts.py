@@ -14,7 +14,8 @@ from ..estimation.chain import Chain
 from ..estimation.noise import NoiseEM
 from ..nr.slot_code import SlotDecoder
 from ..receiver.layer import Layer
-from ..support.registry import CODES, DETECTORS, PILOT_ESTIMATORS, load
+from ..support.hashing import frozen
+from ..support.registry import CODES, DETECTORS, PILOT_ESTIMATORS, name_in
 from . import codes, slots
 from .parse import Given
 from .schema import CODE_SETTINGS
@@ -31,11 +32,6 @@ def is_plain(value: object) -> bool:
     if isinstance(value, list | tuple):
         return all(map(is_plain, value))
     return value is None or isinstance(value, bool | int | float | str)
-
-
-def frozen(value: object) -> object:
-    """With tuples for lists."""
-    return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
 
 
 def _arguments(thing: object, *, without: tuple[str, ...] = ()) -> dict[str, object]:
@@ -56,10 +52,6 @@ def _class_path(module: nn.Module) -> str:
     return f"{type(module).__module__}:{type(module).__name__}"
 
 
-def _name_in(table: Mapping[str, str], module: nn.Module) -> str | None:
-    return next((name for name, place in table.items() if type(module) is load(place)), None)
-
-
 def describe_detector(layer: Layer) -> PartDescription:
     part = layer.parts.detector
     detector = part.as_given()
@@ -68,7 +60,7 @@ def describe_detector(layer: Layer) -> PartDescription:
         given["points"] = tuple(x if x.imag else x.real for x in part.scheme.points.tolist())
     if any(isinstance(inner, NoiseEM) and inner.plain_residual for inner in layer.modules()):
         return PartDescription(given | {"detector": "alexander-grant-reed"}, detector, None)
-    name = _name_in(DETECTORS, detector)
+    name = name_in(DETECTORS, type(detector))
     if type(detector) is EP and detector.denoiser is not None:  # no setting names a denoiser
         name = None
     options = _arguments(detector, without=("modulation",))
@@ -89,7 +81,7 @@ def describe_decoder(decoder: nn.Module, *, by_name: bool = True) -> PartDescrip
         inner = describe_decoder(decoder.decoder, by_name=by_name)
         sizes = {"codewords": decoder.count, "streams": decoder.streams}
         return PartDescription(inner.given | sizes, decoder, inner.own)
-    name = _name_in({name: codec.decoder for name, codec in CODES.items()}, decoder)
+    name = name_in({name: codec.decoder for name, codec in CODES.items()}, type(decoder))
     arguments = _arguments(decoder)
     if name is None or not by_name:
         given = _sizes_of_own(decoder)
@@ -123,7 +115,7 @@ def describe_estimate(step: nn.Module | None) -> PartDescription:
     if step is None or isinstance(step, Chain):
         # A named step has no state, so it does not matter which layers share one.
         return PartDescription({"estimate": "none" if step is None else step.name}, None, None)
-    name = _name_in(PILOT_ESTIMATORS, step)
+    name = name_in(PILOT_ESTIMATORS, type(step))
     given = {"estimate": name or _class_path(step), "estimate_options": _options(_arguments(step))}
     is_named = name is not None and getattr(step, "prior", None) is None
     return PartDescription(given, step, None if is_named else step)

@@ -13,7 +13,7 @@ from torch import nn
 from ..link.stages.base import Stage
 from ..link.stages.values import as_plain, has_gradient
 from ..receiver.watching import is_watched
-from ..support.registry import STAGES, load
+from ..support.registry import STAGES, name_in
 from . import values as read
 from .plugins import class_name, name_of
 from .values import Impairments
@@ -23,13 +23,9 @@ _OUTSIDE_BRACKETS = r"(?![^\[(]*[\])])"
 _FORMS = "write interferer:power_db=5, or in a file `- interferer: {power_db: 5}`"
 
 
-def _name_in_table(kind: type) -> str | None:
-    return next((name for name, place in STAGES.items() if kind is load(place)), None)
-
-
 def _name(given: object, folder: Path | None) -> str:
     if isinstance(given, type):
-        return _name_in_table(given) or name_of(given)
+        return name_in(STAGES, given) or name_of(given)
     typed = read.text(given).replace("\\", "/")
     if read.is_import_path(typed):
         return str(folder / typed) if folder is not None and ".py:" in typed else typed
@@ -56,7 +52,7 @@ def _options(given: object) -> dict[str, object]:
 
 def _of_module(stage: nn.Module) -> tuple[object, object]:
     """One of ours is the same as its flag, unless it has more than its options."""
-    name = _name_in_table(type(stage))
+    name = name_in(STAGES, type(stage))
     if name is None or is_watched(stage):
         return name_of(stage), ()
     options = cast(Stage, stage).options()

@@ -15,8 +15,9 @@ import torch
 import torch.distributed as dist
 
 from .counts import Counts
+from .devices import using_threads
 from .jobs import Job
-from .runner import Worker, WorkerLost, one_thread_each
+from .runner import Worker, WorkerLost
 
 _NO_MORE = -1
 
@@ -80,6 +81,6 @@ class Team:
 
     def serve(self) -> None:
         """Work for rank 0 until it is done."""
-        with one_thread_each(), ThreadPoolExecutor(self.threads) as pool:
+        with using_threads(1), ThreadPoolExecutor(self.threads) as pool:
             list(pool.map(self._serve, range(self.threads)))
         dist.destroy_process_group()

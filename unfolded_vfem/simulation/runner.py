@@ -2,14 +2,12 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
-
-import torch
 
 from ..settings.experiment import Experiment, Point
 from .counts import Counts
+from .devices import using_threads
 from .jobs import Job
 from .simulator import Simulator
 from .store import MemoryStore
@@ -40,17 +38,6 @@ def plan(experiments: Sequence[Experiment], device: str) -> tuple[list[Job], dic
                 distinct[work] = Job(simulator, point.stop, label)
             job_of[point] = distinct[work]
     return list(distinct.values()), job_of
-
-
-@contextmanager
-def one_thread_each() -> Iterator[None]:
-    """A block runs on one thread, so its rounding cannot depend on how many there are."""
-    previous = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(previous)
 
 
 def local_worker(jobs: Sequence[Job]) -> Worker:
@@ -127,7 +114,7 @@ class Runner:
     def run(self, workers: Sequence[Worker], on_tick: Callable[[], None] = lambda: None) -> None:
         """Work until all is done or `should_stop` is set. Raises what a worker raised."""
         threads = [threading.Thread(target=self._work, args=(w,), daemon=True) for w in workers]
-        with one_thread_each():
+        with using_threads(1):  # so that a block's rounding cannot depend on their number
             for thread in threads:
                 thread.start()
             for thread in threads:

@@ -1,1 +1,1 @@
-"""Helpers that every other package may use. Only `hooks` imports torch."""
+"""Helpers that every other package may use. None imports torch."""

@@ -4,7 +4,7 @@ A table names its classes as "package.module:Class", so this module needs no tor
 gets the settings that its arguments are named after, and the user's options.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -142,3 +142,8 @@ def load(place: str) -> Callable[..., Any]:
     module, name = place.split(":")
     package = __name__.partition(".")[0]
     return attrgetter(name)(import_module(f"{package}.{module}"))
+
+
+def name_in(table: Mapping[str, str], kind: type) -> str | None:
+    """The reverse of `load`."""
+    return next((name for name, place in table.items() if kind is load(place)), None)

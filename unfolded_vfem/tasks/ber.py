@@ -14,6 +14,7 @@ from ..io.results_file import as_read
 from ..io.run_folder import write_run, write_tensorboard
 from ..settings.experiment import Experiment
 from ..settings.experiment_file import EFFORTS, experiment_path, read_experiment
+from ..simulation.devices import checked_device
 from ..simulation.distributed import Team, is_distributed
 from ..simulation.pool import Pool, thread_count
 from ..simulation.results import Row, rows_of
@@ -22,7 +23,6 @@ from ..simulation.store import MemoryStore, Store
 from ..simulation.worker_process import refuse_in_worker
 from ..support.messages import count_within, one_of
 from ..viz.progress import Progress
-from .devices import checked_device
 
 PAPER = ("fig4", "fig5", "fig6", "fig7", "fig8")
 Name = str | os.PathLike[str]

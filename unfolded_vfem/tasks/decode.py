@@ -22,6 +22,7 @@ from ..settings.experiment_file import OnePoint, names_pusch, read_one_point
 from ..settings.parse import Given, named
 from ..settings.schema import PUSCH_SETTINGS, Settings
 from ..settings.trust import refuse_code
+from ..simulation.devices import checked_device, using_threads
 from ..support.messages import count_within, one_of
 from .capture_run import CaptureRun
 from .capture_settings import (
@@ -31,7 +32,6 @@ from .capture_settings import (
     samples_a_frame,
     told_arrays,
 )
-from .devices import checked_device, using_threads
 from .pusch_run import PUSCHRun
 
 Name = str | os.PathLike[str]

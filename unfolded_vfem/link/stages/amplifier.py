@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ...estimation.moments import power
 from ...support.messages import count_within
 from .base import Scene, Stage, StageDraws, by_frame
 from .time_domain import in_time
@@ -91,7 +92,7 @@ class Rapp(Amplifier):
     def curve(self, samples: Tensor, random: StageDraws) -> Tensor:
         smoothness = by_frame(random.value(self.smoothness), samples)
         phase = by_frame(random.value(self.phase_deg), samples) * (math.pi / 180)
-        load = samples.real.square() + samples.imag.square()
+        load = power(samples)
         # In logarithms, since a high power of the load overflows.
         exponent = smoothness * load.clamp(min=torch.finfo(load.dtype).tiny).log()
         log_gain = -exponent.logaddexp(exponent.new_zeros(())) / (2 * smoothness)
