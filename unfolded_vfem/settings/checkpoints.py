@@ -47,6 +47,7 @@ _ORDER = "interleaver.permutation"
 class Checkpoint(NamedTuple):
     path: Path
     given: Given
+    settings: Settings  # those, resolved
     weights: dict[str, Tensor]
     ties: dict[str, str]  # other names of the weights, where the layers have modules of their own
     # What the receiver object held itself, where a link would otherwise say it.
@@ -71,10 +72,10 @@ def read_checkpoint(name: str | os.PathLike[str]) -> Checkpoint:
             given["interleaver"] = tuple(map(tuple, order.reshape(-1, order.shape[-1]).tolist()))
         length = None if own is None else own.get("coded_bits")
         coded_bits = None if length is None else count_within("coded_bits", length, 1, 1 << 40)
-        resolve(given)
+        settings = resolve(given)[0]
     except (ValueError, TypeError, AttributeError) as error:
         raise ValueError(f"{path.name}: {error}") from None
-    return Checkpoint(path, given, weights, ties, interleaver, coded_bits)
+    return Checkpoint(path, given, settings, weights, ties, interleaver, coded_bits)
 
 
 def resolve_with_checkpoint(
@@ -89,10 +90,9 @@ def resolve_with_checkpoint(
         return resolve(given, base)
     checkpoint = read_checkpoint(given["checkpoint"])
     given = with_trusted_classes(checkpoint.given, given, checkpoint.path, handed)
-    trained = resolve(checkpoint.given)[0]
     settings, stop = resolve(given, checkpoint.given | (base or {}))
     for key in _fixed_by(checkpoint):
-        theirs = getattr(trained, key)
+        theirs = getattr(checkpoint.settings, key)
         ours = getattr(settings, key)
         if theirs != ours and not is_import_path(str(theirs)):
             name = checkpoint.path.name
@@ -103,7 +103,7 @@ def resolve_with_checkpoint(
 def _fixed_by(checkpoint: Checkpoint) -> list[str]:
     """The settings without which its weights would mean something else."""
     keys = [*_STRUCTURE, "per_layer"]
-    trained = resolve(checkpoint.given)[0]
+    trained = checkpoint.settings
     if trained.learn == (ONLY_WEIGHTS,) and not (trained.per_layer or trained.stack):
         keys = [key for key in keys if key not in _OF_LAYERS]  # all layers share all its weights
     if not any(stacked_classes(checkpoint.given, key) for key in CLASS_KEYS):
@@ -118,7 +118,7 @@ def _stored_priors(checkpoint: Checkpoint) -> dict[int, ChannelPrior]:
     aliases = {alias: checkpoint.weights[name] for alias, name in checkpoint.ties.items()}
     weights = aliases | checkpoint.weights
     priors = {}
-    for index in range(resolve(checkpoint.given)[0].iterations):
+    for index in range(checkpoint.settings.iterations):
         names = [f"layers.{index}.estimator.prior.{axis}" for axis in ("time", "frequency")]
         if all(name in weights for name in names):
             try:
@@ -149,7 +149,7 @@ def _handed_over(key: str, value: object, checkpoint: Checkpoint) -> ByLayer:
     listed = as_list(value)
     if listed is None and not isinstance(value, nn.Module):
         return None
-    stored = resolve(checkpoint.given)[0]
+    stored = checkpoint.settings
     names = [getattr(stored.of_layer(index), key) for index in range(stored.iterations)]
     needed = f"{checkpoint.path.name} has {len(names)} layers, whose `{key}` is {', '.join(names)}"
     if isinstance(value, nn.Module) and listed is None:
