@@ -4,7 +4,7 @@ The names in `_api.py`, in `plot` and in the modules of `sionna` are public. Eve
 package may change.
 """
 
-import re as _re
+import ast as _ast
 from importlib import import_module as _import_module
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING
@@ -16,8 +16,9 @@ if TYPE_CHECKING:
 else:
     # Each name is imported at its first use: `vfem --help` should not wait for torch, nor a decoder
     # for Lightning.
-    _LISTING = _Path(__file__).with_name("_api.py").read_text("utf-8")
-    _HOME = {name: home for home, name in _re.findall(r"from \.(\S+) import (\w+) as", _LISTING)}
+    _LISTING = _ast.parse(_Path(__file__).with_name("_api.py").read_bytes())
+    _IMPORTS = [line for line in _LISTING.body if isinstance(line, _ast.ImportFrom)]
+    _HOME = {each.name: line.module for line in _IMPORTS for each in line.names}
     __all__ = sorted(_HOME)
 
     def __getattr__(name: str) -> object:

@@ -1,4 +1,4 @@
-"""The public names, one on each line. Type checkers import this file, and the package reads it."""
+"""The public names. Type checkers import this file, and the package reads it."""
 
 from .channel.demapper import demap as demap
 from .channel.grid import OFDMGrid as OFDMGrid
