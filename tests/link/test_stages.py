@@ -22,9 +22,11 @@ def power(values, axes=None):
 
 def over_rayleigh(function):
     """The mean of function(envelope) for a circular Gaussian of unit power."""
-    return integrate.quad(lambda r: function(r) * 2 * r * np.exp(-r * r), 0, 8, complex_func=True)[
-        0
-    ]
+
+    def weighted(r):
+        return function(r) * 2 * r * np.exp(-r * r)
+
+    return integrate.quad(weighted, 0, 8, complex_func=True)[0]
 
 
 @pytest.mark.parametrize(

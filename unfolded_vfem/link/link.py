@@ -21,7 +21,7 @@ from .channel_model import ChannelModel
 from .draws import Stream
 from .frames import Frames
 from .path import SignalPath
-from .stages.chain import Chain, Passage
+from .stages.chain import Passage, StageChain
 from .stages.offsets import RadioOffsets
 from .transmitter import Number, Transmitter
 
@@ -79,7 +79,7 @@ class Link:
             self.ebn0_db = self.as_ebn0_db(conditions.snr_db)
         self.frame_elements = self._checked_elements()
         self._check_layout()
-        self.stages = Chain(
+        self.stages = StageChain(
             stages,
             transmitter,
             layout,

@@ -15,7 +15,7 @@ from ..channel.preamble import Preamble
 from ..channel.records import Offsets
 from .draws import Stream
 from .stages.base import by_frame
-from .stages.chain import Chain, Passage
+from .stages.chain import Passage, StageChain
 from .stages.offsets import RadioOffsets
 from .transmitter import Transmitter
 
@@ -32,7 +32,7 @@ class SignalPath(NamedTuple):
     amplitudes: Tensor  # of each user
     has_memory: bool
     offsets: RadioOffsets | None
-    stages: Chain
+    stages: StageChain
 
     def received(self, symbols: Tensor, of_ports: Tensor, passage: Passage) -> Arrival:
         """The layers' `symbols` [B, K, T] through the antenna ports' channels."""

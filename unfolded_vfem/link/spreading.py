@@ -10,9 +10,8 @@ from .draws import Stream
 
 class RandomSpreading(ChannelModel):
     def draw(self, random: FrameRandom, dtype: torch.dtype, symbols: int) -> Tensor:
-        return (
-            1 - 2 * random.bits(Stream.GAINS, self.chips, self.users, 1).to(dtype)
-        ) / self.chips**0.5
+        bits = random.bits(Stream.GAINS, self.chips, self.users, 1)
+        return (1 - 2 * bits.to(dtype)) / self.chips**0.5
 
 
 class Asynchronous(RandomSpreading):

@@ -14,7 +14,7 @@ from ..parts.learnable import Learnable
 from .detector_step import DetectorResult
 from .iteration import LAYER_LEARNABLES, Iteration
 from .parts import LayerParts, LearnedValues
-from .schedules import Outcome, hybrid, sequential
+from .schedules import Exchange, hybrid, sequential
 from .state import FreeEnergy, ReceiverState
 
 
@@ -105,11 +105,11 @@ class Layer(nn.Module):
             detection = detector.run(state.prior, iteration.request)
         if floods and detection is not None:
             messages = iteration.decode(detection.extrinsic)
-            outcome = Outcome(messages, state.observation, detection.means)
+            exchanged = Exchange(messages, state.observation, detection.means)
         else:
             schedule = sequential if self.schedule == "sequential" else hybrid
-            outcome = schedule(iteration, estimate_each=self.m_step == "user")
-        return self._advanced(iteration, outcome, detection)
+            exchanged = schedule(iteration, estimate_each=self.m_step == "user")
+        return self._advanced(iteration, exchanged, detection)
 
     def floods(self) -> bool:
         if self.schedule == "hybrid" and self.m_step != "user":
@@ -117,12 +117,12 @@ class Layer(nn.Module):
         return self.schedule == "flooding"
 
     def _advanced(
-        self, iteration: Iteration, outcome: Outcome, detection: DetectorResult | None
+        self, iteration: Iteration, exchanged: Exchange, detection: DetectorResult | None
     ) -> ReceiverState:
         state = iteration.state
-        messages = outcome.messages
+        messages = exchanged.messages
         has_m_step = iteration.parts.m_step is not None
-        means = outcome.means
+        means = exchanged.means
         if means is not None and has_m_step:
             means = soft_bits(messages.posterior)[0]  # with EM the belief restarts (Table V)
         decoder = iteration.parts.decoder
@@ -135,7 +135,7 @@ class Layer(nn.Module):
             )
         return replace(
             state,
-            observation=outcome.observation,
+            observation=exchanged.observation,
             prior=messages.prior,
             message=messages.message,
             decoded=messages.decoded,

@@ -12,7 +12,7 @@ from .detector_step import PreparedDetector
 from .iteration import Iteration, Messages
 
 
-class Outcome(NamedTuple):
+class Exchange(NamedTuple):
     messages: Messages
     observation: Observation
     means: Tensor | None
@@ -51,7 +51,7 @@ class _FreshPass:
         self.prior = _with_user(self.prior, user, prior)
 
 
-def sequential(iteration: Iteration, *, estimate_each: bool) -> Outcome:
+def sequential(iteration: Iteration, *, estimate_each: bool) -> Exchange:
     """Detect and decode each user before the next. Perhaps re-estimate after each."""
     state = iteration.state
     detector = iteration.parts.detector
@@ -72,10 +72,10 @@ def sequential(iteration: Iteration, *, estimate_each: bool) -> Outcome:
             posterior = _with_user(posterior, user, row.posterior)
             observation = iteration.estimate_from(observation, posterior)
             fresh.prepared = iteration.prepare_detector(observation)
-    return Outcome(_joined(rows), observation, fresh.means)
+    return Exchange(_joined(rows), observation, fresh.means)
 
 
-def hybrid(iteration: Iteration, *, estimate_each: bool) -> Outcome:
+def hybrid(iteration: Iteration, *, estimate_each: bool) -> Exchange:
     """Detect each user on the old priors, perhaps re-estimating after each. Then decode all."""
     state = iteration.state
     observation = state.observation
@@ -89,4 +89,4 @@ def hybrid(iteration: Iteration, *, estimate_each: bool) -> Outcome:
             observation = iteration.estimate_from(observation, posterior)
             users.prepared = iteration.prepare_detector(observation)
     messages = iteration.decode(torch.cat(rows, 1))
-    return Outcome(messages, observation, users.means)
+    return Exchange(messages, observation, users.means)

@@ -115,9 +115,8 @@ def _offsets(settings: OffsetSettings, grid: OFDMGrid) -> RadioOffsets | None:
             f"carrier_offset is in Hz; for that share of the subcarrier spacing, give {in_hertz:g}",
             stacklevel=2,
         )
-    return RadioOffsets(
-        grid, **{name: getattr(settings, name) for name in names_of(OffsetSettings)}
-    )
+    sizes = {name: getattr(settings, name) for name in names_of(OffsetSettings)}
+    return RadioOffsets(grid, **sizes)
 
 
 def _conditions(settings: Settings, channel: ChannelModel) -> Conditions:

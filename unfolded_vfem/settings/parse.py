@@ -36,9 +36,8 @@ def key_name(key: object, also: tuple[str, ...] = ()) -> str:
     """A setting's own spelling, whatever the letter case and dashes."""
     head, dot, option = read.text(key).partition(".")
     name = re.sub(r"[-\s]", "_", head.lower())
-    if name not in (*KEYS, *also) or (
-        dot and not name.endswith(("_options", "pusch", "impairments"))
-    ):
+    has_options = name.endswith(("_options", "pusch", "impairments"))
+    if name not in (*KEYS, *also) or (dot and not has_options):
         raise unknown("key", read.text(key)[:60], (*KEYS, *also))
     return _ALIASES.get(name, name) + dot + option
 

@@ -193,9 +193,8 @@ def decode_capture(
         raise ValueError("--fft-size and --carrier-frequency are for 5G slots, which need --pusch")
     else:
         read = _read(source, named(settings), cut, tail=tail)
-        point = read_point(
-            pilot_settings(read) if isinstance(read, PilotCapture) else read.settings
-        )
+        told = pilot_settings(read) if isinstance(read, PilotCapture) else read.settings
+        point = read_point(told)
         run = _capture_run(read, point, receiver, cut, device, tail=tail, align=align)
     with (
         using_threads(threads),

@@ -62,9 +62,8 @@ def simulate_capture(
     if point.settings.is_pusch:
         versions = point.settings.redundancy_versions
         later = [link.retransmission(frames, 0, index) for index in range(1, len(versions))]
-        arrays = pusch_arrays(
-            slot_in(point.settings), [frames.observation, *later], frames.bits, versions
-        )
+        transmissions = [frames.observation, *later]
+        arrays = pusch_arrays(slot_in(point.settings), transmissions, frames.bits, versions)
     else:
         arrays = capture_arrays(frames, point.settings)
         if frames.observation.pilots is not None:

@@ -27,7 +27,7 @@ class Passage(NamedTuple):
     noise_var: Tensor  # thermal, [B]
 
 
-class Chain:
+class StageChain:
     """Each stage draws by its class's name, so no stage changes another's random numbers.
 
     Args:

@@ -64,9 +64,8 @@ class Converter(Stage):
 
         def quantised(samples: Tensor) -> Tensor:
             parts = torch.view_as_real(samples) if samples.is_complex() else samples.unsqueeze(-1)
-            parts = _rounded(
-                parts, by_frame(relative_step, parts), by_frame(2 ** (drawn - 1), parts)
-            )
+            half = by_frame(2 ** (drawn - 1), parts)
+            parts = _rounded(parts, by_frame(relative_step, parts), half)
             return torch.view_as_complex(parts) if samples.is_complex() else parts.squeeze(-1)
 
         return in_time(signal, quantised)

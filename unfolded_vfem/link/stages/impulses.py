@@ -32,6 +32,5 @@ class Impulses(Stage):
             is_hit = random.uniform(1, *silence.shape[2:]) < by_frame(probability, silence)
             return is_hit * gaussians(random, silence, *silence.shape[1:])
 
-        return signal + by_frame(amplitude, signal) * in_time(
-            signal.new_zeros(signal.shape), impulses
-        )
+        spread = in_time(signal.new_zeros(signal.shape), impulses)
+        return signal + by_frame(amplitude, signal) * spread

@@ -57,9 +57,8 @@ class UserSamples(NamedTuple):
                 channel = channel * factors[:, None, :, None]
             signals = channel * sent
             samples = signals + (samples - signals.sum(2, keepdim=True))
-        return cls(
-            rows, samples * (sent.conj() * on_rows(fit.fitted.weights).unsqueeze(2)), channel
-        )
+        weights = on_rows(fit.fitted.weights).unsqueeze(2)
+        return cls(rows, samples * (sent.conj() * weights), channel)
 
     def correlations(self) -> Tensor:
         """With the channel, in each of the rows, [B, K, S]."""
