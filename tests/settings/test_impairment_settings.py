@@ -33,6 +33,7 @@ STAGES = (
         [{"interferer": {"power_db": ["-2.5", "5"], "prbs": "0..2"}}, {"converter": "bits=3"}],
         {"interferer": {"power_db": (-2.5, 5), "prbs": np.arange(3)}, "converter": {"bits": 3}},
         [(vfem.Interferer, {"power_db": (-2.5, 5), "prbs": range(3)}), "converter:bits=3"],
+        [{"interferer": "", "power_db": ["-2.5", "5"], "prbs": "0..2"}, {"adc": "", "bits": "3"}],
         STAGES,
     ],
 )
@@ -57,6 +58,8 @@ def test_every_spelling_gives_the_same_setting(value):
         ("converter:3", "name=value"),
         ("converter:bits=13", "from 1 to 12"),
         ("converter:bits=2.5", "whole number"),
+        ([{"name": "converter", "bits": "3"}], "belongs to no stage"),
+        ({"tone": "", "convertr": {"bits": "3"}}, "the nearest is 'converter'"),
         ("bits=3", "belongs to no stage"),
         ("polynomial:coefficients=[[1,2],[3]]", "coefficients must be"),
         ([lambda signal, random: signal], "a stage of yours is an nn.Module"),

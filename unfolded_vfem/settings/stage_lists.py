@@ -59,12 +59,22 @@ def _of_module(stage: nn.Module) -> tuple[object, object]:
     return (name_of(stage), ()) if has_gradient(tuple(options.values())) else (name, options)
 
 
+def _is_option(key: object, value: object) -> bool:
+    """Options that are indented too little stand beside their stage's name in YAML."""
+    if not isinstance(key, str) or read.is_import_path(key):
+        return False
+    is_stage = key.lower().replace("_", "-") in (*STAGES, *_OTHER_NAMES)
+    is_empty = str(value) in ("", "None")
+    return not (is_stage or is_empty or isinstance(value, Mapping) or "=" in str(value))
+
+
 def _entries(item: object) -> Iterator[tuple[object, object]]:
     """(name, options) of the stages that one item holds. Options alone have the name None."""
     if isinstance(item, nn.Module):
         yield _of_module(item)
     elif isinstance(item, Mapping):
-        yield from item.items()
+        for key, value in item.items():
+            yield (None, {key: value}) if _is_option(key, value) else (key, value)
     elif isinstance(item, list | tuple) and len(item) == 2:
         yield item[0], item[1]
     elif isinstance(item, str) and "=" in item:
