@@ -8,7 +8,7 @@ import own_parts
 import pytest
 import torch
 from own_parts import Hum
-from reference import settings_of
+from reference import close, settings_of
 
 import unfolded_vfem as vfem
 from unfolded_vfem.plot import read_results
@@ -114,6 +114,18 @@ def test_a_stage_that_draws_by_itself_is_refused():
 
     with pytest.raises(ValueError, match="from its argument `random`"):
         vfem.simulate_ber(**RUN, impairments=Unrepeatable)
+
+
+def test_a_users_stage_draws_from_a_range_or_is_told_how():
+    class Level(Hum):
+        def forward(self, signal, random):
+            return 0 * signal + random.value(self.level).view(-1, 1, 1)
+
+    link = vfem.build_link(impairments=[(Level, "level=2..3")])
+    levels = link.draw(1000).observation.received[:, 0, 0]
+    close(levels.sort().values, torch.linspace(2, 3, 1000), 0.08)
+    with pytest.raises(TypeError, match=r"Hum: .* random.value\(self.level\)"):
+        vfem.build_link(impairments="own_parts:Hum:level=2..3").draw(1)
 
 
 def test_an_option_or_the_whole_list_can_be_swept(vfem_command):

@@ -61,7 +61,7 @@ class StageDraws(Draws):
         stream = next(self._streams)
         if isinstance(value, Tensor):
             return value.to(self.device, self._precision).expand(self.frames)
-        if not isinstance(value, tuple):
+        if not isinstance(value, tuple | list):
             return torch.full((self.frames,), value, dtype=self._precision, device=self.device)
         share = Draws(subkey(self._lasting, stream), self._precision).uniform()
         return value[0] + share * (value[1] - value[0])

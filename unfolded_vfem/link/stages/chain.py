@@ -77,7 +77,7 @@ class StageChain:
 
     def _through(self, place: str, signal: Tensor, passage: Passage) -> Tensor:
         for stage, draws in self._at(place, passage):
-            signal = _checked(stage, stage(signal, draws), signal)
+            signal = _checked(stage, _called(stage, signal, draws), signal)
         return signal
 
     def at_sender(self, sent: Tensor, passage: Passage) -> Tensor:
@@ -129,6 +129,20 @@ def _place_of(stage: nn.Module) -> str:
             f"'air' or 'receiver'; got {place!r}"
         )
     return place
+
+
+def _called(stage: nn.Module, signal: Tensor, draws: StageDraws) -> object:
+    """A user's stage that takes a range for a number fails with torch's words, which say little."""
+    try:
+        return stage(signal, draws)
+    except TypeError as error:
+        ranges = [name for name, x in vars(stage).items() if isinstance(x, tuple) and len(x) == 2]
+        if isinstance(stage, Stage) or not ranges:
+            raise
+        raise TypeError(
+            f"{type(stage).__name__}: {error}. If {ranges[0]} is a range, draw each frame's value "
+            f"with random.value(self.{ranges[0]})"
+        ) from error
 
 
 def _checked(stage: nn.Module, result: object, given: Tensor) -> Tensor:
