@@ -118,6 +118,11 @@ def test_the_converter_has_its_levels_in_time_and_no_better_step(bits):
     assert error(step) < min(error(0.98 * step), error(1.02 * step))
 
 
+def test_the_converter_takes_a_conjugated_view():
+    signal = gaussian_slots(2, 1, 24)
+    close(vfem.Converter(3)(signal.conj()), vfem.Converter(3)(signal).conj().resolve_conj())
+
+
 def test_the_converters_gradient_passes_what_is_not_clipped():
     signal = torch.tensor([[[0.1, -0.4, 9.0, *[0.2] * 20]]], requires_grad=True)
     gradient = torch.autograd.grad(vfem.Converter(2)(signal).sum(), signal)[0]

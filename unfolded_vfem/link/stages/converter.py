@@ -68,7 +68,7 @@ class Converter(Stage):
             parts = _rounded(parts, by_frame(relative_step, parts), half)
             return torch.view_as_complex(parts) if samples.is_complex() else parts.squeeze(-1)
 
-        return in_time(signal, quantised)
+        return in_time(signal.resolve_conj(), quantised)
 
 
 def _rounded(parts: Tensor, relative_step: Tensor, half: Tensor) -> Tensor:
