@@ -167,6 +167,20 @@ def test_training_sees_the_stages_and_its_checkpoint_keeps_them(vfem_command):
     assert "cannot resume" in vfem_command(f"{train} --out run --resume", 1)
 
 
+def test_the_python_call_trains_on_stages_in_place_of_the_recipes():
+    def ber(impairments):
+        settings = {"impairments": "tone:power_db=30"}
+        run = {"batch": 2, "validation_frames": 8, "settings": settings}
+        steps = {"max_steps": 1, "val_check_interval": 1}
+        trained = vfem.train_receiver("gaussian-I-3", impairments=impairments, trainer=steps, **run)
+        return trained.metrics["validation/BER, fixed"]
+
+    assert ber([vfem.Impulses(30, 0.5)]) > 0.3 and ber(None) > 0.3
+    assert ber("none") < 0.1 and ber([]) < 0.1
+    with pytest.raises(ValueError, match="pass link=build_link"):
+        vfem.train_receiver(vfem.load_checkpoint("gaussian-I-3"), impairments="tone")
+
+
 def test_a_checkpoint_cannot_import_a_stage(tmp_path):
     (tmp_path / "planted.py").write_text("raise SystemExit('imported')")
     receiver = vfem.TurboReceiver(vfem.EP(), vfem.Uncoded())

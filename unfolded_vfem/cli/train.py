@@ -1,7 +1,6 @@
 """`vfem train`."""
 
 import argparse
-import json
 import re
 import secrets
 from itertools import takewhile
@@ -39,8 +38,6 @@ def run(options: argparse.Namespace) -> None:
     own.add_argument("--config", "-c", action="append", default=[])
     own.add_argument("--impairments", nargs="+")
     known, flags = own.parse_known_args(_usual_spellings(options.rest))
-    if known.impairments:
-        flags.append(f"--model.settings.impairments={json.dumps(known.impairments)}")
     paths, name = recipe_paths(known.config)
     config = read_recipes(paths, flags, name)
     tune_memory()
@@ -53,6 +50,7 @@ def run(options: argparse.Namespace) -> None:
             device=config["device"],
             seed=_seed(config["seed_everything"]),
             trainer=config["trainer"],
+            impairments=known.impairments,
             **config["model"],
         )
     if trained.weights is not None:

@@ -47,6 +47,7 @@ def train_receiver(
     device: str | None = None,
     seed: int = 0,
     trainer: Mapping[str, object] | None = None,
+    impairments: object = None,
     **model: Any,
 ) -> Trained:
     """Train with Lightning. Returns the `receiver`, its validation `metrics` and `weights` file.
@@ -59,11 +60,16 @@ def train_receiver(
         resume: go on from the folder's last.ckpt, or from this file.
         seed: of torch's generator during the run. The frames have a seed among the settings.
         trainer: arguments of Lightning's `Trainer`, such as {"max_steps": 100}.
+        impairments: stages, in place of those of the recipe or of `settings`.
         model: the arguments of `ReceiverTraining`. Without a receiver, `settings` holds the keys
             of an experiment file in place of `link`. All win over the recipe's.
     """
     options = trainer_defaults()
     stem = "receiver"
+    if impairments is not None:
+        if isinstance(source, nn.Module) or data is not None:
+            raise ValueError("impairments belong to a link: pass link=build_link(impairments=...)")
+        model["settings"] = {**model.get("settings", {}), "impairments": impairments}
     if isinstance(source, str | os.PathLike):
         paths, stem = recipe_paths([source])
         recipe = read_recipes(paths, [], stem)
