@@ -18,7 +18,7 @@ from ..estimation.pilots.channel_em import ChannelEM
 from ..estimation.pilots.least_squares import PilotLS
 from ..kernels.library import has_values
 from ..kernels.limits import CERTAIN
-from ..receiver.layer import our_layers
+from ..receiver.layer import estimates_of, our_layers
 from ..receiver.output import ReceiverOutput, merged, summary_of
 from ..receiver.running import running_results
 from ..receiver.stack import Estimates, Modules, as_list
@@ -177,10 +177,11 @@ class PUSCHReceiver(TurboReceiver):
         self, seen: Observation, *, rv: Versions = 0, free_energy: bool = True
     ) -> tuple[list[ReceiverOutput], PUSCHOutput]:
         """Of a first transmission: each pass's `results`, and the blocks of `receive`."""
+        estimates = estimates_of(self.layers)
         numbers = itertools.count(1)
 
         def summarise(state: ReceiverState) -> _Pass:
-            results = summary_of(self.layers, state, coded=False)
+            results = summary_of(state, estimates=estimates, coded=False)
             return _Pass(results, self._ending(state, next(numbers)))
 
         def merge(old: _Pass, new: _Pass, frames: Tensor) -> _Pass:

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..channel.noise import by_sample
 from ..kernels.library import has_values, is_transformed
-from .layer import estimates_of
 from .state import ReceiverState
 
 _LARGE = 1 << 20
@@ -32,8 +31,8 @@ class ReceiverOutput(NamedTuple):
     """[J, B], in nats: the detector's, at the priors and estimates the iteration starts from."""
 
 
-def summary_of(layers: Iterable[nn.Module], state: ReceiverState, *, coded: bool) -> ReceiverOutput:
-    """The results of the one of these `layers` that left this state, without the axis J."""
+def summary_of(state: ReceiverState, *, estimates: frozenset[str], coded: bool) -> ReceiverOutput:
+    """One layer's results, without the axis J, in a receiver whose M steps make `estimates`."""
     seen = state.observation
     channel = seen.taps if seen.has_memory else seen.signatures
     assert state.info is not None
@@ -42,7 +41,7 @@ def summary_of(layers: Iterable[nn.Module], state: ReceiverState, *, coded: bool
         coded=state.framing.own_bits(state.posterior) if coded else state.prior[..., :0],
         noise_var=seen.known_noise(),
         amplitudes=seen.amplitudes,
-        channel=channel if "channel" in estimates_of(layers) else None,
+        channel=channel if "channel" in estimates else None,
         free_energy=state.free_energy,
     )
 

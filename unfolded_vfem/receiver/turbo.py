@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from ..channel.observation import Observation
 from ..channel.size import FrameSize
 from ..coding.interleaver import Interleaver
-from .layer import Layer, our_layers
+from .layer import Layer, estimates_of, our_layers
 from .output import ReceiverOutput, merged, stacked, summary_of
 from .parameters import add_parameters
 from .running import running_results
@@ -129,7 +129,7 @@ class TurboReceiver(nn.Module):
 
     def results(self, state: ReceiverState, *, coded: bool = True) -> Iterator[ReceiverOutput]:
         """Run the layers from `state`, and yield each one's results, without the axis J."""
-        summarise = partial(summary_of, self.layers, coded=coded)
+        summarise = partial(summary_of, estimates=estimates_of(self.layers), coded=coded)
         return running_results(self.layers, state, summarise, merged, early_exit=self.early_exit)
 
     def working_values(self, size: FrameSize) -> float:
