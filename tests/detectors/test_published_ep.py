@@ -32,12 +32,15 @@ def published_ep(channel, received, noise, prior, sweeps, damping):
 
 @pytest.mark.parametrize(("backend", "tracks"), [("cpu", False), ("cpu", True), ("tensor", False)])
 def test_damped_sites_equal_the_published_equations(backend, tracks):
-    seen, prior = random_problem(5, 5, 30, frames=1, noise=1.0)
-    detector = vfem.EP(backend=backend, sweeps=4, damping=0.8, damps="sites")
-    channel = (seen.signatures * seen.amplitudes[:, None])[0].numpy()
-    columns = zip(seen.received[0].T.numpy(), prior[0].T.numpy())
-    wanted, kept = zip(*(published_ep(channel, r, 1.0, own, 4, 0.8) for r, own in columns))
+    for _ in range(20):  # one channel in eight leaves no site alone, and would test less
+        seen, prior = random_problem(5, 5, 30, frames=1, noise=1.0)
+        channel = (seen.signatures * seen.amplitudes[:, None])[0].numpy()
+        columns = zip(seen.received[0].T.numpy(), prior[0].T.numpy())
+        wanted, kept = zip(*(published_ep(channel, r, 1.0, own, 4, 0.8) for r, own in columns))
+        if sum(kept):
+            break
     assert sum(kept) > 0
+    detector = vfem.EP(backend=backend, sweeps=4, damping=0.8, damps="sites")
     close(detector(seen, prior.requires_grad_(tracks)).extrinsic[0].T, np.array(wanted), 1e-6)
 
 
