@@ -19,6 +19,7 @@ from .observation import Observation
 from .records import Pilots
 
 CYCLIC_PREFIX = 1 / 14  # of 5G NR, on average over a slot
+PRB = 12  # the subcarriers of a resource block
 
 
 def _check_sizes(users: int, symbols: int, subcarriers: int) -> None:

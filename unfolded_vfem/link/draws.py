@@ -49,5 +49,4 @@ class Draws:
 
     def uniform(self, *shape: int) -> Tensor:
         """Between zero and one."""
-        words = self._random.words(next(self._streams), *shape)
-        return (words.double() / 2**32 + 0.5).to(self._precision)
+        return self._random.uniform(next(self._streams), *shape).to(self._precision)

@@ -218,8 +218,7 @@ class Link:
         if not isinstance(wanted, Sequence):
             each = torch.full((random.frames,), wanted, dtype=torch.float64, device=random.device)
         elif len(wanted) == 2:
-            uniform = random.words(Stream.EBN0).double() / 2**32 + 0.5
-            each = wanted[0] + uniform * (wanted[1] - wanted[0])
+            each = wanted[0] + random.uniform(Stream.EBN0) * (wanted[1] - wanted[0])
         else:
             raise ValueError(
                 f"ebn0_db or snr_db must be a number or (low, high), not {len(wanted)} numbers"

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from .fields import PRB, Fields
+from ..channel.grid import PRB
+from .fields import Fields
 from .gold import gold_sequence
 
 CDM_GROUPS = {1: 2, 2: 3}  # by the DMRS type

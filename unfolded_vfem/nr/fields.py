@@ -5,10 +5,9 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
+from ..channel.grid import PRB
 from .precoding import codebooks
 from .sizes import MCS, MCS_TABLES
-
-PRB = 12  # subcarriers
 
 
 @dataclass(frozen=True, repr=False)

@@ -5,11 +5,11 @@ from functools import lru_cache
 
 from torch import Tensor
 
+from ..channel.grid import PRB
 from ..link.stages.base import Scene, StageDraws
 from ..link.stages.interferer import Interferer
 from ..link.stages.values import Indices, Value
 from ..support.messages import count_within
-from .fields import PRB
 from .pusch import PUSCH
 from .transmitter import SlotTransmitter
 

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..channel.grid import PRB
 from ..channel.modulation import modulate
 from ..coding.ldpc.nr import standard_base_graph
 from ..kernels.precision import full_precision
 from ..support.hashing import frozen
 from . import dmrs, waveform
-from .fields import PRB, Fields
+from .fields import Fields
 from .segmentation import Segmentation
 from .sionna_config import fields_of, sionnas_graph, warn_of_other_block
 from .sizes import MOST_ELEMENTS, payload_size, reference_size

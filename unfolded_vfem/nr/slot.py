@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from ..channel.arguments import Numbers
-from ..channel.grid import OFDMGrid, Window
+from ..channel.grid import PRB, OFDMGrid, Window
 from ..channel.observation import Observation
 from ..estimation.pilots.prior import ChannelPrior
 from ..kernels.checks import check_tensor
 from . import dmrs
-from .fields import PRB
 from .pusch import PUSCH
 
 # The default prior's largest Doppler shift, over the subcarrier spacing. A change that the pilots

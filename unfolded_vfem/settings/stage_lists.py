@@ -107,10 +107,14 @@ def read_impairments(value: object, folder: Path | None) -> Impairments:
     return tuple((name, tuple(options.items())) for name, options in stages)
 
 
+def _short_name(name: str) -> str:
+    return name if name in STAGES else class_name(name)
+
+
 def with_option(stages: Impairments, place: str, value: object) -> Impairments:
     """`place` is "stage.option", where the stage is a name, or its number in the list from 0."""
     which, _, option = place.rpartition(".")
-    names = [name if name in STAGES else class_name(name) for name, _ in stages]
+    names = [_short_name(name) for name, _ in stages]
     found = [i for i, name in enumerate(names) if which in (name, name.replace("-", "_"), str(i))]
     if len(found) != 1:
         raise ValueError(
@@ -125,8 +129,7 @@ def with_option(stages: Impairments, place: str, value: object) -> Impairments:
 def label_of(stages: Impairments) -> str:
     """As a flag would give them."""
     texts = [
-        f"{name if name in STAGES else class_name(name)}:"
-        + ",".join(f"{k}={v}" for k, v in options)
+        f"{_short_name(name)}:" + ",".join(f"{k}={v}" for k, v in options)
         for name, options in stages
     ]
     return " ".join(text.removesuffix(":") for text in texts) or "none"

@@ -6,20 +6,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...channel.grid import OFDMGrid
+from ...channel.grid import PRB, OFDMGrid
 from ..moments import power
 from .expansion import Expansion
 from .gaussian_belief import Posterior
 from .grid_expansion import GridExpansion
 from .noise_weights import Noise
 
-_BLOCK = 12  # subcarriers
-
 
 def _block_sums(values: Tensor) -> Tensor:
     """From [..., S, F] to [..., blocks]. On CUDA, `index_add` would round anew in each run."""
-    by_subcarrier = pad(values.sum(-2), (0, -values.shape[-1] % _BLOCK))
-    return by_subcarrier.unflatten(-1, (-1, _BLOCK)).sum(-1)
+    by_subcarrier = pad(values.sum(-2), (0, -values.shape[-1] % PRB))
+    return by_subcarrier.unflatten(-1, (-1, PRB)).sum(-1)
 
 
 class SlotSymbols(NamedTuple):
@@ -94,6 +92,6 @@ class Residual(NamedTuple):
         counts = _block_sums(expansion.on_grid(self.counted[None]))
         # The antenna's mean counts as one more sample, for a block without pilots.
         means = (sums + self.by_antenna()) / (counts + 1)
-        of_data = (grid.data_places % grid.subcarriers // _BLOCK).to(means.device)
-        of_pilots = (grid.pilot_places % grid.subcarriers // _BLOCK).to(means.device)
+        of_data = (grid.data_places % grid.subcarriers // PRB).to(means.device)
+        of_pilots = (grid.pilot_places % grid.subcarriers // PRB).to(means.device)
         return means.index_select(2, of_data), means.index_select(2, of_pilots)

@@ -40,6 +40,10 @@ class FrameRandom:
     def bits(self, stream: int, *shape: int) -> Tensor:
         return self.words(stream, *shape) < 0
 
+    def uniform(self, stream: int, *shape: int) -> Tensor:
+        """Between zero and one, in float64."""
+        return self.words(stream, *shape).double() / 2**32 + 0.5
+
     def permutations(self, stream: int, *shape: int) -> Tensor:
         draws = self.words(stream, *shape)
         return _cpu_shuffle(draws) if draws.is_cpu and cpu_kernels_work() else shuffle_tensor(draws)

@@ -13,7 +13,7 @@ from ...kernels.random.op import FrameRandom
 from ...support.hashing import digest
 from ..draws import Draws
 from ..transmitter import Transmitter
-from .values import Value, as_plain, has_gradient
+from .values import Value, amplitude_of, as_plain, has_gradient
 
 _USUAL_SPACING = 30e3  # Hz
 
@@ -65,6 +65,10 @@ class StageDraws(Draws):
             return torch.full((self.frames,), value, dtype=self._precision, device=self.device)
         share = Draws(subkey(self._lasting, stream), self._precision).uniform()
         return value[0] + share * (value[1] - value[0])
+
+    def amplitude(self, power_db: Value) -> Tensor:
+        """Each frame's, [B], for a power over one user's."""
+        return amplitude_of(self.value(power_db)) * self.scene.user_power**0.5
 
     def source(self) -> FrameRandom:
         """New numbers for a model that chooses its own streams."""

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .base import Stage, StageDraws, by_frame, gaussians
 from .time_domain import in_time
-from .values import Value, amplitude_of, checked_db, checked_value
+from .values import Value, checked_db, checked_value
 
 
 class Impulses(Stage):
@@ -25,7 +25,7 @@ class Impulses(Stage):
         self.probability = checked_value("probability", probability, 0, 1)
 
     def impair(self, signal: Tensor, random: StageDraws) -> Tensor:
-        amplitude = amplitude_of(random.value(self.power_db)) * random.scene.user_power**0.5
+        amplitude = random.amplitude(self.power_db)
         probability = random.value(self.probability)
 
         def impulses(silence: Tensor) -> Tensor:

@@ -5,23 +5,14 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ...channel.grid import GridSize
+from ...channel.grid import PRB, GridSize
 from ...channel.modulation import modulate
 from ...support.messages import one_of, usual_name
 from ...support.registry import MODULATIONS, TDL_PROFILES
 from ..tdl import TDL
 from .base import Scene, Stage, StageDraws, by_frame, gaussians
-from .values import (
-    Indices,
-    Value,
-    amplitude_of,
-    checked_db,
-    checked_indices,
-    checked_number,
-    mask_of,
-)
+from .values import Indices, Value, checked_db, checked_indices, checked_number, mask_of
 
-_PRB = 12  # subcarriers
 _OF_GRIDS = {"prbs", "symbols", "profile", "delay_spread", "doppler"}
 
 
@@ -80,13 +71,14 @@ class Interferer(Stage):
 
     def _covered(self, grid: GridSize) -> Tensor:
         """[S, F] of bool."""
-        blocks = mask_of("prbs", self.prbs, -(-grid.subcarriers // _PRB))
+        blocks = mask_of("prbs", self.prbs, -(-grid.subcarriers // PRB))
         in_time = mask_of("symbols", self.symbols, grid.symbols).unsqueeze(1)
-        return in_time & blocks.repeat_interleave(_PRB)[: grid.subcarriers]
+        return in_time & blocks.repeat_interleave(PRB)[: grid.subcarriers]
 
     def impair(self, signal: Tensor, random: StageDraws) -> Tensor:
-        antennas, _, user_power, grid, _ = random.scene
-        amplitude = amplitude_of(random.value(self.power_db)) * user_power**0.5
+        antennas = random.scene.antennas
+        grid = random.scene.grid
+        amplitude = random.amplitude(self.power_db)
         if grid is None:
             channel = gaussians(random, signal, antennas, 1)
         else:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...support.limits import MAX_SUBCARRIERS
 from .base import Scene, Stage, StageDraws, by_frame
-from .values import Value, amplitude_of, checked_db, checked_value
+from .values import Value, checked_db, checked_value
 
 
 class Tone(Stage):
@@ -39,7 +39,7 @@ class Tone(Stage):
 
     def impair(self, signal: Tensor, random: StageDraws) -> Tensor:
         grid = random.scene.grid
-        amplitude = amplitude_of(random.value(self.power_db)) * random.scene.user_power**0.5
+        amplitude = random.amplitude(self.power_db)
         phasors = random.complex_normal(signal.shape[1])
         phasors = phasors.sgn() if signal.is_complex() else phasors.real.sgn()
         gains = by_frame(amplitude.unsqueeze(1) * phasors, signal)
