@@ -43,8 +43,8 @@ class Simulator:
         self.settings = settings
         self.device = device
         self.link = link_of(settings, own)
-        self.stages = copy.deepcopy(self.link.stages.modules).eval().to(device)
-        self.link.stages.modules = self.stages
+        stages = copy.deepcopy(self.link.stages.modules).eval().to(device)
+        self.link.stages.modules = stages
         self.model = (
             trained_receiver(settings, copy.deepcopy(own))
             if model is None
@@ -66,7 +66,7 @@ class Simulator:
             self.iterations = len(infos)
             self.identity["behaviour"] = behaviour_of(self.model, infos)
         if any(name not in STAGES for name, _ in settings.impairments):
-            self.identity["stages"] = behaviour_of_stages(self.stages, self._probed_samples())
+            self.identity["stages"] = behaviour_of_stages(stages, self._probed_samples())
         self.key = "k" + digest(self.identity)  # a letter first, or spreadsheets may see a number
 
     def _probed_samples(self) -> Tensor:
@@ -89,7 +89,8 @@ class Simulator:
 
     @property
     def has_users_code(self) -> bool:
-        kinds = set(map(type, (*self.model.modules(), *self.stages.modules(), self.link.channel)))
+        parts = *self.model.modules(), *self.link.stages.modules.modules(), self.link.channel
+        kinds = set(map(type, parts))
         return "behaviour" in self.identity or OwnChannel in kinds or any(map(is_users, kinds))
 
     def probe(self) -> str:

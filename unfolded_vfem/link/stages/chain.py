@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -82,9 +83,10 @@ class StageChain:
 
     def at_sender(self, sent: Tensor, passage: Passage) -> Tensor:
         """The stages get each antenna port's signal at a mean power of one."""
-        levels = by_frame(self._port_powers().sqrt().unsqueeze(0), sent).to(sent.real)
+        levels = by_frame(self._port_powers.sqrt().unsqueeze(0), sent).to(sent.real)
         return self._through("sender", sent / levels.where(levels > 0, 1), passage) * levels
 
+    @cached_property
     def _port_powers(self) -> Tensor:
         precoder = self.transmitter.precoder
         data = self.transmitter.energy * torch.ones(len(precoder.port_owners), dtype=torch.float64)
@@ -110,7 +112,8 @@ class StageChain:
         """An upper estimate of the numbers that the stages hold at once for one frame."""
         total = 0
         for stage, place in zip(self.modules, self.places, strict=True):
-            antennas, _, _, grid, _ = self.scenes[place]
+            antennas = self.scenes[place].antennas
+            grid = self.scenes[place].grid
             samples = self.transmitter.symbols if grid is None else grid.symbols * grid.subcarriers
             total = max(total, _COPIES * getattr(stage, "oversampling", 1) * antennas * samples)
         return total
