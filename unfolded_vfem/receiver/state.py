@@ -87,6 +87,10 @@ class ReceiverState:
         """[B], in nats, at the priors and estimates that the last layer started from."""
         return None if self.terms is None else self.terms.total()[-1]
 
+    def settled(self) -> "ReceiverState":
+        """Itself, for programs that still call this: a state no longer defers its M step."""
+        return self
+
     def memory_for(self, kind: str | None) -> Memory | None:
         """`decoder_memory`, unless a decoder of another kind left it."""
         return self.decoder_memory if self.memory_kind in (None, kind) else None
