@@ -115,7 +115,7 @@ def _parser(name: str) -> LightningArgumentParser:
     parser = LightningArgumentParser(
         prog="vfem train",
         description="Learn a receiver's parameters. The first argument may name a recipe, and "
-        "--impairments adds stages to its link, as for `vfem ber`.",
+        "--impairments sets the stages of its link, as for `vfem ber`.",
         exit_on_error=False,
     )
     parser.add_argument("-c", "--config", action="config", help="A recipe: a name or a file.")
