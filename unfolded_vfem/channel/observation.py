@@ -18,10 +18,11 @@ from .arguments import (
     read_response,
 )
 from .doubts import warn_of_second_readings
-from .noise import by_sample, split_covariance, whitening_matrix
+from .noise import by_sample, split_covariance, whitening_matrix, without_interferers
 from .records import (
     ChannelUncertainty,
     Layout,
+    NoiseShape,
     Offsets,
     Pilots,
     map_tensors,
@@ -31,7 +32,7 @@ from .records import (
 
 _BY_FRAME = ("noise_var", "amplitude_error", "channel_error")
 _TENSORS = ("received", "response", "amplitudes", "noise_correlation", "nulls", *_BY_FRAME)
-_RECORDS = ("pilots", "uncertainty", "offsets")
+_RECORDS = ("pilots", "uncertainty", "noise_shape", "offsets")
 # Programs also read and replace the records' fields by these flat names: (record, field).
 _FLAT_NAMES = {
     "pilot_received": ("pilots", "received"),
@@ -78,6 +79,7 @@ class Observation:
         pilots: of a frame from `OFDMGrid.observe` or `Preamble.observe`. Its `received` are then
             the data's samples alone.
         uncertainty: of a channel that an M step has estimated from pilots.
+        noise_shape: the interferers and the noisy samples that an M step has found.
         offsets: on a grid, each user's `delay`, `carrier_offset` and `phase`, as estimated.
         belief: tensors that an M step keeps for itself, each with the frames on its first axis.
 
@@ -92,6 +94,7 @@ class Observation:
     pilots: Pilots | None = None
     nulls: Tensor | None = None  # a simulated grid's samples where nothing is sent, [B, N, Z]
     uncertainty: ChannelUncertainty | None = None
+    noise_shape: NoiseShape | None = None
     offsets: Offsets | None = None
     belief: Any = None
 
@@ -195,12 +198,18 @@ class Observation:
         return response, mixing @ self.received
 
     def with_error_as_noise(self, weight: Tensor | None = None) -> "Observation":
-        """What a detector works on: `weight` times the channel's uncertainty is more noise."""
-        if self.uncertainty is None:
+        """What a detector works on: `weight` times the channel's uncertainty is more noise.
+
+        With a `noise_shape`, the antennas are mixed at each time so that their noises are
+        independent. The mixing keeps every likelihood as it is.
+        """
+        if self.uncertainty is None and self.noise_shape is None:
             return self
-        variance, axes = self.uncertainty
+        variance, axes = self.uncertainty or (0.0, None)
         noise = self.sample_noise()
         copy = self._copy()
+        if self.noise_shape is not None:
+            noise = noise * self.noise_shape.factors
         if axes is not None and self.noise_correlation is not None:
             eigenvalues = (axes.conj() * (self.noise_correlation @ axes)).sum(1).real
             noise = noise * eigenvalues[..., None]
@@ -208,7 +217,23 @@ class Observation:
             copy.noise_correlation = None
         copy.noise_var = noise + (variance if weight is None else weight * variance)
         copy.uncertainty = None
+        copy.noise_shape = None
+        if self.noise_shape is not None and self.noise_shape.interferers.shape[2]:
+            copy._whiten(self.noise_shape.interferers)
         return copy
+
+    def _whiten(self, interferers: Tensor) -> None:
+        """In place. The new noise has the determinant of the old noise with the `interferers`."""
+        noise = self.sample_noise()
+        scale = noise.rsqrt().unsqueeze(2)
+        response = self.response.expand(-1, -1, -1, self.times)
+        columns = torch.cat([self.received.unsqueeze(2), response], 2)
+        columns, log_det = without_interferers(columns * scale, interferers * scale)
+        log_noise = noise.log().mean(1, keepdim=True) + log_det[:, 0] / columns.shape[1]
+        columns = columns * (log_noise / 2).exp().unsqueeze(2)
+        self.received = columns[:, :, 0]
+        self.response = columns[:, :, 1:]
+        self.noise_var = log_noise.exp()
 
     def replace(self, **changes: Any) -> "Observation":
         """A copy with other values for some of the constructor's arguments, or of the attributes.

@@ -33,6 +33,13 @@ class ChannelUncertainty(NamedTuple):
     axes: Tensor | None = None  # [B, N, N]: its rows belong to these eigenvectors of the noise
 
 
+class NoiseShape(NamedTuple):
+    """At each time the noise has the covariance diag(noise_var factors) + G G'."""
+
+    factors: Tensor  # [B, 1 or N, 1 or T]
+    interferers: Tensor  # G, the channels of I Gaussian symbols of unit power, [B, N, I, T]
+
+
 class Offsets(NamedTuple):
     """How far each user is from being synchronised. Its channel holds the factor
 
