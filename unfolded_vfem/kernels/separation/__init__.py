@@ -1,0 +1,1 @@
+"""Which part of a sample belongs to the interferers, and which is noise."""
