@@ -31,7 +31,7 @@ def _twin(
 def _empty(
     received: Tensor, channels: Tensor, mean: Tensor, variance: Tensor, *_: object
 ) -> list[Tensor]:
-    frames, antennas, times, _ = received.shape
+    frames, antennas, times = received.shape[:3]
     sums = 2 * (antennas + variance.shape[1] - mean.shape[1])
     shapes = received.shape, channels.shape, (frames, sums, times, 1)
     return [received.new_empty(shape) for shape in shapes]
