@@ -13,7 +13,7 @@ from ...kernels.library import has_values
 from ...kernels.limits import CERTAIN
 from ...kernels.precision import full_precision
 from ...parts.base import Use
-from ...parts.learnable import WIDEST_FACTOR, Learnable, factor
+from ...parts.learnable import Learnable
 from ...support.messages import one_of
 from ..base import MStep, Rival, SoftSymbols
 from ..noise import NoiseEM
@@ -23,39 +23,30 @@ from .channel_belief import (
     ChannelFit,
     FittedSamples,
     Resolution,
-    pilot_evidence,
 )
-from .expansion import DECADES, Expansion
+from .energy import pilot_energy, prior_divergence
+from .expansion import Expansion
 from .expansion_cache import ExpansionCache
-from .gaussian_belief import inner
 from .grid_expansion import GridExpansion
+from .learnables import (
+    DATA_WEIGHT,
+    DECODED_WEIGHT,
+    ERROR_WEIGHT,
+    MESSAGE_WEIGHT,
+    PRIOR_PROFILE,
+    PRIOR_WEIGHT,
+    VARIANCE_WEIGHT,
+)
 from .misfit import contradicts_data, warn_of_paths_left_out
 from .near_far import fine_only_where, needs_finer, warn_if_drowned
 from .noise_models import NOISE_MODELS, noise_model
+from .noise_weights import stated_level
 from .offsets.acquisition import Acquisition
 from .offsets.aliases import with_alias
 from .offsets.tracking import refine_offsets
 from .prior import ChannelPrior
 from .residual import SlotSymbols
 from .start import PilotStart
-
-# Logarithms of factors on the prior's eigenvalues, at each decade in time and in frequency.
-PRIOR_PROFILE = Learnable(
-    "prior_profile",
-    -2 * math.log(WIDEST_FACTOR),
-    2 * math.log(WIDEST_FACTOR),
-    start=0,
-    shape=(2 * DECADES,),
-    group="prior",
-    used_by="start",
-    slope=2,
-)
-PRIOR_WEIGHT = factor("prior_weight", "prior", used_by="start")
-ERROR_WEIGHT = factor("error_weight", "channel", used_by="for_detection")
-MESSAGE_WEIGHT = factor("message_weight", "channel", used_by="bit_beliefs")
-DECODED_WEIGHT = factor("decoded_weight", "channel", used_by="bit_beliefs")
-DATA_WEIGHT = factor("data_weight", "channel")
-VARIANCE_WEIGHT = factor("variance_weight", "channel")
 
 
 def required_pilots(name: str, given: Observation) -> Pilots:
@@ -263,24 +254,9 @@ class ChannelEM(MStep):
         if given.knows_channel:
             return super().divergence(given, current)
         expansion, belief = self._belief(given, current)
-        prior = belief.prior
-        posterior = belief.posterior
-        noise = belief.noise
-        total = posterior.divergence(prior)
-        if self.adapt:
-            log_ratio = prior.log_det - belief.centre.log_det
-            size = posterior.mean.shape[-1]
-            adaptation = inner(prior.precision, belief.centre.covariance) + log_ratio - size
-            total = total + belief.weight * adaptation
-        level = current.sample_noise().mean((1, 2))
-        evidence = pilot_evidence(expansion, belief.samples, noise, belief.ramps)
-        misfit = posterior.misfit(evidence, expansion.kinds)
-        parts = 2 if given.received.is_complex() else 1
-        counted = expansion.is_pilot
-        variances = level.view(-1, 1, 1, 1) / noise.weights.where(counted > 0, 1)
-        logs = ((2 * math.pi / parts * variances).log() * counted).sum((1, 2, 3))
-        energy = misfit * (belief.unit * belief.unit / level) + posterior.copies * logs
-        return (total + energy) * (parts / 2)
+        level = stated_level(current, belief.unit)
+        total = prior_divergence(belief, adapt=self.adapt) + pilot_energy(expansion, belief, level)
+        return total if given.received.is_complex() else total / 2
 
     def working_values(self, size: FrameSize) -> float:
         """The channel a few times over, and a matrix for each antenna and band."""

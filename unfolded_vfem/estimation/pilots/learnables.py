@@ -1,0 +1,24 @@
+"""The values that a receiver can learn for `ChannelEM`."""
+
+import math
+
+from ...parts.learnable import WIDEST_FACTOR, Learnable, factor
+from .expansion import DECADES
+
+# Logarithms of factors on the prior's eigenvalues, at each decade in time and in frequency.
+PRIOR_PROFILE = Learnable(
+    "prior_profile",
+    -2 * math.log(WIDEST_FACTOR),
+    2 * math.log(WIDEST_FACTOR),
+    start=0,
+    shape=(2 * DECADES,),
+    group="prior",
+    used_by="start",
+    slope=2,
+)
+PRIOR_WEIGHT = factor("prior_weight", "prior", used_by="start")
+ERROR_WEIGHT = factor("error_weight", "channel", used_by="for_detection")
+MESSAGE_WEIGHT = factor("message_weight", "channel", used_by="bit_beliefs")
+DECODED_WEIGHT = factor("decoded_weight", "channel", used_by="bit_beliefs")
+DATA_WEIGHT = factor("data_weight", "channel")
+VARIANCE_WEIGHT = factor("variance_weight", "channel")
