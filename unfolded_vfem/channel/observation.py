@@ -21,6 +21,7 @@ from .doubts import warn_of_second_readings
 from .noise import by_sample, split_covariance, whitening_matrix, without_interferers
 from .records import (
     ChannelUncertainty,
+    Disturbances,
     Layout,
     NoiseShape,
     Offsets,
@@ -32,7 +33,7 @@ from .records import (
 
 _BY_FRAME = ("noise_var", "amplitude_error", "channel_error")
 _TENSORS = ("received", "response", "amplitudes", "noise_correlation", "nulls", *_BY_FRAME)
-_RECORDS = ("pilots", "uncertainty", "noise_shape", "offsets")
+_RECORDS = ("pilots", "uncertainty", "noise_shape", "offsets", "disturbances")
 # Programs also read and replace the records' fields by these flat names: (record, field).
 _FLAT_NAMES = {
     "pilot_received": ("pilots", "received"),
@@ -81,6 +82,7 @@ class Observation:
         uncertainty: of a channel that an M step has estimated from pilots.
         noise_shape: the interferers and the noisy samples that an M step has found.
         offsets: on a grid, each user's `delay`, `carrier_offset` and `phase`, as estimated.
+        disturbances: on a grid, what `noise_shape` holds, in a form to look at.
         belief: tensors that an M step keeps for itself, each with the frames on its first axis.
 
     >>> Observation(torch.zeros(5, 2, 7), torch.eye(2), noise_var=0.1).amplitudes.shape
@@ -96,6 +98,7 @@ class Observation:
     uncertainty: ChannelUncertainty | None = None
     noise_shape: NoiseShape | None = None
     offsets: Offsets | None = None
+    disturbances: Disturbances | None = None
     belief: Any = None
 
     pilot_received = _flat_property("pilot_received")

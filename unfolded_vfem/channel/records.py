@@ -53,6 +53,15 @@ class Offsets(NamedTuple):
     phase: Tensor  # what wanders beside that, in radians, [B, K, S]
 
 
+class Disturbances(NamedTuple):
+    """What an M step has found on a grid of S symbols and F subcarriers, beside white noise."""
+
+    interferers: Tensor  # how many there are at once, [B]
+    interference: Tensor  # their power at one antenna, in each resource block: [B, S, F / 12]
+    antenna_noise: Tensor  # each antenna's noise over `noise_var`, [B, N]
+    place_noise: Tensor  # a further factor on the noise of each element, [B, S, F]
+
+
 def only_frames(value: T, frames: Tensor | slice) -> T:
     """These frames of a tensor, or of those inside tuples, lists and dicts."""
     if isinstance(frames, Tensor) and frames.dtype == torch.int64 and frames.dim() == 1:
@@ -71,7 +80,7 @@ def with_frames(whole: T, part: T, frames: Tensor) -> T:
     """A tensor, or those inside tuples, with these `frames` replaced by those of `part`."""
     merged: object = whole
     if isinstance(whole, Tensor):
-        merged = whole.index_copy(0, frames, cast(Tensor, part))
+        merged = whole.index_copy(0, frames, cast(Tensor, part).expand(-1, *whole.shape[1:]))
     elif isinstance(whole, tuple):
         pairs = zip(whole, cast(tuple[object], part), strict=True)
         items = [with_frames(old, new, frames) for old, new in pairs]
