@@ -40,6 +40,7 @@ class Learnable:
         group: another name by which the receiver's `learn` selects it.
         used_by: the method that gets the value. An M step's "start" gets one for all layers.
         slope: how fast the value follows the stored number.
+        in_all: whether `learn="all"` selects it.
 
     >>> step = Learnable("step", 0.0, 2.0, start=0.5)
     >>> step.value_of(torch.tensor([-100.0, 0.0, 100.0]))
@@ -55,6 +56,7 @@ class Learnable:
     group: str | None = None
     used_by: str = "forward"
     slope: float = 1.0
+    in_all: bool = True
 
     def __post_init__(self) -> None:
         for word in (self.name, self.group or self.name):

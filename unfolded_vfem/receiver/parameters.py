@@ -33,7 +33,8 @@ class _Stack(NamedTuple):
 
 def _words(learnable: Learnable) -> list[str]:
     """Those that select it."""
-    return ["all", *([learnable.group] if learnable.group else []), learnable.name]
+    groups = ["all" if learnable.in_all else None, learnable.group]
+    return [*filter(None, groups), learnable.name]
 
 
 def _check_words(learn: Sequence[str], layers: Sequence[Layer]) -> None:
