@@ -25,6 +25,18 @@ class BasisProducts(NamedTuple):
     covariance_places: Tensor
     covariance_counts: Tensor
 
+    def on_rows(self, rows: Tensor | slice) -> "BasisProducts":
+        """For these symbols alone."""
+        return self._replace(in_time=self.in_time[:, rows])
+
+    def of_one_channel(self, rank: int) -> "BasisProducts":
+        """For K = 1."""
+        places = self.gram_places.view(self.gram_signs.shape[:2])
+        return self._replace(
+            gram_places=places[:rank, :rank].flatten(),
+            gram_signs=self.gram_signs[:rank, :rank],
+        )
+
     def gram(self, moments: Tensor) -> Tensor:
         """[..., K R, K R], from each pair of users' E conj(b_k) b_l, [..., K K, S, F]."""
         sums = (self.in_time @ moments @ self.in_frequency).flatten(-3)

@@ -12,7 +12,13 @@ from .expansion import Expansion
 from .gaussian_belief import Evidence, Posterior, Prior, inner, trace
 from .noise_weights import Noise
 from .offsets.ramps import Ramps
+from .prior import Narrowing
 from .residual import Residual, SlotSymbols
+
+FOREIGN_BELIEF = (
+    "ChannelEM goes on from the belief of an earlier layer, so the first M step must be a "
+    "ChannelEM or a PilotLMMSE with the same prior"
+)
 
 
 class Resolution(NamedTuple):
@@ -29,6 +35,13 @@ class Resolution(NamedTuple):
             torch.full_like(like, expansion.usually_dropped), torch.full_like(like, rounding)
         )
 
+    @classmethod
+    def fine(cls, expansion: Expansion, like: Tensor) -> "Resolution":
+        """For a fine expansion. The usual margin for rounding would be more than it drops."""
+        return cls(
+            torch.full_like(like, expansion.dropped), cls.usual(expansion, like).rounding / 10
+        )
+
     def floor(self, powers: Tensor) -> Tensor:
         """For users of these `powers`, [B, K]."""
         return self.dropped * powers.sum(1) + self.rounding
@@ -42,6 +55,7 @@ class ChannelBelief(NamedTuple):
     samples: Tensor  # [B, C, N, T]
     centre: Prior  # which `prior` adapts from
     weight: Tensor  # of `centre`, in draws, [B]
+    stated_level: Tensor  # of the caller's noise, or zero if it does not count, [B]
     least_noise: Tensor  # [B]
     noise: Noise
     prior: Prior
@@ -49,6 +63,7 @@ class ChannelBelief(NamedTuple):
     resolution: Resolution
     pilot_level: Tensor  # the level of the noise that the pilots alone showed, [B]
     ramps: Ramps | None  # None if no slot has an offset
+    narrowing: Narrowing | None = None  # of the prior
 
     @property
     def powers(self) -> Tensor:

@@ -49,6 +49,12 @@ class Prior(NamedTuple):
         root, log_det = inverse_root(covariance.clone())
         return cls(covariance, root.mH @ root, log_det.sum(1))
 
+    def scaled(self, factors: Tensor) -> "Prior":
+        """With each user's power multiplied by its factor, [B, K]."""
+        log_det = self.log_det + self.covariance.shape[-1] * factors.log().sum(1)
+        factors = factors[..., None, None]
+        return Prior(self.covariance * factors, self.precision / factors, log_det)
+
 
 class Evidence(NamedTuple):
     """E sum_t w_t |y_t - a_t g|^2 = energy - 2 Re g' matched + g' gram g, in U separate systems."""
@@ -56,6 +62,11 @@ class Evidence(NamedTuple):
     gram: Tensor  # [B, C, G, U, n, n], or with the D kinds of band in place of C
     matched: Tensor  # [B, C, N, K R]
     energy: Tensor  # [B], over all bands and antennas
+
+
+def _scatter(mean: Tensor, users: int) -> Tensor:
+    by_user = mean.flatten(1, 2).unflatten(-1, (users, -1)).transpose(1, 2)
+    return by_user.mT @ by_user.conj()
 
 
 class Posterior(NamedTuple):
@@ -88,15 +99,17 @@ class Posterior(NamedTuple):
         copies = matched.shape[2] // groups
         mean = mean.reshape(matched.shape)
         blocks = columns.mH @ columns
-        by_user = mean.flatten(1, 2).unflatten(-1, (users, -1)).transpose(1, 2)
         return cls(
             mean,
             root,
             blocks,
             log_det=-copies * kinds.total(log_det).sum((1, 2)),
-            scatter=by_user.mT @ by_user.conj(),
+            scatter=_scatter(mean, users),
             spread=copies * kinds.total(blocks).sum(1),
         )
+
+    def with_mean(self, mean: Tensor) -> "Posterior":
+        return self._replace(mean=mean, scatter=_scatter(mean, self.scatter.shape[1]))
 
     @property
     def copies(self) -> int:
@@ -119,8 +132,11 @@ class Posterior(NamedTuple):
         """On the evidence it came from: the misfit of its mean, and the coefficients it fitted."""
         explained = inner(self.mean, evidence.matched)
         explained = explained + level * inner(prior.precision, self.scatter)
-        fitted = self.draws * self.mean.shape[-1] - inner(prior.precision, self.spread)
-        return (evidence.energy - explained).clamp(min=0), fitted
+        return (evidence.energy - explained).clamp(min=0), self.fitted(prior)
+
+    def fitted(self, prior: Prior) -> Tensor:
+        """The number of coefficients that the samples have determined, [B]."""
+        return self.draws * self.mean.shape[-1] - inner(prior.precision, self.spread)
 
     def misfit(self, evidence: Evidence, kinds: BandKinds) -> Tensor:
         """The expectation of the evidence's sum, [B]."""

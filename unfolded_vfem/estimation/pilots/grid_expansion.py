@@ -17,6 +17,8 @@ from .offsets.ranges import ranges_of
 from .offsets.tables import tables_of
 from .prior import ChannelPrior
 
+ALL_ROWS = slice(None)
+
 
 class GridExpansion(Expansion):
     """The first factor runs over the OFDM symbols, and the second over a band's subcarriers."""
@@ -140,11 +142,15 @@ class GridExpansion(Expansion):
         factors = self.of_pilots(self._factors(ramps)).unflatten(2, (systems, -1)).mT
         return (self.pilot_design.unflatten(-1, (-1, self.rank)) * factors[..., None]).flatten(-2)
 
-    def gram(self, mean: Tensor, variance: Tensor, weights: Tensor) -> Tensor:
+    def gram(
+        self, mean: Tensor, variance: Tensor, weights: Tensor, rows: Tensor | slice = ALL_ROWS
+    ) -> Tensor:
+        """Over these symbols, on which the other arguments lie."""
         weighted = mean.conj().unsqueeze(2) * weights.unsqueeze(3)
         second = weighted.unsqueeze(4) * mean[:, :, None, None]
         second.diagonal(0, 3, 4).add_((variance.unsqueeze(2) * weights.unsqueeze(3)).mT)
-        return self.products.gram(second.flatten(3, 4).unflatten(-1, self.shape))
+        moments = second.flatten(3, 4).unflatten(-1, (-1, self.shape[1]))
+        return self.products.on_rows(rows).gram(moments)
 
     def project(self, mean: Tensor, samples: Tensor) -> Tensor:
         turned = mean.unflatten(-1, self.shape).unsqueeze(3) * self.time_vectors[..., None]

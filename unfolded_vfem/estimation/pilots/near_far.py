@@ -54,8 +54,6 @@ def fine_only_where(
     is_used = torch.maximum(expansion.is_usual, is_fine.unsqueeze(-1)).unsqueeze(1)
     unused = torch.diag_embed(_UNUSED_POWER * (1 - is_used))
     shapes = shape * is_used.unsqueeze(-1) * is_used.unsqueeze(-2) + unused
-    dropped, rounding = Resolution.usual(expansion, is_used[:, 0, 0])
-    return shapes, Resolution(
-        dropped.masked_fill(is_fine, expansion.dropped),
-        rounding.where(~is_fine, rounding / 10),  # the usual margin alone would drown a user
-    )
+    like = is_used[:, 0, 0]
+    pairs = zip(Resolution.fine(expansion, like), Resolution.usual(expansion, like), strict=True)
+    return shapes, Resolution._make(fine.where(is_fine, usual) for fine, usual in pairs)

@@ -1,6 +1,7 @@
 """What is believed of a channel before a slot is seen."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +13,16 @@ from ...channel.grid import OFDMGrid
 from ...kernels.checks import check_tensor
 
 BAND = 96  # the most subcarriers that are estimated together
+# A narrower prior's longest delay, times the subcarrier spacing: the cyclic prefix, and a part.
+NARROW_DELAYS = (0.09, 0.0225)
+NARROW_DOPPLERS = (1, 0.4, 0.16, 0.06)  # of the Doppler shift of the prior that is narrowed
+
+
+class Narrowing(NamedTuple):
+    """A prior that stands in for the caller's in some slots."""
+
+    delay: float  # one of NARROW_DELAYS
+    doppler: float  # one of NARROW_DOPPLERS
 
 
 def _covariances(name: str, values: Numbers) -> Tensor:
@@ -104,6 +115,19 @@ class ChannelPrior(nn.Module):
         if not (time.isfinite().all() and time.flatten(1).any(1).all()):
             raise ValueError("channels must be finite, and not all zero for any user")
         return cls(time, frequency)
+
+    def doppler_turn(self) -> float:
+        """The radians a symbol of the Doppler shift at which Jakes's spectrum changes as fast."""
+        (time,) = self.factors(1)[0]
+        lagged = np.diagonal(time, 1).real
+        return 2 * math.sqrt(max(0, 1 - lagged.mean())) if len(lagged) else 0.0
+
+    def narrowed(self, narrowing: Narrowing) -> "ChannelPrior":
+        """With Jakes's spectrum, and with delays that lie evenly from -0.1 to 1 of the longest."""
+        turns = np.arange(BAND) * narrowing.delay
+        frequency = np.sinc(1.1 * turns) * np.exp(-0.9j * math.pi * turns)
+        time = special.j0(narrowing.doppler * self.doppler_turn() * np.arange(self.time.shape[1]))
+        return ChannelPrior(linalg.toeplitz(time), linalg.toeplitz(frequency))
 
     def factors(self, users: int) -> list[np.ndarray]:
         """`time` and `frequency` as complex arrays [1 or users, n, n]."""

@@ -38,6 +38,12 @@ class SlotSymbols(NamedTuple):
         sent = expansion.spread_out(mean, None) + expansion.pilots
         return cls(sent, expansion.spread_out(variance, None), expansion.is_used)
 
+    def select(self, frames: Tensor) -> "SlotSymbols":
+        """Of some frames. Only the pilots alone are the same for all."""
+        if self.mean.shape[0] == 1:
+            return self
+        return self._replace(mean=self.mean[frames], variance=self.variance[frames])
+
 
 class Residual(NamedTuple):
     """What is left of the samples on the places `counted` [C, 1, T], in three parts."""

@@ -127,6 +127,7 @@ class PilotStart:
             samples=self.samples,
             centre=prior,
             weight=self.prior_weight,
+            stated_level=self.first_noise.level * (not self.noise_model.is_unknown),
             least_noise=least,
             noise=self.first_noise._replace(level=level),
             prior=prior,

@@ -1,0 +1,1 @@
+"""Interferers and spoiled places, as further unknowns of the M step."""
