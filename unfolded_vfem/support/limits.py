@@ -8,6 +8,7 @@ MAX_TAPS = 256
 MAX_SUBCARRIERS = 1 << 14
 MAX_OFDM_SYMBOLS = 2048
 MAX_COEFFICIENTS = 2048  # of all users' channels to one antenna, in one band
+MAX_INTERFERERS = 64  # that an M step is told to fit
 MAX_FRAME_BITS = 1 << 24  # information bits of one user
 MAX_CODE_BITS = 1 << 18  # columns, and rows, of a parity-check matrix
 MAX_CODE_ONES = 1 << 22

@@ -1,0 +1,295 @@
+"""The belief about a slot with interferers or spoiled places, and the moves that change it."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....channel.noise import without_interferers
+from ....channel.observation import Observation
+from ....channel.records import only_frames
+from ....kernels.separation.op import separate
+from ....kernels.separation.tensor import Separation
+from ...moments import power
+from ..channel_belief import (
+    FOREIGN_BELIEF,
+    ChannelBelief,
+    ChannelEstimate,
+    ChannelFit,
+    FittedSamples,
+)
+from ..expansion import deviation
+from ..gaussian_belief import Evidence, Prior, inner, trace
+from ..offsets.ramps import Ramps
+from ..options import Choices, Factors
+from ..residual import SlotSymbols
+from .discovery import strongest_channel
+from .interferers import Interferers, times_coefficients
+from .region import Region
+from .spoiled import Energies, antenna_factors, level_and_factors, usual_level
+
+_DOUBT = 8.0  # times a user's variance: so much may lie along its channel without an interferer
+
+
+class DisturbedBelief(NamedTuple):
+    """Each antenna's samples are scaled so that its noise is the others'. All beliefs are of those.
+
+    The noise at an antenna and a place is then `users.noise.level` times both factors, in any
+    shape that the caller stated.
+    """
+
+    users: ChannelBelief  # whose samples are without the interferers
+    interferers: Interferers
+    samples: Tensor  # with them, [B, C, N, T]
+    antennas: Tensor  # the factors on the noise, [B, N]
+    places: Tensor  # [B, C, 1, T]
+    stated_weights: Tensor  # [B, C, G, T]
+    first_level: Tensor  # of all that the plain model left of the pilots, [B]
+
+    @classmethod
+    def undisturbed(cls, region: Region, plain: ChannelBelief) -> "DisturbedBelief":
+        weights = plain.noise.weights
+        return cls(
+            plain,
+            Interferers.none(region, plain.samples, weights),
+            plain.samples,
+            antennas=weights.new_ones(weights.shape[0], plain.samples.shape[2]),
+            places=torch.ones_like(weights[:, :, :1]),
+            stated_weights=weights,
+            first_level=plain.pilot_level,
+        )
+
+
+def users_of(belief: object) -> ChannelBelief:
+    """The users' part of one group's belief."""
+    users = belief.users if isinstance(belief, DisturbedBelief) else belief
+    if not isinstance(users, ChannelBelief):
+        raise ValueError(FOREIGN_BELIEF)
+    return users
+
+
+@dataclass
+class DisturbedFit:
+    """A belief while one call of the M step works on it. Each method is one move."""
+
+    region: Region
+    prior: Prior  # of an interferer
+    frames: Tensor  # its numbers among those of the call
+    observation: Observation
+    belief: DisturbedBelief
+    sent: SlotSymbols
+    choices: Choices
+    factors: Factors
+
+    def select(self, frames: Tensor) -> "DisturbedFit":
+        return replace(
+            self,
+            frames=self.frames[frames],
+            observation=self.observation.select(frames),
+            belief=only_frames(self.belief, frames),
+            sent=self.sent.select(frames),
+        )
+
+    @property
+    def users(self) -> ChannelEstimate:
+        return ChannelEstimate(self.region.expansion, self.observation, self.belief.users)
+
+    def set_users(self, users: ChannelBelief) -> None:
+        self.belief = self.belief._replace(users=users)
+
+    def ramps(self) -> Ramps:
+        """The users', with zeros if no slot has any."""
+        users = self.belief.users
+        return users.ramps or self.region.expansion.no_ramps(users.unit)
+
+    def adapt_prior(self) -> None:
+        users = self.users
+        users.adapt_prior()
+        self.set_users(users.belief)
+
+    def restart_prior(self, least_power: Tensor | None) -> None:
+        """Back to the prior before any adapting, at the powers [B] that the users now show."""
+        users = self.belief.users
+        centre = users.centre
+        if self.choices.power is None:
+            powers = trace(users.posterior.scatter + users.posterior.spread) / users.posterior.draws
+            if least_power is not None:
+                powers = torch.maximum(powers, least_power.unsqueeze(1))
+            centre = centre.scaled(powers / users.powers)
+        users = users._replace(centre=centre, prior=centre)
+        least = torch.maximum(users.stated_level, users.unresolved.detach())
+        self.set_users(users._replace(least_noise=least))
+
+    def _set_interferers(self, interferers: Interferers) -> None:
+        self.belief = self.belief._replace(interferers=interferers)
+
+    def _weights(self) -> Tensor:
+        return self.region.of(self.belief.users.noise.weights) * self.region.counted
+
+    def precision(self) -> Tensor:
+        """Of the noise on the region, [B, C, G, T]. It is zero on unused places."""
+        return self._weights() / self.belief.users.noise.level.view(-1, 1, 1, 1)
+
+    def symbols(self) -> tuple[Tensor, Tensor]:
+        """The users' means, with their ramps, and variances on the region, [B, C, K, T]."""
+        region = self.region
+        mean = region.of(region.expansion.shifted(self.sent.mean, self.belief.users.ramps))
+        frames = len(self.frames), -1, -1, -1
+        return mean.expand(frames), region.of(self.sent.variance).expand(frames)
+
+    def separate(self) -> Separation:
+        """The belief about the interferers' symbols. Its tensors are [B, C, ...]."""
+        region = self.region
+        belief = self.belief
+        mean, variance = self.symbols()
+        coefficients = torch.cat([belief.users.posterior.mean, belief.interferers.mean], -1)
+        inputs = (
+            region.of(belief.samples),
+            region.channels(coefficients),
+            mean,
+            torch.cat([variance, belief.interferers.powers_on(region)], 2),
+            self.precision(),
+        )
+        split = separate(*(each.flatten(0, 1) for each in inputs))
+        return Separation._make(each.unflatten(0, mean.shape[:2]) for each in split)
+
+    def fit_variances(self) -> None:
+        """The interferers' powers, and the noise."""
+        split = self.separate()
+        interferers = self.belief.interferers
+        if interferers.number:
+            weight = self.factors.cell_weight
+            self._set_interferers(interferers.with_powers(self.region, split, weight))
+        self._fit_noise(split)
+
+    def free_share(self) -> Tensor:
+        """Of the region's samples, what the channels have not been fitted to, [B]."""
+        return self.region.free_share(self.belief.users, self.belief.interferers.fitted(self.prior))
+
+    def _fit_noise(self, split: Separation) -> None:
+        toll = self.factors.toll if self.choices.extras.spoiled else None
+        region = self.region
+        energies = split.energy.clamp(min=0)
+        freedom = split.freedom * region.counted * self.free_share().view(-1, 1, 1, 1)
+        if toll is not None:
+            counts = freedom.sum((1, 3))
+            old = self.belief.antennas
+            ratios = energies.sum((1, 3)) / counts.clamp(min=0.1)
+            self._scale_antennas(antenna_factors(old * ratios, counts, toll))
+            energies = energies * (old / self.belief.antennas)[:, None, :, None]
+        belief = self.belief
+        users = belief.users
+        variances = region.of(belief.places)[:, :, 0] * users.noise.level.view(-1, 1, 1)
+        by_place = energies.sum(2) * variances, freedom.sum(2), region.counted[:, 0]
+        seen = Energies._make(map(region.by_row, by_place))
+        if toll is None:
+            level = torch.maximum(usual_level(seen).flatten(), users.least_noise)
+            places = belief.places
+        else:
+            level, factors = level_and_factors(region, seen, users, toll)
+            places = (
+                region.on_all_rows(factors, factors.amin(2, keepdim=True)).flatten(2).unsqueeze(2)
+            )
+        weights = belief.stated_weights / places
+        noise = users.noise._replace(level=level, weights=weights, steady_weights=None)
+        self.belief = belief._replace(users=users._replace(noise=noise), places=places)
+
+    def _scale_antennas(self, factors: Tensor) -> None:
+        belief = self.belief
+        users = belief.users
+        gains = (belief.antennas / factors).sqrt()[:, None, :, None]
+        self.belief = belief._replace(
+            users=users._replace(posterior=users.posterior.with_mean(users.posterior.mean * gains)),
+            interferers=belief.interferers._replace(mean=belief.interferers.mean * gains),
+            samples=belief.samples * gains,
+            antennas=factors,
+        )
+
+    def solve(self) -> ChannelFit:
+        """New beliefs about all channels. Returns the users' fit."""
+        region = self.region
+        split = self.separate()
+        precision = self.precision()
+        pull = split.pull
+        if (weight := self.factors.data_weight) is not None:
+            share = weight + (1 - weight) * region.expansion.is_pilot
+            precision = precision * share
+            pull = pull * share.unsqueeze(2)
+        users = self.belief.users
+        of_users, of_others = region.project(pull).tensor_split(
+            [users.posterior.mean.shape[-1]], -1
+        )
+        interferers = self.belief.interferers
+        if interferers.number:
+            self._set_interferers(
+                interferers.solved(region, self.prior, split, of_others, precision)
+            )
+        users = users._replace(samples=region.into(self.belief.samples, split.cleaned))
+        fitted = self._users_samples(users, split, of_users, precision)
+        fit = ChannelFit(region.expansion, self.observation, users, fitted)
+        fit.solve()
+        self.set_users(fit.belief)
+        return fit
+
+    def solve_users_afresh(self) -> ChannelFit:
+        """From zero. A solve hardly moves a channel along a strong interferer's direction."""
+        users = self.belief.users
+        interferers = self.belief.interferers
+        zero = torch.zeros_like(users.posterior.mean)
+        self.set_users(users._replace(posterior=users.posterior._replace(mean=zero)))
+        fit = self.solve()
+        self._set_interferers(interferers)
+        return fit
+
+    def _users_samples(
+        self, users: ChannelBelief, split: Separation, pull: Tensor, precision: Tensor
+    ) -> FittedSamples:
+        """The quadratic that has the separation's value and slope at the present coefficients."""
+        level = users.noise.level
+        weights = precision * level.view(-1, 1, 1, 1)
+        gram = self.region.users_gram(*self.symbols(), weights)
+        old = users.posterior.mean
+        pull = pull * level.view(-1, 1, 1, 1)
+        matched = times_coefficients(gram, old) + pull
+        misfit = (split.energy + 1 - split.freedom).sum((1, 2, 3)) * level
+        evidence = Evidence(gram, matched, misfit + inner(old, matched + pull))
+        counted = users.samples.shape[2] * self.region.counted.sum()
+        weights = self.region.into(users.noise.weights, weights)
+        return FittedSamples(evidence, weights, counted.expand_as(level))
+
+    def residual(self) -> Tensor:
+        """Columns [B, C, N, X, T] whose sum of e e' has the mean I, if no interferer is missing.
+
+        An undecoded user can leave more along its own channel than its variance says, so that
+        direction is mostly filled in rather than looked at.
+        """
+        region = self.region
+        belief = self.belief
+        mean, variance = self.symbols()
+        scale = deviation(self.precision()).unsqueeze(3)
+        channels = region.channels(belief.users.posterior.mean)
+        rest = region.of(belief.samples) - (channels * mean.unsqueeze(2)).sum(3)
+        columns = rest.unsqueeze(3) * scale
+        known = belief.interferers.columns(region) * scale
+        if region.has_data:
+            doubts = channels * (deviation(_DOUBT * variance).unsqueeze(2) * scale)
+            columns = torch.cat([columns, doubts], 3)
+            known = torch.cat([known, doubts], 3)
+        return without_interferers(columns, known)[0]
+
+    def add_interferer(self, residual: Tensor, presence: Tensor) -> None:
+        """The strongest that the `residual` shows. `presence` [B, C] is a factor on its power."""
+        region = self.region
+        channel = strongest_channel(region, residual)
+        strength = power(channel).mean((2, 3), keepdim=True)
+        counts = region.cell_sums(region.counted[None])[:, :, 0]
+        precisions = region.cell_sums(self.precision().mean(2, keepdim=True))[:, :, 0]
+        level = self.belief.users.noise.level.view(-1, 1, 1, 1)
+        variances = (counts + 1e-3) / (precisions + 1e-3 / level)
+        powers = variances * strength * presence[..., None, None]
+        self._set_interferers(
+            self.belief.interferers.with_another(
+                region, self.prior, channel * strength.rsqrt(), powers
+            )
+        )
