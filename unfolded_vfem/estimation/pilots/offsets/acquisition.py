@@ -1,7 +1,10 @@
 """Finds a slot's offsets from its pilots."""
 
+import copy
+from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ....channel.records import only_frames, with_frames
@@ -20,6 +23,9 @@ _GAIN_A_COEFFICIENT = 0.8  # of a delay, for a single path at the edge of the ge
 _CARRIER_GAIN = 15.0  # of a carrier offset, for the mean Doppler shift of a few paths
 _GAIN_A_SURPRISE = 4.0  # of both, for a channel that spreads more widely than its prior
 _USUAL_SURPRISE = 0.6  # for each coefficient
+_DELAYS = 25  # that are tried for a channel with paths outside the prior
+_FAR_BETTER = 0.7
+_HOPED_LEVEL = 3e-3  # of the pilots' power
 _TRACKING_ROWS = 6  # pilots in so many symbols, or in all, can show a wandering phase
 
 
@@ -37,14 +43,41 @@ def _walk(fit: ChannelFit, samples: UserSamples, ramps: Ramps) -> Walk:
     return followed(phase_evidence(fit, samples, fit.misfit_level()), ramps.wander)
 
 
+def _can_track(expansion: GridExpansion) -> bool:
+    rows = expansion.offset_tables.pilot_rows.time.vectors.shape[0]
+    return rows >= min(_TRACKING_ROWS, max(expansion.shape[0], 3))
+
+
+def searched_again(fit: ChannelFit, expansion: GridExpansion) -> Ramps | None:
+    """The ramps of a fit to pilots that a disturbance has been taken out of since the search.
+
+    It may have hidden offsets, or feigned them. Phases that were tracked stay as they are.
+    """
+    old = fit.belief.ramps
+    if _can_track(expansion):
+        return old
+    rows = expansion.offset_tables.pilot_rows
+    pilots = expansion.pilots[None]
+    samples = UserSamples.of(fit, expansion, pilots, rows, cancel=expansion.shares_pilots)
+    search = RampSearch(fit, expansion, fit.belief.centre, samples)
+    zero = expansion.no_ramps(fit.belief.unit)
+    guess = search.anywhere(zero)
+    is_found = _is_clear(search, guess)
+    if is_surely_none(is_found):
+        return None
+    guess = search.with_better_delay(guess._replace(is_found=is_found, is_moving=is_found))
+    if expansion.offset_tables.ranges.per_symbol:
+        guess = search.with_better_carrier(guess)
+    return guess.where(is_found, zero)
+
+
 class Acquisition(NamedTuple):
     start: PilotStart
     expansion: GridExpansion
 
     @property
     def _tracks(self) -> bool:
-        rows = self.expansion.offset_tables.pilot_rows.time.vectors.shape[0]
-        return rows >= min(_TRACKING_ROWS, max(self.expansion.shape[0], 3))
+        return _can_track(self.expansion)
 
     def run(self) -> ChannelFit:
         """The start's fit, with offsets in the slots whose pilots clearly show them."""
@@ -65,6 +98,33 @@ class Acquisition(NamedTuple):
         found = self._replace(start=self.start.select(frames))
         ramps = with_frames(zero, found._refined(only_frames(guess, frames)), frames)
         return self.start.run(ramps.where(is_found, zero))
+
+    def with_all_paths(self, fit: ChannelFit, has_more: Tensor) -> ChannelFit:
+        """For slots that have paths outside the prior, [B]: the delays at which most lie inside.
+
+        `run` moves the strongest paths to where the prior has most, which may push a weak early
+        one out of it. A slot keeps its delays unless the new ones fit far better.
+        """
+        ramps = fit.belief.ramps or self.expansion.no_ramps(fit.belief.unit)
+        sharp = replace(fit)
+        sharp.set_noise_level(fit.belief.least_noise)  # its own level would hide that path
+        limit = self.expansion.offset_tables.ranges.per_subcarrier
+        slopes = torch.linspace(-limit, limit, _DELAYS).to(ramps.per_subcarrier)
+        moved = self._look_at(sharp)[1].with_best_delay(ramps, slopes)
+        moved = moved._replace(is_found=has_more, is_moving=has_more)
+        with torch.no_grad():
+            left = self._hopeful_run(moved, has_more).misfit_level()
+        is_better = has_more & (left < _FAR_BETTER * fit.misfit_level())
+        return (
+            self._hopeful_run(moved.where(is_better, ramps), is_better) if is_better.any() else fit
+        )
+
+    def _hopeful_run(self, ramps: Ramps, is_hoped: Tensor) -> ChannelFit:
+        """From a low guess of the noise in some slots, or unlikely paths would pass for noise."""
+        start = copy.copy(self.start)
+        if start.noise_model.is_unknown:
+            start.expect_less_noise(torch.where(is_hoped, _HOPED_LEVEL, torch.inf).to(start.unit))
+        return start.run(ramps)
 
     def _look_at(self, fit: ChannelFit) -> tuple[UserSamples, RampSearch]:
         expansion = self.expansion

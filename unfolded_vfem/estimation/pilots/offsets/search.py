@@ -11,7 +11,7 @@ from ...moments import energy
 from ..channel_belief import ChannelFit
 from ..gaussian_belief import Prior, diagonal_blocks, trace
 from ..grid_expansion import GridExpansion
-from .ramps import Ramps, from_middle
+from .ramps import Ramps, from_middle, phasors
 from .tables import NEIGHBOURS, Axis, Rows
 
 # Of a user's power. Below this the search would chase what the expansion's tolerance leaves out.
@@ -171,6 +171,16 @@ class RampSearch:
         by_time = self._undone(ramps).mT @ self.rows.time.vectors
         sums = torch.einsum("...fi,mfj->...mij", by_time, axis.shifted)
         return ramps._replace(per_subcarrier=ramps.per_subcarrier + self._shift(sums, axis))
+
+    def with_best_delay(self, ramps: Ramps, slopes: Tensor) -> Ramps:
+        """The likeliest of these `slopes`, [M]. Unlike `anywhere`, it minds a weak path too."""
+        width = self.expansion.shape[1]
+        level = ramps._replace(per_subcarrier=torch.zeros_like(ramps.per_subcarrier))
+        by_time = self._undone(level).mT @ self.rows.time.vectors
+        undoing = phasors(-slopes.unsqueeze(-1) * from_middle(width, slopes)).unsqueeze(-1)
+        shifted = undoing * self.tables.frequency.vectors
+        scores = self._scores(torch.einsum("...fi,mfj->...mij", by_time, shifted).flatten(-2))
+        return ramps._replace(per_subcarrier=slopes[scores.argmax(-1)])
 
     def with_better_carrier(self, ramps: Ramps) -> Ramps:
         axis = self.rows.time

@@ -78,7 +78,7 @@ def refine_offsets(
     frames = flagged_frames(is_suspect)
     part = fit.select(frames)
     misfit = misfit[frames]
-    sent = sent._replace(mean=sent.mean[frames], variance=sent.variance[frames])
+    sent = sent.select(frames)
     rows = expansion.offset_tables.all_rows
     samples = UserSamples.of(part, expansion, sent.mean, rows, cancel=True)
     old = part.belief.ramps or expansion.no_ramps(part.belief.unit)
