@@ -9,9 +9,10 @@ from torch import Tensor
 from ...channel.grid import OFDMGrid
 from ...channel.preamble import Preamble
 from ...channel.records import Layout
+from .channel_belief import FOREIGN_BELIEF, ChannelBelief
 from .expansion import Expansion
 from .grid_expansion import GridExpansion
-from .prior import ChannelPrior
+from .prior import ChannelPrior, Narrowing
 from .tap_expansion import TapExpansion
 
 _CPU = torch.device("cpu")
@@ -25,6 +26,7 @@ class _Key(NamedTuple):
     edits: list[tuple[int, int]]
     dtype: torch.dtype
     samples: int
+    narrowing: Narrowing | None = None
 
 
 def _edits_of(prior: ChannelPrior | None) -> list[tuple[int, int]]:
@@ -37,6 +39,8 @@ def _edits_of(prior: ChannelPrior | None) -> list[tuple[int, int]]:
 def _expanded(key: _Key, *, is_fine: bool) -> Expansion:
     if isinstance(key.layout, OFDMGrid):
         prior = key.prior or ChannelPrior.generic(key.layout)
+        if key.narrowing is not None:
+            prior = prior.narrowed(key.narrowing)
         return GridExpansion(key.layout, prior, key.dtype, is_fine=is_fine)
     assert isinstance(key.layout, Preamble)
     prior = key.prior or ChannelPrior(np.eye(key.layout.taps))
@@ -90,11 +94,46 @@ class ExpansionCache:
         self._entries = entry, *self._current()[: max(0, others)]
         return entry
 
-    def get(self, layout: Layout, prior: ChannelPrior | None, like: Tensor) -> Expansion:
+    def get(
+        self,
+        layout: Layout,
+        prior: ChannelPrior | None,
+        like: Tensor,
+        narrowing: Narrowing | None = None,
+    ) -> Expansion:
         """For samples `like` these. It is made on the CPU, and then moved to their device."""
-        key = _Key(layout, prior, _edits_of(prior), like.dtype, like.shape[-1])
+        key = _Key(layout, prior, _edits_of(prior), like.dtype, like.shape[-1], narrowing)
         with torch.inference_mode(False), torch.no_grad():  # or training could not use it
             by_device = self._entry(key).by_device
             if like.device not in by_device:
                 by_device[like.device] = by_device[_CPU].to(like.device)
         return by_device[like.device]
+
+
+class Expansions(NamedTuple):
+    """Those of one M step, for the layout and the samples of one observation."""
+
+    usual_cache: ExpansionCache
+    fine_cache: ExpansionCache
+    prior: ChannelPrior | None
+    layout: Layout
+    like: Tensor
+
+    def usual(self) -> Expansion:
+        return self.usual_cache.get(self.layout, self.prior, self.like)
+
+    def fine(self, narrowing: Narrowing | None = None) -> Expansion:
+        return self.fine_cache.get(self.layout, self.prior, self.like, narrowing)
+
+    def grid_prior(self) -> ChannelPrior:
+        assert isinstance(self.layout, OFDMGrid)
+        return self.prior or ChannelPrior.generic(self.layout)
+
+    def of(self, belief: ChannelBelief) -> Expansion:
+        """The one whose coefficients an earlier layer's belief is about."""
+        if belief.narrowing is None and belief.basis == (usual := self.usual()).fingerprint:
+            return usual
+        fine = self.fine(belief.narrowing)
+        if belief.basis != fine.fingerprint:
+            raise ValueError(FOREIGN_BELIEF)
+        return fine
