@@ -153,9 +153,8 @@ def data_energy(step, seen, current, symbols):
 def test_never_raises_the_free_energy(seed, adapt, noise_var, pattern):
     torch.manual_seed(seed)
     grid = small_grid(pattern)
-    step = vfem.ChannelEM(
-        vfem.ChannelPrior(covariance(S), covariance(F), tolerance=1e-12), adapt=adapt
-    )
+    prior = vfem.ChannelPrior(covariance(S), covariance(F), tolerance=1e-12)
+    step = vfem.ChannelEM(prior, adapt=adapt, interferers=0, spoiled=False)  # within one model
     seen = grid.observe(gaussian(1, N, S, F), noise_var)
     current = step.start(seen)
     for _ in range(2):

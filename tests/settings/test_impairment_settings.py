@@ -133,7 +133,9 @@ def test_an_option_or_the_whole_list_can_be_swept(vfem_command):
     vfem_command(f"{ber} --impairments tone converter --sweep impairments.converter.bits 1 8")
     coarse, fine = read_results("results")
     assert (coarse.x, fine.x) == (1, 8) and coarse.channel_error > 2 * fine.channel_error
-    vfem_command(f"{ber} --sweep impairments none interferer:power_db=20 --out lists")
+    vfem_command(
+        f"{ber} --estimate pilot-lmmse --sweep impairments none interferer:power_db=20 --out lists"
+    )
     assert [(x.x, x.bler) for x in read_results("lists")] == [
         ("none", 0),
         ("interferer:power_db=20", 1),

@@ -68,6 +68,10 @@ class MStep(Part):
         """What the detector works on, for which the channel's uncertainty is more noise."""
         return current.with_error_as_noise()
 
+    def for_decoding(self, extrinsic: Tensor, message: Tensor, decoded: Tensor) -> Tensor:
+        """What the decoder gets of the detector's `extrinsic` LLRs, given both ones' last."""
+        return extrinsic
+
     def bit_beliefs(self, message: Tensor, decoded: Tensor) -> Tensor:
         """The LLRs that its symbols come from, given the detector's and the decoder's extrinsic."""
         return message + decoded

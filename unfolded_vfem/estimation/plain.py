@@ -53,6 +53,11 @@ class PlainMStep(MStep):
     def for_detection(self, current: Observation, **learned: Tensor) -> Observation:
         return self.wrapping.member("for_detection", super().for_detection)(current, **learned)
 
+    def for_decoding(self, extrinsic: Tensor, message: Tensor, decoded: Tensor) -> Tensor:
+        return self.wrapping.member("for_decoding", super().for_decoding)(
+            extrinsic, message, decoded
+        )
+
     def bit_beliefs(self, message: Tensor, decoded: Tensor, **learned: Tensor) -> Tensor:
         return self.wrapping.member("bit_beliefs", super().bit_beliefs)(message, decoded, **learned)
 

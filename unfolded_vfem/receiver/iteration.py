@@ -77,6 +77,9 @@ class Iteration(NamedTuple):
     def decode(self, extrinsic: Tensor, users: slice = ALL_USERS) -> Messages:
         """Decode these users, from the detector's extrinsic LLRs about them."""
         state = self.state
+        if self.parts.m_step is not None and state.info is not None:
+            last = state.message[:, users], state.decoded[:, users]
+            extrinsic = self.parts.m_step.for_decoding(extrinsic, *last)
         message = self._tuned(extrinsic, state.message[:, users], DETECTOR_SCALE, DETECTOR_DAMPING)
         decoded = decode(self.parts.decoder, state, message, self.decoder_request, users)
         prior = decoded.extrinsic

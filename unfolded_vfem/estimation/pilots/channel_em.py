@@ -1,7 +1,7 @@
 """The M step of a channel that is known only through pilots and data."""
 
 import math
-from functools import partial
+from typing import Literal
 
 from torch import Tensor
 
@@ -19,34 +19,38 @@ from ..base import MStep, Rival, SoftSymbols
 from ..noise import NoiseEM
 from .channel_belief import (
     ChannelBelief,
-    ChannelEstimate,
-    ChannelFit,
-    FittedSamples,
-    Resolution,
 )
+from .disturbances import result
+from .disturbances.fit import DisturbedBelief, users_of
+from .disturbances.foreign import limited_if_foreign
 from .energy import pilot_energy, prior_divergence
 from .expansion import Expansion
-from .expansion_cache import ExpansionCache
+from .expansion_cache import ExpansionCache, Expansions
+from .first_estimate import FirstEstimate
 from .grid_expansion import GridExpansion
+from .groups import MixedBelief, groups_of, in_order, joined_rivals
 from .learnables import (
+    CELL_WEIGHT,
     DATA_WEIGHT,
     DECODED_WEIGHT,
     ERROR_WEIGHT,
+    INTERFERENCE_WEIGHT,
+    INTERFERER_THRESHOLD,
     MESSAGE_WEIGHT,
+    PILOT_THRESHOLD,
+    PILOT_TOLL,
     PRIOR_PROFILE,
     PRIOR_WEIGHT,
+    SPOILED_TOLL,
     VARIANCE_WEIGHT,
 )
-from .misfit import contradicts_data, warn_of_paths_left_out
-from .near_far import fine_only_where, needs_finer, warn_if_drowned
-from .noise_models import NOISE_MODELS, noise_model
+from .misfit import contradicts_data
+from .next_estimate import NextEstimate
+from .noise_models import NOISE_MODELS
 from .noise_weights import stated_level
-from .offsets.acquisition import Acquisition
-from .offsets.aliases import with_alias
-from .offsets.tracking import refine_offsets
+from .offsets.aliases import aliased
+from .options import AUTO, Choices, Extras, Factors, Switch
 from .prior import ChannelPrior
-from .residual import SlotSymbols
-from .start import PilotStart
 
 
 def required_pilots(name: str, given: Observation) -> Pilots:
@@ -79,6 +83,13 @@ class ChannelEM(MStep):
         power: each user's E |h|^2, summed over any taps. By default the pilots say.
         offsets: on a grid, also find each user's delay, carrier offset and wandering phase, in
             the slots that clearly have any. The observation's `offsets` report them.
+        interferers: how many to fit on a grid, as users with Gaussian symbols and no pilots.
+        spoiled: give a noise of its own to each antenna, symbol, resource block, subcarrier or
+            element that has far more than the rest. The observation's `disturbances` report both.
+        narrow: narrow the prior's delay spread and Doppler shift to what the slot shows.
+
+    Each of the last three may be "auto": on in the slots that show the need, while the others
+    are estimated as without it. That is the default with noise="auto". Otherwise they are off.
     """
 
     estimates = frozenset({"channel", "noise"})
@@ -92,6 +103,9 @@ class ChannelEM(MStep):
         noise: str = "auto",
         power: float | None = None,
         offsets: bool = True,
+        interferers: int | Literal["auto"] | None = None,
+        spoiled: Switch | None = None,
+        narrow: Switch | None = None,
     ) -> None:
         super().__init__()
         if not (prior is None or isinstance(prior, ChannelPrior)):
@@ -104,25 +118,53 @@ class ChannelEM(MStep):
         self.noise = one_of("noise", noise, NOISE_MODELS)
         self.power = power
         self.offsets = offsets
+        self.interferers = interferers
+        self.spoiled = spoiled
+        self.narrow = narrow
+        self._choices()  # refuses a wrong choice now
         self._expansions = ExpansionCache()
         self._fine_expansions = ExpansionCache(is_fine=True)
         self.register_load_state_dict_post_hook(_forget_expansion)
 
+    def _choices(self) -> Choices:
+        is_default = self.noise == "auto" and self.refines
+        extras = Extras.of(
+            self.noise,
+            AUTO if is_default else False,
+            interferers=self.interferers,
+            spoiled=self.spoiled,
+            narrow=self.narrow if self.adapt else self.narrow or False,
+        )
+        return Choices(self.noise, self.power, self.adapt, self.offsets, extras)
+
     def revisions(self, use: Use) -> list[str]:
-        return ["finds_offsets"] if use.estimates_a_grid else []
+        if not use.estimates_a_grid:
+            return []
+        return ["finds_offsets", *(["finds_disturbances"] if any(self._choices().extras) else [])]
 
     def learnables(self, iteration: int) -> list[Learnable]:
+        extras = self._choices().extras
         learnables = [ERROR_WEIGHT, PRIOR_PROFILE]
         if self.adapt:
             learnables.append(PRIOR_WEIGHT)
         if self.refines:
             learnables += [DATA_WEIGHT, VARIANCE_WEIGHT, MESSAGE_WEIGHT, DECODED_WEIGHT]
-        return learnables
+        if extras.interferers:
+            learnables += [INTERFERENCE_WEIGHT, CELL_WEIGHT]
+        if extras.interferers == AUTO:
+            learnables += [PILOT_THRESHOLD, INTERFERER_THRESHOLD]
+        if extras.spoiled:
+            learnables += [PILOT_TOLL, SPOILED_TOLL]
+        return [each for each in learnables if self.refines or each.used_by != "forward"]
 
     def expansion(self, given: Observation) -> Expansion:
         """U of h = U g, for the observation's layout."""
+        return self._expansions_for(given).usual()
+
+    def _expansions_for(self, given: Observation) -> Expansions:
         layout = required_pilots(type(self).__name__, given).layout
-        return self._expansions.get(layout, self.prior, given.received)
+        caches = self._expansions, self._fine_expansions
+        return Expansions(*caches, self.prior, layout, given.received)
 
     def start(
         self,
@@ -130,66 +172,64 @@ class ChannelEM(MStep):
         *,
         prior_profile: Tensor | None = None,
         prior_weight: Tensor | float = 1.0,
+        pilot_threshold: Tensor | float = 1.0,
+        pilot_toll: Tensor | float = 1.0,
     ) -> Observation:
         """The estimate from the pilots alone."""
-        pilots = required_pilots(type(self).__name__, given)
-        if pilots.knows_channel:
+        if required_pilots(type(self).__name__, given).knows_channel:
             return NoiseEM().start(given) if given.noise_var is None else given
-        with full_precision(given.received.device):
-            fit = self._fit_pilots(given, pilots, prior_profile, self.prior_weight * prior_weight)
-            warn_of_paths_left_out(fit, given)
-            return fit.as_observation(given)
-
-    def _fit_pilots(
-        self, given: Observation, pilots: Pilots, profile: Tensor | None, weight: Tensor | float
-    ) -> ChannelFit:
-        """With the usual expansion, and again with the fine one if some slot needs that."""
-        noise = noise_model(self.noise, given)
-        start_with = partial(
-            PilotStart,
+        estimate = FirstEstimate(
             given,
-            pilots,
-            noise_model=noise,
-            known_power=self.power,
-            adapt=self.adapt,
-            prior_weight=weight,
+            self._expansions_for(given),
+            self._choices(),
+            Factors(threshold=pilot_threshold, toll=pilot_toll),
+            prior_weight=self.prior_weight * prior_weight,
+            profile=prior_profile,
         )
-        usual = self.expansion(given)
-        resolution = Resolution.usual(usual, given.amplitudes[:, 0])
-        start = start_with(usual, shape=usual.reshaped_covariance(profile), resolution=resolution)
-        fit = self._run(start)
-        if not (isinstance(usual, GridExpansion) and has_values(given.received)):
-            return fit
-        needs_fine = needs_finer(start, fit, given)
-        if not needs_fine.any():
-            return fit
-        fine = self._fine_expansions.get(pilots.layout, self.prior, given.received)
-        shape, resolution = fine_only_where(needs_fine, fine, fine.reshaped_covariance(profile))
-        start = start_with(fine, shape=shape, resolution=resolution)
-        if noise.is_unknown:
-            start.expect_less_noise(fit.belief.noise.level.where(needs_fine, math.inf))
-        fit = self._run(start)
-        warn_if_drowned(start, fit, given)
-        return fit
-
-    def _run(self, start: PilotStart) -> ChannelFit:
-        if self.offsets and isinstance(start.expansion, GridExpansion):
-            return Acquisition(start, start.expansion).run()
-        return start.run()
+        with full_precision(given.received.device):
+            return estimate.run()
 
     def rival(self, current: Observation, user: int) -> Rival | None:
-        has_offsets = isinstance(current.belief, ChannelBelief) and current.belief.ramps is not None
-        if not (has_offsets and has_values(current.received)):
+        if current.offsets is None or not has_values(current.received):
             return None
-        expansion, _ = self._belief(current, current)
-        assert isinstance(expansion, GridExpansion)
+        groups = groups_of(current)
         with full_precision(current.received.device):
-            return with_alias(current, expansion, user)
+            rivals = [self._rival(group.observation, user) for group in groups]
+        return joined_rivals(current, groups, rivals)
+
+    def _rival(self, current: Observation, user: int) -> Rival | None:
+        users = users_of(current.belief)
+        if users.ramps is None:
+            return None
+        expansion = self._expansions_for(current).of(users)
+        assert isinstance(expansion, GridExpansion)
+        found = aliased(current, users, expansion, user)
+        if found is None:
+            return None
+        frames, fit = found
+        part = fit.observation
+        if not isinstance(part.belief, DisturbedBelief):
+            return Rival(frames, fit.as_observation(part))
+        other = result.as_observation(expansion, part, part.belief._replace(users=fit.belief))
+        return Rival(frames, other.replace(noise_shape=part.noise_shape))
 
     def for_detection(
-        self, current: Observation, *, error_weight: Tensor | None = None
+        self,
+        current: Observation,
+        *,
+        error_weight: Tensor | None = None,
+        interference_weight: Tensor | None = None,
     ) -> Observation:
+        shape = current.noise_shape
+        if shape is not None and interference_weight is not None:
+            weighted = shape.interferers * interference_weight.sqrt()
+            current = current.replace(noise_shape=shape._replace(interferers=weighted))
         return current.with_error_as_noise(error_weight)
+
+    def for_decoding(self, extrinsic: Tensor, message: Tensor, decoded: Tensor) -> Tensor:
+        if not self._choices().extras.spoiled:
+            return extrinsic
+        return limited_if_foreign(extrinsic, message, decoded)
 
     def bit_beliefs(
         self,
@@ -203,19 +243,6 @@ class ChannelEM(MStep):
             return message + decoded
         return message * message_weight + decoded.clamp(-CERTAIN, CERTAIN) * decoded_weight
 
-    def _belief(self, given: Observation, current: Observation) -> tuple[Expansion, ChannelBelief]:
-        """That of an earlier layer, and the expansion whose coefficients it is about."""
-        belief = current.belief
-        layout = required_pilots(type(self).__name__, given).layout
-        for expansions in self._expansions, self._fine_expansions:
-            expansion = expansions.get(layout, self.prior, given.received)
-            if isinstance(belief, ChannelBelief) and belief.basis == expansion.fingerprint:
-                return expansion, belief
-        raise ValueError(
-            f"{type(self).__name__} goes on from the belief of an earlier layer, so the first "
-            "M step must be a ChannelEM or a PilotLMMSE with the same prior"
-        )
-
     def update(
         self,
         given: Observation,
@@ -224,39 +251,39 @@ class ChannelEM(MStep):
         *,
         data_weight: Tensor | None = None,
         variance_weight: Tensor | float = 1.0,
+        interferer_threshold: Tensor | float = 1.0,
+        spoiled_toll: Tensor | float = 1.0,
+        cell_weight: Tensor | float = 1.0,
     ) -> Observation:
         if required_pilots(type(self).__name__, given).knows_channel:
             return NoiseEM()(given, current, symbols) if given.noise_var is None else current
-        expansion, belief = self._belief(given, current)
-        noise = noise_model(self.noise, given)
-        sent = SlotSymbols.with_data(expansion, symbols.mean, symbols.variance * variance_weight)
-        estimate = ChannelEstimate(expansion, current, belief)
-        noise.before_solving(estimate, sent)
-        if self.adapt:
-            estimate.adapt_prior()
-        fitted = FittedSamples.of_symbols(expansion, estimate.belief, sent, data_weight)
-        fit = ChannelFit(expansion, estimate.observation, estimate.belief, fitted)
-        fit.solve()
-        if self.offsets and isinstance(expansion, GridExpansion):
-            refine_offsets(fit, expansion, sent, data_weight)
-        noise.after_solving(fit)
-        return fit.as_observation(given)
+        factors = Factors(interferer_threshold, spoiled_toll, cell_weight, data_weight)
+        estimate = NextEstimate(given, self._expansions_for(given), self._choices(), factors)
+        return estimate.run(current, symbols.mean, symbols.variance * variance_weight)
 
     def misfits(self, current: Observation, symbols: SoftSymbols) -> Tensor:
-        belief = current.belief
-        has_belief = isinstance(belief, ChannelBelief) and current.uncertainty is not None
-        if not (has_belief and isinstance(current.layout, OFDMGrid)):
+        has_belief = isinstance(current.belief, ChannelBelief | DisturbedBelief | MixedBelief)
+        if not (has_belief and current.uncertainty and isinstance(current.layout, OFDMGrid)):
             return super().misfits(current, symbols)
-        return contradicts_data(current, belief, symbols)
+        return contradicts_data(current, symbols)
 
     def divergence(self, given: Observation, current: Observation) -> Tensor:
         """KL(belief || prior), the cost of adapting the prior, and E -log p(pilots' samples)."""
         if given.knows_channel:
             return super().divergence(given, current)
-        expansion, belief = self._belief(given, current)
-        level = stated_level(current, belief.unit)
-        total = prior_divergence(belief, adapt=self.adapt) + pilot_energy(expansion, belief, level)
+        groups = groups_of(current)
+        total = in_order(groups, [self._divergence(given, group.observation) for group in groups])
         return total if given.received.is_complex() else total / 2
+
+    def _divergence(self, given: Observation, current: Observation) -> Tensor:
+        belief = users_of(current.belief)
+        expansion = self._expansions_for(given).of(belief)
+        level = stated_level(current, belief.unit)
+        total = prior_divergence(belief, adapt=self.adapt)
+        if isinstance(current.belief, DisturbedBelief):
+            assert isinstance(expansion, GridExpansion)
+            return total + result.disturbed_energy(expansion, current.belief, level)
+        return total + pilot_energy(expansion, belief, level)
 
     def working_values(self, size: FrameSize) -> float:
         """The channel a few times over, and a matrix for each antenna and band."""

@@ -2,18 +2,22 @@
 
 import warnings
 from functools import cache
+from typing import NamedTuple
 
 import torch
 from scipy import special
 from torch import Tensor
 
+from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
 from ...kernels.library import has_values
 from ...kernels.products.op import residual_energy
 from ..base import SoftSymbols
 from ..moments import power
 from .channel_belief import ChannelBelief, ChannelFit
+from .disturbances.fit import DisturbedBelief
 from .grid_expansion import GridExpansion
+from .groups import MixedBelief
 from .noise_weights import stated_level
 from .offsets.search import UserSamples
 
@@ -26,6 +30,7 @@ _FALSE_ALARM = 1e-8  # for each delay that is looked at
 _HARMFUL_SHARE = 0.03  # of the weakest user's power
 _PILOT_MISFIT = 2.0  # over a stated noise
 _DATA_MISFIT = 3.0  # over the noise and the channel's uncertainty
+_ADDED_SHARE = 0.5  # of the samples' power, which fading within a slot seldom adds
 
 
 def warn_of_misfit() -> None:
@@ -42,19 +47,33 @@ def _largest_share(pilots: int, spectra: int) -> float:
 
 
 @torch.no_grad()
-def warn_of_paths_left_out(fit: ChannelFit, given: Observation) -> None:
-    """After a fit to the pilots. It needs the samples' values, and so waits for the device."""
+def power_left_out(fit: ChannelFit, given: Observation, also: Tensor) -> Tensor | None:
+    """That of a path which the prior leaves out, [B]; or None if no slot has one.
+
+    It looks at the slots whose fit to the pilots leaves enough to matter, and `also` at these.
+    That needs the samples' values, and so waits for the device.
+    """
     belief = fit.belief
-    if not (isinstance(fit.expansion, GridExpansion) and has_values(belief.samples)):
-        return
+    if not has_values(belief.samples):
+        return None
     level = fit.misfit_level()
     is_suspect = _is_harmful(belief, level)
     if given.noise_var is not None:
         is_suspect &= level > _PILOT_MISFIT * stated_level(given, belief.unit)
+    is_suspect |= also
     if not is_suspect.any():
-        return
-    part = fit.select(is_suspect)
-    if _is_harmful(part.belief, level[is_suspect] * _share_of_a_path(part, fit.expansion)).any():
+        return None
+    assert isinstance(fit.expansion, GridExpansion)
+    shares = _share_of_a_path(fit if is_suspect.all() else fit.select(is_suspect), fit.expansion)
+    return (
+        level * torch.zeros_like(level).masked_scatter(is_suspect, shares) if shares.any() else None
+    )
+
+
+def warn_of_paths_left_out(fit: ChannelFit, given: Observation, has_path: Tensor) -> None:
+    """If those of the slots that have one, [B], are strong enough to matter."""
+    left_out = power_left_out(fit, given, torch.zeros_like(has_path))
+    if left_out is not None and (has_path & _is_harmful(fit.belief, left_out)).any():
         warn_of_misfit()
 
 
@@ -71,7 +90,11 @@ def _share_of_a_path(fit: ChannelFit, expansion: GridExpansion) -> Tensor:
     weights = rows.of(fit.fitted.weights, expansion.shape).unsqueeze(2) * energies.unsqueeze(2)
     counts = (energies > 0).sum(-1, keepdim=True)
     is_full = 2 * counts > counts.amax((0, 2), keepdim=True)  # a few tones show no delays
-    rest = (samples.matched - weights * samples.channel) * is_full.unsqueeze(2)
+    fitted = weights * samples.channel
+    # Without any multiple of the fitted channel, which a loud disturbance would have shrunk.
+    gains = (samples.matched * fitted.conj()).sum(-1, keepdim=True)
+    gains = gains / power(fitted).sum(-1, keepdim=True).clamp(min=1e-30)
+    rest = (samples.matched - gains * fitted) * is_full.unsqueeze(2)
     spectrum = power(torch.fft.fft(rest, 2 * expansion.shape[1])).sum((1, 3, 4))
     pilots = counts.amax((0, 2, 3))
     shares = spectrum.amax(-1) / (spectrum.mean(-1) * pilots)
@@ -81,14 +104,54 @@ def _share_of_a_path(fit: ChannelFit, expansion: GridExpansion) -> Tensor:
 
 def _is_harmful(belief: ChannelBelief, level: Tensor) -> Tensor:
     """Whether a misfit of this `level` is more than the expansion's tolerance, and matters."""
-    return level > torch.maximum(10 * belief.unresolved, _HARMFUL_SHARE * belief.powers.amin(1))
+    return level > _harmful_level(belief)
 
 
-def contradicts_data(current: Observation, belief: ChannelBelief, symbols: SoftSymbols) -> Tensor:
-    """Whether the detector's `symbols` leave far more of the data than the pilots promised, [B]."""
+def _harmful_level(belief: ChannelBelief) -> Tensor:
+    return torch.maximum(10 * belief.unresolved, _HARMFUL_SHARE * belief.powers.amin(1))
+
+
+class _Promise(NamedTuple):
+    """What the plain fit to a slot's pilots leads one to expect of its data, [B] in their units."""
+
+    noise: Tensor
+    harmful: Tensor  # the least misfit that matters
+
+    @classmethod
+    def of(cls, belief: object) -> "_Promise":
+        if isinstance(belief, MixedBelief):
+            by_belief = zip(*map(cls.of, belief.beliefs), strict=True)
+            return cls._make(torch.stack(x).gather(0, belief.choice[None])[0] for x in by_belief)
+        if isinstance(belief, DisturbedBelief):
+            belief = belief.users._replace(pilot_level=belief.first_level)
+        assert isinstance(belief, ChannelBelief)
+        scale = belief.unit * belief.unit
+        return cls(belief.pilot_level * scale, _harmful_level(belief) * scale)
+
+
+def contradicts_data(current: Observation, symbols: SoftSymbols) -> Tensor:
+    """Whether the detector's `symbols` leave far more of the data than the pilots promised, [B].
+
+    A disturbance does that too. But it leaves most symbols alone, or adds to the samples' power.
+    """
     assert current.uncertainty is not None
+    promise = _Promise.of(current.belief)
+    expected = promise.noise + current.uncertainty.variance.mean((1, 2))
+    limit = torch.maximum(_DATA_MISFIT * expected, promise.harmful)
     energy = residual_energy(current.response, symbols.mean, current.received)
-    scale = belief.unit * belief.unit
-    level = energy / current.received[0].numel() / scale
-    expected = belief.pilot_level + current.uncertainty.variance.mean((1, 2)) / scale
-    return (level > _DATA_MISFIT * expected) & _is_harmful(belief, level)
+    level = energy / current.received[0].numel()
+    is_suspect = level > limit
+    if not is_suspect.any():
+        return is_suspect
+    rest = current.received - (current.response * symbols.mean.unsqueeze(1)).sum(2)
+    is_everywhere = power(rest).mean(1).median(-1).values > torch.maximum(expected, level / 10)
+    return is_suspect & is_everywhere & ~adds_power(current)
+
+
+def adds_power(current: Observation) -> Tensor:
+    """Whether the data's samples are far stronger than the pilots', for equal power sent: [B]."""
+    grid = current.layout
+    assert isinstance(grid, OFDMGrid) and current.pilots is not None
+    sent = power(grid.pilots).sum().item() / len(grid.pilot_places) / grid.users
+    of_pilots = power(current.pilots.received).mean((1, 2)) / sent
+    return power(current.received).mean((1, 2)) > (1 + _ADDED_SHARE) * of_pilots

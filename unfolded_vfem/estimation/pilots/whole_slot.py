@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ...channel.observation import Observation
 from ...kernels.precision import full_precision
-from .channel_em import ChannelEM
+from .channel_em import PilotLMMSE
 from .grid_expansion import GridExpansion
 
 
@@ -17,9 +17,10 @@ class SlotEstimate(NamedTuple):
     variance: Tensor  # of its error
 
 
-def whole_slot(step: ChannelEM, given: Observation) -> SlotEstimate:
+def whole_slot(step: PilotLMMSE, given: Observation) -> SlotEstimate:
     """What the step finds from the pilots, with white noise on the antennas."""
-    expansion, belief = step._belief(given, step.start(given))
+    belief = step.start(given).belief
+    expansion = step._expansions_for(given).of(belief)
     assert isinstance(expansion, GridExpansion)
     unit = belief.unit.view(-1, 1, 1, 1, 1)
     dropped = belief.resolution.dropped.unsqueeze(1) * belief.powers

@@ -1,29 +1,34 @@
 """Carrier offsets near the end of the range, which the pilots cannot tell from their aliases."""
 
 import torch
+from torch import Tensor
 
 from ....channel.observation import Observation
-from ...base import Rival
-from ..channel_belief import ChannelFit, FittedSamples
+from ....channel.records import only_frames
+from ..channel_belief import ChannelBelief, ChannelFit, FittedSamples
 from ..grid_expansion import GridExpansion
 
 _NEAR_THE_END = 0.85  # of the range. Doppler and noise seldom move an estimate by more.
 
 
-def with_alias(current: Observation, expansion: GridExpansion, user: int) -> Rival | None:
-    """The pilots' estimate if this user's offset lies beyond the range's other end."""
-    ramps = current.belief.ramps
+def aliased(
+    current: Observation, belief: ChannelBelief, expansion: GridExpansion, user: int
+) -> tuple[Tensor, ChannelFit] | None:
+    """The frames in doubt, and their fit if this user's offset lies beyond the other end."""
+    ramps = belief.ramps
+    assert ramps is not None
     ranges = expansion.offset_tables.ranges
     if not ranges.ends_at_alias:
         return None
     frames = (ramps.per_symbol[:, user].abs() > _NEAR_THE_END * ranges.per_symbol).nonzero()[:, 0]
     if not len(frames):
         return None
-    part = current.select(frames)
-    slopes = part.belief.ramps.per_symbol
+    slopes = ramps.per_symbol[frames]
     is_user = torch.arange(expansion.users, device=slopes.device) == user
-    aliased = slopes - 2 * ranges.per_symbol * slopes.sign() * is_user
-    belief = part.belief._replace(ramps=part.belief.ramps._replace(per_symbol=aliased))
-    fit = ChannelFit(expansion, part, belief, FittedSamples.of_pilots(expansion, belief))
+    other_end = slopes - 2 * ranges.per_symbol * slopes.sign() * is_user
+    ramps = only_frames(ramps, frames)._replace(per_symbol=other_end)
+    belief = only_frames(belief, frames)._replace(ramps=ramps)
+    fitted = FittedSamples.of_pilots(expansion, belief)
+    fit = ChannelFit(expansion, current.select(frames), belief, fitted)
     fit.solve()
-    return Rival(frames, fit.as_observation(part))
+    return frames, fit

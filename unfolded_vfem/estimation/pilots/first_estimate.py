@@ -1,0 +1,142 @@
+"""The estimate from the pilots alone, in which each slot gets the model that it needs."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ...channel.observation import Observation
+from ...channel.records import only_frames
+from ...kernels.library import has_values
+from .channel_belief import ChannelFit, Resolution
+from .disturbances import signs
+from .disturbances.step import is_only_spoiled, start_disturbed
+from .expansion import Expansion
+from .expansion_cache import Expansions
+from .grid_expansion import GridExpansion
+from .groups import Group, joined
+from .misfit import power_left_out, warn_of_paths_left_out
+from .narrowing import is_on_the_floor, narrowed
+from .near_far import fine_only_where, needs_finer, warn_if_drowned
+from .noise_models import noise_model
+from .offsets.acquisition import Acquisition
+from .options import Choices, Factors
+from .prior import Narrowing
+from .start import PilotStart
+
+
+@dataclass
+class FirstEstimate:
+    given: Observation
+    expansions: Expansions
+    choices: Choices
+    factors: Factors
+    prior_weight: Tensor | float
+    profile: Tensor | None  # the learned change to the prior's eigenvalues
+
+    def run(self) -> Observation:
+        start, fit = self._plain()
+        expansion = fit.expansion
+        extras = self.choices.extras.within_reach(fit.observation)
+        if not isinstance(expansion, GridExpansion):
+            return fit.as_observation(self.given)
+        is_disturbed = signs.on_pilots(expansion, fit.belief, extras)
+        choices = self.choices._replace(extras=extras)
+        has_path = self._paths_left_out(fit, is_disturbed, choices)
+        if has_path is not None:
+            if extras.narrow and choices.offsets:
+                fit = Acquisition(start, expansion).with_all_paths(fit, has_path)
+            warn_of_paths_left_out(fit, self.given, has_path)
+            if not extras.disturbs_all:  # a user's own path is no interferer
+                is_disturbed = is_disturbed & ~has_path
+        plain = Group.whole(fit.as_observation(self.given))
+        if not any(extras):
+            return plain.observation
+        disturbed, others = plain.parted(is_disturbed)
+        groups = []
+        for group in disturbed:
+            parts = start_disturbed(expansion, group.observation, choices, self.factors)
+            groups += group.split_into(parts)
+        for group in others:
+            groups += self._narrowed(fit, group) if extras.narrow else [group]
+        return joined(self.given, groups)
+
+    def _paths_left_out(
+        self, fit: ChannelFit, is_disturbed: Tensor, choices: Choices
+    ) -> Tensor | None:
+        """The slots that have a path outside the prior, [B], or None if there is no such slot.
+
+        A few loud places make the fit take a whole channel for noise, which looks the same.
+        """
+        left_out = power_left_out(fit, self.given, is_disturbed)
+        if left_out is None:
+            return None
+        has_path = left_out > 0
+        is_unclear = has_path & is_disturbed
+        if choices.extras.spoiled and is_unclear.any():
+            assert isinstance(fit.expansion, GridExpansion)
+            part = fit.as_observation(self.given).select(is_unclear)
+            has_path[is_unclear] = ~is_only_spoiled(fit.expansion, part, choices)
+        return has_path if has_path.any() else None
+
+    def _start(
+        self, given: Observation, expansion: Expansion, shape: Tensor, resolution: Resolution
+    ) -> PilotStart:
+        assert given.pilots is not None
+        return PilotStart(
+            given,
+            given.pilots,
+            expansion,
+            noise_model(self.choices.noise, given),
+            shape=shape,
+            resolution=resolution,
+            known_power=self.choices.power,
+            adapt=self.choices.adapt,
+            prior_weight=self.prior_weight,
+        )
+
+    def _plain(self) -> tuple[PilotStart, ChannelFit]:
+        """With the usual expansion, and again with the fine one if some slot needs that."""
+        given = self.given
+        usual = self.expansions.usual()
+        resolution = Resolution.usual(usual, given.amplitudes[:, 0])
+        start = self._start(given, usual, usual.reshaped_covariance(self.profile), resolution)
+        fit = self._fitted(start)
+        if not (isinstance(usual, GridExpansion) and has_values(given.received)):
+            return start, fit
+        needs_fine = needs_finer(start, fit, given)
+        if not needs_fine.any():
+            return start, fit
+        fine = self.expansions.fine()
+        shape, resolution = fine_only_where(
+            needs_fine, fine, fine.reshaped_covariance(self.profile)
+        )
+        start = self._start(given, fine, shape, resolution)
+        if start.noise_model.is_unknown:
+            start.expect_less_noise(fit.belief.noise.level.where(needs_fine, math.inf))
+        fit = self._fitted(start)
+        warn_if_drowned(start, fit, given)
+        return start, fit
+
+    def _fitted(self, start: PilotStart) -> ChannelFit:
+        if self.choices.offsets and isinstance(start.expansion, GridExpansion):
+            return Acquisition(start, start.expansion).run()
+        return start.run()
+
+    def _narrowed(self, fit: ChannelFit, plain: Group) -> list[Group]:
+        """The `plain` group, with narrower priors in the frames that gain from one."""
+
+        def narrow_fit(frames: Tensor, narrowing: Narrowing) -> ChannelFit:
+            expansion = self.expansions.fine(narrowing)
+            resolution = Resolution.fine(expansion, fit.belief.unit[frames])
+            given = self.given.select(frames)
+            start = self._start(given, expansion, expansion.covariance, resolution)
+            found = start.run(only_frames(fit.belief.ramps, frames))
+            found.belief = found.belief._replace(narrowing=narrowing)
+            return found
+
+        needs_one = is_on_the_floor(fit, self.given) | (self.choices.extras.narrow is True)
+        candidates, groups = plain.parted(plain.of(needs_one))
+        for group in candidates:
+            groups += narrowed(fit, group, self.expansions.grid_prior(), narrow_fit)
+        return groups
