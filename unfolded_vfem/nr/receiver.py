@@ -13,8 +13,9 @@ from torch import Tensor
 
 from ..channel.arguments import Numbers
 from ..channel.observation import Observation
-from ..channel.records import Offsets, with_frames
+from ..channel.records import Disturbances, Offsets, with_frames
 from ..estimation.pilots.channel_em import ChannelEM
+from ..estimation.pilots.groups import nothing_found
 from ..estimation.pilots.least_squares import PilotLS
 from ..kernels.library import has_values
 from ..kernels.limits import CERTAIN
@@ -41,9 +42,7 @@ _ENOUGH_BITS = 200  # reliable ones, to tell other data from noise
 _LEAST_AGREEMENT = 0.25
 
 
-class PUSCHOutput(NamedTuple):
-    """The results of B slots. The tuples have an entry for each of the U users."""
-
+class _Fields(NamedTuple):
     bits: tuple[Tensor, ...]
     """The payloads, [B, payload_bits] of bool."""
     crc_ok: Tensor
@@ -60,6 +59,13 @@ class PUSCHOutput(NamedTuple):
     """Each layer's `delay`, `carrier_offset` and `phase`, if the M step estimates them."""
 
 
+class PUSCHOutput(_Fields):
+    """The results of B slots. The tuples have an entry for each of the U users."""
+
+    disturbances: Disturbances | None = None
+    """What the M step has found on the allocation. It is no field: programs unpack those."""
+
+
 class _Ending(NamedTuple):
     """What is kept of the frames that a pass has worked on."""
 
@@ -67,6 +73,7 @@ class _Ending(NamedTuple):
     passes: Tensor
     noise_var: Tensor
     offsets: Offsets | None
+    disturbances: Disturbances
 
 
 class _Pass(NamedTuple):
@@ -229,13 +236,14 @@ class PUSCHReceiver(TurboReceiver):
             passes=torch.full_like(noise_var, passes, dtype=torch.int64),
             noise_var=noise_var,
             offsets=state.offsets,
+            disturbances=state.observation.disturbances or nothing_found(state.observation),
         )
 
 
 def _output(ending: _Ending) -> PUSCHOutput:
     verdicts = [buffer.verified() for buffer in ending.buffers]
     llr = tuple(buffer.segmentation.payload(buffer.info) for buffer in ending.buffers)
-    return PUSCHOutput(
+    output = PUSCHOutput(
         bits=tuple(each < 0 for each in llr),
         crc_ok=torch.stack([each.crc_ok for each in verdicts], 1),
         llr=llr,
@@ -244,6 +252,8 @@ def _output(ending: _Ending) -> PUSCHOutput:
         noise_var=ending.noise_var,
         offsets=ending.offsets,
     )
+    output.disturbances = ending.disturbances
+    return output
 
 
 def _decoders(slot: Slot, passes: int, options: ByPass) -> Modules:

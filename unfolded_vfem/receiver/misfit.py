@@ -1,9 +1,12 @@
-"""Warns of frames whose samples contradict the M step's estimates in every iteration."""
+"""Warns of frames that fail for a reason which the M step can name."""
+
+import warnings
 
 import torch
 from torch import Tensor
 
 from ..channel.observation import Observation
+from ..estimation.pilots.disturbances.causes import CAUSES, causes
 from ..estimation.pilots.misfit import warn_of_misfit
 from .parts import LayerParts
 from .state import ReceiverState
@@ -12,8 +15,9 @@ from .state import ReceiverState
 class MisfitWatch:
     """It is shown the state after each layer of a receiver that started from `start`.
 
-    The first iteration is judged by its detector alone, which has not yet heard from the decoder.
-    A wrong code is therefore never blamed on the channel.
+    A frame misfits if its samples contradict the estimates in every iteration. The first is judged
+    by its detector alone, which has not yet heard from the decoder. A wrong code is therefore never
+    blamed on the channel. A disturbance is named if the frame fails its checks and does not misfit.
     """
 
     def __init__(self, parts: LayerParts, start: ReceiverState) -> None:
@@ -21,16 +25,21 @@ class MisfitWatch:
         self.framing = start.framing
         self.first_estimates = start.observation
         self.is_suspect: Tensor | None = None
+        self.causes: Tensor | None = None
 
     @torch.no_grad()
     def see(self, state: ReceiverState) -> None:
+        frames = slice(None) if state.frames is None else state.frames
         if self.is_suspect is None and state.passed is not None and state.passed.all():
             self.is_suspect = torch.zeros_like(state.passed[:, 0])
         elif self.is_suspect is None:
             self.is_suspect = self._misfits(self.first_estimates, self._heard(state.message))
         elif self.is_suspect.any():
-            frames = slice(None) if state.frames is None else state.frames
             self.is_suspect[frames] &= self._misfits(state.observation, state.posterior)
+        if state.observation.disturbances is not None and state.passed is not None:
+            if self.causes is None:
+                self.causes = self.is_suspect.new_zeros(len(self.is_suspect), len(CAUSES))
+            self.causes[frames] = causes(state.observation) & ~state.passed.all(1, keepdim=True)
 
     def _heard(self, message: Tensor) -> Tensor:
         """With the bits that a smaller QAM fixes."""
@@ -43,5 +52,12 @@ class MisfitWatch:
         return self.parts.m_step.misfits(seen, symbols)
 
     def warn(self) -> None:
-        if self.is_suspect is not None and self.is_suspect.any():
+        """A few slots of a batch that misfits may look disturbed, so the commoner cause wins."""
+        misfitting = 0 if self.is_suspect is None else int(self.is_suspect.sum())
+        if misfitting:
             warn_of_misfit()
+        if self.causes is not None and self.is_suspect is not None:
+            counts = self.causes[~self.is_suspect].sum(0).tolist()
+            for message, count in zip(CAUSES, counts, strict=True):
+                if count > misfitting:
+                    warnings.warn(message, stacklevel=1)
