@@ -1,6 +1,7 @@
 """Least squares on the pilots: the baseline that needs no prior."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ...channel.observation import Observation
 from ...channel.preamble import Preamble
 from ...channel.records import ChannelUncertainty
 from ..base import MStep, SoftSymbols
-from .channel_em import required_pilots
+from .channel_em import PilotLMMSE, required_pilots
 from .interpolation import UserFilter, grid_filters
 
 
@@ -116,13 +117,19 @@ class _Filter(NamedTuple):
         return torch.stack(by_user, 2)
 
 
+@cache
+def _noise_estimator() -> PilotLMMSE:
+    """Least squares leaves nothing of the pilots, so the noise takes a prior to be seen."""
+    return PilotLMMSE()
+
+
 class PilotLS(MStep):
     """h = y / pilot, interpolated linearly in frequency and then in time; data never refine it.
 
     Users who share pilots are separated on the fewest neighbouring ones that can. A symbol with
     only a few pilot tones, as in 802.11, takes the channel of the full symbols, turned by the
     common phase of its tones. For a `Preamble` it is the pseudo-inverse. The detector gets the
-    variance that noise leaves in the estimate.
+    variance that noise leaves in the estimate. Without a `noise_var`, it takes `PilotLMMSE`'s.
     """
 
     estimates = frozenset({"channel"})
@@ -142,7 +149,7 @@ class PilotLS(MStep):
     def start(self, given: Observation) -> Observation:
         pilots = required_pilots("PilotLS", given)
         if given.noise_var is None:
-            raise ValueError("PilotLS needs a noise_var; PilotLMMSE and ChannelEM estimate it")
+            given = given.replace(noise_var=_noise_estimator().start(given).noise_var)
         if pilots.knows_channel:
             return given
         layout = pilots.layout
