@@ -24,6 +24,8 @@ from .options import Choices, Factors
 from .prior import Narrowing
 from .start import PilotStart
 
+_MAIN_SHARE = 0.4  # of what a fit leaves, which a path must hold to be the whole trouble
+
 
 @dataclass
 class FirstEstimate:
@@ -66,12 +68,13 @@ class FirstEstimate:
     ) -> Tensor | None:
         """The slots that have a path outside the prior, [B], or None if there is no such slot.
 
-        A few loud places make the fit take a whole channel for noise, which looks the same.
+        An interferer or a few loud places can make the fit miss a whole channel, which looks alike.
         """
         left_out = power_left_out(fit, self.given, is_disturbed)
         if left_out is None:
             return None
         has_path = left_out > 0
+        has_path &= ~is_disturbed | (left_out > _MAIN_SHARE * fit.misfit_level())
         is_unclear = has_path & is_disturbed
         if choices.extras.spoiled and is_unclear.any():
             assert isinstance(fit.expansion, GridExpansion)

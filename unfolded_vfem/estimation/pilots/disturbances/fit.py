@@ -46,12 +46,15 @@ class DisturbedBelief(NamedTuple):
     places: Tensor  # [B, C, 1, T]
     stated_weights: Tensor  # [B, C, G, T]
     first_level: Tensor  # of all that the plain model left of the pilots, [B]
+    has_data: bool = False  # the channels have been fitted to decoded symbols
 
     @classmethod
     def undisturbed(cls, region: Region, plain: ChannelBelief) -> "DisturbedBelief":
         weights = plain.noise.weights
+        kinds = region.expansion.kinds
+        root, blocks = map(kinds.by_band, (plain.posterior.root, plain.posterior.blocks))
         return cls(
-            plain,
+            plain._replace(posterior=plain.posterior._replace(root=root, blocks=blocks)),
             Interferers.none(region, plain.samples, weights),
             plain.samples,
             antennas=weights.new_ones(weights.shape[0], plain.samples.shape[2]),

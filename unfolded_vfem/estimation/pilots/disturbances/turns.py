@@ -124,8 +124,7 @@ def _with_interferers(fit: DisturbedFit, most: int) -> Iterator[DisturbedFit]:
 
 def on_pilots(fit: DisturbedFit) -> Iterator[DisturbedFit]:
     """From the plain start."""
-    fit.fit_variances()
-    _take_turns(fit)
+    _settle(fit)
     for part in _with_interferers(fit, _most_interferers(fit)):
         if not part.belief.interferers.number:
             _search_offsets(part, _solve(part))
@@ -145,8 +144,11 @@ def _may_hide_interferer(fit: DisturbedFit) -> Tensor:
     return (users.noise.level > _RISEN_LEVEL * users.pilot_level) | (spoiled > _SPOILED_SHARE)
 
 
-def _refine_offsets(fit: DisturbedFit, users: ChannelFit) -> None:
+def _solve_with_offsets(fit: DisturbedFit) -> None:
     """Symbols that count as spoiled may only be turned, so their excess is yet to explain."""
+    users = fit.solve()
+    if not fit.choices.offsets:
+        return
     unspoiled = fit.belief.places.reciprocal().mean((1, 2, 3))
     users.belief = users.belief._replace(pilot_level=users.belief.pilot_level * unspoiled)
     refine_offsets(users, fit.region.expansion, fit.sent, fit.factors.data_weight)
@@ -157,12 +159,11 @@ def _refine_offsets(fit: DisturbedFit, users: ChannelFit) -> None:
 
 
 def on_data(fit: DisturbedFit) -> Iterator[DisturbedFit]:
-    """One pass. The channels come first, or what the pilots left open would pass for noise."""
+    """One pass."""
     if fit.choices.adapt:
         fit.adapt_prior()
-    users = fit.solve()
-    if fit.choices.offsets:
-        _refine_offsets(fit, users)
+    if not fit.belief.has_data:  # or what the pilots left open would pass for noise
+        _solve_with_offsets(fit)
     _settle(fit)
     suspects, parts = parted(fit, _may_hide_interferer(fit), DisturbedFit.select)
     for suspect in suspects:
@@ -170,5 +171,9 @@ def on_data(fit: DisturbedFit) -> Iterator[DisturbedFit]:
         most = min(_most_interferers(fit), fit.belief.interferers.number + 1)
         parts += _with_interferers(suspect, most)
     for part in parts:
-        part.solve()
+        if part.belief.has_data:
+            _solve_with_offsets(part)
+        else:
+            part.solve()
+        part.belief = part.belief._replace(has_data=True)
         yield part
