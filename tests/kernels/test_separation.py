@@ -6,6 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from unfolded_vfem.kernels.separation import op, tensor
+from unfolded_vfem.kernels.whitening.op import whitened
+from unfolded_vfem.kernels.whitening.tensor import whitened as whitened_twin
 
 
 def inputs(antennas, users, interferers, times=3, groups=1):
@@ -53,11 +55,39 @@ def test_the_twin_gives_the_moments_of_the_joint_gaussian(antennas, users, inter
     torch.testing.assert_close([x[1, ..., 2] for x in found], list(expected))
 
 
-@pytest.mark.parametrize("sizes", [(1, 1, 0, 5, 1), (3, 2, 2, 21, 3)])
-def test_the_kernel_and_its_gradient_equal_the_twins(sizes):
-    leaves = [x.requires_grad_() for x in inputs(*sizes)]
-    ours, theirs = op.separate(*leaves), tensor.separate(*leaves)
+def assert_twins(kernel, twin, leaves):
+    leaves = [x.requires_grad_() for x in leaves]
+    ours, theirs = kernel(*leaves), twin(*leaves)
     torch.testing.assert_close(ours, theirs)
-    weights = [torch.randn_like(x) for x in theirs]
+    weights = (
+        torch.randn_like(theirs) if torch.is_tensor(theirs) else [*map(torch.randn_like, theirs)]
+    )
     gradients = [torch.autograd.grad(result, leaves, weights) for result in (ours, theirs)]
     torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 0, 5, 1), (3, 2, 2, 21, 3)])
+def test_the_kernel_and_its_gradient_equal_the_twins(sizes):
+    assert_twins(op.separate, tensor.separate, inputs(*sizes))
+
+
+def test_the_leftover_is_the_separations_energy_for_known_symbols():
+    received, channels, mean, variance, precision = inputs(3, 2, 0, 21, groups=3)
+    energy = tensor.separate(received, channels, mean, 0 * variance, precision).energy
+    torch.testing.assert_close(tensor.leftover(received, channels, mean, precision), energy.sum(1))
+    assert_twins(op.leftover, tensor.leftover, [received, channels, mean, precision])
+
+
+@pytest.mark.parametrize("groups, scale", [(1, 1.0), (3, 1e-12), (3, 1e12)])
+def test_the_whitening_and_its_gradient_equal_the_twins(groups, scale):
+    received, channels, _, _, noise = inputs(3, 2, 2, 21, groups)
+
+    def in_units(function):
+        def scaled(received, channels, noise):
+            users, others = (scale * channels).chunk(2, 2)
+            found = function(scale * received, users, others, scale**2 * noise)
+            return found[0] / scale, found[1] / scale, found[2] / scale**2
+
+        return scaled
+
+    assert_twins(in_units(whitened), in_units(whitened_twin), [received, channels, noise])

@@ -44,24 +44,6 @@ def split_covariance(
     return level, shape
 
 
-def without_interferers(columns: Tensor, interferers: Tensor) -> tuple[Tensor, Tensor]:
-    """W `columns` [..., N, X, T], for a W with W (I + G G') W' = I; and log det(I + G G').
-
-    G are the `interferers`, [..., N, I, T]. The determinant is [..., 1, 1, T]. Each interferer in
-    turn shrinks all columns along its own direction, so no matrix is factorised.
-    """
-    log_det = torch.zeros_like(columns.real[..., :1, :1, :])
-    for _ in range(interferers.shape[-2]):
-        first = interferers[..., :1, :]
-        others = interferers[..., 1:, :]
-        size = 1 + (first * first.conj()).real.sum(-3, keepdim=True)
-        probe = first.conj() / (size + size.sqrt())
-        columns = columns - first * (probe * columns).sum(-3, keepdim=True)
-        interferers = others - first * (probe * others).sum(-3, keepdim=True)
-        log_det = log_det + size.log()
-    return columns, log_det
-
-
 def whitening_matrix(correlation: Tensor) -> Tensor:
     """W with W correlation W' = I."""
     identity = torch.eye(correlation.shape[-1], dtype=correlation.dtype, device=correlation.device)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..kernels.checks import check_tensor
 from ..kernels.library import has_values
+from ..kernels.whitening.op import whitened
 from ..support.messages import one_of
 from .arguments import (
     Numbers,
@@ -18,7 +19,7 @@ from .arguments import (
     read_response,
 )
 from .doubts import warn_of_second_readings
-from .noise import by_sample, split_covariance, whitening_matrix, without_interferers
+from .noise import by_sample, split_covariance, whitening_matrix
 from .records import (
     ChannelUncertainty,
     Disturbances,
@@ -222,21 +223,11 @@ class Observation:
         copy.uncertainty = None
         copy.noise_shape = None
         if self.noise_shape is not None and self.noise_shape.interferers.shape[2]:
-            copy._whiten(self.noise_shape.interferers)
+            response = copy.response.expand(-1, -1, -1, self.times)
+            copy.received, copy.response, copy.noise_var = whitened(
+                copy.received, response, self.noise_shape.interferers, copy.noise_var
+            )
         return copy
-
-    def _whiten(self, interferers: Tensor) -> None:
-        """In place. The new noise has the determinant of the old noise with the `interferers`."""
-        noise = self.sample_noise()
-        scale = noise.rsqrt().unsqueeze(2)
-        response = self.response.expand(-1, -1, -1, self.times)
-        columns = torch.cat([self.received.unsqueeze(2), response], 2)
-        columns, log_det = without_interferers(columns * scale, interferers * scale)
-        log_noise = noise.log().mean(1, keepdim=True) + log_det[:, 0] / columns.shape[1]
-        columns = columns * (log_noise / 2).exp().unsqueeze(2)
-        self.received = columns[:, :, 0]
-        self.response = columns[:, :, 1:]
-        self.noise_var = log_noise.exp()
 
     def replace(self, **changes: Any) -> "Observation":
         """A copy with other values for some of the constructor's arguments, or of the attributes.

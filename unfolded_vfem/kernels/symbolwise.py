@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .library import define_gradient, define_op, lazy, use_kernel
@@ -75,6 +76,15 @@ class SymbolwiseOp:
         if use_kernel(backend, arguments[0]):
             return _listed(self.op(*arguments))
         return self.twin(*arguments)
+
+
+def as_pairs(values: Tensor) -> Tensor:
+    """Complex values, with their two parts as the group."""
+    return torch.view_as_real(values.resolve_conj())
+
+
+def from_pairs(pairs: Tensor) -> Tensor:
+    return torch.complex(pairs[..., 0], pairs[..., 1])
 
 
 def _bare(tensors: Sequence[Tensor]) -> Any:

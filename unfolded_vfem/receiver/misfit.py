@@ -25,7 +25,7 @@ class MisfitWatch:
         self.framing = start.framing
         self.first_estimates = start.observation
         self.is_suspect: Tensor | None = None
-        self.causes: Tensor | None = None
+        self.last = start
 
     @torch.no_grad()
     def see(self, state: ReceiverState) -> None:
@@ -36,10 +36,7 @@ class MisfitWatch:
             self.is_suspect = self._misfits(self.first_estimates, self._heard(state.message))
         elif self.is_suspect.any():
             self.is_suspect[frames] &= self._misfits(state.observation, state.posterior)
-        if state.observation.disturbances is not None and state.passed is not None:
-            if self.causes is None:
-                self.causes = self.is_suspect.new_zeros(len(self.is_suspect), len(CAUSES))
-            self.causes[frames] = causes(state.observation) & ~state.passed.all(1, keepdim=True)
+        self.last = state
 
     def _heard(self, message: Tensor) -> Tensor:
         """With the bits that a smaller QAM fixes."""
@@ -53,11 +50,20 @@ class MisfitWatch:
 
     def warn(self) -> None:
         """A few slots of a batch that misfits may look disturbed, so the commoner cause wins."""
-        misfitting = 0 if self.is_suspect is None else int(self.is_suspect.sum())
+        if self.is_suspect is None:
+            return
+        misfitting = int(self.is_suspect.sum())
         if misfitting:
             warn_of_misfit()
-        if self.causes is not None and self.is_suspect is not None:
-            counts = self.causes[~self.is_suspect].sum(0).tolist()
-            for message, count in zip(CAUSES, counts, strict=True):
-                if count > misfitting:
-                    warnings.warn(message, stacklevel=1)
+        for message, count in zip(CAUSES, self._blamed(self.is_suspect), strict=True):
+            if count > misfitting:
+                warnings.warn(message, stacklevel=1)
+
+    @torch.no_grad()
+    def _blamed(self, misfits: Tensor) -> list[int]:
+        """For each of CAUSES, the frames that fail of it."""
+        last = self.last
+        if last.observation.disturbances is None or last.passed is None or last.passed.all():
+            return [0] * len(CAUSES)
+        fails = ~last.passed.all(1) & ~(misfits if last.frames is None else misfits[last.frames])
+        return causes(last.observation)[fails].sum(0).tolist()

@@ -168,16 +168,17 @@ class GridExpansion(Expansion):
     def power(self, covariance: Tensor) -> Tensor:
         return self.products.power(covariance).flatten(-2)
 
-    def _data_channel(self, coefficients: Tensor) -> Tensor:
+    def data_channel(self, coefficients: Tensor) -> Tensor:
         """`of_data(_channel(coefficients))`, by one factor after the other."""
-        by_band = coefficients.unflatten(-1, (self.users, -1)) @ self.basis_by_time
+        by_channel = coefficients.unflatten(-1, (coefficients.shape[-1] // self.rank, self.rank))
+        by_band = by_channel @ self.basis_by_time
         by_time = self._joined(by_band.unflatten(-1, (-1, self.shape[1])))
         return self.data_rows.data_of(self.data_time_vectors @ by_time)
 
     def with_channel(
         self, given: Observation, coefficients: Tensor, ramps: Ramps | None
     ) -> dict[str, object]:
-        response = self._data_channel(coefficients)
+        response = self.data_channel(coefficients)
         if ramps is not None:
             response.mul_(self.of_data(self._factors(ramps)).unsqueeze(1))
         return {"response": response, "offsets": self.offsets(coefficients, ramps)}

@@ -84,21 +84,18 @@ def in_order(groups: Sequence[Group], values: Sequence[T]) -> T:
     """Of the whole batch, from each group's tensor or tuple of tensors."""
     if len(groups) == 1:
         return values[0]
-    order = torch.cat([group.frames for group in groups]).argsort()
-    return only_frames(_stacked(values), order)
-
-
-def _stacked(values: Sequence[T]) -> T:
     first = values[0]
-    stacked: object = first
+    whole: object = first
     if isinstance(first, Tensor):
         tensors = cast(Sequence[Tensor], values)
         shape = [max(sizes) for sizes in zip(*(x.shape[1:] for x in tensors), strict=True)]
-        stacked = torch.cat([x.expand(-1, *shape) for x in tensors])
+        whole = first.new_empty(sum(len(group.frames) for group in groups), *shape)
+        for group, tensor in zip(groups, tensors, strict=True):
+            whole = whole.index_copy_(0, group.frames, tensor.expand(-1, *shape))
     elif isinstance(first, tuple):
         fields = zip(*cast(Sequence[tuple[object]], values), strict=True)
-        stacked = type(first)(*map(_stacked, fields))
-    return cast(T, stacked)
+        whole = type(first)(*(in_order(groups, field) for field in fields))
+    return cast(T, whole)
 
 
 def joined(given: Observation, groups: Sequence[Group]) -> Observation:

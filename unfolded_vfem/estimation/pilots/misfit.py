@@ -11,7 +11,7 @@ from torch import Tensor
 from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
 from ...kernels.library import has_values
-from ...kernels.products.op import residual_energy
+from ...kernels.separation.op import leftover
 from ..base import SoftSymbols
 from ..moments import power
 from .channel_belief import ChannelBelief, ChannelFit
@@ -138,13 +138,13 @@ def contradicts_data(current: Observation, symbols: SoftSymbols) -> Tensor:
     promise = _Promise.of(current.belief)
     expected = promise.noise + current.uncertainty.variance.mean((1, 2))
     limit = torch.maximum(_DATA_MISFIT * expected, promise.harmful)
-    energy = residual_energy(current.response, symbols.mean, current.received)
-    level = energy / current.received[0].numel()
+    shares = torch.full_like(limit, 1 / current.received.shape[1]).view(-1, 1, 1)
+    levels = leftover(current.received, current.response, symbols.mean, shares)
+    level = levels.mean(1)
     is_suspect = level > limit
     if not is_suspect.any():
         return is_suspect
-    rest = current.received - (current.response * symbols.mean.unsqueeze(1)).sum(2)
-    is_everywhere = power(rest).mean(1).median(-1).values > torch.maximum(expected, level / 10)
+    is_everywhere = levels.median(1).values > torch.maximum(expected, level / 10)
     return is_suspect & is_everywhere & ~adds_power(current)
 
 

@@ -1,65 +1,25 @@
 """tensor.py for one place, on vectors."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
+from ..simd.complex import Column, inner, less, pairs
 from ..simd.functions import total
 from ..simd.lanes import Lanes, fma, maximum
-
-
-class Complex(NamedTuple):
-    real: Lanes
-    imag: Lanes
-
-    def scaled(self, factor: Lanes) -> "Complex":
-        return Complex(self.real * factor, self.imag * factor)
-
-    def less_product(self, a: "Complex", b: "Complex") -> "Complex":
-        return Complex(
-            fma(a.imag, b.imag, fma(-a.real, b.real, self.real)),
-            fma(-a.imag, b.real, fma(-a.real, b.imag, self.imag)),
-        )
-
-    def real_inner(self, other: "Complex") -> Lanes:
-        """Re conj(self) other."""
-        return fma(self.real, other.real, self.imag * other.imag)
-
-    def inner(self, other: "Complex") -> "Complex":
-        """conj(self) other."""
-        return Complex(self.real_inner(other), fma(self.real, other.imag, -self.imag * other.real))
-
-
-Column = list[Complex]  # over the antennas
-
-
-def _complex(parts: Sequence[Lanes]) -> list[Complex]:
-    return [Complex(*pair) for pair in zip(parts[::2], parts[1::2], strict=True)]
-
-
-def _inner(left: Column, right: Column) -> Complex:
-    terms = [a.inner(b) for a, b in zip(left, right, strict=True)]
-    return Complex(total([x.real for x in terms]), total([x.imag for x in terms]))
 
 
 def _gains(probe: Column, part: Column) -> list[Lanes]:
     return [a.real_inner(b) for a, b in zip(probe, part, strict=True)]
 
 
-def _less(column: Column, other: Column, factor: Complex) -> Column:
-    return [x.less_product(y, factor) for x, y in zip(column, other, strict=True)]
-
-
 def _taken_out(parts: list[Column], probe: Column, column: int, variance: Lanes) -> list[Column]:
     shrink = 1 / fma(variance, total(_gains(probe, parts[column])), 1)
     own = [x.scaled(shrink) for x in parts[column]]
     return [
-        own if index == column else _less(part, own, _inner(probe, part).scaled(variance))
+        own if index == column else less(part, own, inner(probe, part).scaled(variance))
         for index, part in enumerate(parts)
     ]
 
 
 def separate(_: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
-    received, entries, means = map(_complex, inputs[:3])
+    received, entries, means = map(pairs, inputs[:3])
     variances, precisions = inputs[3:]
     antennas = range(len(received))
     users = range(len(means))
@@ -70,13 +30,13 @@ def separate(_: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
     probes = [[column[n].scaled(weights[n]) for n in antennas] for column in channels]
     residual = received
     for k in users:
-        residual = _less(residual, channels[k], means[k])
+        residual = less(residual, channels[k], means[k])
     parts = [*channels, residual]
     for j in others:
         parts = _taken_out(parts, probes[j], j, variances[j])
     noise = parts.pop()
     gains = [_gains(probe, part) for probe, part in zip(probes, parts, strict=True)]
-    heard = {j: _inner(probes[j], noise) for j in others}
+    heard = {j: inner(probes[j], noise) for j in others}
     zero = weights[0].kind(0)
     taken = [total([zero, *(gains[j][n] * variances[j] for j in others)]) for n in antennas]
     resolved = {j: total(gains[j]) * variances[j] for j in others}
@@ -105,3 +65,12 @@ def separate(_: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
     ]
     freedom = [1 - x for x in taken]
     return [cleaned, pull, [*energy, *freedom, *powers, *resolved.values()]]
+
+
+def leftover(_: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
+    residual, entries, means = map(pairs, inputs[:3])
+    precisions = inputs[3]
+    for user, mean in enumerate(means):
+        residual = less(residual, entries[user :: len(means)], mean)
+    terms = [x.real_inner(x) * precisions[n % len(precisions)] for n, x in enumerate(residual)]
+    return [[total(terms)]]

@@ -3,29 +3,21 @@
 import torch
 from torch import Tensor
 
-from ..symbolwise import SymbolwiseOp
+from ..symbolwise import SymbolwiseOp, as_pairs, from_pairs
 from . import tensor
 from .tensor import Separation
 
 _MOST_PRODUCTS = 1600  # antennas times columns squared; more make a kernel slow to compile
 
 
-def _parts(values: Tensor) -> Tensor:
-    return torch.view_as_real(values.resolve_conj())
-
-
-def _complex(parts: Tensor) -> Tensor:
-    return torch.complex(parts[..., 0], parts[..., 1])
-
-
 def _twin(
     received: Tensor, channels: Tensor, mean: Tensor, variance: Tensor, precision: Tensor, _: str
 ) -> tuple[Tensor, ...]:
-    by_antenna = _complex(channels).unflatten(1, (received.shape[1], -1))
+    by_antenna = from_pairs(channels).unflatten(1, (received.shape[1], -1))
     cleaned, pull, *sums = tensor.separate(
-        _complex(received), by_antenna, _complex(mean), variance[..., 0], precision[..., 0]
+        from_pairs(received), by_antenna, from_pairs(mean), variance[..., 0], precision[..., 0]
     )
-    return _parts(cleaned), _parts(pull.flatten(1, 2)), torch.cat(sums, 1).unsqueeze(-1)
+    return as_pairs(cleaned), as_pairs(pull.flatten(1, 2)), torch.cat(sums, 1).unsqueeze(-1)
 
 
 def _empty(
@@ -54,7 +46,7 @@ def separate(
     _, antennas, count, _ = channels.shape
     if antennas * count**2 > _MOST_PRODUCTS:
         return tensor.separate(received, channels, mean, variance, precision)
-    signals = map(_parts, (received, channels.flatten(1, 2), mean))
+    signals = map(as_pairs, (received, channels.flatten(1, 2), mean))
     cleaned, pull, sums = separation_op(
         *signals, variance.unsqueeze(-1), precision.unsqueeze(-1), "", backend="auto"
     )
@@ -64,3 +56,29 @@ def separate(
         torch.view_as_complex(pull.contiguous()).view(channels.shape),
         *sums[..., 0].split([antennas, antennas, interferers, interferers], 1),
     )
+
+
+def _leftover_twin(
+    received: Tensor, channels: Tensor, mean: Tensor, precision: Tensor, _: str
+) -> tuple[Tensor]:
+    by_antenna = from_pairs(channels).unflatten(1, (received.shape[1], -1))
+    found = tensor.leftover(from_pairs(received), by_antenna, from_pairs(mean), precision[..., 0])
+    return (found[:, None, :, None],)
+
+
+leftover_op = SymbolwiseOp(
+    "leftover",
+    ("received", "channels", "mean", "precision"),
+    1,
+    program="separation.cpu:leftover",
+    twin=_leftover_twin,
+    empty=lambda received, *_: [received.new_empty(received.shape[0], 1, received.shape[2], 1)],
+)
+
+
+def leftover(received: Tensor, channels: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
+    """As `tensor.leftover`."""
+    if channels.shape[1] * channels.shape[2] > _MOST_PRODUCTS // 4:
+        return tensor.leftover(received, channels, mean, precision)
+    signals = map(as_pairs, (received, channels.flatten(1, 2), mean))
+    return leftover_op(*signals, precision.unsqueeze(-1), "", backend="auto")[0][:, 0, :, 0]

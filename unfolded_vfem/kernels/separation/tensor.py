@@ -68,3 +68,9 @@ def separate(
         heard=(heard * heard.conj()).real * powers + resolved - shares[:, :, users:].sum(1),
         resolved=resolved,
     )
+
+
+def leftover(received: Tensor, channels: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
+    """(y - H m)' W (y - H m) at each place, [B, T], without any interferer."""
+    residual = received - (channels * mean.unsqueeze(1)).sum(2)
+    return ((residual * residual.conj()).real * precision).sum(1)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....channel.noise import without_interferers
 from ....channel.observation import Observation
 from ....channel.records import only_frames
 from ....kernels.separation.op import separate
 from ....kernels.separation.tensor import Separation
+from ....kernels.whitening.tensor import without_interferers
 from ...moments import power
 from ..channel_belief import (
     FOREIGN_BELIEF,
@@ -209,8 +209,8 @@ class DisturbedFit:
             antennas=factors,
         )
 
-    def solve(self) -> ChannelFit:
-        """New beliefs about all channels. Returns the users' fit."""
+    def solve(self, *, users_alone: bool = False) -> ChannelFit:
+        """New beliefs about the channels. Returns the users' fit."""
         region = self.region
         split = self.separate()
         precision = self.precision()
@@ -224,7 +224,7 @@ class DisturbedFit:
             [users.posterior.mean.shape[-1]], -1
         )
         interferers = self.belief.interferers
-        if interferers.number:
+        if interferers.number and not users_alone:
             self._set_interferers(
                 interferers.solved(region, self.prior, split, of_others, precision)
             )
@@ -238,12 +238,9 @@ class DisturbedFit:
     def solve_users_afresh(self) -> ChannelFit:
         """From zero. A solve hardly moves a channel along a strong interferer's direction."""
         users = self.belief.users
-        interferers = self.belief.interferers
         zero = torch.zeros_like(users.posterior.mean)
         self.set_users(users._replace(posterior=users.posterior._replace(mean=zero)))
-        fit = self.solve()
-        self._set_interferers(interferers)
-        return fit
+        return self.solve(users_alone=True)
 
     def _users_samples(
         self, users: ChannelBelief, split: Separation, pull: Tensor, precision: Tensor

@@ -57,6 +57,17 @@ class Interferers(NamedTuple):
         amplitudes = self.powers_on(region).clamp(min=_TINY).sqrt()
         return region.channels(self.mean) * amplitudes.unsqueeze(2)
 
+    def data_columns(self, slot: Region) -> Tensor:
+        """The same on the data's places, [B, N, I, Td]."""
+        expansion = slot.expansion
+        amplitudes = expansion.of_data(self.powers_on(slot)).clamp(min=_TINY).sqrt()
+        return expansion.data_channel(self.mean) * amplitudes.unsqueeze(1)
+
+    def received_powers(self, region: Region) -> Tensor:
+        """Each one's, summed over the antennas, [B, C, I, T]."""
+        by_antenna = self.mean.unflatten(-1, (self.number, region.expansion.rank)).transpose(2, 3)
+        return region.variances(by_antenna.mT @ by_antenna.conj()) * self.powers_on(region)
+
     def error_variance(self, region: Region) -> Tensor:
         """What their channels' errors add to each sample, [B, C, G, T]."""
         return (region.variances(self.blocks) * self.powers_on(region).unsqueeze(2)).sum(3)

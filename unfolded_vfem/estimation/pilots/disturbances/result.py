@@ -2,17 +2,19 @@
 
 import math
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ....channel.grid import PRB
-from ....channel.noise import without_interferers
 from ....channel.observation import Observation
 from ....channel.records import ChannelUncertainty, Disturbances, NoiseShape
+from ....kernels.whitening.tensor import without_interferers
 from ...moments import power
 from ..channel_belief import ChannelEstimate
 from ..grid_expansion import GridExpansion
 from .fit import DisturbedBelief
+from .interferers import Interferers
 from .region import Region
 
 _LEAST_SHARE = 0.02  # of a band's interference; a weaker one only mends another's channel
@@ -23,36 +25,39 @@ def as_observation(
 ) -> Observation:
     """With the belief's channel, its uncertainty, and the shape of its noise."""
     slot = Region.of_slot(expansion)
-    seen = ChannelEstimate(expansion, current, belief.users).as_observation(current)
+    users = belief.users
+    gains = belief.antennas.sqrt()[:, None, :, None]
+    unscaled = users._replace(posterior=users.posterior._replace(mean=users.posterior.mean * gains))
+    seen = ChannelEstimate(expansion, current, unscaled).as_observation(current)
     assert seen.uncertainty is not None
-    unit = belief.users.unit.view(-1, 1, 1)
+    unit = users.unit.view(-1, 1, 1)
     antennas = belief.antennas.unsqueeze(-1)
-    gains = antennas.sqrt().unsqueeze(-1)
-    columns = belief.interferers.columns(slot) * (gains * unit.unsqueeze(-1)).unsqueeze(1)
-    errors = expansion.of_data(belief.interferers.error_variance(slot)) * unit * unit
+    interferers = belief.interferers._replace(
+        mean=belief.interferers.mean * gains * unit[..., None]
+    )
+    errors = expansion.of_data(interferers.error_variance(slot)) * unit * unit
+    factors = expansion.of_data(belief.places) * antennas
     return seen.replace(
-        response=seen.response * gains,
         uncertainty=ChannelUncertainty((seen.uncertainty.variance + errors) * antennas),
-        noise_shape=NoiseShape(
-            expansion.of_data(belief.places) * antennas, expansion.of_data(columns)
-        ),
-        disturbances=_found(slot, belief, columns.detach()),
+        noise_shape=NoiseShape(factors, interferers.data_columns(slot)),
+        disturbances=_found(slot, belief, interferers),
         belief=belief,
     )
 
 
-def _found(slot: Region, belief: DisturbedBelief, columns: Tensor) -> Disturbances:
+@torch.no_grad()
+def _found(slot: Region, belief: DisturbedBelief, interferers: Interferers) -> Disturbances:
+    """For `interferers` in the samples' own units."""
     expansion = slot.expansion
     users = belief.users
-    powers = power(columns).sum(2)
-    noise = (users.noise.level * users.unit * users.unit).view(-1, 1, 1)
+    powers = interferers.received_powers(slot)
     totals = powers.sum(-1)
+    noise = (users.noise.level * users.unit * users.unit).view(-1, 1, 1)
     is_audible = slot.cell_sums(powers).amax((3, 4)) > PRB * noise
     counts = (is_audible & (totals > _LEAST_SHARE * totals.sum(2, keepdim=True))).sum(-1)
-    on_grid = expansion.on_grid(powers.sum(2)) / columns.shape[2]
     return Disturbances(
         interferers=counts.amax(1),
-        interference=_block_means(on_grid),
+        interference=_block_means(expansion.on_grid(powers.sum(2))) / belief.antennas.shape[1],
         antenna_noise=belief.antennas.detach(),
         place_noise=expansion.on_grid(belief.places.detach())[:, 0],
     )

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ....channel.observation import Observation
+from ....kernels.separation.op import leftover
 from ...moments import power
 from ..channel_belief import ChannelBelief
 from ..grid_expansion import GridExpansion
@@ -64,12 +65,12 @@ def on_data(
     if extras.disturbs_all or not extras.looks_for_disturbances:
         return torch.full_like(belief.unit, extras.disturbs_all, dtype=torch.bool)
     slot = Region.of_slot(expansion)
-    rest = seen.received - (seen.response * mean.unsqueeze(1)).sum(2)
     stated = seen.sample_noise()
-    energies = (power(rest) * (stated.mean((1, 2), keepdim=True) / stated)).sum(1, keepdim=True)
+    weights = stated.mean((1, 2), keepdim=True) / stated
+    energies = leftover(seen.received, seen.response, mean, weights).unsqueeze(1)
     on_bands = slot.by_row(expansion.spread_out(energies, None)[:, :, 0])
     level = belief.pilot_level * _allowance(belief, expansion.is_pilot)
     noise = (level + own_error(belief)) * belief.unit * belief.unit
     assert before.uncertainty is not None
     noise = noise + before.uncertainty.variance.amax((1, 2))  # which the symbols were detected in
-    return _stands_out(slot, on_bands, rest.shape[1], noise)
+    return _stands_out(slot, on_bands, seen.received.shape[1], noise)

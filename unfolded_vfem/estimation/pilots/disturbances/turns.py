@@ -22,7 +22,7 @@ from .fit import DisturbedFit
 _MOST_TURNS = 8
 _SETTLED = 0.2  # the rms move of the noise's logarithm, below which no further turn is taken
 _DOMINANT = 5.0
-_RISEN_LEVEL = 1.25  # over the pilots', from which the data are searched for an interferer
+_RISEN = 1.6  # times the pilots' noise, from which the data are searched for an interferer
 _SPOILED_SHARE = 0.02  # of the places, likewise
 
 
@@ -138,10 +138,17 @@ def on_pilots(fit: DisturbedFit) -> Iterator[DisturbedFit]:
         yield part
 
 
-def _may_hide_interferer(fit: DisturbedFit) -> Tensor:
+@torch.no_grad()
+def _data_show_another(fit: DisturbedFit) -> Tensor:
+    """[B]. Only slots whose data have more noise than their pilots are searched."""
     users = fit.belief.users
-    spoiled = (1 - fit.belief.places.reciprocal()).mean((2, 3)).amax(1)
-    return (users.noise.level > _RISEN_LEVEL * users.pilot_level) | (spoiled > _SPOILED_SHARE)
+    spoiled = (fit.belief.places > _RISEN).to(users.unit.dtype).mean((2, 3)).amax(1)
+    is_suspect = (users.noise.level > _RISEN * users.pilot_level) | (spoiled > _SPOILED_SHARE)
+    if is_surely_none(is_suspect):
+        return is_suspect
+    frames = flagged_frames(is_suspect)
+    part = fit.select(frames)
+    return is_suspect.index_copy(0, frames, (_presence(part, part.residual()) > 0).any(1))
 
 
 def _solve_with_offsets(fit: DisturbedFit) -> None:
@@ -165,11 +172,12 @@ def on_data(fit: DisturbedFit) -> Iterator[DisturbedFit]:
     if not fit.belief.has_data:  # or what the pilots left open would pass for noise
         _solve_with_offsets(fit)
     _settle(fit)
-    suspects, parts = parted(fit, _may_hide_interferer(fit), DisturbedFit.select)
-    for suspect in suspects:
-        # Symbols that were detected without an interferer would pass for further ones.
-        most = min(_most_interferers(fit), fit.belief.interferers.number + 1)
-        parts += _with_interferers(suspect, most)
+    parts = [fit]
+    if fit.belief.interferers.number < _most_interferers(fit):
+        growing, parts = parted(fit, _data_show_another(fit), DisturbedFit.select)
+        for part in growing:
+            # One a pass: symbols that were detected without it would pass for further ones.
+            parts += _with_interferers(part, part.belief.interferers.number + 1)
     for part in parts:
         if part.belief.has_data:
             _solve_with_offsets(part)

@@ -1,0 +1,1 @@
+"""Mixes the antennas so that interferers and noise together are white."""
