@@ -71,11 +71,14 @@ def test_the_kernel_and_its_gradient_equal_the_twins(sizes):
     assert_twins(op.separate, tensor.separate, inputs(*sizes))
 
 
-def test_the_leftover_is_the_separations_energy_for_known_symbols():
-    received, channels, mean, variance, precision = inputs(3, 2, 0, 21, groups=3)
-    energy = tensor.separate(received, channels, mean, 0 * variance, precision).energy
-    torch.testing.assert_close(tensor.leftover(received, channels, mean, precision), energy.sum(1))
-    assert_twins(op.leftover, tensor.leftover, [received, channels, mean, precision])
+def test_the_leftover_sums_to_the_expected_misfit():
+    received, channels, mean, variance, precision = given_inputs = inputs(3, 1, 0, 21, groups=3)
+    misfits = [
+        (received - channels[:, :, 0] * (mean + sign * variance.sqrt())).abs().square() * precision
+        for sign in (1, -1)
+    ]
+    torch.testing.assert_close(sum(tensor.leftover(*given_inputs)), sum(misfits).sum(1) / 2)
+    assert_twins(op.leftover, tensor.leftover, inputs(3, 2, 0, 21, groups=3))
 
 
 @pytest.mark.parametrize("groups, scale", [(1, 1.0), (3, 1e-12), (3, 1e12)])

@@ -139,7 +139,7 @@ def contradicts_data(current: Observation, symbols: SoftSymbols) -> Tensor:
     expected = promise.noise + current.uncertainty.variance.mean((1, 2))
     limit = torch.maximum(_DATA_MISFIT * expected, promise.harmful)
     shares = torch.full_like(limit, 1 / current.received.shape[1]).view(-1, 1, 1)
-    levels = leftover(current.received, current.response, symbols.mean, shares)
+    levels, _ = leftover(current.received, current.response, symbols.mean, symbols.variance, shares)
     level = levels.mean(1)
     is_suspect = level > limit
     if not is_suspect.any():

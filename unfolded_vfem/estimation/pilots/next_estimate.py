@@ -45,7 +45,9 @@ class NextEstimate:
         plain = Group.whole(self._plain(ChannelEstimate(expansion, current, users), sent))
         if not (any(extras) and isinstance(expansion, GridExpansion)):
             return [plain]
-        is_disturbed = signs.on_data(expansion, current, plain.observation, mean, extras)
+        is_disturbed = signs.on_data(
+            expansion, current, plain.observation, (mean, variance), extras
+        )
         disturbed, groups = plain.parted(is_disturbed)
         for group in disturbed:
             before, own = current.select(group.frames), sent.select(group.frames)

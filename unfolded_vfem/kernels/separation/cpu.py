@@ -69,8 +69,15 @@ def separate(_: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
 
 def leftover(_: str, *inputs: list[Lanes]) -> list[list[Lanes]]:
     residual, entries, means = map(pairs, inputs[:3])
-    precisions = inputs[3]
-    for user, mean in enumerate(means):
-        residual = less(residual, entries[user :: len(means)], mean)
-    terms = [x.real_inner(x) * precisions[n % len(precisions)] for n, x in enumerate(residual)]
-    return [[total(terms)]]
+    variances, precisions = inputs[3:]
+
+    def energy(column: Column) -> Lanes:
+        return total(
+            [x.real_inner(x) * precisions[n % len(precisions)] for n, x in enumerate(column)]
+        )
+
+    channels = [entries[user :: len(means)] for user in range(len(means))]
+    for channel, mean in zip(channels, means, strict=True):
+        residual = less(residual, channel, mean)
+    doubts = [energy(h) * variance for h, variance in zip(channels, variances, strict=True)]
+    return [[energy(residual), total(doubts)]]

@@ -8,15 +8,25 @@ from . import tensor
 from .tensor import Separation
 
 _MOST_PRODUCTS = 1600  # antennas times columns squared; more make a kernel slow to compile
+_INPUTS = ("received", "channels", "mean", "variance", "precision")
 
 
-def _twin(
-    received: Tensor, channels: Tensor, mean: Tensor, variance: Tensor, precision: Tensor, _: str
-) -> tuple[Tensor, ...]:
+def _packed(
+    received: Tensor, channels: Tensor, mean: Tensor, variance: Tensor, precision: Tensor
+) -> list[Tensor]:
+    signals = map(as_pairs, (received, channels.flatten(1, 2), mean))
+    return [*signals, variance.unsqueeze(-1), precision.unsqueeze(-1)]
+
+
+def _unpacked(
+    received: Tensor, channels: Tensor, mean: Tensor, variance: Tensor, precision: Tensor
+) -> list[Tensor]:
     by_antenna = from_pairs(channels).unflatten(1, (received.shape[1], -1))
-    cleaned, pull, *sums = tensor.separate(
-        from_pairs(received), by_antenna, from_pairs(mean), variance[..., 0], precision[..., 0]
-    )
+    return [from_pairs(received), by_antenna, from_pairs(mean), variance[..., 0], precision[..., 0]]
+
+
+def _twin(*arguments: Tensor) -> tuple[Tensor, ...]:
+    cleaned, pull, *sums = tensor.separate(*_unpacked(*arguments[:-1]))
     return as_pairs(cleaned), as_pairs(pull.flatten(1, 2)), torch.cat(sums, 1).unsqueeze(-1)
 
 
@@ -31,7 +41,7 @@ def _empty(
 
 separation_op = SymbolwiseOp(
     "separation",
-    ("received", "channels", "mean", "variance", "precision"),
+    _INPUTS,
     3,
     program="separation.cpu:separate",
     twin=_twin,
@@ -43,13 +53,11 @@ def separate(
     received: Tensor, channels: Tensor, mean: Tensor, variance: Tensor, precision: Tensor
 ) -> Separation:
     """As `tensor.separate`."""
+    inputs = received, channels, mean, variance, precision
     _, antennas, count, _ = channels.shape
     if antennas * count**2 > _MOST_PRODUCTS:
-        return tensor.separate(received, channels, mean, variance, precision)
-    signals = map(as_pairs, (received, channels.flatten(1, 2), mean))
-    cleaned, pull, sums = separation_op(
-        *signals, variance.unsqueeze(-1), precision.unsqueeze(-1), "", backend="auto"
-    )
+        return tensor.separate(*inputs)
+    cleaned, pull, sums = separation_op(*_packed(*inputs), "", backend="auto")
     interferers = count - mean.shape[1]
     return Separation(
         torch.view_as_complex(cleaned.contiguous()),
@@ -58,27 +66,26 @@ def separate(
     )
 
 
-def _leftover_twin(
-    received: Tensor, channels: Tensor, mean: Tensor, precision: Tensor, _: str
-) -> tuple[Tensor]:
-    by_antenna = from_pairs(channels).unflatten(1, (received.shape[1], -1))
-    found = tensor.leftover(from_pairs(received), by_antenna, from_pairs(mean), precision[..., 0])
-    return (found[:, None, :, None],)
+def _leftover_twin(*arguments: Tensor) -> tuple[Tensor]:
+    return (torch.stack(tensor.leftover(*_unpacked(*arguments[:-1])), 1).unsqueeze(-1),)
 
 
 leftover_op = SymbolwiseOp(
     "leftover",
-    ("received", "channels", "mean", "precision"),
+    _INPUTS,
     1,
     program="separation.cpu:leftover",
     twin=_leftover_twin,
-    empty=lambda received, *_: [received.new_empty(received.shape[0], 1, received.shape[2], 1)],
+    empty=lambda received, *_: [received.new_empty(received.shape[0], 2, received.shape[2], 1)],
 )
 
 
-def leftover(received: Tensor, channels: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
+def leftover(
+    received: Tensor, channels: Tensor, mean: Tensor, variance: Tensor, precision: Tensor
+) -> tuple[Tensor, Tensor]:
     """As `tensor.leftover`."""
+    inputs = received, channels, mean, variance, precision
     if channels.shape[1] * channels.shape[2] > _MOST_PRODUCTS // 4:
-        return tensor.leftover(received, channels, mean, precision)
-    signals = map(as_pairs, (received, channels.flatten(1, 2), mean))
-    return leftover_op(*signals, precision.unsqueeze(-1), "", backend="auto")[0][:, 0, :, 0]
+        return tensor.leftover(*inputs)
+    (sums,) = leftover_op(*_packed(*inputs), "", backend="auto")
+    return sums[:, 0, :, 0], sums[:, 1, :, 0]

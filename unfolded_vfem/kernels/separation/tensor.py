@@ -70,7 +70,10 @@ def separate(
     )
 
 
-def leftover(received: Tensor, channels: Tensor, mean: Tensor, precision: Tensor) -> Tensor:
-    """(y - H m)' W (y - H m) at each place, [B, T], without any interferer."""
+def leftover(
+    received: Tensor, channels: Tensor, mean: Tensor, variance: Tensor, precision: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Without interferers: (y - H m)' W (y - H m) and sum_k v_k h_k' W h_k, each [B, T]."""
     residual = received - (channels * mean.unsqueeze(1)).sum(2)
-    return ((residual * residual.conj()).real * precision).sum(1)
+    doubts = ((channels * channels.conj()).real * variance.unsqueeze(1)).sum(2)
+    return ((residual * residual.conj()).real * precision).sum(1), (doubts * precision).sum(1)

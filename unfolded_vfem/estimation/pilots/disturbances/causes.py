@@ -14,7 +14,8 @@ CAUSES = (
     "slots fail in which many samples have far more noise than the rest, and so count for little. "
     "The result's `disturbances` show which antennas and places",
 )
-_MUCH_SPOILED = 0.03  # of the samples' weight
+_LOUD = 8.0  # times the noise
+_MANY = 0.04  # of the places
 _QUIET = 0.5  # of the noise: a symbol with less excess is clean
 
 
@@ -33,6 +34,6 @@ def causes(seen: Observation) -> Tensor:
     is_on_pilots = excess[:, rows].amax(1) > excess.mean(1) / 2
     is_real = is_on_pilots | (excess.median(1).values < _QUIET) | adds_power(seen)
     is_interfered = interference.mean(1) > 1
-    of_antennas = found.antenna_noise.clamp(min=1).reciprocal().mean(1)
-    is_spoiled = of_antennas * found.place_noise.reciprocal().mean((1, 2)) < 1 - _MUCH_SPOILED
+    has_loud_antenna = (found.antenna_noise > _LOUD).any(1)
+    is_spoiled = has_loud_antenna | ((found.place_noise > _LOUD).float().mean((1, 2)) > _MANY)
     return torch.stack([is_interfered, is_spoiled & ~is_interfered], 1) & is_real.unsqueeze(1)

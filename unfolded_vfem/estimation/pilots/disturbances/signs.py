@@ -15,14 +15,23 @@ from .spoiled import Energies, groupings, own_error, surprise
 
 _CLEAR_SURPRISE = 20.0  # nats
 _FAR_ABOVE = 1.5  # times the noise
+_DOUBT = 4.0  # times their variance, which undecoded symbols may leave
+_SLIP = 100.0  # times their mean variance: a failing decoder is sure of a few wrong ones
 _ALLOWANCE = 5.0  # deviations, by which a level from few samples may be too low
 
 
-def _stands_out(region: Region, energies: Tensor, antennas: int, noise: Tensor) -> Tensor:
-    """Whether any place's or group's `energies` [B, C, S, F] are far above the `noise`, [B]."""
+def _stands_out(
+    region: Region, energies: Tensor, antennas: int, noise: Tensor, slip: Tensor | float = 0.0
+) -> Tensor:
+    """Whether any place's or group's `energies` [B, C, S, F] are far above the `noise`, [B].
+
+    A single place may have the energy `slip` more.
+    """
     counts = region.by_row(region.counted[:, 0]) * antennas
-    ratios = energies / (_FAR_ABOVE * noise.view(-1, 1, 1, 1))
-    scores = [surprise((ratios.amax((1, 2, 3)) / antennas).clamp(min=1), antennas)]
+    noise = _FAR_ABOVE * noise
+    loudest = (energies.amax((1, 2, 3)) - slip) / (antennas * noise)
+    scores = [surprise(loudest.clamp(min=1), antennas)]
+    ratios = energies / noise.view(-1, 1, 1, 1)
     for sums, _ in groupings(region):
         count = sums(counts)
         ratio = sums(ratios) / count.clamp(min=1)
@@ -58,19 +67,23 @@ def on_pilots(expansion: GridExpansion, belief: ChannelBelief, extras: Extras) -
 
 @torch.no_grad()
 def on_data(
-    expansion: GridExpansion, before: Observation, seen: Observation, mean: Tensor, extras: Extras
+    expansion: GridExpansion,
+    before: Observation,
+    seen: Observation,
+    symbols: tuple[Tensor, Tensor],
+    extras: Extras,
 ) -> Tensor:
-    """After the plain step went from `before` to `seen`, for symbols of this `mean`: [B]."""
+    """After the plain step went from `before` to `seen`, for `symbols` of these moments: [B]."""
     belief = seen.belief
     if extras.disturbs_all or not extras.looks_for_disturbances:
         return torch.full_like(belief.unit, extras.disturbs_all, dtype=torch.bool)
-    slot = Region.of_slot(expansion)
+    assert before.uncertainty is not None
+    level = belief.pilot_level * _allowance(belief, expansion.is_pilot) + own_error(belief)
+    noise = level * belief.unit * belief.unit + before.uncertainty.variance.amax((1, 2))
     stated = seen.sample_noise()
     weights = stated.mean((1, 2), keepdim=True) / stated
-    energies = leftover(seen.received, seen.response, mean, weights).unsqueeze(1)
-    on_bands = slot.by_row(expansion.spread_out(energies, None)[:, :, 0])
-    level = belief.pilot_level * _allowance(belief, expansion.is_pilot)
-    noise = (level + own_error(belief)) * belief.unit * belief.unit
-    assert before.uncertainty is not None
-    noise = noise + before.uncertainty.variance.amax((1, 2))  # which the symbols were detected in
-    return _stands_out(slot, on_bands, seen.received.shape[1], noise)
+    energies, doubts = leftover(seen.received, seen.response, *symbols, weights)
+    unexplained = (energies - _DOUBT * doubts).clamp(min=0).unsqueeze(1)
+    slot = Region.of_slot(expansion)
+    on_bands = slot.by_row(expansion.spread_out(unexplained, None)[:, :, 0])
+    return _stands_out(slot, on_bands, seen.received.shape[1], noise, _SLIP * doubts.mean(1))
