@@ -93,6 +93,9 @@ class ChannelEM(MStep):
     """
 
     estimates = frozenset({"channel", "noise"})
+    interferers: int | Literal["auto"] | None = None
+    spoiled: Switch | None = None
+    narrow: Switch | None = None
 
     def __init__(
         self,

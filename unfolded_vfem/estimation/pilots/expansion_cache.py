@@ -54,7 +54,7 @@ class _Entry(NamedTuple):
 
 class _Pickled(TypedDict):
     is_fine: bool
-    entries: NotRequired[list[_Entry]]  # an older release's pickle has none
+    expansions: NotRequired[list[_Entry]]  # an older release's pickle has none that still serve
 
 
 class ExpansionCache:
@@ -75,14 +75,14 @@ class ExpansionCache:
         return [each for each in self._entries if each.key.edits == _edits_of(each.key.prior)]
 
     def __getstate__(self) -> _Pickled:
-        return {"is_fine": self.is_fine, "entries": self._current()}
+        return {"is_fine": self.is_fine, "expansions": self._current()}
 
     def __setstate__(self, state: _Pickled) -> None:
         """A worker process then has its parent's eigenvectors, whatever its BLAS would round to."""
         self.is_fine = state["is_fine"]
         self._entries = tuple(
             _Entry(key._replace(edits=_edits_of(key.prior)), by_device)
-            for key, by_device in state.get("entries", ())
+            for key, by_device in state.get("expansions", ())
         )
 
     def _entry(self, key: _Key) -> _Entry:

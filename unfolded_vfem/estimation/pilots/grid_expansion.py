@@ -16,6 +16,7 @@ from .offsets.ramps import Ramps
 from .offsets.ranges import ranges_of
 from .offsets.tables import tables_of
 from .prior import ChannelPrior
+from .row_tables import pilot_tables, slot_tables
 
 ALL_ROWS = slice(None)
 
@@ -78,6 +79,8 @@ class GridExpansion(Expansion):
         rows = np.flatnonzero(is_pilot.reshape(self.bands, symbols, width).any((0, 2)))
         fullest = pilots[is_pilot.sum(1).argmax()].reshape(self.users, symbols, width)
         self.offset_tables = tables_of(self, rows, ranges_of(grid, fullest))
+        self.slot_tables = slot_tables(self, self.basis, self.products)
+        self.pilot_tables = pilot_tables(self.slot_tables, self.tensor(rows), self.is_pilot)
 
     def spread_out(self, data: Tensor, pilots: Tensor | None) -> Tensor:
         rest = data.new_zeros(*data.shape[:2], self.pilot_count + 1 if pilots is None else 1)

@@ -34,6 +34,6 @@ def causes(seen: Observation) -> Tensor:
     is_on_pilots = excess[:, rows].amax(1) > excess.mean(1) / 2
     is_real = is_on_pilots | (excess.median(1).values < _QUIET) | adds_power(seen)
     is_interfered = interference.mean(1) > 1
-    has_loud_antenna = (found.antenna_noise > _LOUD).any(1)
+    has_loud_antenna = found.antenna_noise.amax(1) > _LOUD * found.antenna_noise.amin(1)
     is_spoiled = has_loud_antenna | ((found.place_noise > _LOUD).float().mean((1, 2)) > _MANY)
     return torch.stack([is_interfered, is_spoiled & ~is_interfered], 1) & is_real.unsqueeze(1)

@@ -2,11 +2,8 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
-from ....channel.grid import PRB
 from ...moments import power
 from ..basis_products import BasisProducts
 from ..channel_belief import ChannelBelief
@@ -16,39 +13,26 @@ _LEAST_FREE = 0.2
 
 
 class Region(NamedTuple):
-    """S of the slot's symbols in each of its C bands. Values on it are [B, C, ..., S F]."""
+    """S of the slot's symbols in each of its C bands. Values on it are [B, C, ..., S F].
+
+    Its last fields are those of `RowTables`.
+    """
 
     expansion: GridExpansion
-    rows: Tensor | slice
-    counted: Tensor  # one on the places whose samples are used, [C, 1, S F]
     has_data: bool
-    basis: Tensor  # [R, S F]
-    products: BasisProducts  # of one channel
-    blocks: Tensor  # one where a subcarrier is in a band's resource block, [C, F, P]
+    rows: Tensor | slice
+    counted: Tensor
+    basis: Tensor
+    products: BasisProducts
+    blocks: Tensor
 
     @classmethod
     def of_pilots(cls, expansion: GridExpansion) -> "Region":
-        return cls._of(expansion, expansion.offset_tables.pilot_rows.numbers, expansion.is_pilot)
+        return cls(expansion, False, *expansion.pilot_tables)
 
     @classmethod
     def of_slot(cls, expansion: GridExpansion) -> "Region":
-        return cls._of(expansion, slice(None), expansion.is_used)
-
-    @classmethod
-    def _of(cls, expansion: GridExpansion, rows: Tensor | slice, counted: Tensor) -> "Region":
-        width = expansion.shape[1]
-        subcarriers = torch.arange(expansion.bands * width, device=counted.device)
-        numbers = subcarriers.view(-1, width) // PRB
-        blocks = one_hot(numbers - numbers[:, :1], (width + 2 * PRB - 2) // PRB)
-        return cls(
-            expansion,
-            rows,
-            counted=_on_rows(counted, rows, width),
-            has_data=counted is expansion.is_used,
-            basis=_on_rows(expansion.basis, rows, width),
-            products=expansion.products.of_one_channel(expansion.rank).on_rows(rows),
-            blocks=blocks.to(counted.dtype),
-        )
+        return cls(expansion, True, *expansion.slot_tables)
 
     @property
     def width(self) -> int:
@@ -62,7 +46,7 @@ class Region(NamedTuple):
 
     def of(self, values: Tensor) -> Tensor:
         """From all places of a band."""
-        return _on_rows(values, self.rows, self.width)
+        return self.by_row(values)[..., self.rows, :].flatten(-2)
 
     def into(self, whole: Tensor, values: Tensor) -> Tensor:
         """The reverse: a copy of `whole` with these values."""
@@ -113,7 +97,3 @@ class Region(NamedTuple):
     def variances(self, covariances: Tensor) -> Tensor:
         """Of the channels whose coefficients have these, from [..., R, R] to [..., S F]."""
         return self.products.power(covariances).flatten(-2)
-
-
-def _on_rows(values: Tensor, rows: Tensor | slice, width: int) -> Tensor:
-    return values.unflatten(-1, (-1, width))[..., rows, :].flatten(-2)

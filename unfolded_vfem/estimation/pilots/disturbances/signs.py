@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ....channel.observation import Observation
 from ....kernels.separation.op import leftover
@@ -11,7 +12,7 @@ from ..grid_expansion import GridExpansion
 from ..options import Extras
 from .discovery import CLEAR_SCORE, direction_scores
 from .region import Region
-from .spoiled import Energies, groupings, own_error, surprise
+from .spoiled import Energies, own_error, surprise
 
 _CLEAR_SURPRISE = 20.0  # nats
 _FAR_ABOVE = 1.5  # times the noise
@@ -27,20 +28,23 @@ def _stands_out(
 
     A single place may have the energy `slip` more.
     """
-    counts = region.by_row(region.counted[:, 0]) * antennas
-    noise = _FAR_ABOVE * noise
-    loudest = (energies.amax((1, 2, 3)) - slip) / (antennas * noise)
-    scores = [surprise(loudest.clamp(min=1), antennas)]
-    ratios = energies / noise.view(-1, 1, 1, 1)
-    for sums, _ in groupings(region):
-        count = sums(counts)
-        ratio = sums(ratios) / count.clamp(min=1)
-        scores.append(surprise(ratio.clamp(min=1), count).amax((1, 2, 3)))
-    return torch.stack(scores).amax(0) > _CLEAR_SURPRISE
+    loudest = (energies.amax((1, 2, 3)) - slip).unsqueeze(1)
+    totals = torch.cat([loudest, _group_sums(region, energies)], 1)
+    places = _group_sums(region, region.by_row(region.counted).transpose(0, 1))
+    counts = antennas * pad(places, (1, 0), value=1).clamp(min=1)
+    ratios = totals / (counts * (_FAR_ABOVE * noise).unsqueeze(1))
+    return surprise(ratios.clamp(min=1), counts).amax(1) > _CLEAR_SURPRISE
 
 
-def _allowance(belief: ChannelBelief, pilots: Tensor) -> Tensor:
-    return 1 + _ALLOWANCE / (pilots.sum() * belief.samples.shape[2]).sqrt()
+def _group_sums(region: Region, values: Tensor) -> Tensor:
+    """Over each symbol, subcarrier and resource block, from [B, C, S, F] to [B, groups]."""
+    by_subcarrier = values.sum(2)
+    by_block = (by_subcarrier.unsqueeze(2) @ region.blocks).squeeze(2)
+    return torch.cat([values.sum(3), by_subcarrier, by_block], 2).flatten(1)
+
+
+def _allowance(belief: ChannelBelief, expansion: GridExpansion) -> float:
+    return 1 + _ALLOWANCE / (expansion.pilot_count * belief.samples.shape[2]) ** 0.5
 
 
 @torch.no_grad()
@@ -58,10 +62,11 @@ def on_pilots(expansion: GridExpansion, belief: ChannelBelief, extras: Extras) -
     seen = Energies(energies, counted * antennas, counted)
     error = own_error(belief)
     typical = seen.typical(seen.logarithms(error.view(-1, 1, 1, 1))).flatten()
-    noise = typical * _allowance(belief, pilots.counted) + error
+    allowance = _allowance(belief, expansion)
+    noise = typical * allowance + error
     scores = direction_scores(pilots, rest.unsqueeze(3), belief, pilots.free_share(belief))
     is_disturbed = _stands_out(pilots, energies, antennas, noise) | (scores > CLEAR_SCORE).any(1)
-    most = belief.stated_level * _allowance(belief, pilots.counted) + error
+    most = belief.stated_level * allowance + error
     return is_disturbed | ((belief.stated_level > 0) & (belief.noise.level > most))
 
 
@@ -78,12 +83,12 @@ def on_data(
     if extras.disturbs_all or not extras.looks_for_disturbances:
         return torch.full_like(belief.unit, extras.disturbs_all, dtype=torch.bool)
     assert before.uncertainty is not None
-    level = belief.pilot_level * _allowance(belief, expansion.is_pilot) + own_error(belief)
+    level = belief.pilot_level * _allowance(belief, expansion) + own_error(belief)
     noise = level * belief.unit * belief.unit + before.uncertainty.variance.amax((1, 2))
     stated = seen.sample_noise()
     weights = stated.mean((1, 2), keepdim=True) / stated
     energies, doubts = leftover(seen.received, seen.response, *symbols, weights)
-    unexplained = (energies - _DOUBT * doubts).clamp(min=0).unsqueeze(1)
+    unexplained = energies.sub(doubts, alpha=_DOUBT).clamp_(min=0).unsqueeze(1)
     slot = Region.of_slot(expansion)
     on_bands = slot.by_row(expansion.spread_out(unexplained, None)[:, :, 0])
     return _stands_out(slot, on_bands, seen.received.shape[1], noise, _SLIP * doubts.mean(1))

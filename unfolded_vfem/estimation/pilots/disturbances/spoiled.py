@@ -44,20 +44,20 @@ class Energies(NamedTuple):
         return (logarithms.sum(_FRAME, keepdim=True) / self.counted.sum()).exp()
 
 
-class Grouping(NamedTuple):
+class _Grouping(NamedTuple):
     """One way to group the places."""
 
     sums: Callable[[Tensor], Tensor]  # from [..., S, F], to what broadcasts with that
     is_wide: bool  # enough to show that it is quieter than the slot's mean
 
 
-def groupings(region: Region) -> list[Grouping]:
+def _groupings(region: Region) -> list[_Grouping]:
     """By symbol, by resource block and by subcarrier."""
-    same_block = region.blocks @ region.blocks.mT
+    blocks = region.blocks
     return [
-        Grouping(lambda values: values.sum(-1, keepdim=True), is_wide=True),
-        Grouping(lambda values: values.sum(-2, keepdim=True) @ same_block, is_wide=True),
-        Grouping(lambda values: values.sum(-2, keepdim=True), is_wide=False),
+        _Grouping(lambda values: values.sum(-1, keepdim=True), is_wide=True),
+        _Grouping(lambda values: values.sum(-2, keepdim=True) @ blocks @ blocks.mT, is_wide=True),
+        _Grouping(lambda values: values.sum(-2, keepdim=True), is_wide=False),
     ]
 
 
@@ -84,7 +84,7 @@ def level_and_factors(
     harmless = 1 + error / variance
     count = seen.freedom.clamp(min=0.5)
     plausible = 2 * count + 8  # times its variance, for a place's energy
-    for sums, is_wide in groupings(region):
+    for sums, is_wide in _groupings(region):
         # A few loud places must not make their group loud.
         typical = sums(logarithms - variance.log() * seen.counted) / sums(seen.counted).clamp(min=1)
         clipped = torch.minimum(seen.total / variance, typical.clamp(min=0).exp() * plausible)

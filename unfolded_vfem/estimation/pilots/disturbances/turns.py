@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ....channel.records import with_frames
-from ....kernels.library import flagged_frames, is_surely_none
+from ....kernels.library import flagged_frames, has_values, is_surely_none
 from ..channel_belief import ChannelFit
 from ..groups import parted
 from ..offsets.acquisition import searched_again
@@ -20,8 +20,8 @@ from .discovery import CLEAR_SCORE, direction_scores
 from .fit import DisturbedFit
 
 _MOST_TURNS = 8
-_SETTLED = 0.2  # the rms move of the noise's logarithm, below which no further turn is taken
-_DOMINANT = 5.0
+_SETTLED = 0.4  # the rms move of the noise's logarithm, below which no further turn is taken
+_DOMINANT = 10.0  # times the weakest user and the noise
 _RISEN = 1.6  # times the pilots' noise, from which the data are searched for an interferer
 _SPOILED_SHARE = 0.02  # of the places, likewise
 
@@ -48,6 +48,9 @@ def _solve(fit: DisturbedFit) -> ChannelFit:
 def _in_slots(fit: DisturbedFit, flags: Tensor, move: Callable[[DisturbedFit], object]) -> None:
     """Makes a move that changes no shape, in the flagged slots alone."""
     if is_surely_none(flags):
+        return
+    if has_values(flags) and flags.all():
+        move(fit)
         return
     frames = flagged_frames(flags)
     part = fit.select(frames)
