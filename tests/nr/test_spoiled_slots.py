@@ -1,5 +1,6 @@
 """Slots with a few bad samples, or with hardly any noise, through the default receiver."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -97,3 +98,12 @@ def test_least_squares_estimates_a_missing_noise():
     users = [vfem.PUSCH(25, 10)]
     out = decoded(users, sum(through(sent_by(users, 8), 2, 15)), estimate="pilot-ls")
     assert out.noise_var.mean() == pytest.approx(10**-1.5, rel=0.15)
+
+
+def test_a_decoded_capture_tells_where_the_interference_was(vfem_command):
+    link = "--pusch prbs=4 mcs=10 --antennas 4 --snr 15 --frames 2"
+    vfem_command(f"simulate {link} --impairments interferer:power_db=10,prbs=1 --out slots.npz")
+    vfem_command("decode slots.npz --out decoded.npz")
+    decoded_file = np.load("decoded.npz")
+    assert decoded_file["crc_ok"].all()
+    assert (decoded_file["interference"].mean(2).argmax(-1) == 1).all()

@@ -263,3 +263,13 @@ def test_a_failure_is_blamed_on_its_cause(link, cause):
     assert [cause in message for message in {str(each.message) for each in caught}] == (
         [True] if cause else []
     )
+
+
+def test_forced_parts_give_the_same_without_the_samples_values():
+    samples = torch.cat([slots([size], count=1).samples for size in (1.0, 10.0)]).cdouble()
+    step = vfem.ChannelEM(interferers=1, spoiled=True, narrow=False)
+
+    def channel(values):
+        return step.start(GRID.observe(values)).response
+
+    close(channel(samples), torch.func.vjp(channel, samples)[0], 1e-8)

@@ -88,6 +88,18 @@ def with_frames(whole: T, part: T, frames: Tensor) -> T:
     return cast(T, merged)
 
 
+def where_frames(flags: Tensor, chosen: T, others: T) -> T:
+    """A tensor, or those inside tuples: `chosen` in the flagged frames, and `others` elsewhere."""
+    merged: object = chosen
+    if isinstance(chosen, Tensor):
+        merged = chosen.where(flags.view(-1, *[1] * (chosen.dim() - 1)), cast(Tensor, others))
+    elif isinstance(chosen, tuple):
+        pairs = zip(chosen, cast(tuple[object], others), strict=True)
+        items = [where_frames(flags, new, old) for new, old in pairs]
+        merged = chosen._make(items) if hasattr(chosen, "_make") else tuple(items)
+    return cast(T, merged)
+
+
 def map_tensors(change: Callable[[Tensor], Tensor], value: T) -> T:
     """Change a tensor, or those inside tuples, lists and dicts. All else stays."""
     changed: object = value

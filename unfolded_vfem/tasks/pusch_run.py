@@ -23,6 +23,9 @@ def _arrays_of(output: PUSCHOutput) -> dict[str, np.ndarray]:
     }
     if output.offsets is not None:
         tensors |= output.offsets._asdict()
+    if output.disturbances is not None:
+        found = output.disturbances
+        tensors |= {"interference": found.interference, "antenna_noise": found.antenna_noise}
     return {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
 
 

@@ -17,9 +17,7 @@ from ...parts.learnable import Learnable
 from ...support.messages import one_of
 from ..base import MStep, Rival, SoftSymbols
 from ..noise import NoiseEM
-from .channel_belief import (
-    ChannelBelief,
-)
+from .channel_belief import ChannelBelief
 from .disturbances import result
 from .disturbances.fit import DisturbedBelief, users_of
 from .disturbances.foreign import limited_if_foreign

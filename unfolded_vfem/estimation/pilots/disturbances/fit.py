@@ -46,7 +46,7 @@ class DisturbedBelief(NamedTuple):
     places: Tensor  # [B, C, 1, T]
     stated_weights: Tensor  # [B, C, G, T]
     first_level: Tensor  # of all that the plain model left of the pilots, [B]
-    has_data: bool = False  # the channels have been fitted to decoded symbols
+    has_seen_data: bool = False  # the channels have been fitted to decoded symbols
 
     @classmethod
     def undisturbed(cls, region: Region, plain: ChannelBelief) -> "DisturbedBelief":
@@ -94,10 +94,6 @@ class DisturbedFit:
             sent=self.sent.select(frames),
         )
 
-    @property
-    def users(self) -> ChannelEstimate:
-        return ChannelEstimate(self.region.expansion, self.observation, self.belief.users)
-
     def set_users(self, users: ChannelBelief) -> None:
         self.belief = self.belief._replace(users=users)
 
@@ -107,7 +103,7 @@ class DisturbedFit:
         return users.ramps or self.region.expansion.no_ramps(users.unit)
 
     def adapt_prior(self) -> None:
-        users = self.users
+        users = ChannelEstimate(self.region.expansion, self.observation, self.belief.users)
         users.adapt_prior()
         self.set_users(users.belief)
 
@@ -127,12 +123,10 @@ class DisturbedFit:
     def _set_interferers(self, interferers: Interferers) -> None:
         self.belief = self.belief._replace(interferers=interferers)
 
-    def _weights(self) -> Tensor:
-        return self.region.of(self.belief.users.noise.weights) * self.region.counted
-
     def precision(self) -> Tensor:
         """Of the noise on the region, [B, C, G, T]. It is zero on unused places."""
-        return self._weights() / self.belief.users.noise.level.view(-1, 1, 1, 1)
+        noise = self.belief.users.noise
+        return self.region.of(noise.weights) * self.region.counted / noise.level.view(-1, 1, 1, 1)
 
     def symbols(self) -> tuple[Tensor, Tensor]:
         """The users' means, with their ramps, and variances on the region, [B, C, K, T]."""
@@ -164,50 +158,51 @@ class DisturbedFit:
         if interferers.number:
             weight = self.factors.cell_weight
             self._set_interferers(interferers.with_powers(self.region, split, weight))
-        self._fit_noise(split)
+        energies = split.energy.clamp(min=0)
+        freedom = split.freedom * self.region.counted * self.free_share().view(-1, 1, 1, 1)
+        if self.choices.extras.spoiled:
+            energies = energies * self._fit_antennas(energies, freedom)
+        self._fit_places(energies.sum(2), freedom.sum(2))
 
     def free_share(self) -> Tensor:
         """Of the region's samples, what the channels have not been fitted to, [B]."""
         return self.region.free_share(self.belief.users, self.belief.interferers.fitted(self.prior))
 
-    def _fit_noise(self, split: Separation) -> None:
-        toll = self.factors.toll if self.choices.extras.spoiled else None
-        region = self.region
-        energies = split.energy.clamp(min=0)
-        freedom = split.freedom * region.counted * self.free_share().view(-1, 1, 1, 1)
-        if toll is not None:
-            counts = freedom.sum((1, 3))
-            old = self.belief.antennas
-            ratios = energies.sum((1, 3)) / counts.clamp(min=0.1)
-            self._scale_antennas(antenna_factors(old * ratios, counts, toll))
-            energies = energies * (old / self.belief.antennas)[:, None, :, None]
+    def _fit_antennas(self, energies: Tensor, freedom: Tensor) -> Tensor:
+        """Scales each antenna anew. Returns the factors that this puts on their `energies`."""
         belief = self.belief
         users = belief.users
-        variances = region.of(belief.places)[:, :, 0] * users.noise.level.view(-1, 1, 1)
-        by_place = energies.sum(2) * variances, freedom.sum(2), region.counted[:, 0]
-        seen = Energies._make(map(region.by_row, by_place))
-        if toll is None:
-            level = torch.maximum(usual_level(seen).flatten(), users.least_noise)
-            places = belief.places
-        else:
-            level, factors = level_and_factors(region, seen, users, toll)
-            places = (
-                region.on_all_rows(factors, factors.amin(2, keepdim=True)).flatten(2).unsqueeze(2)
-            )
-        weights = belief.stated_weights / places
-        noise = users.noise._replace(level=level, weights=weights, steady_weights=None)
-        self.belief = belief._replace(users=users._replace(noise=noise), places=places)
-
-    def _scale_antennas(self, factors: Tensor) -> None:
-        belief = self.belief
-        users = belief.users
-        gains = (belief.antennas / factors).sqrt()[:, None, :, None]
+        counts = freedom.sum((1, 3))
+        variances = belief.antennas * energies.sum((1, 3)) / counts.clamp(min=0.1)
+        factors = antenna_factors(variances, counts, self.factors.toll)
+        changes = (belief.antennas / factors)[:, None, :, None]
+        gains = changes.sqrt()
         self.belief = belief._replace(
             users=users._replace(posterior=users.posterior.with_mean(users.posterior.mean * gains)),
             interferers=belief.interferers._replace(mean=belief.interferers.mean * gains),
             samples=belief.samples * gains,
             antennas=factors,
         )
+        return changes
+
+    def _fit_places(self, energies: Tensor, freedom: Tensor) -> None:
+        """And the level of the noise. The `energies` [B, C, T] are over their present variances."""
+        region = self.region
+        belief = self.belief
+        users = belief.users
+        variances = region.of(belief.places)[:, :, 0] * users.noise.level.view(-1, 1, 1)
+        by_place = energies * variances, freedom, region.counted[:, 0]
+        seen = Energies._make(map(region.by_row, by_place))
+        if self.choices.extras.spoiled:
+            level, factors = level_and_factors(region, seen, users, self.factors.toll)
+            in_every_row = factors.amin(2, keepdim=True)
+            places = region.on_all_rows(factors, in_every_row).view_as(belief.places)
+        else:
+            level = torch.maximum(usual_level(seen).flatten(), users.least_noise)
+            places = belief.places
+        weights = belief.stated_weights / places
+        noise = users.noise._replace(level=level, weights=weights, steady_weights=None)
+        self.belief = belief._replace(users=users._replace(noise=noise), places=places)
 
     def solve(self, *, users_alone: bool = False) -> ChannelFit:
         """New beliefs about the channels. Returns the users' fit."""
@@ -220,14 +215,12 @@ class DisturbedFit:
             precision = precision * share
             pull = pull * share.unsqueeze(2)
         users = self.belief.users
-        of_users, of_others = region.project(pull).tensor_split(
-            [users.posterior.mean.shape[-1]], -1
-        )
         interferers = self.belief.interferers
+        sizes = [users.posterior.mean.shape[-1], interferers.mean.shape[-1]]
+        of_users, of_others = region.project(pull).split(sizes, -1)
         if interferers.number and not users_alone:
-            self._set_interferers(
-                interferers.solved(region, self.prior, split, of_others, precision)
-            )
+            solved = interferers.solved(region, self.prior, split, of_others, precision)
+            self._set_interferers(solved)
         users = users._replace(samples=region.into(self.belief.samples, split.cleaned))
         fitted = self._users_samples(users, split, of_users, precision)
         fit = ChannelFit(region.expansion, self.observation, users, fitted)
@@ -288,8 +281,6 @@ class DisturbedFit:
         level = self.belief.users.noise.level.view(-1, 1, 1, 1)
         variances = (counts + 1e-3) / (precisions + 1e-3 / level)
         powers = variances * strength * presence[..., None, None]
-        self._set_interferers(
-            self.belief.interferers.with_another(
-                region, self.prior, channel * strength.rsqrt(), powers
-            )
-        )
+        unit_channel = channel * strength.rsqrt()
+        more = self.belief.interferers.with_another(region, self.prior, unit_channel, powers)
+        self._set_interferers(more)

@@ -9,7 +9,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ....channel.records import with_frames
+from ....channel.records import where_frames, with_frames
 from ....kernels.library import flagged_frames, has_values, is_surely_none
 from ..channel_belief import ChannelFit
 from ..groups import parted
@@ -59,7 +59,10 @@ def _in_slots(fit: DisturbedFit, flags: Tensor, move: Callable[[DisturbedFit], o
     if (users.ramps is None) != (part.belief.users.ramps is None):
         for each in fit, part:
             each.set_users(each.belief.users._replace(ramps=each.ramps()))
-    fit.belief = with_frames(fit.belief, part.belief, frames)
+    if has_values(flags):
+        fit.belief = with_frames(fit.belief, part.belief, frames)
+    else:  # all frames have moved
+        fit.belief = where_frames(flags, part.belief, fit.belief)
 
 
 def _settle(fit: DisturbedFit, turns: int = _MOST_TURNS) -> None:
@@ -172,7 +175,7 @@ def on_data(fit: DisturbedFit) -> Iterator[DisturbedFit]:
     """One pass."""
     if fit.choices.adapt:
         fit.adapt_prior()
-    if not fit.belief.has_data:  # or what the pilots left open would pass for noise
+    if not fit.belief.has_seen_data:  # or what the pilots left open would pass for noise
         _solve_with_offsets(fit)
     _settle(fit)
     parts = [fit]
@@ -182,9 +185,9 @@ def on_data(fit: DisturbedFit) -> Iterator[DisturbedFit]:
             # One a pass: symbols that were detected without it would pass for further ones.
             parts += _with_interferers(part, part.belief.interferers.number + 1)
     for part in parts:
-        if part.belief.has_data:
+        if part.belief.has_seen_data:
             _solve_with_offsets(part)
         else:
             part.solve()
-        part.belief = part.belief._replace(has_data=True)
+        part.belief = part.belief._replace(has_seen_data=True)
         yield part

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ....channel.records import where_frames
+
 
 def from_middle(count: int, like: Tensor) -> Tensor:
     """0 to count - 1, less their mean."""
@@ -45,7 +47,4 @@ class Ramps(NamedTuple):
 
     def where(self, is_chosen: Tensor, others: "Ramps") -> "Ramps":
         """These in the slots that are chosen, [B], and the `others` elsewhere."""
-        return Ramps._make(
-            own.where(is_chosen.view(-1, *[1] * (own.dim() - 1)), other)
-            for own, other in zip(self, others, strict=True)
-        )
+        return where_frames(is_chosen, self, others)
