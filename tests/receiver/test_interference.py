@@ -273,3 +273,15 @@ def test_forced_parts_give_the_same_without_the_samples_values():
         return step.start(GRID.observe(values)).response
 
     close(channel(samples), torch.func.vjp(channel, samples)[0], 1e-8)
+
+
+def test_a_users_own_distortion_does_not_cost_it_its_channel():
+    """It looks like an interferer from the user's own direction."""
+    channel = fading(8, 2, 1)
+    grid = vfem.OFDMGrid.comb(1, 48)
+    sent = grid.place(vfem.modulate(torch.randint(2, (8, 1, 2304)), "16qam"))
+    clean = (channel * (sent + 0.15 * torch.randn_like(sent))[:, None]).sum(2)
+    found = vfem.ChannelEM().start(grid.observe(clean + 0.02 * torch.randn_like(clean)))
+    assert found.disturbances.interferers.median() == 1
+    truth = channel.expand(-1, -1, -1, 12, -1).flatten(3)
+    assert (found.response - truth).abs().square().mean() < 0.01

@@ -229,10 +229,16 @@ class DisturbedFit:
         return fit
 
     def solve_users_afresh(self) -> ChannelFit:
-        """From zero. A solve hardly moves a channel along a strong interferer's direction."""
+        """From zero, for the users who are weaker than the disturbance.
+
+        A solve hardly moves a channel along an interferer's direction, where the plain start has
+        left much of a strong one.
+        """
         users = self.belief.users
-        zero = torch.zeros_like(users.posterior.mean)
-        self.set_users(users._replace(posterior=users.posterior._replace(mean=zero)))
+        is_kept = users.powers > self.belief.first_level.unsqueeze(1)
+        by_user = users.posterior.mean.unflatten(-1, (is_kept.shape[1], -1))
+        mean = (by_user * is_kept[:, None, None, :, None]).flatten(3)
+        self.set_users(users._replace(posterior=users.posterior._replace(mean=mean)))
         return self.solve(users_alone=True)
 
     def _users_samples(
