@@ -65,9 +65,9 @@ def power_left_out(fit: ChannelFit, given: Observation, also: Tensor) -> Tensor 
         return None
     assert isinstance(fit.expansion, GridExpansion)
     shares = _share_of_a_path(fit if is_suspect.all() else fit.select(is_suspect), fit.expansion)
-    return (
-        level * torch.zeros_like(level).masked_scatter(is_suspect, shares) if shares.any() else None
-    )
+    if not shares.any():
+        return None
+    return level * torch.zeros_like(level).masked_scatter(is_suspect, shares)
 
 
 def warn_of_paths_left_out(fit: ChannelFit, given: Observation, has_path: Tensor) -> None:

@@ -92,6 +92,12 @@ def _start_afresh(fit: DisturbedFit) -> None:
     _take_turns(fit)
 
 
+def _check_offsets(fit: DisturbedFit) -> None:
+    """A few loud places can feign offsets, under which a user would pass for an interferer."""
+    _search_offsets(fit, _solve(fit))
+    _take_turns(fit)
+
+
 def _is_dominated(fit: DisturbedFit) -> Tensor:
     """Whether the interferers are so strong that a rough direction leaves much of them, [B]."""
     users = fit.belief.users
@@ -131,6 +137,7 @@ def _with_interferers(fit: DisturbedFit, most: int) -> Iterator[DisturbedFit]:
 def on_pilots(fit: DisturbedFit) -> Iterator[DisturbedFit]:
     """From the plain start."""
     _settle(fit)
+    _in_slots(fit, fit.ramps().is_found, _check_offsets)
     for part in _with_interferers(fit, _most_interferers(fit)):
         if not part.belief.interferers.number:
             _search_offsets(part, _solve(part))
