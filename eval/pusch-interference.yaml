@@ -11,5 +11,6 @@ snr_db: [5, 7, 9, 11, 17, 23]
 curves:
   - {label: no interferer, impairments: none}
   - {label: default receiver}
+  - {label: white noise assumed, estimate_options: {interferers: 0, spoiled: false}}
   - {label: estimated covariance, estimate_options: {noise: covariance}}
 frames: 512

@@ -15,7 +15,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's, for komm
 os.environ.setdefault("TQDM_DISABLE", "1")  # komm's progress bars
 
 import torch
-from benchmarks import codes, decoders, detectors, pusch, simulations, slots, workers
+from benchmarks import codes, decoders, detectors, interference, pusch, simulations, slots, workers
 from benchmarks.measure import Race, median_seconds, peak_megabytes, threads
 
 from unfolded_vfem.simulation.devices import checked_device
@@ -32,6 +32,7 @@ GROUPS = {
     "ofdm": slots.races,
     "offsets": slots.offset_races,
     "pusch": pusch.races,
+    "interference": interference.races,
     "growth": simulations.growth_races,
     "start": simulations.start_races,
 }
