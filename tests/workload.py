@@ -39,6 +39,13 @@ def results(*, with_gradients):
     link = vfem.build_link(**SLOT, code="ldpc-nr", ebn0_db=-8, dtype="float64")
     decoder = vfem.BeliefPropagation(link.code, 2)
     run(link, vfem.TurboReceiver(vfem.EP("qpsk"), decoder, 2, estimate=vfem.ChannelEM()))
+    interfered = SLOT | {"users": 1, "antennas": 2, "impairments": [vfem.Interferer(10)]}
+    link = vfem.build_link(**interfered, code="ldpc-nr", ebn0_db=0, dtype="float64")
+    step = vfem.ChannelEM(interferers=1)
+    run(
+        link,
+        vfem.TurboReceiver(vfem.EP("qpsk"), vfem.BeliefPropagation(link.code, 2), 2, estimate=step),
+    )
     link = vfem.build_link(users=1, code="turbo-lte", info_bits=40, dtype="float64")
     run(link, vfem.TurboReceiver(vfem.MMSE(), vfem.TurboDecoder(link.code, 2), 1))
     return found

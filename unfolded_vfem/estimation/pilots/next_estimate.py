@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ...channel.observation import Observation
+from ...kernels.library import flagged_frames, is_surely_none
 from .channel_belief import ChannelEstimate, ChannelFit, FittedSamples
 from .disturbances import signs
 from .disturbances.fit import DisturbedBelief, users_of
@@ -29,32 +30,34 @@ class NextEstimate:
         """From the moments of the data's symbols, [B, K, T]."""
         groups = []
         for group in groups_of(current):
-            parts = self._of_group(group.observation, *group.of((mean, variance)))
-            groups += group.split_into(parts)
+            groups += self._of_group(group, *group.of((mean, variance)))
         return joined(self.given, groups)
 
-    def _of_group(self, current: Observation, mean: Tensor, variance: Tensor) -> list[Group]:
+    def _of_group(self, group: Group, mean: Tensor, variance: Tensor) -> list[Group]:
+        current = group.observation
         users = users_of(current.belief)
         expansion = self.expansions.of(users)
         sent = SlotSymbols.with_data(expansion, mean, variance)
         extras = self.choices.extras.within_reach(current)
         choices = self.choices._replace(extras=extras)
-        if isinstance(current.belief, DisturbedBelief):
+
+        def disturbed(part: Group, sent: SlotSymbols) -> list[Group]:
             assert isinstance(expansion, GridExpansion)
-            return update_disturbed(expansion, current, sent, choices, self.factors)
-        plain = Group.whole(self._plain(ChannelEstimate(expansion, current, users), sent))
+            found = update_disturbed(expansion, part.observation, sent, choices, self.factors)
+            return part.split_into(found)
+
+        if isinstance(current.belief, DisturbedBelief):
+            return disturbed(group, sent)
+        fitted = self._plain(ChannelEstimate(expansion, current, users), sent)
+        plain = group._replace(observation=fitted)
         if not (any(extras) and isinstance(expansion, GridExpansion)):
             return [plain]
-        is_disturbed = signs.on_data(
-            expansion, current, plain.observation, (mean, variance), extras
-        )
-        disturbed, groups = plain.parted(is_disturbed)
-        for group in disturbed:
-            before, own = current.select(group.frames), sent.select(group.frames)
-            groups += group.split_into(
-                update_disturbed(expansion, before, own, choices, self.factors)
-            )
-        return groups
+        is_disturbed = signs.on_data(expansion, current, fitted, (mean, variance), extras)
+        if is_surely_none(is_disturbed):
+            return [plain]
+        (unfitted,), _ = group.parted(is_disturbed)
+        _, others = plain.parted(is_disturbed)
+        return others + disturbed(unfitted, sent.select(flagged_frames(is_disturbed)))
 
     def _plain(self, estimate: ChannelEstimate, sent: SlotSymbols) -> Observation:
         expansion = estimate.expansion
