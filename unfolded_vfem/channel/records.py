@@ -78,25 +78,31 @@ def _whole_rows(tensor: Tensor, rows: Tensor) -> Tensor:
 
 def with_frames(whole: T, part: T, frames: Tensor) -> T:
     """A tensor, or those inside tuples, with these `frames` replaced by those of `part`."""
-    merged: object = whole
-    if isinstance(whole, Tensor):
-        merged = whole.index_copy(0, frames, cast(Tensor, part).expand(-1, *whole.shape[1:]))
-    elif isinstance(whole, tuple):
-        pairs = zip(whole, cast(tuple[object], part), strict=True)
-        items = [with_frames(old, new, frames) for old, new in pairs]
-        merged = whole._make(items) if hasattr(whole, "_make") else tuple(items)
-    return cast(T, merged)
+
+    def merge(old: Tensor, new: Tensor) -> Tensor:
+        return old.index_copy(0, frames, new.expand(-1, *old.shape[1:]))
+
+    return _merge_tensors(merge, whole, part)
 
 
 def where_frames(flags: Tensor, chosen: T, others: T) -> T:
     """A tensor, or those inside tuples: `chosen` in the flagged frames, and `others` elsewhere."""
-    merged: object = chosen
-    if isinstance(chosen, Tensor):
-        merged = chosen.where(flags.view(-1, *[1] * (chosen.dim() - 1)), cast(Tensor, others))
-    elif isinstance(chosen, tuple):
-        pairs = zip(chosen, cast(tuple[object], others), strict=True)
-        items = [where_frames(flags, new, old) for new, old in pairs]
-        merged = chosen._make(items) if hasattr(chosen, "_make") else tuple(items)
+
+    def merge(own: Tensor, other: Tensor) -> Tensor:
+        return own.where(flags.view(-1, *[1] * (own.dim() - 1)), other)
+
+    return _merge_tensors(merge, chosen, others)
+
+
+def _merge_tensors(merge: Callable[[Tensor, Tensor], Tensor], first: T, second: T) -> T:
+    """Two tensors, or those at the same places of two tuples. All else is the `first` one's."""
+    merged: object = first
+    if isinstance(first, Tensor):
+        merged = merge(first, cast(Tensor, second))
+    elif isinstance(first, tuple):
+        pairs = zip(first, cast(tuple[object], second), strict=True)
+        items = [_merge_tensors(merge, one, other) for one, other in pairs]
+        merged = first._make(items) if hasattr(first, "_make") else tuple(items)
     return cast(T, merged)
 
 

@@ -14,10 +14,9 @@ from .grid_expansion import GridExpansion
 from .noise_weights import Noise
 
 
-def _block_sums(values: Tensor) -> Tensor:
-    """From [..., S, F] to [..., blocks]. On CUDA, `index_add` would round anew in each run."""
-    by_subcarrier = pad(values.sum(-2), (0, -values.shape[-1] % PRB))
-    return by_subcarrier.unflatten(-1, (-1, PRB)).sum(-1)
+def block_sums(values: Tensor) -> Tensor:
+    """From [..., F] to [..., blocks]. On CUDA, `index_add` would round anew in each run."""
+    return pad(values, (0, -values.shape[-1] % PRB)).unflatten(-1, (-1, PRB)).sum(-1)
 
 
 class SlotSymbols(NamedTuple):
@@ -94,8 +93,8 @@ class Residual(NamedTuple):
         places = self.of_means.shape[-1]
         spread = power(self.of_symbols).unflatten(-1, (-1, places)).sum(3) * self.counted
         terms = power(self.of_means) + spread + self.of_channel
-        sums = _block_sums(expansion.on_grid(terms))
-        counts = _block_sums(expansion.on_grid(self.counted[None]))
+        sums = block_sums(expansion.on_grid(terms).sum(-2))
+        counts = block_sums(expansion.on_grid(self.counted[None]).sum(-2))
         # The antenna's mean counts as one more sample, for a block without pilots.
         means = (sums + self.by_antenna()) / (counts + 1)
         of_data = (grid.data_places % grid.subcarriers // PRB).to(means.device)

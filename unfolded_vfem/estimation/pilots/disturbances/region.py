@@ -79,6 +79,12 @@ class Region(NamedTuple):
         rank = self.expansion.rank
         return coefficients.unflatten(-1, (coefficients.shape[-1] // rank, rank)) @ self.basis
 
+    def pilots_and_rest(self, samples: Tensor, users: ChannelBelief) -> tuple[Tensor, Tensor]:
+        """The pilots with their ramps, [B or 1, C, 1, K, S F], and what they leave of `samples`."""
+        expansion = self.expansion
+        sent = self.of(expansion.shifted(expansion.pilots[None], users.ramps)).unsqueeze(2)
+        return sent, self.of(samples) - (self.channels(users.posterior.mean) * sent).sum(3)
+
     def project(self, values: Tensor) -> Tensor:
         """Its adjoint."""
         return (values @ self.basis.mH).flatten(3)

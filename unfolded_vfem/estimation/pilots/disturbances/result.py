@@ -4,7 +4,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ....channel.grid import PRB
 from ....channel.observation import Observation
@@ -13,6 +12,7 @@ from ....kernels.whitening.tensor import without_interferers
 from ...moments import power
 from ..channel_belief import ChannelEstimate
 from ..grid_expansion import GridExpansion
+from ..residual import block_sums
 from .fit import DisturbedBelief
 from .interferers import Interferers
 from .region import Region
@@ -65,11 +65,7 @@ def _found(slot: Region, belief: DisturbedBelief, interferers: Interferers) -> D
 
 def _block_means(values: Tensor) -> Tensor:
     """From [..., F] to [..., resource blocks], of which the last may be narrower."""
-
-    def sums(terms: Tensor) -> Tensor:
-        return pad(terms, (0, -terms.shape[-1] % PRB)).unflatten(-1, (-1, PRB)).sum(-1)
-
-    return sums(values) / sums(values.new_ones(values.shape[-1]))
+    return block_sums(values) / block_sums(values.new_ones(values.shape[-1]))
 
 
 def disturbed_energy(expansion: GridExpansion, belief: DisturbedBelief, level: Tensor) -> Tensor:
@@ -84,8 +80,7 @@ def disturbed_energy(expansion: GridExpansion, belief: DisturbedBelief, level: T
     variances = level.view(-1, 1, 1, 1) / weights + belief.interferers.error_variance(pilots)
     variances = variances.expand(-1, -1, belief.samples.shape[2], -1)
     scale = (variances.rsqrt() * pilots.counted).unsqueeze(3)
-    sent = pilots.of(expansion.shifted(expansion.pilots[None], users.ramps)).unsqueeze(2)
-    rest = pilots.of(belief.samples) - (pilots.channels(users.posterior.mean) * sent).sum(3)
+    sent, rest = pilots.pilots_and_rest(belief.samples, users)
     interferers = belief.interferers.columns(pilots) * scale
     white, log_det = without_interferers(rest.unsqueeze(3) * scale, interferers)
     kept, _ = without_interferers(interferers, interferers)

@@ -54,8 +54,7 @@ def on_pilots(expansion: GridExpansion, belief: ChannelBelief, extras: Extras) -
         return torch.full_like(belief.unit, extras.disturbs_all, dtype=torch.bool)
     pilots = Region.of_pilots(expansion)
     antennas = belief.samples.shape[2]
-    sent = pilots.of(expansion.shifted(expansion.pilots[None], belief.ramps)).unsqueeze(2)
-    rest = pilots.of(belief.samples) - (pilots.channels(belief.posterior.mean) * sent).sum(3)
+    _, rest = pilots.pilots_and_rest(belief.samples, belief)
     rest = rest * (pilots.of(belief.noise.weights) * pilots.counted).sqrt()
     energies = pilots.by_row(power(rest).sum(2))
     counted = pilots.by_row(pilots.counted[:, 0])
