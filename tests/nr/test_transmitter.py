@@ -150,7 +150,7 @@ def test_low_rates_and_redundancy_versions_equal_py3gpps(py3gpp, prbs, table, mc
 @pytest.mark.parametrize("rv", range(4))
 def test_a_limited_buffer_follows_the_standards_loop(py3gpp, rv):
     """py3gpp has none, so its code blocks go through 5.4.2.1 and 5.4.2.2 of TS 38.212."""
-    user = vfem.PUSCH(31, 25, limited_buffer=True)
+    user = vfem.PUSCH(31, 25, limited_buffer=True, carrier_prbs=31)
     bits = torch.randint(2, (user.payload_bits,))
     buffers = py3gpp_buffers(py3gpp, user, bits)
     whole, blocks = buffers.shape
@@ -238,8 +238,11 @@ def test_samples_are_the_standards_sum_of_tones(spacing, prefix, slot):
     [
         ({"prbs": 0}, "prbs"),
         ({"prbs": [1, 1]}, "prbs"),
-        ({"prbs": 2.0}, "prbs"),
-        ({"mcs": 29}, "mcs"),
+        ({"prbs": 2.5}, "prbs"),
+        ({"mcs": 32}, "mcs"),
+        ({"mcs": 29}, "mcs=29 names only the modulation.* fixed_payload"),
+        ({"layers": 2, "max_rank": 1}, "max_rank"),
+        ({"bwp_prbs": 3}, "bwp_prbs"),
         ({"mcs_table": 4}, "mcs_table"),
         ({"layers": 5}, "layers"),
         ({"antenna_ports": 2}, "antenna_ports"),

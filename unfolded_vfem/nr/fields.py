@@ -7,7 +7,7 @@ import numpy as np
 
 from ..channel.grid import PRB
 from .precoding import codebooks
-from .sizes import MCS, MCS_TABLES
+from .sizes import MCS, mcs_rows
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,6 +47,8 @@ class Fields:
 
     overhead: int = 0
     limited_buffer: bool | int = False
+    bwp_prbs: int | None = None
+    max_rank: int | None = None
     fixed_payload: int | None = None
     base_graph: int | None = None
 
@@ -95,12 +97,8 @@ class Fields:
 
     @property
     def mcs_row(self) -> MCS:
-        return MCS_TABLES[self.mcs_table][self.mcs]
+        return mcs_rows(self.mcs_table)[self.mcs]
 
     @property
     def modulation(self) -> str:
         return self.mcs_row.modulation
-
-    @property
-    def target_rate(self) -> float:
-        return float(self.mcs_row.rate)

@@ -35,6 +35,7 @@ def _in_other_cell(
         dmrs_id=None,
         scrambling_id=None,
         limited_buffer=False,
+        bwp_prbs=None,
         fixed_payload=None,
         base_graph=None,
     )

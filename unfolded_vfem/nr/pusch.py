@@ -1,5 +1,6 @@
 """One user's configuration, and its transmitter."""
 
+import warnings
 from dataclasses import MISSING, dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -8,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..channel.grid import PRB
 from ..channel.modulation import modulate
 from ..coding.ldpc.nr import standard_base_graph
 from ..kernels.precision import full_precision
-from ..support.hashing import frozen
 from . import dmrs, waveform
+from .doubts import doubts_about
 from .fields import Fields
 from .segmentation import Segmentation
 from .sionna_config import fields_of, sionnas_graph, warn_of_other_block
 from .sizes import MOST_ELEMENTS, payload_size, reference_size
+from .spellings import usual_value
 from .transport import TransportBlock
 from .validation import check_block, check_fields
 
@@ -44,11 +45,11 @@ class PUSCH(Fields):
 
     def __post_init__(self) -> None:
         for name, value in vars(self).copy().items():
-            object.__setattr__(self, name, frozen(value))
-        if isinstance(self.dmrs_ports, int):
-            object.__setattr__(self, "dmrs_ports", (self.dmrs_ports,))
+            object.__setattr__(self, name, usual_value(name, value))
         check_fields(self)
         check_block(self, self.code)
+        for doubt in doubts_about(self, self.code):
+            warnings.warn(doubt, stacklevel=1)
 
     @classmethod
     def from_sionna(cls, config: "PUSCHConfig") -> "PUSCH":
@@ -66,6 +67,15 @@ class PUSCH(Fields):
     def payload_bits(self) -> int:
         """The transport block's size."""
         return self.code.info_bits
+
+    @property
+    def target_rate(self) -> float:
+        """That of the MCS. If that names only the modulation, the payload's on this allocation."""
+        if self.mcs_row.rate is not None:
+            return float(self.mcs_row.rate)
+        assert self.fixed_payload is not None
+        elements = int(dmrs.data_mask(self).sum())
+        return self.fixed_payload / (elements * self.layers * self.mcs_row.bits_per_symbol)
 
     @cached_property
     def code(self) -> TransportBlock:
@@ -86,9 +96,10 @@ class PUSCH(Fields):
         )
 
     def _reference_bits(self) -> int | None:
-        if self.limited_buffer is True:
-            return reference_size(self.subcarriers // PRB, len(self.precoder), self.mcs_table)
-        return self.limited_buffer or None
+        if self.limited_buffer is not True:
+            return self.limited_buffer or None
+        prbs = self.bwp_prbs or self.carrier_prbs or self.allocated_prbs[-1] + 1
+        return reference_size(prbs, self.max_rank or len(self.precoder), self.mcs_table)
 
     def changed(self) -> dict[str, object]:
         """The fields that are off their defaults."""

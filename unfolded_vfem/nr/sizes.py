@@ -43,7 +43,7 @@ _REFERENCE_PRBS = (32, 66, 107, 135, 162, 217, 273)  # TS 38.212, Table 5.4.2.1-
 
 class MCS(NamedTuple):
     bits_per_symbol: int
-    rate: Fraction
+    rate: Fraction | None  # None for a retransmission, which keeps its block's size
 
     @property
     def modulation(self) -> str:
@@ -58,12 +58,20 @@ MCS_TABLES = {
 }
 
 
+def mcs_rows(table: int) -> list[MCS]:
+    """All 32. The last ones name only the modulation, one for each that the table has."""
+    rows = MCS_TABLES[table]
+    orders = dict.fromkeys(row.bits_per_symbol for row in rows)
+    return rows + [MCS(bits, None) for bits in orders]
+
+
 def _floor_log2(value: Fraction) -> int:
     return int(value).bit_length() - 1
 
 
 def payload_size(symbols: int, mcs: MCS) -> int:
     """The bits of a transport block, for so many modulation `symbols` over all its layers."""
+    assert mcs.rate is not None
     wanted = symbols * mcs.bits_per_symbol * mcs.rate
     if wanted <= LARGEST_SMALL:
         step = 1 << max(3, _floor_log2(wanted) - 6)

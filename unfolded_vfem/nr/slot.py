@@ -1,5 +1,6 @@
 """The slot that several users share."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
@@ -47,6 +48,12 @@ def _check_like_first(user: PUSCH, index: int, first: PUSCH) -> None:
     for name, fields in _SHARED.items():
         if getattr(user, name) != getattr(first, name):
             raise ValueError(f"users 0 and {index} must have the same {fields}")
+    if user.carrier_start != first.carrier_start:
+        warnings.warn(
+            f"users 0 and {index} differ in carrier_start, although they share one grid. Each "
+            "keeps its own, which shifts only its DMRS sequence; first_prb moves an allocation",
+            stacklevel=1,
+        )
     if not np.array_equal(dmrs.data_mask(user), dmrs.data_mask(first)):
         raise ValueError(
             f"users 0 and {index} must leave the same elements free of data, so they need the same "

@@ -108,12 +108,19 @@ def _check_ports(user: Fields) -> None:
 
 def _check_coding(user: Fields) -> None:
     _among("mcs_table", user.mcs_table, MCS_TABLES)
-    count_within("mcs", user.mcs, 0, len(MCS_TABLES[user.mcs_table]) - 1)
+    count_within("mcs", user.mcs, 0, 31)
+    if user.mcs_row.rate is None and user.fixed_payload is None:
+        raise ValueError(
+            f"mcs={user.mcs} names only the modulation of a retransmission; give the first "
+            "transmission's size as fixed_payload, and its base_graph"
+        )
     count_within("rnti", user.rnti, 0, 65535)
     _optional("scrambling_id", user.scrambling_id, 0, 1023)
     _among("overhead", user.overhead, (0, 6, 12, 18))
     _optional("base_graph", user.base_graph, 1, 2)
     _optional("fixed_payload", user.fixed_payload, 24, MAX_FRAME_BITS)
+    _optional("bwp_prbs", user.bwp_prbs, len(user.allocated_prbs), _MOST_PRBS)
+    _optional("max_rank", user.max_rank, user.layers, 4)
     if not isinstance(user.limited_buffer, bool):
         count_within("limited_buffer", user.limited_buffer, 24, MAX_FRAME_BITS)
     if dmrs.data_mask(user).sum() <= user.overhead * len(user.allocated_prbs):
