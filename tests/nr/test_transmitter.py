@@ -265,8 +265,16 @@ def test_samples_are_the_standards_sum_of_tones(spacing, prefix, slot):
         ({"limited_buffer": 100}, "limited_buffer"),
         *(
             ({name: True}, f"{name}: .* not supported")
-            for name in ("transform_precoding", "ptrs", "uci", "frequency_hopping")
+            for name in ("ptrs", "uci", "frequency_hopping")
         ),
+        ({"dmrs_hopping": "group"}, "dmrs_hopping needs transform_precoding"),
+        ({"pi2_bpsk": True}, "pi2_bpsk needs transform_precoding"),
+        ({"transform_precoding": "maybe"}, "transform_precoding must be"),
+        ({"transform_precoding": True, "dmrs_hopping": "both"}, "dmrs_hopping must be"),
+        ({"transform_precoding": True, "prbs": 7}, "no prime factor over 5, such as 6"),
+        ({"transform_precoding": True, "prbs": [0, 2]}, "without a gap"),
+        ({"transform_precoding": True, "layers": 2}, "layers=1"),
+        ({"transform_precoding": True, "cdm_groups": 1}, "cdm_groups=2"),
     ],
 )
 def test_an_invalid_field_is_named(fields, named):

@@ -1,7 +1,7 @@
 """An OFDM slot: where its pilots and its data lie."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from .arguments import Numbers, check_values, read_by_frame
 from .layouts import checked_array, why_inseparable, with_pilots
 from .observation import Observation
 from .records import Pilots
+from .spreading import Spreading
 
 CYCLIC_PREFIX = 1 / 14  # of 5G NR, on average over a slot
 PRB = 12  # the subcarriers of a resource block
@@ -72,12 +73,15 @@ class OFDMGrid:
         mask: [S, F], True where no data is sent. Without any pilot there, it is a null.
         subcarrier_spacing: in Hz.
         symbol_duration: in seconds; by default with the cyclic prefix of 5G NR.
+        transform_precoding: whether all users, or which of them, pass the data of each OFDM symbol
+            through a unitary DFT. Then b is that DFT's output, and detectors undo it.
 
     >>> OFDMGrid.comb(users=2, subcarriers=12).data_symbols
     144
     """
 
     taps = 1
+    spreading: Spreading | None = None
 
     def __init__(
         self,
@@ -86,6 +90,7 @@ class OFDMGrid:
         subcarrier_spacing: float = 30e3,
         *,
         symbol_duration: float | None = None,
+        transform_precoding: bool | Sequence[bool] = False,
     ) -> None:
         values = checked_array("pilots", pilots, "K, S, F")
         unused = checked_array("mask", mask, "S, F")
@@ -108,6 +113,8 @@ class OFDMGrid:
         self.pilot_places = torch.from_numpy(np.flatnonzero(has_pilot))
         self.data_symbols = len(self.data_places)
         self.ambiguity = why_inseparable(values[:, None, has_pilot].astype(complex))
+        if np.any(transform_precoding):
+            self.spreading = Spreading.of(~unused, transform_precoding, self.users)
 
     @classmethod
     def comb(
@@ -137,6 +144,8 @@ class OFDMGrid:
             shapes = f"[..., {self.users}, {self.data_symbols}], got {list(symbols.shape)}"
             raise ValueError(f"the grid takes symbols of shape {shapes}")
         symbols = symbols.to(symbols.dtype.to_complex())
+        if self.spreading is not None:
+            symbols = self.spreading.spread(symbols)
         grid = self.pilots.to(symbols).flatten(1).expand(*symbols.shape[:-1], -1)
         grid = grid.index_copy(-1, self.data_places.to(symbols.device), symbols)
         return grid.unflatten(-1, (self.symbols, self.subcarriers))

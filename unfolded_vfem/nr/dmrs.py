@@ -7,6 +7,7 @@ import numpy as np
 from ..channel.grid import PRB
 from .fields import Fields
 from .gold import gold_sequence
+from .low_papr import hopping_sequence
 
 CDM_GROUPS = {1: 2, 2: 3}  # by the DMRS type
 # Tables 6.4.1.1.3-3 and -4, by the mapping type and the DMRS's length. From each duration on, the
@@ -65,12 +66,33 @@ def identity(user: Fields) -> int:
     return user.cell_id if user.dmrs_id is None else user.dmrs_id
 
 
-def _sequence(user: Fields, symbol: int, length: int) -> np.ndarray:
+def sequence_key(user: Fields) -> tuple[object, ...]:
+    """Equal for users of one allocation whose pilots differ by their ports alone."""
+    if user.transform_precoding:
+        return tuple(_low_papr_pilots(user, symbol).tobytes() for symbol in pilot_symbols(user))
+    return identity(user), user.n_scid
+
+
+def _gold_pilots(user: Fields, symbol: int) -> np.ndarray:
+    """For one CDM group of the whole carrier."""
+    groups = CDM_GROUPS[user.dmrs_type]
+    skipped = user.carrier_start * PRB // groups  # the sequence starts at common resource block 0
     own = 2 * identity(user)
     number = user.slot_symbols * user.slot + symbol + 1
     seed = ((number * (own + 1) << 17) + own + user.n_scid) % (1 << 31)
-    signs = 1 - 2.0 * gold_sequence(seed, 2 * length)
-    return (signs[0::2] + 1j * signs[1::2]) / math.sqrt(2)
+    signs = 1 - 2.0 * gold_sequence(seed, 2 * (skipped + user.subcarriers // groups))
+    return (signs[0::2] + 1j * signs[1::2])[skipped:] / math.sqrt(2)
+
+
+def _low_papr_pilots(user: Fields, symbol: int) -> np.ndarray:
+    """The same with transform precoding, whose sequence starts with the allocation."""
+    symbol -= pilot_symbols(user).index(symbol) % user.dmrs_length  # a double symbol hops once
+    number = user.slot_symbols * user.slot + symbol
+    by_prb = np.zeros((user.subcarriers // PRB, PRB // 2), complex)
+    length = len(user.allocated_prbs) * PRB // 2
+    sequence = hopping_sequence(length, identity(user), user.dmrs_hopping, number)
+    by_prb[user.allocated_prbs] = sequence.reshape(-1, PRB // 2)
+    return by_prb.ravel()
 
 
 def pilots(user: Fields) -> np.ndarray:
@@ -78,10 +100,10 @@ def pilots(user: Fields) -> np.ndarray:
     groups = CDM_GROUPS[user.dmrs_type]
     subcarriers = np.arange(user.subcarriers)
     is_allocated = np.isin(subcarriers // PRB, user.allocated_prbs)
-    skipped = user.carrier_start * PRB // groups  # the sequence starts at common resource block 0
+    sequence_in = _low_papr_pilots if user.transform_precoding else _gold_pilots
     values = np.zeros((user.layers, user.slot_symbols, user.subcarriers), complex)
     for index, symbol in enumerate(pilot_symbols(user)):
-        sequence = _sequence(user, symbol, skipped + user.subcarriers // groups)[skipped:]
+        sequence = sequence_in(user, symbol)
         for layer, port in enumerate(user.ports):
             in_frequency = np.resize([1, -1 if port % 2 else 1], len(sequence))
             in_time = -1 if port >= 2 * groups and index % 2 else 1

@@ -37,6 +37,7 @@ class Fields:
     cdm_groups: int = 2
     dmrs_id: int | None = None
     n_scid: int = 0
+    dmrs_hopping: str | None = None
 
     subcarrier_spacing: float = 30e3
     cyclic_prefix: str = "normal"
@@ -52,8 +53,10 @@ class Fields:
     fixed_payload: int | None = None
     base_graph: int | None = None
 
-    # These are not supported. They are here so that asking for one says so.
     transform_precoding: bool = False
+    pi2_bpsk: bool = False
+
+    # These are not supported. They are here so that asking for one says so.
     ptrs: bool = False
     uci: bool = False
     frequency_hopping: bool = False
@@ -93,11 +96,15 @@ class Fields:
         """[antenna ports, layers]."""
         if self.tpmi is None:
             return np.eye(self.layers, dtype=complex)
-        return codebooks()[self.layers, self.antenna_ports or self.layers][self.tpmi].copy()
+        books = codebooks(transform_precoding=self.transform_precoding)
+        return books[self.layers, self.antenna_ports or self.layers][self.tpmi].copy()
 
     @property
     def mcs_row(self) -> MCS:
-        return mcs_rows(self.mcs_table)[self.mcs]
+        rows = mcs_rows(
+            self.mcs_table, transform_precoding=self.transform_precoding, pi2_bpsk=self.pi2_bpsk
+        )
+        return rows[self.mcs]
 
     @property
     def modulation(self) -> str:

@@ -33,6 +33,9 @@ def _in_other_cell(
         dmrs_ports=[dmrs_port],
         cell_id=cell_id,
         dmrs_id=None,
+        transform_precoding=False,
+        dmrs_hopping=None,
+        pi2_bpsk=False,
         scrambling_id=None,
         limited_buffer=False,
         bwp_prbs=None,
@@ -42,7 +45,7 @@ def _in_other_cell(
 
 
 class Neighbour(Interferer):
-    """Adds sqrt(P) g x, where x is a whole PUSCH slot of one layer, with its own DMRS.
+    """Adds sqrt(P) g x, where x is a PUSCH slot of one CP-OFDM layer, with its own DMRS.
 
     It has the symbols and the DMRS pattern of the link's users, and the sequences of its own cell.
     Its pilots therefore fall on theirs, and it leaves the same elements empty.

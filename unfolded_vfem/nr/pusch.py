@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..channel.grid import PRB
 from ..channel.modulation import modulate
+from ..channel.spreading import Spreading
 from ..coding.ldpc.nr import standard_base_graph
 from ..kernels.precision import full_precision
 from . import dmrs, waveform
@@ -115,7 +117,9 @@ class PUSCH(Fields):
 
         `rv` is the redundancy version. Float64 bits give double precision.
         """
-        symbols = modulate(self.code.encode(bits, rv), self.modulation)
+        symbols = modulate(self.code.encode(bits, rv), self.code.modulation)
+        if self.transform_precoding:
+            symbols = Spreading(PRB * len(self.allocated_prbs), (True,)).spread(symbols)
         places = torch.from_numpy(np.flatnonzero(dmrs.data_mask(self))).to(symbols.device)
         pilots = torch.from_numpy(dmrs.pilots(self)).to(symbols).flatten(1)
         layers = pilots.expand(*symbols.shape[:-1], -1).index_copy(-1, places, symbols)

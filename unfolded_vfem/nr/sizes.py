@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from functools import cache
 from typing import NamedTuple
 
 # Tables 5.1.3.1-1 to -3: for each number of bits a symbol, the target code rates times 1024.
@@ -21,6 +22,22 @@ _RATES = {
         2: "30 40 50 64 78 99 120 157 193 251 308 379 449 526 602",
         4: "340 378 434 490 553 616",
         6: "438 466 517 567 616 666 719 772",
+    },
+}
+# Tables 6.1.4.1-1 and -2, which replace those with transform precoding. The rows of one bit are
+# pi/2-BPSK if the user is configured for it, and otherwise QPSK at half the rate.
+_PRECODED_RATES = {
+    1: {
+        1: "240 314",
+        2: "193 251 308 379 449 526 602 679",
+        4: "340 378 434 490 553 616 658",
+        6: "466 517 567 616 666 719 772 822 873 910 948",
+    },
+    3: {
+        1: "60 80 100 128 156 198",
+        2: "120 157 193 251 308 379 449 526 602 679",
+        4: "378 434 490 553 616 658 699 772",
+        6: "567 616 666 772",
     },
 }
 # Table 5.1.3.2-1, in bytes.
@@ -47,22 +64,28 @@ class MCS(NamedTuple):
 
     @property
     def modulation(self) -> str:
-        return "qpsk" if self.bits_per_symbol == 2 else f"{1 << self.bits_per_symbol}qam"
+        names = {1: "pi/2-bpsk", 2: "qpsk"}
+        return names.get(self.bits_per_symbol, f"{1 << self.bits_per_symbol}qam")
+
+    def without_bpsk(self) -> "MCS":
+        if self.bits_per_symbol > 1:
+            return self
+        return MCS(2, None if self.rate is None else self.rate / 2)
 
 
-MCS_TABLES = {
-    number: [
-        MCS(bits, Fraction(rate) / 1024) for bits, rates in rows.items() for rate in rates.split()
-    ]
-    for number, rows in _RATES.items()
-}
+def _rows(rates: dict[int, str]) -> list[MCS]:
+    return [MCS(bits, Fraction(rate) / 1024) for bits in rates for rate in rates[bits].split()]
 
 
-def mcs_rows(table: int) -> list[MCS]:
+MCS_TABLES = {number: _rows(rates) for number, rates in _RATES.items()}
+
+
+@cache
+def mcs_rows(table: int, *, transform_precoding: bool, pi2_bpsk: bool) -> list[MCS]:
     """All 32. The last ones name only the modulation, one for each that the table has."""
-    rows = MCS_TABLES[table]
-    orders = dict.fromkeys(row.bits_per_symbol for row in rows)
-    return rows + [MCS(bits, None) for bits in orders]
+    rates = (_RATES | _PRECODED_RATES if transform_precoding else _RATES)[table]
+    rows = _rows(rates) + [MCS(bits, None) for bits in rates]
+    return rows if pi2_bpsk else [row.without_bpsk() for row in rows]
 
 
 def _floor_log2(value: Fraction) -> int:

@@ -63,8 +63,7 @@ def _check_like_first(user: PUSCH, index: int, first: PUSCH) -> None:
 
 def _check_own_pilots(users: Sequence[PUSCH], one: int, other: int) -> None:
     shared = set(users[one].ports) & set(users[other].ports)
-    seeds = {(dmrs.identity(users[index]), users[index].n_scid) for index in (one, other)}
-    if shared and len(seeds) == 1:
+    if shared and dmrs.sequence_key(users[one]) == dmrs.sequence_key(users[other]):
         raise ValueError(
             f"users {one} and {other} both send their pilots on port {min(shared)}, so their "
             "channels cannot be told apart; give them different dmrs_ports"
@@ -85,8 +84,8 @@ class Slot:
             columns=slice(PRB * prbs[0], PRB * (prbs[-1] + 1)),
         )
         self.owners = [index for index, user in enumerate(users) for _ in range(user.layers)]
-        self.modulations = [users[owner].modulation for owner in self.owners]
-        self.largest_modulation = max(users, key=lambda x: x.code.bits_per_symbol).modulation
+        self.modulations = [users[owner].code.modulation for owner in self.owners]
+        self.largest_modulation = max(users, key=lambda x: x.code.label_bits).code.modulation
 
     @cached_property
     def grid(self) -> OFDMGrid:
@@ -99,6 +98,7 @@ class Slot:
                 ~dmrs.data_mask(first)[rows, columns],
                 first.subcarrier_spacing,
                 symbol_duration=first.slot_duration / first.slot_symbols,
+                transform_precoding=[self.users[x].transform_precoding for x in self.owners],
             )
 
     def prior(

@@ -4,6 +4,12 @@ import re
 
 from ..support.hashing import frozen
 
+SWITCHES = ("transform_precoding", "pi2_bpsk", "ptrs", "uci", "frequency_hopping")
+_STATES = {
+    **dict.fromkeys(("true", "1", "yes", "on", "enabled"), True),
+    **dict.fromkeys(("false", "0", "no", "off", "disabled", "none"), False),
+}
+_NO_HOPPING = ("none", "neither", "off", "disabled")
 _HEXADECIMAL = re.compile(r"0[xX][0-9a-fA-F]+")
 
 
@@ -14,8 +20,10 @@ def usual_value(name: str, value: object) -> object:
         return tuple(map(_whole, value))
     if isinstance(value, str) and name == "mapping":
         return value.upper()
-    if isinstance(value, str) and name == "cyclic_prefix":
-        return value.lower()
+    if isinstance(value, str) and name in ("cyclic_prefix", "dmrs_hopping"):
+        return None if value.lower() in _NO_HOPPING else value.lower()
+    if name in SWITCHES:
+        return _STATES.get(str(_whole(value)).lower(), value)
     if name == "subcarrier_spacing":
         return value
     value = _whole(value)

@@ -14,6 +14,7 @@ from ..kernels.checks import check_bits
 from ..support.messages import count_within
 from .gold import gold_sequence
 from .segmentation import Segmentation
+from .sizes import MCS
 
 _UNSENT_COLUMNS = 2
 
@@ -35,7 +36,11 @@ class Selection(NamedTuple):
 
 @dataclass(frozen=True)
 class TransportBlock:
-    """Its code: CRCs, LDPC blocks, rate matching, scrambling and the mapping to layers."""
+    """Its code: CRCs, LDPC blocks, rate matching, scrambling and the mapping to layers.
+
+    The points of pi/2-BPSK are those of QPSK with the labels (b, b) and (1 - b, b) in turn. So the
+    code sends each such bit twice, and whatever modulates or detects sees QPSK.
+    """
 
     segmentation: Segmentation
     bits_per_symbol: int
@@ -49,9 +54,18 @@ class TransportBlock:
         return self.segmentation.payload_bits
 
     @property
+    def label_bits(self) -> int:
+        return max(2, self.bits_per_symbol)
+
+    @property
+    def modulation(self) -> str:
+        """The one whose labels `encode` gives."""
+        return MCS(self.label_bits, None).modulation
+
+    @property
     def coded_bits(self) -> int:
         """Of each layer."""
-        return self.symbols * self.bits_per_symbol
+        return self.symbols * self.label_bits
 
     @property
     def lifting(self) -> int:
@@ -101,14 +115,19 @@ class TransportBlock:
 
 
 def _by_layer(block: TransportBlock, values: np.ndarray) -> np.ndarray:
-    """Symbols go to the layers in turn."""
+    """From the bits in the standard's order to the labels. Symbols go to the layers in turn."""
     symbols = values.reshape(block.symbols, block.layers, block.bits_per_symbol)
-    return symbols.swapaxes(0, 1).reshape(block.layers, -1)
+    labels = np.broadcast_to(symbols, (block.symbols, block.layers, block.label_bits))
+    return labels.swapaxes(0, 1).flatten().reshape(block.layers, -1)
 
 
 @lru_cache(maxsize=16)
 def _scrambling(block: TransportBlock) -> np.ndarray:
-    return _by_layer(block, gold_sequence(block.scrambling_seed, block.layers * block.coded_bits))
+    bits = block.symbols * block.layers * block.bits_per_symbol
+    is_inverted = _by_layer(block, gold_sequence(block.scrambling_seed, bits))
+    if block.bits_per_symbol == 1:
+        is_inverted[:, 2::4] ^= True  # turns every other symbol by pi/2
+    return is_inverted
 
 
 @lru_cache(maxsize=16)

@@ -6,14 +6,16 @@ from ..support.limits import MAX_FRAME_BITS
 from ..support.messages import count_within
 from . import dmrs
 from .fields import Fields
+from .low_papr import HOPPINGS
 from .precoding import codebooks
 from .sizes import MCS_TABLES
 from .transport import TransportBlock
 
 _MOST_PRBS = 275
 _SPACINGS = tuple(15_000 << numerology for numerology in (0, 1, 2, 3, 4, 5, 6))
+_DFT_PRBS = [prbs for prbs in range(1, _MOST_PRBS + 1) if (2 * 3 * 5) ** 8 % prbs == 0]
+OF_TRANSFORM_PRECODING = ("dmrs_hopping", "pi2_bpsk")
 _UNSUPPORTED = {
-    "transform_precoding": "transform precoding (DFT-s-OFDM)",
     "ptrs": "the phase-tracking reference signal (PT-RS)",
     "uci": "uplink control information (UCI) on PUSCH",
     "frequency_hopping": "frequency hopping",
@@ -106,6 +108,35 @@ def _check_ports(user: Fields) -> None:
         _among("each of dmrs_ports", port, dmrs.allowed_ports(user), condition)
 
 
+def _check_waveform(user: Fields) -> None:
+    for name in ("transform_precoding", "pi2_bpsk"):
+        _among(name, getattr(user, name), (False, True))
+    _among("dmrs_hopping", user.dmrs_hopping, (None, *HOPPINGS))
+    if user.transform_precoding:
+        _check_transform_precoding(user)
+        return
+    for name in OF_TRANSFORM_PRECODING:
+        if getattr(user, name):
+            raise ValueError(f"{name} needs transform_precoding=True")
+
+
+def _check_transform_precoding(user: Fields) -> None:
+    """TS 38.211, 6.3.1.4, and TS 38.214, 6.1.2.2 and 6.2.2."""
+    for name, value in {"layers": 1, "dmrs_type": 1, "cdm_groups": 2, "n_scid": 0}.items():
+        if getattr(user, name) != value:
+            raise ValueError(f"transform_precoding needs {name}={value}, got {getattr(user, name)}")
+    _optional("dmrs_id, with transform_precoding,", user.dmrs_id, 0, 1007)
+    prbs = user.allocated_prbs
+    if prbs[-1] - prbs[0] >= len(prbs):
+        raise ValueError(f"transform_precoding needs prbs without a gap, got {user.prbs}")
+    if len(prbs) not in _DFT_PRBS:
+        nearest = min(_DFT_PRBS, key=lambda size: abs(size - len(prbs)))
+        raise ValueError(
+            "transform_precoding needs a number of prbs with no prime factor over 5, such as "
+            f"{nearest}; got {len(prbs)}"
+        )
+
+
 def _check_coding(user: Fields) -> None:
     _among("mcs_table", user.mcs_table, MCS_TABLES)
     count_within("mcs", user.mcs, 0, 31)
@@ -153,4 +184,5 @@ def check_fields(user: Fields) -> None:
     _check_precoding(user)
     _check_dmrs(user)
     _check_ports(user)
+    _check_waveform(user)
     _check_coding(user)
