@@ -47,6 +47,16 @@ def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
     return weights.squeeze(-1) * values.sum(-1) if is_constant else (weights * values).sum(-1)
 
 
+def of_parts(parts: Tensor) -> Tensor:
+    """Complex symbols [B, K, T] from their real dimensions [B, 2 K, T]."""
+    return torch.complex(parts[:, 0::2], parts[:, 1::2])
+
+
+def by_part(symbols: Tensor) -> Tensor:
+    """The reverse."""
+    return torch.stack([symbols.real, symbols.imag], 2).flatten(1, 2)
+
+
 class Cavity(NamedTuple):
     """The likelihood exp(shift x - precision x^2 / 2); see kernels/gaussian/tensor.py."""
 
@@ -71,7 +81,8 @@ class LinearModel:
     """What it derives from the observation is computed when it is first needed, and kept.
 
     With memory, noise that changes in time does not fit into the taps. `trust` then weighs each
-    sample of the response, and is zero for a tail that was cut off.
+    sample of the response, and is zero for a tail that was cut off. With a `spreading`, x holds
+    the values on the subcarriers, to which `spread` leads from the symbols.
     """
 
     def __init__(
@@ -86,6 +97,9 @@ class LinearModel:
         received = observation.received
         if modulation.parts == 2 and not received.is_complex():
             raise ValueError(f"{modulation.name} needs a complex channel, but received is real")
+        self.spreading = observation.spreading
+        if self.spreading is not None and modulation.parts == 1:
+            raise ValueError(f"transform precoding needs complex symbols, not {modulation.name}")
         self.observation = observation
         self.modulation = modulation
         self.backend = backend
@@ -148,10 +162,27 @@ class LinearModel:
         return self.modulation
 
     @property
+    def couples_times(self) -> bool:
+        """Whether a user's symbols interfere with each other."""
+        return self.has_memory or self.spreading is not None
+
+    @property
     def varies(self) -> bool:
         """Whether each symbol has a matrix of its own."""
         lengths = self.observation.response.shape[-1], self.noise_var.shape[-1]
         return not self.has_memory and max(lengths) > 1
+
+    def spread(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The moments of x, from those of independent symbols; all [B, D, T]."""
+        if self.spreading is None:
+            return mean, variance
+        return by_part(self.spreading.spread(of_parts(mean))), self.averaged(variance)
+
+    def averaged(self, values: Tensor) -> Tensor:
+        """Over a symbol's two parts, and over all symbols of its DFT; [B, D, T]."""
+        assert self.spreading is not None
+        circular = values.unflatten(1, (-1, 2)).mean(2)
+        return self.spreading.averaged(circular).repeat_interleave(2, 1)
 
     def log_normaliser(self) -> Tensor:
         """-log p(r | x) when r = H x, [B]."""

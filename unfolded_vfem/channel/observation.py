@@ -31,6 +31,7 @@ from .records import (
     only_frames,
     with_frames,
 )
+from .spreading import Spreading
 
 _BY_FRAME = ("noise_var", "amplitude_error", "channel_error")
 _TENSORS = ("received", "response", "amplitudes", "noise_correlation", "nulls", *_BY_FRAME)
@@ -169,6 +170,11 @@ class Observation:
     def layout(self) -> Layout | None:
         """Where the pilots lie, if there are any."""
         return None if self.pilots is None else self.pilots.layout
+
+    @property
+    def spreading(self) -> Spreading | None:
+        """The DFT between the symbols and b, on a grid with transform precoding."""
+        return None if self.pilots is None else self.pilots.layout.spreading
 
     @property
     def knows_channel(self) -> bool:

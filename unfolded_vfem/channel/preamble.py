@@ -13,6 +13,7 @@ from .layouts import checked_array, why_inseparable, with_pilots
 from .model import transmit
 from .observation import Observation
 from .records import Pilots
+from .spreading import Spreading
 
 
 class Preamble:
@@ -20,6 +21,8 @@ class Preamble:
 
     One tap is block fading.
     """
+
+    spreading: Spreading | None = None
 
     def __init__(self, pilots: Numbers, taps: int = 1) -> None:
         values = checked_array("pilots", pilots, "K, P")

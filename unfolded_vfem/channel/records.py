@@ -7,6 +7,8 @@ from typing import NamedTuple, Protocol, TypeVar, cast
 import torch
 from torch import Tensor
 
+from .spreading import Spreading
+
 T = TypeVar("T")
 _MANY = 50_000  # numbers
 
@@ -15,6 +17,7 @@ class Layout(Protocol):
     """Where a frame's pilots lie: an `OFDMGrid` or a `Preamble`."""
 
     ambiguity: str | None  # why they cannot separate the users
+    spreading: Spreading | None
 
 
 class Pilots(NamedTuple):

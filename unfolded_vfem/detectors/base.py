@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..channel.model import LinearModel
+from ..channel.model import LinearModel, of_parts
 from ..channel.modulation import NameOrPoints, modulation_of
 from ..channel.observation import Observation
 from ..channel.size import FrameSize
@@ -12,6 +12,8 @@ from ..kernels.library import checked_backend
 from ..kernels.precision import full_precision
 from ..parts.base import Part
 from ..parts.relay import stand_in_for
+from .beliefs import posterior_energy
+from .despreading import despread
 from .protocol import Belief, DetectorOutput, Request, UserPass
 
 
@@ -46,13 +48,25 @@ class Detector(Part):
         total = belief.energies[-1].total(model) if free_energy else None
         symbols = belief.estimate
         if symbols is not None and self.scheme.parts == 2:
-            symbols = torch.complex(symbols[:, 0::2], symbols[:, 1::2])
+            symbols = of_parts(symbols)
         return DetectorOutput(belief.extrinsic, total, symbols)
 
     def answer(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         """What a layer calls: `detect`, whatever torch's settings of precision are."""
         with full_precision(prior.device):
-            return self.detect(model, prior, request)
+            if model.spreading is None:
+                return self.detect(model, prior, request)
+            seen = self.despread(model, prior, request)
+            belief = self.detect(self.model_of(seen), prior, request._replace(energy=False))
+            if not request.energy:
+                return belief
+            energy = posterior_energy(model, prior + belief.extrinsic, prior)
+            return belief._replace(energies=(energy,))
+
+    def despread(self, model: LinearModel, prior: Tensor, request: Request) -> Observation:
+        """What `detect` works on under transform precoding: the equalised symbols."""
+        cancelled = prior if self.uses_priors else torch.zeros_like(prior)
+        return despread(model, cancelled, steps=prior.new_empty(0, 2))
 
     def hybrid_equals_flooding(self) -> bool:
         return self.ignores_own_prior and type(self).forward is Detector.forward

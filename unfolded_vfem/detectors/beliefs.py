@@ -21,7 +21,7 @@ def posterior_energy(model: LinearModel, posterior: Tensor, prior: Tensor) -> En
     """The same from LLRs [B, K, T*m], for any constellation."""
     moments = symbol_moments(model.modulation, posterior, model.backend)
     return Energy(
-        model.misfit(*moments),
+        model.misfit(*model.spread(*moments)),
         bit_divergence(soft_bits(posterior, model.backend)[0], prior, model.backend),
     )
 

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..channel.model import LinearModel
 from ..channel.modulation import NameOrPoints
+from ..channel.observation import Observation
 from ..kernels.gaussian.op import Sweeps
 from ..kernels.mapping.op import demap, refit_sites, symbol_moments
 from ..kernels.mapping.sites import DAMPINGS
@@ -16,6 +17,7 @@ from ..support.messages import count_within, one_of
 from .base import Detector
 from .beliefs import belief_after
 from .denoiser import Sweep, denoise
+from .despreading import despread
 from .protocol import Belief, Request
 
 SWEEP_TEMPERATURE = factor("sweep_temperature", "temperature", used_by="detect")
@@ -31,7 +33,8 @@ class EP(Detector):
 
     The last cavity is demapped to the extrinsic LLRs [B, K, T*m]. The free energy [B] is that of
     `DiscreteSISO` at the posterior bit means; EP does not descend it. In a constellation that
-    is not square, a symbol's two sites share their variance.
+    is not square, a symbol's two sites share their variance. With transform precoding, so do all
+    sites of a user's OFDM symbol.
 
     Args:
         sweeps: the number of site updates. Each costs one more Gaussian solve, and makes the LLRs
@@ -76,6 +79,9 @@ class EP(Detector):
         damping = self.damping * odds / (1 + self.damping * (odds - 1))
         temperature = request.learned.get(SWEEP_TEMPERATURE.name, ones)
         return torch.stack([damping, 1 / temperature], 1)
+
+    def despread(self, model: LinearModel, prior: Tensor, request: Request) -> Observation:
+        return despread(model, prior, self._steps(request, prior))
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
         steps = self._steps(request, prior)

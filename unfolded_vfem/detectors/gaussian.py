@@ -55,7 +55,7 @@ class GaussianSISO(Detector):
         return Belief(extrinsic, energies)
 
     def user_pass(self, model: LinearModel, prior: Tensor, request: Request) -> UserPass | None:
-        return None if model.has_memory else _RankOnePass(self, model, prior, request)
+        return None if model.couples_times else _RankOnePass(self, model, prior, request)
 
 
 class _RankOnePass:

@@ -127,7 +127,11 @@ def answer_by_calling(
 ) -> Belief:
     """As `Detector.answer`, through any hooks and a user's `forward`, which gets `keywords`."""
     stand_in = _StandIn(detector, model, request)
-    result = Relay(stand_in=stand_in).during(lambda: detector(model.observation, prior, **keywords))
+    seen = model.observation
+    is_all_users_own = isinstance(detector, PlainDetector) and detector.served() is None
+    if model.spreading is not None and is_all_users_own:  # ours undo the DFT themselves
+        seen = detector.despread(model, prior, request)
+    result = Relay(stand_in=stand_in).during(lambda: detector(seen, prior, **keywords))
     extrinsic, reported, _ = as_output(result)
     got = list(extrinsic.shape) if isinstance(extrinsic, Tensor) else type(extrinsic).__name__
     if got != list(prior.shape):

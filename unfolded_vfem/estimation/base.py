@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..channel.model import of_parts
 from ..channel.modulation import Modulation
 from ..channel.observation import Observation
 from ..kernels.mapping.op import symbol_moments
@@ -15,7 +16,10 @@ ESTIMABLE = frozenset({"noise", "amplitudes", "channel"})
 
 
 class SoftSymbols(NamedTuple):
-    """The decoder's posterior belief about the symbols b, taken as independent."""
+    """The decoder's posterior belief about the symbols b, taken as independent.
+
+    With transform precoding, the moments are those on the subcarriers.
+    """
 
     mean: Tensor
     """E b, [B, K, T], in the type of the received samples."""
@@ -28,7 +32,7 @@ class SoftSymbols(NamedTuple):
 def soft_symbols(scheme: Modulation, posterior: Tensor, dtype: torch.dtype) -> SoftSymbols:
     mean, variance = symbol_moments(scheme, posterior)
     if scheme.parts == 2:
-        mean = torch.complex(mean[:, 0::2], mean[:, 1::2])
+        mean = of_parts(mean)
         variance = variance[:, 0::2] + variance[:, 1::2]
     return SoftSymbols(mean.to(dtype), variance, posterior)
 

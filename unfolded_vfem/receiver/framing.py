@@ -11,6 +11,7 @@ from ..channel.nesting import Nesting
 from ..channel.observation import Observation
 from ..coding.interleaver import Interleaver
 from ..estimation.base import SoftSymbols, soft_symbols
+from ..estimation.subcarriers import on_subcarriers
 from ..kernels.elementwise.op import permute
 from ..kernels.mapping.tensor import Square
 from .parts import LayerParts
@@ -57,14 +58,15 @@ class Framing(NamedTuple):
             return seen
         return seen.replace(amplitudes=seen.amplitudes * self.nesting.gains)
 
-    def soft_symbols(self, scheme: Modulation, posterior: Tensor, like: Tensor) -> SoftSymbols:
-        """The users' own, from LLRs of the detector's `scheme`, for samples `like` these."""
-        symbols = soft_symbols(scheme, posterior, like.dtype)
-        if self.nesting is None:
-            return symbols
-        gains = self.nesting.gains.unsqueeze(-1)
-        own = self.nesting.own(posterior)
-        return SoftSymbols(symbols.mean * gains, symbols.variance * gains * gains, own)
+    def soft_symbols(self, scheme: Modulation, posterior: Tensor, seen: Observation) -> SoftSymbols:
+        """The users' own as they enter the channel, from LLRs of the detector's `scheme`."""
+        mean, variance, llr = soft_symbols(scheme, posterior, seen.received.dtype)
+        if self.nesting is not None:
+            gains = self.nesting.gains.unsqueeze(-1)
+            mean = mean * gains
+            variance = variance * gains * gains
+            llr = self.nesting.own(posterior)
+        return on_subcarriers(SoftSymbols(mean, variance, llr), seen)
 
 
 def framing_of(

@@ -114,9 +114,7 @@ class Iteration(NamedTuple):
         step = self.parts.m_step
         if step is None:
             return old
-        symbols = self.state.framing.soft_symbols(
-            self.parts.detector.scheme, posterior, old.received
-        )
+        symbols = self.state.framing.soft_symbols(self.parts.detector.scheme, posterior, old)
         new = step(self.state.given, old, symbols, **self.values.of("M step"))
         new = checked_estimate(step, new)
         return self._with_damped_channel(old, self._with_damped_noise(old, new))

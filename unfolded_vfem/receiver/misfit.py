@@ -45,7 +45,7 @@ class MisfitWatch:
 
     def _misfits(self, seen: Observation, beliefs: Tensor) -> Tensor:
         assert self.parts.m_step is not None
-        symbols = self.framing.soft_symbols(self.parts.detector.scheme, beliefs, seen.received)
+        symbols = self.framing.soft_symbols(self.parts.detector.scheme, beliefs, seen)
         return self.parts.m_step.misfits(seen, symbols)
 
     def warn(self) -> None:

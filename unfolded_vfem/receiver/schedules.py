@@ -41,7 +41,7 @@ class _FreshPass:
         prior = self.prior
         model = self.prepared.model
         # With memory or QAM a user's bits interfere with each other, and need each other's priors.
-        if not model.has_memory and model.modulation.depth == 1:
+        if not model.couples_times and model.modulation.depth == 1:
             prior = _with_user(prior, user, torch.zeros_like(prior[:, :1]))
         found = self.prepared.run(prior, self.request._replace(means=self.means, first_user=user))
         self.means = found.means

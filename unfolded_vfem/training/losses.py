@@ -52,7 +52,7 @@ def free_energy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
     model = layer.parts.detector.model_of(state.observation)
     posterior = state.posterior
     moments = symbol_moments(model.modulation, posterior)
-    energy = model.log_normaliser() + model.misfit(*moments)
+    energy = model.log_normaliser() + model.misfit(*model.spread(*moments))
     # KL = <L, m> / 2 - log Z(L) + k log 2, and d log Z = <m, dL> / 2, so only m needs a gradient.
     llr = state.message.detach()[..., : state.framing.coded_bits]
     in_code_order = state.framing.to_code(llr)
