@@ -257,3 +257,18 @@ class DataRows(NamedTuple):
         """From [..., these symbols, F] to [..., Td]."""
         values = rows.flatten(-2)
         return values if self.places is None else at_places(values, self.places)
+
+
+def interpolated(grid: OFDMGrid, data: Tensor) -> Tensor:
+    """From the data's places to [..., S, F]: linearly in time, and held beyond the outer ones."""
+    is_data = ~grid.mask.numpy()
+    patterns, kinds = np.unique(is_data.T, axis=0, return_inverse=True)
+    symbols = np.arange(grid.symbols)
+    spread = grid.spread(data)
+    filled = torch.zeros_like(spread)
+    for kind, rows in enumerate(map(np.flatnonzero, patterns)):
+        if len(rows):
+            weights = [np.interp(symbols, rows, rows == row) for row in symbols]
+            is_own = torch.from_numpy(kinds.ravel() == kind).to(data.device)
+            filled = filled + torch.from_numpy(np.array(weights).T).to(data) @ (spread * is_own)
+    return filled

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..channel.grid import OFDMGrid, interpolated
 from ..channel.model import of_parts
 from ..channel.modulation import Modulation
 from ..channel.observation import Observation
@@ -89,6 +90,17 @@ class MStep(Part):
 
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
         raise NotImplementedError
+
+    def channel_power(self, current: Observation) -> Tensor:
+        """Each user's mean |h|^2 as estimated, [B, K], without a gradient."""
+        parts = torch.view_as_real(current.response.detach().resolve_conj())
+        energies = torch.linalg.vector_norm(parts, dim=(3, 4)).square()
+        return energies.mean(1) / parts.shape[3]
+
+    def channel_on_grid(self, current: Observation) -> Tensor:
+        """The estimate on all places of the observation's grid, [B, N, K, S, F]."""
+        assert isinstance(current.layout, OFDMGrid)
+        return interpolated(current.layout, current.response.expand(-1, -1, -1, current.times))
 
     def misfits(self, current: Observation, symbols: SoftSymbols) -> Tensor:
         """Which frames' samples show that their channel does not fit the prior, [B] of bool."""

@@ -68,15 +68,17 @@ def running_results(
     *,
     early_exit: bool,
     last_estimates: bool = True,
+    warns: bool = True,
 ) -> Iterator[T]:
     """Each layer's results for all frames. Those of a finished frame are repeated.
 
     Args:
         merge: puts the results of some frames, with these indices, into those of all.
+        warns: of frames that fail for a reason which the M step can name.
     """
     if early_exit and not has_values(start.prior):
         raise ValueError("early_exit depends on values, so it cannot be compiled or transformed")
-    watch = _misfit_watch(layers, start)
+    watch = _misfit_watch(layers, start) if warns else None
     wanted = Wanted(finished_frames=False, early_exit=early_exit, last_estimates=last_estimates)
     done = 0
     for state in run_layers(layers, replace(start, frames=None), wanted):

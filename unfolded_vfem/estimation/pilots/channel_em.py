@@ -262,6 +262,24 @@ class ChannelEM(MStep):
         estimate = NextEstimate(given, self._expansions_for(given), self._choices(), factors)
         return estimate.run(current, symbols.mean, symbols.variance * variance_weight)
 
+    def channel_on_grid(self, current: Observation) -> Tensor:
+        known = super().channel_on_grid(current)
+        if not isinstance(current.belief, ChannelBelief | DisturbedBelief | MixedBelief):
+            return known
+        assert isinstance(current.layout, OFDMGrid)
+        groups = groups_of(current)
+        whole = in_order(groups, [self._believed_channel(group.observation) for group in groups])
+        return whole.where(current.layout.mask.to(whole.device), known)
+
+    def _believed_channel(self, current: Observation) -> Tensor:
+        users = users_of(current.belief)
+        expansion = self._expansions_for(current).of(users)
+        assert isinstance(expansion, GridExpansion)
+        coefficients = users.noise.turned_back(users.posterior.mean) * users.unit.view(-1, 1, 1, 1)
+        if isinstance(current.belief, DisturbedBelief):
+            coefficients = coefficients * current.belief.antennas.sqrt()[:, None, :, None]
+        return expansion.whole_channel(coefficients, users.ramps)
+
     def misfits(self, current: Observation, symbols: SoftSymbols) -> Tensor:
         has_belief = isinstance(current.belief, ChannelBelief | DisturbedBelief | MixedBelief)
         if not (has_belief and current.uncertainty and isinstance(current.layout, OFDMGrid)):

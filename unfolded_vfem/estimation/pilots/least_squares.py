@@ -170,5 +170,13 @@ class PilotLS(MStep):
             received=layout.without_echo(given.received, response),
         )
 
+    def channel_power(self, current: Observation) -> Tensor:
+        """Less what the noise adds to it."""
+        powers = super().channel_power(current)
+        if current.uncertainty is None:
+            return powers
+        errors = current.uncertainty.variance.detach().mean((1, 2)) / powers.shape[1]
+        return (powers - errors.unsqueeze(1)).clamp(min=0)
+
     def update(self, given: Observation, current: Observation, symbols: SoftSymbols) -> Observation:
         return current
