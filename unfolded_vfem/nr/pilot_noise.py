@@ -1,0 +1,31 @@
+"""Measures the noise and the interference on the DMRS, without a channel estimate."""
+
+import numpy as np
+from scipy import linalg
+
+from ..channel.grid import CYCLIC_PREFIX, PRB, OFDMGrid
+
+_BLOCK = 8 * PRB  # subcarriers that are fitted together
+_DELAYS = np.linspace(-0.3, 1.15, 24) * CYCLIC_PREFIX  # over the symbol's length
+_LEAK = 0.01  # the amplitude by which a path may reach into what counts as noise
+_FEWEST_DIMENSIONS = 4
+
+
+def noise_on_pilots(grid: OFDMGrid, samples: np.ndarray) -> np.ndarray | None:
+    """The mean power of what no layer's paths could explain of the `samples` [B, N, P], as [B].
+
+    It is None if the layers' paths could explain nearly anything.
+    """
+    symbols, subcarriers = np.divmod(grid.pilot_places.numpy(), grid.subcarriers)
+    pilots = grid.pilots.numpy()[:, symbols, subcarriers]
+    blocks = symbols * grid.subcarriers + subcarriers // _BLOCK
+    residuals = []
+    for block in np.unique(blocks):
+        is_own = blocks == block
+        paths = np.exp(-2j * np.pi * np.outer(_DELAYS, subcarriers[is_own]))
+        heard = (pilots[:, None, is_own] * paths).reshape(-1, is_own.sum())
+        residuals.append(samples[..., is_own] @ linalg.null_space(heard, _LEAK))
+    residual = np.concatenate(residuals, -1)
+    if residual.shape[-1] < _FEWEST_DIMENSIONS:
+        return None
+    return np.square(abs(residual)).mean((1, 2))
