@@ -28,7 +28,8 @@ class SlotDriver(Driver):
         return self.is_bare()
 
     def start(self, sent: Transmission, *, free_energy: bool) -> ReceiverState:
-        return self.receiver._begin(sent.observation, sent.version, None, free_energy=free_energy)
+        passes = self.receiver.passes_over(sent.version, None)
+        return passes.start(sent.observation, free_energy=free_energy)
 
     def receive(self, sent: Transmission, *, free_energy: bool, coded: bool) -> Reception:
         if not self.is_bare():

@@ -87,6 +87,11 @@ class Slot:
         self.modulations = [users[owner].code.modulation for owner in self.owners]
         self.largest_modulation = max(users, key=lambda x: x.code.label_bits).code.modulation
 
+    @property
+    def has_one_dmrs(self) -> bool:
+        first = self.users[0]
+        return len(dmrs.pilot_symbols(first)) == first.dmrs_length
+
     @cached_property
     def grid(self) -> OFDMGrid:
         first = self.users[0]
@@ -109,8 +114,7 @@ class Slot:
         if max_delay is None:
             max_delay = _MAX_DELAY * min(1, 30e3 / first.subcarrier_spacing)
         if max_doppler is None:
-            has_one = len(dmrs.pilot_symbols(first)) == first.dmrs_length
-            share = _DOPPLER_SHARE_OF_ONE_DMRS if has_one else _DOPPLER_SHARE
+            share = _DOPPLER_SHARE_OF_ONE_DMRS if self.has_one_dmrs else _DOPPLER_SHARE
             max_doppler = share * first.subcarrier_spacing
         return ChannelPrior.generic(self.grid, max_delay, max_doppler)
 

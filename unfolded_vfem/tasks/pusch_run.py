@@ -8,7 +8,8 @@ import torch
 from ..io.contents import FORMAT
 from ..io.decoded import Collected
 from ..io.pusch import SlotSource
-from ..nr.receiver import PUSCHOutput, PUSCHReceiver
+from ..nr.output import PUSCHOutput
+from ..nr.receiver import PUSCHReceiver
 
 _BATCH_BITS = 1 << 18  # coded bits of all layers
 

@@ -1,0 +1,34 @@
+"""5G slots over simple channels, written out by hand."""
+
+import math
+
+import torch
+
+
+def payloads(users, frames=3):
+    return [torch.randint(2, (frames, user.payload_bits)).bool() for user in users]
+
+
+def flat_gains(user, frames=3, antennas=4, power_db=0.0):
+    """[B, N, ports, 1, 1], with random phases."""
+    phases = 2 * math.pi * torch.rand(frames, antennas, len(user.precoder), 1, 1)
+    return 10 ** (power_db / 20) * torch.exp(1j * phases)
+
+
+def ramps(user, delay=0.0, carrier_offset=0.0):
+    """[14, F]."""
+    times = torch.arange(14.0)[:, None] * user.slot_duration / 14
+    frequencies = torch.arange(user.subcarriers) * user.subcarrier_spacing
+    return torch.exp(2j * math.pi * (carrier_offset * times - delay * frequencies))
+
+
+def heard(user, bits, channel, rv=0):
+    return (channel * user.transmit(bits, rv)[:, None]).sum(2)
+
+
+def noisy(clean, noise_var):
+    return clean + noise_var**0.5 * torch.randn_like(clean)
+
+
+def assert_decoded(out, bits):
+    assert out.crc_ok.all() and all(map(torch.equal, out.bits, bits))

@@ -1,0 +1,141 @@
+"""Runs a receiver's layers on the users of one allocation."""
+
+import itertools
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+
+from ..channel.observation import Observation
+from ..channel.records import with_frames
+from ..estimation.base import MStep
+from ..estimation.pilots.channel_em import ChannelEM
+from ..estimation.pilots.groups import nothing_found
+from ..estimation.pilots.least_squares import PilotLS
+from ..receiver.layer import estimates_of, our_layers, starting_layer
+from ..receiver.output import ReceiverOutput, merged, summary_of
+from ..receiver.running import running_results
+from ..receiver.start import blank_state, with_first_decoding, with_first_estimates
+from ..receiver.state import ReceiverState
+from ..receiver.turbo import TurboReceiver
+from .details import details_of
+from .harq import SoftBuffer
+from .outcome import Ending, Outcome
+from .slot import Slot
+from .slot_code import SlotDecoder
+from .stale import warn_of_other_data
+
+
+class _Pass(NamedTuple):
+    results: ReceiverOutput
+    ending: Ending
+
+
+class Passes:
+    """Those over one transmission, for which each user has a version and perhaps a buffer."""
+
+    def __init__(
+        self,
+        receiver: TurboReceiver,
+        slot: Slot,
+        versions: Sequence[int],
+        buffers: Sequence[SoftBuffer | None],
+    ) -> None:
+        decoder = receiver.layers[0].decoder
+        if not isinstance(decoder, SlotDecoder):
+            raise TypeError("the first layer's decoder has been replaced, so it has no CRCs")
+        self.receiver = receiver
+        self.layers = receiver.layers
+        self.blocks = decoder.blocks
+        self.slot = slot
+        self.versions = versions
+        self.buffers = buffers
+        self.has_buffers = any(buffer is not None for buffer in buffers)
+        first = starting_layer(self.layers)
+        self.step = (None if first is None else first.parts.m_step) or MStep()
+
+    def start(self, seen: Observation, *, free_energy: bool) -> ReceiverState:
+        """The decoders get their versions first, since they judge the M step's rival starts."""
+        modulations = self.receiver.modulations
+        state = blank_state(self.layers, seen, modulations=modulations, free_energy=free_energy)
+        by_user = zip(self.blocks, self.versions, self.buffers, strict=True)
+        memory = tuple(block.begin(state.prior, rv, buffer) for block, rv, buffer in by_user)
+        state = replace(state, decoder_memory=memory)
+        if self.has_buffers:
+            state = with_first_decoding(self.layers, state)
+        return with_first_estimates(self.layers, state)
+
+    def run(self, seen: Observation, *, details: bool = False, warns: bool = True) -> Outcome:
+        """`warns` is whether a slot that fails may be blamed on its channel."""
+        start = self.start(seen, free_energy=False)
+        # A caller who gives no noise gets the estimate that the decoded data have improved.
+        steps = [layer.estimator for layer in our_layers(self.layers)]
+        is_for_detection = all(isinstance(step, ChannelEM | PilotLS) for step in steps)
+        numbers = itertools.count(1)
+
+        def summarise(state: ReceiverState) -> Ending:
+            number = next(numbers)
+            if number == 1 and self.has_buffers:
+                warn_of_other_data(start, state)
+            return self._ending(state, number, details=details)
+
+        endings = running_results(
+            self.layers,
+            start,
+            summarise,
+            with_frames,
+            early_exit=self.receiver.early_exit,
+            last_estimates=details or seen.noise_var is None or not is_for_detection,
+            warns=warns,
+        )
+        return self._outcome(start, deque(endings, maxlen=1)[0])
+
+    def each(self, seen: Observation, *, free_energy: bool) -> tuple[list[ReceiverOutput], Outcome]:
+        """Each pass's results, and the outcome of all."""
+        estimates = estimates_of(self.layers)
+        numbers = itertools.count(1)
+
+        def summarise(state: ReceiverState) -> _Pass:
+            results = summary_of(state, estimates=estimates, coded=False)
+            return _Pass(results, self._ending(state, next(numbers), details=False))
+
+        def merge(old: _Pass, new: _Pass, frames: torch.Tensor) -> _Pass:
+            ending = with_frames(old.ending, new.ending, frames)
+            return _Pass(merged(old.results, new.results, frames), ending)
+
+        start = self.start(seen, free_energy=free_energy)
+        early_exit = self.receiver.early_exit
+        passes = list(running_results(self.layers, start, summarise, merge, early_exit=early_exit))
+        return [each.results for each in passes], self._outcome(start, passes[-1].ending)
+
+    def _ending(self, state: ReceiverState, passes: int, *, details: bool) -> Ending:
+        assert isinstance(state.decoder_memory, tuple)
+        pairs = zip(self.blocks, state.decoder_memory, strict=True)
+        noise_var = state.observation.sample_noise().mean((1, 2))
+        return Ending(
+            buffers=tuple(block.buffer(progress) for block, progress in pairs),
+            passes=torch.full_like(noise_var, passes, dtype=torch.int64),
+            noise_var=noise_var,
+            channel_power=self.step.channel_power(state.observation),
+            offsets=state.offsets,
+            disturbances=state.observation.disturbances or nothing_found(state.observation),
+            details=details_of(self.slot, self.step, state) if details else None,
+        )
+
+    def _outcome(self, start: ReceiverState, ending: Ending) -> Outcome:
+        verdicts = [buffer.verified() for buffer in ending.buffers]
+        pilots = start.given.pilots
+        assert pilots is not None
+        assert isinstance(start.decoder_memory, tuple)
+        pairs = zip(self.blocks, start.decoder_memory, strict=True)
+        return Outcome(
+            ending=ending._replace(buffers=tuple(each.buffer for each in verdicts)),
+            crc_ok=torch.stack([each.crc_ok for each in verdicts], 1),
+            was_known=torch.cat([block.passed(progress) for block, progress in pairs], 1),
+            knows_noise=start.given.noise_var is not None,
+            refines=self.step.refines,
+            first_power=self.step.channel_power(start.observation),
+            pilot_samples=pilots.received.detach(),
+        )
