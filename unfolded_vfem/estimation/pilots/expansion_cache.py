@@ -1,5 +1,6 @@
 """Keeps the last expansions, whose eigenvectors take far longer than a slot's estimate."""
 
+from itertools import compress
 from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
@@ -90,8 +91,9 @@ class ExpansionCache:
             if entry.key == key:
                 return entry
         entry = _Entry(key, {_CPU: _expanded(key, is_fine=self.is_fine)})
-        others = min(_MOST_KEPT, _KEPT_PLACES // key.samples) - 1
-        self._entries = entry, *self._current()[: max(0, others)]
+        others = self._current()[: _MOST_KEPT - 1]
+        places = key.samples + np.cumsum([each.key.samples for each in others])
+        self._entries = entry, *compress(others, places <= _KEPT_PLACES)
         return entry
 
     def get(
