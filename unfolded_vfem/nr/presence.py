@@ -5,7 +5,6 @@ It needs no noise variance and no channel estimate. docs/derivations.md derives 
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -38,9 +37,8 @@ class _Places(NamedTuple):
     symbols: np.ndarray  # [positions, 1 or 2]: those of a double symbol count as one position
 
 
-@lru_cache(maxsize=32)
-def _places_of(grid: OFDMGrid) -> _Places:
-    pilots = grid.pilots.numpy()
+def _places_of(grid: OFDMGrid, layers: np.ndarray | slice) -> _Places:
+    pilots = grid.pilots.numpy()[layers]
     symbols = np.flatnonzero(pilots.any((0, 2)))
     subcarriers = np.array([np.flatnonzero(own.any(0)) for own in pilots])
     places = symbols[:, None] * grid.subcarriers + subcarriers[:, None]
@@ -52,24 +50,26 @@ def _places_of(grid: OFDMGrid) -> _Places:
 
 def alias_period(grid: OFDMGrid) -> float:
     """The Hz by which carrier offsets that look alike on the DMRS differ, or infinity."""
-    gaps = set(np.diff(_places_of(grid).symbols[:, 0]).tolist())
+    gaps = set(np.diff(_places_of(grid, slice(1)).symbols[:, 0]).tolist())
     return 1 / (gaps.pop() * grid.symbol_duration) if len(gaps) == 1 else math.inf
 
 
 def find_users(grid: OFDMGrid, samples: np.ndarray, owners: Sequence[int]) -> Presence:
     """From the `samples` on the pilots' places, [B, N, P]. `owners` has each layer's user."""
-    search = _Search(grid)
-    batches = max(1, min(len(samples), samples.size * grid.users // _BATCH_PILOTS))
-    found = [search.run(part, owners) for part in np.array_split(samples, batches)]
-    return Presence._make(map(np.concatenate, zip(*found, strict=True)))
+    batches = np.array_split(samples, max(1, min(len(samples), samples.size // _BATCH_PILOTS)))
+    by_user = []
+    for user in np.unique(owners):
+        search = _Search(grid, _places_of(grid, np.equal(owners, user)))
+        by_user.append(np.concatenate([search.run(batch) for batch in batches], 1))
+    return Presence._make(np.stack(by_user, 2))
 
 
 class _Search:
     """Over delays of up to a cyclic prefix either way, and all turns that the symbols can show."""
 
-    def __init__(self, grid: OFDMGrid) -> None:
+    def __init__(self, grid: OFDMGrid, places: _Places) -> None:
         self.grid = grid
-        self.places = _places_of(grid)
+        self.places = places
         self.size = fft.next_fast_len(_OVERSAMPLING * max(grid.subcarriers, 32))
         reach = math.ceil(CYCLIC_PREFIX * self.size)
         self.taps = np.arange(-reach, reach + 1)
@@ -82,16 +82,16 @@ class _Search:
             self.turns = step * np.arange(-reach, reach + 1)
         self.phasors = np.exp(-1j * np.outer(self.turns, times))
 
-    def run(self, samples: np.ndarray, owners: Sequence[int]) -> Presence:
+    def run(self, samples: np.ndarray) -> Presence:
+        """Of the one user, as [B]."""
         matched = samples[..., self.places.indices] * self.places.values.conj()
         shape = *matched.shape[:3], *self.places.symbols.shape, matched.shape[-1]
         by_position = matched.reshape(shape).sum(4)
         shares, chances = self._shares(by_position.swapaxes(1, 2))
         weights = np.outer(_weights(self.turns, _USUAL_TURN), self._delay_weights())
         odds = (weights / chances.clip(min=1e-300)).sum((2, 3))
-        is_own = np.equal.outer(owners, range(max(owners) + 1))
-        chance = is_own.sum(0) / (odds @ is_own)  # a harmonic mean of chances is a chance again
-        turn, tap = _peak(np.einsum("bkvd,ku->buvd", shares, is_own))
+        chance = 1 / odds.mean(1)  # a harmonic mean of chances is a chance again
+        turn, tap = _peak(shares.sum(1))
         seconds = np.interp(tap, range(len(self.taps)), self.taps / self.size)
         radians = np.interp(turn, range(len(self.turns)), self.turns)
         return Presence(
@@ -130,11 +130,12 @@ def _weights(values: np.ndarray, usual: float) -> np.ndarray:
 
 
 def _peak(surface: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each of [..., V, D] is largest, between its samples. A flat one gives its middle."""
-    best = surface.reshape(*surface.shape[:2], math.prod(surface.shape[2:])).argmax(2)
-    row, column = np.unravel_index(best, surface.shape[2:])
-    down = np.take_along_axis(surface, column[..., None, None], 3)[..., 0]
-    across = np.take_along_axis(surface, row[..., None, None], 2)[..., 0, :]
+    """Where each of [B, V, D] is largest, between its samples. A flat one gives its middle."""
+    best = surface.reshape(len(surface), -1).argmax(1)
+    row, column = np.unravel_index(best, surface.shape[1:])
+    frames = np.arange(len(surface))
+    down = surface[frames, :, column]
+    across = surface[frames, row]
     return _between_samples(down, row), _between_samples(across, column)
 
 
