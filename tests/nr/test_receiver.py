@@ -4,14 +4,11 @@ import dataclasses
 
 import pytest
 import torch
+from uplink import assert_decoded, payloads
 
 import unfolded_vfem as vfem
 
 PAIR = vfem.PUSCH(3, 4), vfem.PUSCH(3, 19, layers=2, antenna_ports=4, tpmi=15, dmrs_ports=[2, 3])
-
-
-def payloads(users, frames=3):
-    return [torch.randint(2, (frames, user.payload_bits)).bool() for user in users]
 
 
 def through_air(users, bits, noise_var, rv=(0, 0, 0), antennas=6):
@@ -24,10 +21,6 @@ def through_air(users, bits, noise_var, rv=(0, 0, 0), antennas=6):
         layers.append(gains @ torch.tensor(user.precoder).to(gains))
     noise = noise_var**0.5 * torch.randn_like(received)
     return received + noise, torch.cat(layers, 2)[..., None, None]
-
-
-def assert_decoded(out, bits):
-    assert out.crc_ok.all() and all(map(torch.equal, out.bits, bits))
 
 
 @pytest.mark.parametrize("detector", ["ep", "gaussian", "tree"])
@@ -200,8 +193,11 @@ def test_mistakes_name_the_field():
         (lambda: user.transmit(torch.zeros(2, 7)), "payload_bits"),
         (lambda: user.to_grid(slots[0, 0, 0]), "samples must end in"),
         (lambda: vfem.PUSCHReceiver([user, user]), "dmrs_ports"),
-        (lambda: vfem.PUSCHReceiver([user, vfem.PUSCH(4, 4, dmrs_ports=[1])]), "prbs"),
-        (lambda: vfem.PUSCHReceiver([user, vfem.PUSCH(3, 4, cdm_groups=1)]), "cdm_groups"),
+        (lambda: vfem.PUSCHReceiver([user, vfem.PUSCH(4, 4, slot=1)]), "the same slot"),
+        (lambda: vfem.PUSCHReceiver([user, vfem.PUSCH(2, 4, carrier_prbs=2)]), "carrier_prbs"),
+        (lambda: vfem.build_link(vfem.PUSCHReceiver([user, vfem.PUSCH(4, 4)])), "one allocation"),
+        (lambda: receiver(slots, slot=[1, 2, 3]), "one for each slot"),
+        (lambda: harq[0].select(3), "indices below 2"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()

@@ -88,6 +88,11 @@ def with_frames(whole: T, part: T, frames: Tensor) -> T:
     return _merge_tensors(merge, whole, part)
 
 
+def followed_by(first: T, second: T) -> T:
+    """A tensor, or those inside tuples, with the frames of `second` after its own."""
+    return _merge_tensors(lambda one, other: torch.cat([one, other]), first, second)
+
+
 def where_frames(flags: Tensor, chosen: T, others: T) -> T:
     """A tensor, or those inside tuples: `chosen` in the flagged frames, and `others` elsewhere."""
 

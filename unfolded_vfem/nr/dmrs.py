@@ -42,6 +42,11 @@ def pilot_symbols(user: Fields) -> list[int]:
     return [origin + at + lag for at in (first, *further) for lag in range(user.dmrs_length)]
 
 
+def has_one_position(user: Fields) -> bool:
+    """Whether its DMRS is a single or a double symbol, which cannot show a change over time."""
+    return len(pilot_symbols(user)) == user.dmrs_length
+
+
 def allowed_ports(user: Fields) -> list[int]:
     """Those in the CDM groups that carry no data."""
     groups = CDM_GROUPS[user.dmrs_type]

@@ -1,5 +1,6 @@
 """What a receiver keeps of a transport block between its transmissions."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -38,9 +39,14 @@ class SoftBuffer(NamedTuple):
         is_wrong = self.passed.all(1) & ~crc_ok
         return Verdict(crc_ok, self._replace(passed=self.passed & ~is_wrong.unsqueeze(1)))
 
-    def select(self, frames: Tensor) -> "SoftBuffer":
-        """Some of the frames, by their indices or by a mask."""
-        return only_frames(self, frames)
+    def select(self, frames: Tensor | Sequence[int] | int | slice) -> "SoftBuffer":
+        """Some of the frames, by their indices or by a mask. One index gives a batch of one."""
+        count = len(self.passed)
+        try:
+            chosen = torch.arange(count, device=self.passed.device)[frames]
+        except (IndexError, TypeError):
+            raise ValueError(f"frames must be indices below {count}, or a mask [{count}]") from None
+        return only_frames(self, chosen.view(-1))
 
     def cleared(self, frames: Tensor) -> "SoftBuffer":
         """Empty in the `frames` [B] that are True, which will carry a new transport block."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..channel.records import Disturbances, Offsets
+from ..channel.records import Disturbances, Offsets, Pilots
 from .details import Details
 from .harq import SoftBuffer
 
@@ -28,4 +28,4 @@ class Outcome(NamedTuple):
     knows_noise: bool  # the caller has given it
     refines: bool  # the M step improves its estimates by the data
     first_power: Tensor  # `channel_power`, from the pilots alone
-    pilot_samples: Tensor  # [B, N, P]
+    pilots: Pilots | None

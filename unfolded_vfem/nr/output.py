@@ -1,7 +1,7 @@
 """What a `PUSCHReceiver` returns, from the outcomes of its allocations."""
 
-from collections.abc import Iterable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial, reduce
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..channel.grid import PRB
-from ..channel.records import Disturbances, Offsets
+from ..channel.records import Disturbances, Offsets, followed_by, only_frames
 from .details import Details
 from .harq import SoftBuffer
 from .outcome import Outcome
@@ -39,8 +39,8 @@ class _Fields(NamedTuple):
 class Received(NamedTuple):
     """One allocation."""
 
-    slot: Slot
     numbers: Sequence[int]  # of its users among the receiver's
+    slot: Slot
     outcome: Outcome
 
 
@@ -54,13 +54,12 @@ class PUSCHOutput(_Fields):
     """What the M step has found on the allocation; or of several, on the whole slot."""
     details: tuple[Details, ...] | None = None
     """Each user's channel, equalised symbols and detector's LLRs, after `details=True`."""
-    _parts: Sequence[Received] = ()
+    _measure: Callable[[], Report]
 
     @cached_property
     def report(self) -> Report:
         """Each user's `sinr_db`, `delay`, `carrier_offset` and `is_silent`. First use measures."""
-        reports = [report_of(part.slot, part.outcome) for part in self._parts]
-        return Report._make(_joined(self._parts, field) for field in zip(*reports, strict=True))
+        return self._measure()
 
 
 def output_of(parts: Sequence[Received], *, details: bool = False) -> PUSCHOutput:
@@ -80,8 +79,30 @@ def output_of(parts: Sequence[Received], *, details: bool = False) -> PUSCHOutpu
     output.disturbances = endings[0].disturbances if is_one else _all_disturbances(parts)
     if details:
         output.details = _in_order(parts, [ending.details or () for ending in endings])
-    output._parts = parts
+    output._measure = partial(_report_of_all, parts)
     return output
+
+
+def _report_of_all(parts: Sequence[Received]) -> Report:
+    reports = [report_of(part.slot, part.outcome) for part in parts]
+    return Report._make(_joined(parts, field) for field in zip(*reports, strict=True))
+
+
+def assembled(outputs: Sequence[PUSCHOutput], places: Tensor) -> PUSCHOutput:
+    """Frame b is the frame `places[b]` of all the outputs' in a row."""
+    whole = _at(outputs, places)
+    whole.disturbances = _at([output.disturbances for output in outputs], places)
+    whole.details = _at([output.details for output in outputs], places)
+    whole._measure = partial(_assembled_report, outputs, places)
+    return whole
+
+
+def _assembled_report(outputs: Sequence[PUSCHOutput], places: Tensor) -> Report:
+    return _at([output.report for output in outputs], places)
+
+
+def _at(records: Sequence[T], places: Tensor) -> T:
+    return only_frames(reduce(followed_by, records), places)
 
 
 def _in_order(parts: Sequence[Received], values: Iterable[Iterable[T]]) -> tuple[T, ...]:
@@ -108,7 +129,7 @@ def _mean(parts: Sequence[Received], values: Sequence[Tensor]) -> Tensor:
 def _all_offsets(parts: Sequence[Received]) -> Offsets | None:
     """With phases for all symbols of the slot."""
     by_part = []
-    for slot, _, outcome in parts:
+    for _, slot, outcome in parts:
         offsets = outcome.ending.offsets
         if offsets is None:
             return None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 
 from ..channel.observation import Observation
-from ..channel.records import with_frames
+from ..channel.records import Pilots, with_frames
 from ..estimation.base import MStep
 from ..estimation.pilots.channel_em import ChannelEM
 from ..estimation.pilots.groups import nothing_found
@@ -19,12 +19,12 @@ from ..receiver.output import ReceiverOutput, merged, summary_of
 from ..receiver.running import running_results
 from ..receiver.start import blank_state, with_first_decoding, with_first_estimates
 from ..receiver.state import ReceiverState
-from ..receiver.turbo import TurboReceiver
 from .details import details_of
 from .harq import SoftBuffer
 from .outcome import Ending, Outcome
 from .slot import Slot
 from .slot_code import SlotDecoder
+from .stacks import Stack
 from .stale import warn_of_other_data
 
 
@@ -38,16 +38,18 @@ class Passes:
 
     def __init__(
         self,
-        receiver: TurboReceiver,
+        stack: Stack,
         slot: Slot,
         versions: Sequence[int],
         buffers: Sequence[SoftBuffer | None],
+        *,
+        early_exit: bool,
     ) -> None:
-        decoder = receiver.layers[0].decoder
+        decoder = stack.layers[0].decoder
         if not isinstance(decoder, SlotDecoder):
             raise TypeError("the first layer's decoder has been replaced, so it has no CRCs")
-        self.receiver = receiver
-        self.layers = receiver.layers
+        self.layers, self.modulations = stack
+        self.early_exit = early_exit
         self.blocks = decoder.blocks
         self.slot = slot
         self.versions = versions
@@ -58,8 +60,9 @@ class Passes:
 
     def start(self, seen: Observation, *, free_energy: bool) -> ReceiverState:
         """The decoders get their versions first, since they judge the M step's rival starts."""
-        modulations = self.receiver.modulations
-        state = blank_state(self.layers, seen, modulations=modulations, free_energy=free_energy)
+        state = blank_state(
+            self.layers, seen, modulations=self.modulations, free_energy=free_energy
+        )
         by_user = zip(self.blocks, self.versions, self.buffers, strict=True)
         memory = tuple(block.begin(state.prior, rv, buffer) for block, rv, buffer in by_user)
         state = replace(state, decoder_memory=memory)
@@ -86,7 +89,7 @@ class Passes:
             start,
             summarise,
             with_frames,
-            early_exit=self.receiver.early_exit,
+            early_exit=self.early_exit,
             last_estimates=details or seen.noise_var is None or not is_for_detection,
             warns=warns,
         )
@@ -106,8 +109,9 @@ class Passes:
             return _Pass(merged(old.results, new.results, frames), ending)
 
         start = self.start(seen, free_energy=free_energy)
-        early_exit = self.receiver.early_exit
-        passes = list(running_results(self.layers, start, summarise, merge, early_exit=early_exit))
+        passes = list(
+            running_results(self.layers, start, summarise, merge, early_exit=self.early_exit)
+        )
         return [each.results for each in passes], self._outcome(start, passes[-1].ending)
 
     def _ending(self, state: ReceiverState, passes: int, *, details: bool) -> Ending:
@@ -127,7 +131,6 @@ class Passes:
     def _outcome(self, start: ReceiverState, ending: Ending) -> Outcome:
         verdicts = [buffer.verified() for buffer in ending.buffers]
         pilots = start.given.pilots
-        assert pilots is not None
         assert isinstance(start.decoder_memory, tuple)
         pairs = zip(self.blocks, start.decoder_memory, strict=True)
         return Outcome(
@@ -137,5 +140,5 @@ class Passes:
             knows_noise=start.given.noise_var is not None,
             refines=self.step.refines,
             first_power=self.step.channel_power(start.observation),
-            pilot_samples=pilots.received.detach(),
+            pilots=None if pilots is None else Pilots(pilots.layout, pilots.received.detach()),
         )

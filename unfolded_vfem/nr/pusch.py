@@ -117,15 +117,20 @@ class PUSCH(Fields):
 
         `rv` is the redundancy version. Float64 bits give double precision.
         """
+        layers = self.on_layers(bits, rv).flatten(-2)
+        with full_precision(layers.device):
+            sent = torch.from_numpy(self.precoder).to(layers) @ layers
+        return sent.unflatten(-1, (self.slot_symbols, self.subcarriers))
+
+    def on_layers(self, bits: Tensor, rv: int = 0) -> Tensor:
+        """The same before the precoder, [B, layers, 14, F]."""
         symbols = modulate(self.code.encode(bits, rv), self.code.modulation)
         if self.transform_precoding:
             symbols = Spreading(PRB * len(self.allocated_prbs), (True,)).spread(symbols)
         places = torch.from_numpy(np.flatnonzero(dmrs.data_mask(self))).to(symbols.device)
         pilots = torch.from_numpy(dmrs.pilots(self)).to(symbols).flatten(1)
         layers = pilots.expand(*symbols.shape[:-1], -1).index_copy(-1, places, symbols)
-        with full_precision(symbols.device):
-            sent = torch.from_numpy(self.precoder).to(symbols) @ layers
-        return sent.unflatten(-1, (self.slot_symbols, self.subcarriers))
+        return layers.unflatten(-1, (self.slot_symbols, self.subcarriers))
 
     def to_samples(
         self, grid: Tensor, fft_size: int | None = None, *, carrier_frequency: float = 0.0

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -14,13 +15,18 @@ from ..receiver.turbo import TurboReceiver
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within, one_of
 from ..support.registry import DETECTORS, PILOT_ESTIMATORS, PUSCH_DEFAULTS, load
+from .allocations import allocations_of, prior_of
 from .harq import SoftBuffer
 from .outcome import Outcome
 from .output import PUSCHOutput, Received, output_of
 from .passes import Passes
 from .pusch import PUSCH
-from .slot import Slot, slot_of
-from .slot_code import SlotDecoder
+from .slot import Slot, listed_users, slot_of
+from .slot_code import SlotDecoder, largest_modulation, modulations_of
+from .slot_numbers import by_slot_number
+from .stacks import Stack, Stacks
+from .whole_slot import Call, WholeSlot
+from .wild_samples import naming_wild_samples
 
 Versions = int | Sequence[int]
 Buffers = Sequence[SoftBuffer | None] | None
@@ -30,8 +36,9 @@ ByPass = Mapping[str, Any] | Sequence[Mapping[str, Any]]
 class PUSCHReceiver(TurboReceiver):
     """A `TurboReceiver` from the slots of 5G NR to the transport blocks of its `users`.
 
-    They share an allocation, and each has its own MCS, layers and DMRS ports. A code block that
-    has passed its checks is known to the detector and the M step, and a slot stops when all have.
+    They may have any PRBs, symbols and DMRS patterns. Those who share an allocation are detected
+    jointly. A code block that has passed its checks is known to the detector and the M step, and an
+    allocation's slot stops when all have.
 
     Args:
         detector: a name such as "ep", "tree" or "gaussian". Or a module for the users' largest
@@ -58,24 +65,34 @@ class PUSCHReceiver(TurboReceiver):
         decoder_options: ByPass | None = None,
         **options: Any,
     ) -> None:
-        slot = slot_of(users)
+        users = listed_users(users)
+        allocations_of(users)  # refuses users who do not fit together
         if iterations is None:
             listed = as_list(detector) or as_list(estimate) or as_list(decoder_options)
             iterations = len(listed) if listed else PUSCH_DEFAULTS.iterations
         count_within("iterations", iterations, 1, MAX_ITERATIONS)
         if isinstance(detector, str):
             kind = load(DETECTORS[one_of("detector", detector, DETECTORS)])
-            detector = kind(slot.largest_modulation)
+            detector = kind(largest_modulation(users))
         assert not isinstance(detector, str)
         super().__init__(
             detector,
-            _decoders(slot, iterations, decoder_options or {}),
+            _decoders(users, iterations, decoder_options or {}),
             iterations,
-            estimate=_m_step(slot, estimate),
-            modulations=slot.modulations,
+            estimate=_m_step(users, estimate),
+            modulations=modulations_of(users),
             **options,
         )
-        self.users = slot.users
+        self.users = users
+
+    @property
+    def allocations(self) -> tuple[Slot, ...]:
+        """Each has the `users` who share it, their `grid`, and `observe(received)`."""
+        return tuple(allocation.slot for allocation in allocations_of(self.users))
+
+    @cached_property
+    def _stacks(self) -> Stacks:
+        return Stacks()
 
     def forward(  # type: ignore[override]
         self,
@@ -85,7 +102,7 @@ class PUSCHReceiver(TurboReceiver):
         rv: Versions = 0,
         harq: Buffers = None,
         channel: Tensor | None = None,
-        slot: int | None = None,
+        slot: int | Numbers | None = None,
         details: bool = False,
     ) -> PUSCHOutput:
         """Receive the slots `received`, [B, N, 14, F], in any units.
@@ -97,14 +114,31 @@ class PUSCHReceiver(TurboReceiver):
             harq: that of the result for the same blocks' last transmission. None among it stands
                 for a user with new data.
             channel: for perfect CSI, that of all users' layers, [B, N, layers, 14, F].
-            slot: the number in the radio frame, in place of the users' own.
+            slot: the number in the radio frame, or one for each slot, in place of the users' own.
             details: also give each user's channel, equalised symbols and detector's LLRs.
         """
-        layout = slot_of(tuple(user.in_slot(slot) for user in self.users))
-        seen = layout.observe(received, noise_var, channel)
-        if not details:
-            return self.receive(seen, rv=rv, harq=harq)
-        return self._output(self.passes_over(rv, harq).run(seen, details=True), details=True)
+        call = Call(received, noise_var, channel, *self._by_user(rv, harq), details)
+        return by_slot_number(self._in_slot, call, slot)
+
+    def _in_slot(self, call: Call, number: int | None) -> PUSCHOutput:
+        users = tuple(user.in_slot(number) for user in self.users)
+        allocations = allocations_of(users)
+        with naming_wild_samples([each.slot for each in allocations], call.received):
+            if len(allocations) > 1:
+                return self.receive_users(users, call)
+            seen = allocations[0].slot.observe(call.received, call.noise_var, call.channel)
+            if not call.details:
+                return self.receive(seen, rv=call.versions, harq=call.buffers)
+            outcome = self.passes_over(call.versions, call.buffers).run(seen, details=True)
+            return self._output(outcome, details=True)
+
+    def receive_users(self, users: tuple[PUSCH, ...], call: Call) -> PUSCHOutput:
+        """The slots of any users, with this receiver's parts and learned values."""
+        allocations = allocations_of(users)
+        stacks = [self._stacks.for_users(self.layers, each.slot.users) for each in allocations]
+        outcomes = WholeSlot(allocations, stacks, early_exit=self.early_exit).receive(call)
+        parts = [Received(*x, outcome) for x, outcome in zip(allocations, outcomes, strict=True)]
+        return output_of(parts, details=call.details)
 
     def receive(self, seen: Observation, *, rv: Versions = 0, harq: Buffers = None) -> PUSCHOutput:
         """The same from an observation, such as a link draws."""
@@ -118,33 +152,40 @@ class PUSCHReceiver(TurboReceiver):
         return results, self._output(outcome)
 
     def passes_over(self, rv: Versions, harq: Buffers) -> Passes:
+        stack = Stack(self.layers, self.modulations)
+        slot = slot_of(self.users)
+        return Passes(stack, slot, *self._by_user(rv, harq), early_exit=self.early_exit)
+
+    def _by_user(
+        self, rv: Versions, harq: Buffers
+    ) -> tuple[Sequence[int], Sequence[SoftBuffer | None]]:
         count = len(self.users)
         versions = rv if isinstance(rv, Sequence) else [rv] * count
         buffers = [harq] if isinstance(harq, SoftBuffer) else harq or [None] * count
         for name, listed in ("rv", versions), ("harq", buffers):
             if not isinstance(listed, list | tuple) or len(listed) != count:
                 raise ValueError(f"{name} must have an entry for each of the {count} users")
-        return Passes(self, slot_of(self.users), versions, buffers)
+        return versions, buffers
 
     def _output(self, outcome: Outcome, *, details: bool = False) -> PUSCHOutput:
-        part = Received(slot_of(self.users), range(len(self.users)), outcome)
+        part = Received(range(len(self.users)), slot_of(self.users), outcome)
         return output_of([part], details=details)
 
 
-def _decoders(slot: Slot, passes: int, options: ByPass) -> Modules:
+def _decoders(users: Sequence[PUSCH], passes: int, options: ByPass) -> Modules:
     """Passes with equal options share a decoder."""
     listed = [options] * passes if isinstance(options, Mapping) else options
     keys = [tuple(sorted(own.items())) for own in listed]
-    built = {key: SlotDecoder(slot, passes, dict(key)) for key in dict.fromkeys(keys)}
+    built = {key: SlotDecoder(users, passes, dict(key)) for key in dict.fromkeys(keys)}
     decoders = [built[key] for key in keys]
     if len({decoder.memory_kind for decoder in decoders}) > 1:
         raise ValueError("the decoders of all passes must have the same schedule")
     return decoders
 
 
-def _m_step(slot: Slot, estimate: Estimates) -> Estimates:
+def _m_step(users: tuple[PUSCH, ...], estimate: Estimates) -> Estimates:
     """Those that take a prior get the slot's."""
     if not (isinstance(estimate, str) and estimate in PILOT_ESTIMATORS):
         return estimate
     kind = load(PILOT_ESTIMATORS[estimate])
-    return kind(slot.prior()) if "prior" in inspect.signature(kind).parameters else kind()
+    return kind(prior_of(users)) if "prior" in inspect.signature(kind).parameters else kind()

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..channel.grid import OFDMGrid
+from .dmrs import has_one_position
 from .outcome import Outcome
 from .pilot_noise import noise_on_pilots
 from .presence import FALSE_ALARM, alias_period, find_users
@@ -36,24 +38,29 @@ class Report(NamedTuple):
 def report_of(slot: Slot, outcome: Outcome) -> Report:
     like = outcome.ending.noise_var
     is_own = like.new_tensor(np.equal.outer(slot.owners, range(len(slot.users))))
-    samples = outcome.pilot_samples.numpy(force=True)
-    found = find_users(slot.grid, samples, slot.owners)
+    found = find_users(*_on_pilots(outcome), slot.owners)
     carrier_offset = like.new_tensor(found.carrier_offset)
     if (offsets := outcome.ending.offsets) is not None:
         fitted = offsets.carrier_offset @ (is_own / is_own.sum(0))
         carrier_offset = _nearest_alias(slot, carrier_offset, fitted)
     has_no_pilots = torch.from_numpy(found.chance > FALSE_ALARM).to(like.device)
     return Report(
-        sinr_db=_sinr_db(slot, outcome, is_own),
+        sinr_db=_sinr_db(outcome, is_own),
         delay=like.new_tensor(found.delay),
         carrier_offset=carrier_offset,
         is_silent=has_no_pilots & (outcome.was_known | ~outcome.crc_ok),
     )
 
 
+def _on_pilots(outcome: Outcome) -> tuple[OFDMGrid, np.ndarray]:
+    if outcome.pilots is None or not isinstance(outcome.pilots.layout, OFDMGrid):
+        raise ValueError("a report needs the DMRS, so the observation must come from an OFDMGrid")
+    return outcome.pilots.layout, outcome.pilots.received.numpy(force=True)
+
+
 def _nearest_alias(slot: Slot, measured: Tensor, fitted: Tensor) -> Tensor:
     """The M step also has the data, which can tell more than the DMRS."""
-    if slot.has_one_dmrs:
+    if has_one_position(slot.users[0]):
         return fitted
     period = alias_period(slot.grid)
     if math.isinf(period):
@@ -61,16 +68,16 @@ def _nearest_alias(slot: Slot, measured: Tensor, fitted: Tensor) -> Tensor:
     return measured + period * ((fitted - measured) / period).round()
 
 
-def _sinr_db(slot: Slot, outcome: Outcome, is_own: Tensor) -> Tensor:
+def _sinr_db(outcome: Outcome, is_own: Tensor) -> Tensor:
     """Wrong decisions pass for noise, so a slot that fails is judged by its pilots."""
     is_refined = outcome.crc_ok.all(1) & outcome.refines
     powers = outcome.ending.channel_power.where(is_refined.unsqueeze(1), outcome.first_power)
-    noise = _noise(slot, outcome, powers.sum(1), is_trusted=is_refined | outcome.knows_noise)
+    noise = _noise(outcome, powers.sum(1), is_trusted=is_refined | outcome.knows_noise)
     ratio = (powers @ is_own) / noise.clamp(min=torch.finfo(noise.dtype).tiny).unsqueeze(1)
     return 10 * ratio.clamp(min=1e-10).log10()
 
 
-def _noise(slot: Slot, outcome: Outcome, power: Tensor, *, is_trusted: Tensor) -> Tensor:
+def _noise(outcome: Outcome, power: Tensor, *, is_trusted: Tensor) -> Tensor:
     """With the interference, [B]. It is the M step's as far as that can be trusted."""
     found = outcome.ending.disturbances
     fitted = outcome.ending.noise_var * found.antenna_noise.mean(1) * found.place_noise.mean((1, 2))
@@ -79,7 +86,7 @@ def _noise(slot: Slot, outcome: Outcome, power: Tensor, *, is_trusted: Tensor) -
     is_exact = is_trusted & (unresolved < _NEGLIGIBLE * fitted)
     if is_exact.all():
         return fitted
-    on_pilots = noise_on_pilots(slot.grid, outcome.pilot_samples.numpy(force=True))
+    on_pilots = noise_on_pilots(*_on_pilots(outcome))
     if on_pilots is None:
         return fitted
     measured = fitted.new_tensor(on_pilots)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
+from typing import cast
 
 import numpy as np
 import torch
@@ -14,64 +15,68 @@ from ..channel.observation import Observation
 from ..estimation.pilots.prior import ChannelPrior
 from ..kernels.checks import check_tensor
 from . import dmrs
+from .priors import generic_prior
 from .pusch import PUSCH
+from .slot_code import largest_modulation
 
-# The default prior's largest Doppler shift, over the subcarrier spacing. A change that the pilots
-# cannot show stays as uncertainty, which would drown the largest QAMs even on a static channel.
-_DOPPLER_SHARE = 1 / 150
-_DOPPLER_SHARE_OF_ONE_DMRS = 1 / 500
-_MAX_DELAY = 3e-6  # seconds, up to a spacing of 30 kHz. Beyond, it shrinks with the cyclic prefix
-# What users must agree on, and the fields that it follows from.
+# What the users of a carrier must agree on, and the fields that it follows from.
 _SHARED = {
     "subcarrier_spacing": "subcarrier_spacing",
     "slot_symbols": "cyclic_prefix",
     "slot": "slot",
     "subcarriers": "carrier_prbs",
-    "symbol_range": "first_symbol and symbols",
 }
+
+
+def elements_of(user: PUSCH) -> tuple[object, ...]:
+    """Equal for users who send data on the same elements, and so can be detected jointly."""
+    return user.symbol_range, np.argwhere(dmrs.data_mask(user)).tobytes()
+
+
+def check_one_carrier(users: Sequence[PUSCH]) -> None:
+    first = users[0]
+    for index, user in enumerate(users):
+        for name, fields in _SHARED.items():
+            if getattr(user, name) != getattr(first, name):
+                raise ValueError(f"users 0 and {index} must have the same {fields}")
+        if user.carrier_start != first.carrier_start:
+            warnings.warn(
+                f"users 0 and {index} differ in carrier_start, although they share one grid. Each "
+                "keeps its own, which shifts only its DMRS sequence; first_prb moves an allocation",
+                stacklevel=1,
+            )
 
 
 def _check_together(users: Sequence[PUSCH]) -> None:
     """They must send data on the same elements, and pilots that can be told apart."""
-    for index, user in enumerate(users):
-        _check_like_first(user, index, users[0])
+    for index, user in enumerate(users[1:], 1):
+        if elements_of(user) != elements_of(users[0]):
+            raise ValueError(
+                f"users 0 and {index} differ in their prbs, their symbols, their DMRS's positions "
+                "or cdm_groups. A link or an observation has one allocation; for several, call the "
+                "receiver with the slot's grid"
+            )
         for other in range(index):
             _check_own_pilots(users, other, index)
-
-
-def _check_like_first(user: PUSCH, index: int, first: PUSCH) -> None:
-    if list(user.allocated_prbs) != list(first.allocated_prbs):
-        raise ValueError(
-            f"users 0 and {index} differ in prbs or first_prb. A receiver separates users who "
-            "share an allocation; run one for each allocation, on the same grid"
-        )
-    for name, fields in _SHARED.items():
-        if getattr(user, name) != getattr(first, name):
-            raise ValueError(f"users 0 and {index} must have the same {fields}")
-    if user.carrier_start != first.carrier_start:
-        warnings.warn(
-            f"users 0 and {index} differ in carrier_start, although they share one grid. Each "
-            "keeps its own, which shifts only its DMRS sequence; first_prb moves an allocation",
-            stacklevel=1,
-        )
-    if not np.array_equal(dmrs.data_mask(user), dmrs.data_mask(first)):
-        raise ValueError(
-            f"users 0 and {index} must leave the same elements free of data, so they need the same "
-            "mapping, dmrs_type, dmrs_length, dmrs_position, dmrs_additional and cdm_groups"
-        )
+    check_one_carrier(users)
 
 
 def _check_own_pilots(users: Sequence[PUSCH], one: int, other: int) -> None:
     shared = set(users[one].ports) & set(users[other].ports)
     if shared and dmrs.sequence_key(users[one]) == dmrs.sequence_key(users[other]):
         raise ValueError(
-            f"users {one} and {other} both send their pilots on port {min(shared)}, so their "
-            "channels cannot be told apart; give them different dmrs_ports"
+            f"{users[one]} and {users[other]} both send their pilots on port {min(shared)}, so "
+            "their channels cannot be told apart; give them different dmrs_ports"
         )
 
 
 class Slot:
-    """The users' layers on the rectangle of the carrier that their allocation spans."""
+    """The users' layers on the rectangle of the carrier that their allocation spans.
+
+    Attributes:
+        grid: that rectangle as an `OFDMGrid`, whose users are the layers.
+        window: its `rows` and `columns` in the whole slot.
+    """
 
     def __init__(self, users: Sequence[PUSCH]) -> None:
         _check_together(users)
@@ -84,13 +89,7 @@ class Slot:
             columns=slice(PRB * prbs[0], PRB * (prbs[-1] + 1)),
         )
         self.owners = [index for index, user in enumerate(users) for _ in range(user.layers)]
-        self.modulations = [users[owner].code.modulation for owner in self.owners]
-        self.largest_modulation = max(users, key=lambda x: x.code.label_bits).code.modulation
-
-    @property
-    def has_one_dmrs(self) -> bool:
-        first = self.users[0]
-        return len(dmrs.pilot_symbols(first)) == first.dmrs_length
+        self.largest_modulation = largest_modulation(users)
 
     @cached_property
     def grid(self) -> OFDMGrid:
@@ -110,13 +109,7 @@ class Slot:
         self, max_delay: float | None = None, max_doppler: float | None = None
     ) -> ChannelPrior:
         """The generic one, by default for what the numerology and the DMRS are meant for."""
-        first = self.users[0]
-        if max_delay is None:
-            max_delay = _MAX_DELAY * min(1, 30e3 / first.subcarrier_spacing)
-        if max_doppler is None:
-            share = _DOPPLER_SHARE_OF_ONE_DMRS if self.has_one_dmrs else _DOPPLER_SHARE
-            max_doppler = share * first.subcarrier_spacing
-        return ChannelPrior.generic(self.grid, max_delay, max_doppler)
+        return generic_prior(self.users[0], self.grid.symbols, max_delay, max_doppler)
 
     def _allocation(self, name: str, values: Tensor, leading: str) -> Tensor:
         """Of the whole slot, or of the allocated symbols alone, as Sionna gives them."""
@@ -158,9 +151,13 @@ class Slot:
 _kept_slot = lru_cache(maxsize=32)(Slot)
 
 
-def slot_of(users: PUSCH | Sequence[PUSCH]) -> Slot:
-    """The same object for the same users, since the M step prepares itself for each grid."""
+def listed_users(users: PUSCH | Sequence[PUSCH]) -> tuple[PUSCH, ...]:
     listed = tuple(users) if isinstance(users, list | tuple) else (users,)
     if not (listed and all(isinstance(user, PUSCH) for user in listed)):
         raise TypeError("users must list PUSCH objects; PUSCH.from_sionna converts Sionna's")
-    return _kept_slot(listed)
+    return cast(tuple[PUSCH, ...], listed)
+
+
+def slot_of(users: PUSCH | Sequence[PUSCH]) -> Slot:
+    """The same object for the same users, since the M step prepares itself for each grid."""
+    return _kept_slot(listed_users(users))

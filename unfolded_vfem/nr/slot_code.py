@@ -1,7 +1,7 @@
 """The transport blocks of all users of a slot, as the one code that a receiver and a link see."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,22 +12,31 @@ from ..channel.nesting import Nesting, nested_schemes
 from ..coding.per_user import PerUser
 from ..kernels.mapping.tensor import Square
 from .decoder import TransportDecoder
-from .slot import Slot
+from .pusch import PUSCH
 
 _TOTAL_ITERATIONS = 20  # of belief propagation, shared among the passes by default
 _FEWEST_ITERATIONS = 8  # in each
 
 
+def modulations_of(users: Sequence[PUSCH]) -> list[str]:
+    """Of each layer."""
+    return [user.code.modulation for user in users for _ in range(user.layers)]
+
+
+def largest_modulation(users: Sequence[PUSCH]) -> str:
+    return max(users, key=lambda user: user.code.label_bits).code.modulation
+
+
 class SlotCode:
     """Its lengths are those of the longest payload, and of a layer of the largest modulation."""
 
-    def __init__(self, slot: Slot, rv: int = 0) -> None:
-        self.slot = slot
+    def __init__(self, users: Sequence[PUSCH], rv: int = 0) -> None:
+        self.users = tuple(users)
         self.rv = rv
-        self.schemes = nested_schemes(slot.modulations)
-        self.largest = Square(slot.largest_modulation)
-        self.info_bits = max(user.payload_bits for user in slot.users)
-        self.coded_bits = max(user.code.coded_bits for user in slot.users)
+        self.schemes = nested_schemes(modulations_of(users))
+        self.largest = Square(largest_modulation(users))
+        self.info_bits = max(user.payload_bits for user in users)
+        self.coded_bits = max(user.code.coded_bits for user in users)
 
     def coded_length(self, info_bits: int) -> int:
         return self.coded_bits
@@ -35,11 +44,11 @@ class SlotCode:
     def encode(self, bits: Tensor) -> Tensor:
         """Payloads [B, U, k] to the labels of the largest modulation, [B, layers, n]."""
         rows = []
-        for index, user in enumerate(self.slot.users):
+        for index, user in enumerate(self.users):
             own = user.code.encode(bits[:, index, : user.payload_bits], self.rv)
             rows.append(pad(own, (0, self.coded_bits - own.shape[-1])))
         coded = torch.cat(rows, 1)
-        if len(set(self.slot.modulations)) == 1:
+        if len(set(modulations_of(self.users))) == 1:
             return coded
         signs = 1 - 2 * coded.float()
         nesting = Nesting(self.schemes, self.largest, self.coded_bits // self.largest.bits, signs)
@@ -49,10 +58,10 @@ class SlotCode:
 class SlotDecoder(PerUser):
     """A `TransportDecoder` for each user, with these `options`, in a receiver of so many passes."""
 
-    def __init__(self, slot: Slot, passes: int, options: Mapping[str, Any]) -> None:
+    def __init__(self, users: Sequence[PUSCH], passes: int, options: Mapping[str, Any]) -> None:
         usual = {"iterations": max(_FEWEST_ITERATIONS, math.ceil(_TOTAL_ITERATIONS / passes))}
-        blocks = [TransportDecoder(user, **usual | dict(options)) for user in slot.users]
+        blocks = [TransportDecoder(user, **usual | dict(options)) for user in users]
         super().__init__(blocks)
         self.blocks = blocks
         self.options = dict(options)
-        self.code = SlotCode(slot)
+        self.code = SlotCode(users)

@@ -30,7 +30,7 @@ class SlotTransmitter(Transmitter):
     code: SlotCode
 
     def __init__(self, slot: Slot, versions: Sequence[int]) -> None:
-        code = SlotCode(slot, versions[0])
+        code = SlotCode(slot.users, versions[0])
         super().__init__(
             code,
             slot.largest_modulation,
@@ -58,7 +58,7 @@ class SlotTransmitter(Transmitter):
         return bits, self.code.encode(bits), None
 
     def encode_again(self, bits: Tensor, transmission: int) -> Tensor:
-        return SlotCode(self.slot, self.versions[transmission]).encode(bits)
+        return SlotCode(self.slot.users, self.versions[transmission]).encode(bits)
 
     def modulate(self, coded: Tensor, dtype: torch.dtype) -> Tensor:
         symbols = super().modulate(coded, dtype)

@@ -13,6 +13,7 @@ from torch import nn
 from ..detectors.plain import as_detector
 from ..estimation.pilots.prior import BAND, ChannelPrior
 from ..kernels.random.op import FrameRandom
+from ..nr.allocations import prior_of
 from ..nr.receiver import PUSCHReceiver
 from ..nr.transmitter import precoder_of
 from ..receiver.presets import preset
@@ -23,7 +24,7 @@ from .construct import build_decoder, constellation_of, construct
 from .own_modules import NO_MODULES, OwnModules
 from .plugins import import_class
 from .schema import PART_SETTINGS, Settings
-from .slots import slot_in
+from .slots import slot_in, users_in
 
 T = TypeVar("T")
 _FITTED_SLOTS = 256
@@ -47,7 +48,7 @@ def build_detector(settings: Settings, own: nn.Module | None = None) -> nn.Modul
         sweeps = [("sweeps", settings.sweeps)] if settings.sweeps else []
         offered = {"modulation": constellation_of(settings)}
         detector = construct(kind, [*settings.detector_options, *sweeps], offered)
-    modulation = slot_in(settings).largest_modulation if settings.is_pusch else settings.modulation
+    modulation = constellation_of(settings) if settings.is_pusch else settings.modulation
     if as_detector(detector).modulation != modulation:
         raise ValueError(f"detector {name} does not work with {modulation}")
     return detector
@@ -58,7 +59,7 @@ def build_prior(settings: Settings) -> ChannelPrior | None:
     limits = {name: getattr(settings, name) for name in ("max_delay", "max_doppler")}
     limits = {name: value for name, value in limits.items() if value is not None}
     if settings.prior == "generic" and settings.is_pusch:
-        return slot_in(settings).prior(**limits)
+        return prior_of(users_in(settings), **limits)
     if settings.prior == "generic":
         return ChannelPrior.generic(grid_of(settings), **limits) if limits else None
     if limits or settings.channel not in OFDM_CHANNELS:
@@ -158,7 +159,7 @@ def _slot_receiver(settings: Settings, own: OwnModules, options: _Options) -> PU
     if has_own_decoder or settings.detector in PRESETS:
         raise ValueError("5G slots have their own decoder, so they take no other, nor a preset")
     return PUSCHReceiver(
-        slot_in(settings).users,
+        users_in(settings),
         _by_layer("detector", settings, own, lambda layer, x, _: build_detector(layer, x)),
         decoder_options=[dict(layer.decoder_options) for layer in layers],
         schedule=settings.schedule,

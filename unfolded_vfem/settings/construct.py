@@ -9,11 +9,12 @@ from torch import Tensor, nn
 
 from ..coding.codewords import Codewords, SpreadCode
 from ..coding.plain import as_decoder
+from ..nr.slot_code import largest_modulation
 from ..support.messages import unknown
 from ..support.registry import CODES, load
 from .plugins import import_class
 from .schema import CODE_SETTINGS, Settings
-from .slots import slot_in
+from .slots import users_in
 
 T = TypeVar("T")
 
@@ -36,7 +37,7 @@ def construct(
 def constellation_of(settings: Settings) -> str | Tensor:
     """Its name, or its points."""
     if settings.is_pusch:
-        return slot_in(settings).largest_modulation
+        return largest_modulation(users_in(settings))
     if settings.points is None:
         return settings.modulation
     points = torch.tensor(settings.points, dtype=torch.complex128)

@@ -73,7 +73,7 @@ def describe_detector(layer: Layer) -> PartDescription:
 def describe_decoder(decoder: nn.Module, *, by_name: bool = True) -> PartDescription:
     """Without `by_name`, even one of ours is described as a user's class is."""
     if type(decoder) is SlotDecoder:
-        given = slots.settings_of(decoder.code.slot.users)
+        given = slots.settings_of(decoder.code.users)
         return PartDescription(
             given | {"decoder_options": _options(decoder.options)}, decoder, None
         )

@@ -2,7 +2,9 @@
 
 import inspect
 from collections.abc import Sequence
+from dataclasses import replace
 
+from ..nr.allocations import overlap
 from ..nr.pusch import PUSCH
 from ..nr.slot import Slot, slot_of
 from ..support.messages import one_of
@@ -12,29 +14,33 @@ from .schema import Settings
 _FIELDS = tuple(inspect.signature(PUSCH).parameters)
 
 
-def _user(given: Given, first_port: int) -> PUSCH:
+def _user(given: Given, earlier: Sequence[PUSCH]) -> PUSCH:
     for name in given:
         one_of("field of pusch", name, _FIELDS)
     for name in ("prbs", "mcs"):
         if name not in given:
             raise ValueError(f"pusch needs `{name}`, as in --pusch prbs=25 mcs=16")
-    layers = given.get("layers", 1)
-    if first_port and isinstance(layers, int) and "dmrs_ports" not in given:
-        given = given | {"dmrs_ports": range(first_port, first_port + min(layers, 4))}
-    return PUSCH(**given)
+    user = PUSCH(**given)
+    taken = [port for other in earlier if overlap(user, other) for port in other.ports]
+    if not taken or "dmrs_ports" in given:
+        return user
+    return replace(user, dmrs_ports=range(max(taken) + 1, max(taken) + 1 + user.layers))
 
 
-def slot_in(settings: Settings) -> Slot:
-    """A user without `dmrs_ports` takes those after the earlier users'."""
+def users_in(settings: Settings) -> tuple[PUSCH, ...]:
+    """A user without `dmrs_ports` takes those after the earlier users' that it overlaps."""
     users: list[PUSCH] = []
     for index, own in enumerate(settings.pusch_users or [()] * settings.users):
-        first_port = max((port + 1 for user in users for port in user.ports), default=0)
         try:
-            users.append(_user(dict(settings.pusch) | dict(own), first_port))
+            users.append(_user(dict(settings.pusch) | dict(own), users))
         except ValueError as error:
             place = f"user {index}: " if settings.users > 1 else ""
             raise ValueError(f"{place}{error}") from None
-    return slot_of(users)
+    return tuple(users)
+
+
+def slot_in(settings: Settings) -> Slot:
+    return slot_of(users_in(settings))
 
 
 def settings_of(users: Sequence[PUSCH]) -> Given:

@@ -1,0 +1,116 @@
+"""Receives the allocations of a slot. Those that overlap are freed of each other's signals."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..channel.arguments import Numbers
+from ..channel.records import with_frames
+from .allocations import Allocation, neighbours_of
+from .harq import SoftBuffer
+from .outcome import Outcome
+from .passes import Passes
+from .stacks import Stack
+
+
+class Call(NamedTuple):
+    """The arguments of `PUSCHReceiver.forward`, with a version and a buffer for each user."""
+
+    received: Tensor
+    noise_var: Numbers | None
+    channel: Tensor | None
+    versions: Sequence[int]
+    buffers: Sequence[SoftBuffer | None]
+    details: bool = False
+
+    def select(self, frames: Tensor) -> "Call":
+        def own(values: Tensor) -> Tensor:
+            return values[frames.to(values.device)] if len(values) > 1 else values
+
+        noise_var = self.noise_var
+        if noise_var is not None and np.ndim(noise_var):
+            noise_var = own(torch.as_tensor(noise_var))
+        return self._replace(
+            received=self.received[frames],
+            noise_var=noise_var,
+            channel=None if self.channel is None else own(self.channel),
+            buffers=[None if each is None else each.select(frames) for each in self.buffers],
+        )
+
+
+class WholeSlot:
+    """Each allocation is first received with the others as interference.
+
+    A slot that fails is received again whenever one more user that overlaps it has passed, and so
+    can be subtracted.
+    """
+
+    def __init__(
+        self, allocations: Sequence[Allocation], stacks: Sequence[Stack], *, early_exit: bool
+    ) -> None:
+        self.allocations = allocations
+        self.stacks = stacks
+        self.early_exit = early_exit
+        self.neighbours = neighbours_of(allocations)
+
+    def receive(self, call: Call) -> list[Outcome]:
+        outcomes = [self._outcome(index, call) for index in range(len(self.allocations))]
+        subtracted: dict[int, Tensor] = {}  # how many users, from each allocation's frames
+        waiting = [index for index, others in enumerate(self.neighbours) if others]
+        while waiting:
+            index = waiting.pop(0)
+            others = self.neighbours[index]
+            known = torch.cat([outcomes[other].crc_ok for other in others], 1).sum(1)
+            may_gain = ~outcomes[index].crc_ok.all(1) & (known > subtracted.get(index, 0))
+            subtracted[index] = known
+            if may_gain.any():
+                frames = may_gain.nonzero()[:, 0]
+                heard = sum(self._heard(other, outcomes[other], call) for other in others)
+                rest = call._replace(received=call.received - heard).select(frames)
+                outcomes[index] = with_frames(outcomes[index], self._outcome(index, rest), frames)
+                waiting += [other for other in others if other not in waiting]
+        return outcomes
+
+    def _outcome(self, index: int, call: Call) -> Outcome:
+        numbers, slot = self.allocations[index]
+        overlaps = bool(self.neighbours[index])
+        passes = Passes(
+            self.stacks[index],
+            slot,
+            [call.versions[number] for number in numbers],
+            [call.buffers[number] for number in numbers],
+            early_exit=self.early_exit,
+        )
+        seen = slot.observe(call.received, call.noise_var, self._channel(index, call.channel))
+        return passes.run(seen, details=call.details or overlaps, warns=not overlaps)
+
+    def _channel(self, index: int, channel: Tensor | None) -> Tensor | None:
+        """Its own layers, of all users'."""
+        if channel is None or len(self.allocations) == 1:
+            return channel
+        layers = {
+            number: user.layers
+            for numbers, slot in self.allocations
+            for number, user in zip(numbers, slot.users, strict=True)
+        }
+        counts = [layers[number] for number in sorted(layers)]
+        if not (isinstance(channel, Tensor) and channel.shape[2:-2] == (sum(counts),)):
+            raise ValueError(f"channel must be a tensor of shape [B, N, {sum(counts)}, 14, F]")
+        by_user = channel.split(counts, 2)
+        return torch.cat([by_user[number] for number in self.allocations[index].numbers], 2)
+
+    def _heard(self, index: int, outcome: Outcome, call: Call) -> Tensor:
+        """What the antennas have received of its users who passed, [B, N, 14, F]."""
+        numbers, slot = self.allocations[index]
+        assert outcome.ending.details is not None
+        signals = []
+        for own, user in enumerate(slot.users):
+            buffer = outcome.ending.buffers[own]
+            bits = buffer.segmentation.payload(buffer.info) < 0
+            sent = user.on_layers(bits, call.versions[numbers[own]])
+            sent = sent * outcome.crc_ok[:, own].view(-1, 1, 1, 1)
+            signals.append((outcome.ending.details[own].channel * sent.unsqueeze(1)).sum(2))
+        return torch.stack(signals).sum(0)
