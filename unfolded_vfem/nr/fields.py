@@ -82,6 +82,11 @@ class Fields:
         return 15 / self.subcarrier_spacing
 
     @property
+    def frame_slots(self) -> int:
+        """How many a radio frame of 10 ms has."""
+        return round(0.01 / self.slot_duration)
+
+    @property
     def symbol_range(self) -> range:
         stop = self.slot_symbols if self.symbols is None else self.first_symbol + self.symbols
         return range(self.first_symbol, stop)

@@ -11,12 +11,12 @@ _LEAK = 0.01  # the amplitude by which a path may reach into what counts as nois
 _FEWEST_DIMENSIONS = 4
 
 
-def noise_on_pilots(grid: OFDMGrid, samples: np.ndarray) -> np.ndarray | None:
-    """The mean power of what no layer's paths could explain of the `samples` [B, N, P], as [B].
+def unexplained(grid: OFDMGrid, places: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """The part of `samples` [..., P] that no layer's paths could explain, in D <= P dimensions.
 
-    It is None if the layers' paths could explain nearly anything.
+    Their `places` on the flattened grid carry pilots or nothing.
     """
-    symbols, subcarriers = np.divmod(grid.pilot_places.numpy(), grid.subcarriers)
+    symbols, subcarriers = np.divmod(places, grid.subcarriers)
     pilots = grid.pilots.numpy()[:, symbols, subcarriers]
     blocks = symbols * grid.subcarriers + subcarriers // _BLOCK
     residuals = []
@@ -25,7 +25,12 @@ def noise_on_pilots(grid: OFDMGrid, samples: np.ndarray) -> np.ndarray | None:
         paths = np.exp(-2j * np.pi * np.outer(_DELAYS, subcarriers[is_own]))
         heard = (pilots[:, None, is_own] * paths).reshape(-1, is_own.sum())
         residuals.append(samples[..., is_own] @ linalg.null_space(heard, _LEAK))
-    residual = np.concatenate(residuals, -1)
+    return np.concatenate(residuals, -1)
+
+
+def noise_on_pilots(grid: OFDMGrid, samples: np.ndarray) -> np.ndarray | None:
+    """Its power, [B], from the pilots' `samples` [B, N, P]. None if too little is left of them."""
+    residual = unexplained(grid, grid.pilot_places.numpy(), samples)
     if residual.shape[-1] < _FEWEST_DIMENSIONS:
         return None
     return np.square(abs(residual)).mean((1, 2))

@@ -136,10 +136,10 @@ def _peak(surface: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     frames = np.arange(len(surface))
     down = surface[frames, :, column]
     across = surface[frames, row]
-    return _between_samples(down, row), _between_samples(across, column)
+    return between_samples(down, row), between_samples(across, column)
 
 
-def _between_samples(values: np.ndarray, best: np.ndarray) -> np.ndarray:
+def between_samples(values: np.ndarray, best: np.ndarray) -> np.ndarray:
     """The top of a parabola through the `best` of the last axis and its neighbours."""
     last = values.shape[-1] - 1
     around = (best[..., None] + np.array([-1, 0, 1])).clip(0, last)

@@ -152,13 +152,16 @@ class PUSCH(Fields):
         *,
         carrier_frequency: float = 0.0,
         backoff: int = 0,
+        carrier_offset: float = 0.0,
     ) -> Tensor:
         """OFDM demodulation of one slot's `samples` [..., T], the reverse of `to_samples`.
 
         Args:
             backoff: each FFT starts so many samples inside the cyclic prefix, for early signals.
+            carrier_offset: in Hz, as a report gives it. It is removed before the FFT.
         """
-        return waveform.Timing(self, fft_size, carrier_frequency).demodulate(samples, backoff)
+        timing = waveform.Timing(self, fft_size, carrier_frequency)
+        return timing.demodulate(samples, backoff, carrier_offset)
 
     def __repr__(self) -> str:
         return f"PUSCH({', '.join(f'{name}={value!r}' for name, value in self.changed().items())})"

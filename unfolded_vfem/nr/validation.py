@@ -40,7 +40,7 @@ def _check_carrier(user: Fields) -> None:
     _among("cyclic_prefix", user.cyclic_prefix, ("normal", "extended"))
     if user.cyclic_prefix == "extended" and user.subcarrier_spacing != 60e3:
         raise ValueError("cyclic_prefix='extended' needs subcarrier_spacing=60e3")
-    count_within("slot", user.slot, 0, round(0.01 / user.slot_duration) - 1)
+    count_within("slot", user.slot, 0, user.frame_slots - 1)
     count_within("cell_id", user.cell_id, 0, 1007)
     count_within("carrier_start", user.carrier_start, 0, 2199 + _MOST_PRBS)
 

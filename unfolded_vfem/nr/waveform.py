@@ -29,6 +29,8 @@ class Timing:
 
     Attributes:
         prefixes: each symbol's cyclic prefix, in samples. It is longer every half millisecond.
+        starts: where each symbol begins after its prefix, from the slot's first sample.
+        first: that sample, from the radio frame's first.
     """
 
     def __init__(self, user: Fields, fft_size: int | None, carrier_frequency: float = 0.0) -> None:
@@ -46,7 +48,12 @@ class Timing:
         own = numbers // user.slot_symbols == user.slot % slots
         self.prefixes = prefixes[own]
         self.turns = torch.from_numpy(np.exp(-2j * math.pi * (cycles[own] % 1))).unsqueeze(1)
-        self.length = int((self.prefixes + self.size).sum())
+        self.starts = np.cumsum(self.prefixes + self.size) - self.size
+        self.length = int(self.starts[-1] + self.size)
+        self.rate = self.size * user.subcarrier_spacing
+        self.frame_length = round(self.rate / 100)
+        in_subframe = int(starts[own][0] - self.prefixes[0])
+        self.first = user.slot // slots * self.frame_length // 10 + in_subframe
 
     def modulate(self, grid: Tensor) -> Tensor:
         _check_axes("grid", grid, self.shape, "the slot's symbols and the carrier's subcarriers")
@@ -59,16 +66,22 @@ class Timing:
         ]
         return symbols.index_select(-1, torch.from_numpy(np.concatenate(places)).to(grid.device))
 
-    def demodulate(self, samples: Tensor, backoff: int = 0) -> Tensor:
+    def demodulate(self, samples: Tensor, backoff: int = 0, carrier_offset: float = 0.0) -> Tensor:
         _check_axes("samples", samples, (self.length,), f"one slot at fft_size={self.size}")
         count_within("backoff", backoff, 0, int(self.prefixes.min()))
-        starts = np.cumsum(self.prefixes + self.size) - self.size
+        if carrier_offset:
+            samples = samples * torch.from_numpy(self._turning(-carrier_offset)).to(samples)
         window = np.roll(np.arange(self.size) - backoff, -backoff)  # so that no phase ramp is left
-        places = torch.from_numpy((starts[:, None] + window).ravel()).to(samples.device)
+        places = torch.from_numpy((self.starts[:, None] + window).ravel()).to(samples.device)
         symbols = samples.index_select(-1, places).unflatten(-1, (-1, self.size))
         width = self.shape[1]
         spectrum = torch.fft.fft(symbols, norm="ortho").roll(width // 2, -1)
         return spectrum[..., :width] * self.turns.to(samples).conj()
+
+    def _turning(self, frequency: float) -> np.ndarray:
+        if not math.isfinite(frequency):
+            raise ValueError(f"carrier_offset must be a number of Hz, got {-frequency}")
+        return np.exp(2j * math.pi * frequency / self.rate * np.arange(self.length))
 
 
 def _check_axes(name: str, values: Tensor, last: tuple[int, ...], meaning: str) -> None:
