@@ -1,0 +1,36 @@
+"""What the readers of 5G slots have in common."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from torch import Tensor
+
+from ..nr.lock import Lock
+from ..nr.output import PUSCHOutput
+
+
+class Batch(NamedTuple):
+    received: Tensor  # [B, N, 14, F]
+    noise_var: Tensor | None = None
+    slot: int | None = None  # the number of them all
+    locks: Sequence[Lock] = ()  # of each user, in a radio's samples
+    is_guess: bool = False  # a search has found no DMRS, so this is just the best match of noise
+
+    def silent_users(self, output: PUSCHOutput) -> Tensor:
+        """[B, U]."""
+        return ~output.crc_ok if self.is_guess else output.report.is_silent
+
+
+class SlotSource(Protocol):
+    """A file's slots, in the order in which they were sent."""
+
+    count: int
+    bits: np.ndarray | None  # each transport block's payloads, user after user
+    is_double: bool
+    has_one_number: bool  # so that any of its slots can share a batch
+    missing: Sequence[str]  # what a real radio's samples need, and the caller has not given
+
+    def read(self, slots: slice, dtype: str, device: str) -> Batch: ...
+
+    def description(self) -> str: ...
