@@ -32,3 +32,19 @@ def noisy(clean, noise_var):
 
 def assert_decoded(out, bits):
     assert out.crc_ok.all() and all(map(torch.equal, out.bits, bits))
+
+
+def on_air(user, bits, fft_size, carrier_frequency, rv=0):
+    """One antenna's samples of one slot."""
+    grid = user.transmit(bits.view(1, -1), rv)[0, 0]
+    return user.to_samples(grid, fft_size, carrier_frequency=carrier_frequency)
+
+
+def recording(length, bursts, noise_var, *, cycles=0.0):
+    """`bursts` are (first sample, samples). `cycles` is the carrier offset, in turns a sample."""
+    clean = torch.zeros(length, dtype=torch.complex64)
+    for start, samples in bursts:
+        low, high = max(start, 0), min(start + len(samples), length)
+        clean[low:high] += samples[low - start : high - start]
+    turns = torch.exp(2j * math.pi * cycles * torch.arange(length, dtype=torch.float64))
+    return noisy(clean * turns.to(clean), noise_var).numpy()

@@ -98,13 +98,22 @@ def _add_output(
     parser.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
 
 
+def _offset(text: object) -> object:
+    return "search" if str(text).lower() == "search" else values.whole(-(1 << 62), 1 << 62)(text)
+
+
 def _add_recording(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("recording")
     group.add_argument(
         "--format", metavar="TYPE", help="of raw samples: cf32_le, ci16_le, ri8, cu8, ..."
     )
+    group.add_argument(
+        "--offset",
+        type=_typed(_offset),
+        metavar="N|search",
+        help="samples to skip. Of 5G slots it may be negative, and `search` finds it by the DMRS",
+    )
     for flag, least, text in (
-        ("--offset", 0, "samples to skip"),
         ("--length", 1, "samples to read; all by default"),
         ("--frame-size", 1, "samples of a frame; by default those of --info-bits, or all"),
         ("--fft-size", 1, "of 5G slots: the sample rate over the subcarrier spacing"),

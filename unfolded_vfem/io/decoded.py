@@ -109,6 +109,10 @@ class _Packed(Collected):
         self.file.write(np.packbits(self.rest, bitorder=self.order).tobytes())
 
 
+def is_packed(path: Path) -> bool:
+    return path.suffix.lower() in _PACKED
+
+
 def check_destination(path: Path, *, overwrite: bool) -> None:
     if path.suffix.lower() not in (".npz", ".mat", *_PACKED):
         raise ValueError(f"the output's name must end in .npz, .mat or .bin, got {path.name}")
@@ -123,7 +127,7 @@ def destination(path: Path | None, *, overwrite: bool, lsb_first: bool) -> Itera
         yield Collected()
         return
     with written_whole(path, overwrite) as scratch, ExitStack() as stack:
-        if path.suffix.lower() in _PACKED:
+        if is_packed(path):
             yield _Packed(stack.enter_context(open(scratch, "wb")), lsb_first=lsb_first)
         else:
             yield _Archive(scratch, stack) if path.suffix.lower() == ".npz" else _Matlab(scratch)

@@ -20,7 +20,7 @@ SLOT_AXES = {
     **dict.fromkeys(("subcarrier_spacing", "symbol_duration", "paths"), ""),
 }
 # Of a capture of 5G slots.
-PUSCH_AXES = {"received": "BNSF", "noise_var": "B", "bits": "BT", "slot": "B"}
+PUSCH_AXES = {"received": "BNSF", "noise_var": "B", "bits": "BT", "slot": "B", "frame": "B"}
 ALL_NAMES = tuple({**AXES, **SLOT_AXES, **PUSCH_AXES})
 _LIKE_A_CHANNEL = {"h", "s", "g", "channel", "chan", "csi", "gains", "hest", "h_est"}
 

@@ -61,6 +61,10 @@ def count_within(what: str, value: object, low: int, high: int) -> int:
     return int(value)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 @contextmanager
 def naming(place: object) -> Iterator[None]:
     """Puts a file's or a setting's name before the message of any ValueError."""

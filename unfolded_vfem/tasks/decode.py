@@ -3,17 +3,18 @@
 import copy
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..io.capture import Capture, Source, read_capture
-from ..io.decoded import check_destination, destination
+from ..io.decoded import check_destination, destination, is_packed
 from ..io.framing import cut_frames
 from ..io.pilot_capture import PilotCapture
-from ..io.pusch import Sampling, read_slots, settings_in
+from ..io.pusch import read_slots, settings_in
+from ..io.radio import SEARCH, Sampling
 from ..io.variables import ALL_NAMES
 from ..nr.receiver import PUSCHReceiver
 from ..receiver.turbo import TurboReceiver
@@ -46,7 +47,7 @@ class _Cut(NamedTuple):
     frame_size: int | None
 
 
-def _checked_cut(offset: int | None, length: int | None, frame_size: int | None) -> _Cut:
+def _checked_cut(offset: int | str | None, length: int | None, frame_size: int | None) -> _Cut:
     for name, value in ("length", length), ("frame_size", frame_size):
         if value is not None:
             count_within(name, value, 1, _MOST_SAMPLES)
@@ -121,12 +122,16 @@ def _capture_run(
 
 
 def _pusch_run(
-    source: Source, point: OnePoint, receiver: TurboReceiver | None, sampling: Sampling, device: str
+    sources: Sequence[Source],
+    point: OnePoint,
+    receiver: TurboReceiver | None,
+    sampling: Sampling,
+    device: str,
 ) -> PUSCHRun:
     own = _receiver_of(point.settings, receiver, has_pilots=True)
     if not isinstance(own, PUSCHReceiver):
         raise TypeError(f"5G slots need a PUSCHReceiver, got a {type(own).__name__}")
-    slots = read_slots(source, own.users[0], sampling)
+    slots = read_slots(sources, own.users, sampling, len(point.settings.redundancy_versions))
     dtype = point.given.get("dtype") or ("float64" if slots.is_double else "float32")
     return PUSCHRun(slots, own, point.settings.redundancy_versions, dtype=dtype, device=device)
 
@@ -143,7 +148,7 @@ def decode_capture(
     axes: Mapping[str, str] | None = None,
     format: str | None = None,
     iq: bool = False,
-    offset: int = 0,
+    offset: int | str = 0,
     length: int | None = None,
     frame_size: int | None = None,
     tail: bool = True,
@@ -170,7 +175,6 @@ def decode_capture(
     target = None if out is None else Path(out)
     if target is not None:
         check_destination(target, overwrite=overwrite)
-    cut = _checked_cut(offset, length, frame_size)
     source = Source(path, _by_variable(names), _by_variable(axes), format, iq, recording)
     device = checked_device(device)
 
@@ -187,11 +191,15 @@ def decode_capture(
         if frame_size or align or not tail:
             raise ValueError("5G slots take none of --frame-size, --align and --no-tail")
         point = read_point(stored)
-        sampling = Sampling(fft_size, carrier_frequency, cut.offset, cut.length)
-        run = _pusch_run(source, point, receiver, sampling, device)
-    elif fft_size or carrier_frequency:
-        raise ValueError("--fft-size and --carrier-frequency are for 5G slots, which need --pusch")
+        sampling = Sampling(fft_size, carrier_frequency, offset or 0, length)
+        run = _pusch_run([source], point, receiver, sampling, device)
+    elif fft_size or carrier_frequency or offset == SEARCH:
+        raise ValueError(
+            "--fft-size, --carrier-frequency and --offset search are for 5G slots, which need "
+            "--pusch or --grants"
+        )
     else:
+        cut = _checked_cut(offset, length, frame_size)
         read = _read(source, named(settings), cut, tail=tail)
         told = pilot_settings(read) if isinstance(read, PilotCapture) else read.settings
         point = read_point(told)
@@ -201,6 +209,9 @@ def decode_capture(
         destination(target, overwrite=overwrite, lsb_first=lsb_first) as results,
     ):
         run.decode_into(results, point.stop.batch)
-    for doubt in run.doubts():
+    doubts = run.doubts()
+    if isinstance(run, PUSCHRun) and target is not None and is_packed(target):
+        doubts += run.doubts_about_bytes(target)
+    for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     return {**results.arrays, **results.summary, "description": run.description()}

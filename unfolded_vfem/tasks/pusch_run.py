@@ -1,29 +1,38 @@
 """Runs a `PUSCHReceiver` over the slots of a file."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import torch
 
 from ..io.contents import FORMAT
 from ..io.decoded import Collected
-from ..io.pusch import SlotSource
+from ..io.slot_source import Batch, SlotSource
 from ..nr.output import PUSCHOutput
 from ..nr.receiver import PUSCHReceiver
+from .advice import advice, without_blame
 
 _BATCH_BITS = 1 << 18  # coded bits of all layers
+_MOST_NAMED = 8  # stretches of wrong bytes
 
 
-def _arrays_of(output: PUSCHOutput) -> dict[str, np.ndarray]:
+def _arrays_of(output: PUSCHOutput, batch: Batch, layers: Sequence[int]) -> dict[str, np.ndarray]:
     tensors = {
         "bits": torch.cat(output.bits, 1).to(torch.uint8),
         "llr": torch.cat(output.llr, 1),
         "crc_ok": output.crc_ok.to(torch.uint8),
         "passes": output.passes,
         "noise_var": output.noise_var,
+        "sinr_db": output.report.sinr_db,
+        "is_silent": batch.silent_users(output).to(torch.uint8),
     }
     if output.offsets is not None:
         tensors |= output.offsets._asdict()
+    if output.offsets is not None and batch.locks:
+        removed = np.repeat([lock.carrier_offset for lock in batch.locks], layers)
+        left = output.offsets.carrier_offset
+        tensors["carrier_offset"] = left + left.new_tensor(removed)
     if output.disturbances is not None:
         found = output.disturbances
         tensors |= {"interference": found.interference, "antenna_noise": found.antenna_noise}
@@ -57,12 +66,16 @@ class PUSCHRun:
         self.sent = self._sent_bits()
         self.failures = np.zeros((len(versions), len(self.payloads)))
         self.errors = np.zeros_like(self.failures)
+        self.silences = np.zeros(len(self.payloads))
+        self.wrong_bytes: list[range] = []
 
     def _sent_bits(self) -> np.ndarray | None:
         bits = self.source.bits
         shape = self.blocks, sum(self.payloads)
         if bits is None:
             return None
+        if bits.shape == shape[::-1] != shape:  # as MATLAB has them
+            bits = bits.T
         if bits.size != np.prod(shape) or (self.blocks > 1 and len(bits) != self.blocks):
             raise ValueError(f"bits must have shape {list(shape)}, got {list(bits.shape)}")
         return bits.reshape(shape)
@@ -74,18 +87,33 @@ class PUSCHRun:
         found = []
         for index, rv in enumerate(self.versions):
             slots = slice(first * step + index, stop * step, step)
-            received, noise_var, number = self.source.read(slots, self.dtype, self.device)
-            output = self.receiver(received, noise_var, rv=rv, harq=harq, slot=number)
+            batch = self.source.read(slots, self.dtype, self.device)
+            with without_blame(self.source.missing):
+                output = self.receiver(
+                    batch.received, batch.noise_var, rv=rv, harq=harq, slot=batch.slot
+                )
             harq = output.harq
-            found.append(_arrays_of(output))
+            found.append(_arrays_of(output, batch, [x.layers for x in self.receiver.users]))
         return {name: np.stack([each[name] for each in found]) for name in found[0]}
 
     def _count(self, arrays: dict[str, np.ndarray], first: int, stop: int) -> None:
         self.failures += (arrays["crc_ok"] == 0).sum(1)
+        self.silences += arrays["is_silent"].all(0).sum(0)
+        starts = np.cumsum([0, *self.payloads[:-1]])
+        for block, user in np.argwhere(arrays["crc_ok"][-1] == 0):
+            self._note_wrong(
+                (first + block) * sum(self.payloads) + starts[user], self.payloads[user]
+            )
         if self.sent is not None:
-            starts = np.cumsum([0, *self.payloads[:-1]])
             is_wrong = arrays["bits"] != self.sent[first:stop]
             self.errors += np.logical_or.reduceat(is_wrong, starts, axis=2).sum(1)
+
+    def _note_wrong(self, first_bit: int, bits: int) -> None:
+        own = range(first_bit // 8, -(-(first_bit + bits) // 8))
+        if self.wrong_bytes and self.wrong_bytes[-1].stop >= own.start:
+            self.wrong_bytes[-1] = range(self.wrong_bytes[-1].start, own.stop)
+        elif len(self.wrong_bytes) <= _MOST_NAMED:
+            self.wrong_bytes.append(own)
 
     @torch.inference_mode()
     def decode_into(self, results: Collected, batch: int | None) -> None:
@@ -106,12 +134,28 @@ class PUSCHRun:
         results.finish({**summary, "vfem_format": FORMAT})
 
     def doubts(self) -> list[str]:
-        return [
-            f"no block of user {user} passes its CRC. Unless the signal is too weak, check its "
-            "mcs, rnti, cell_id, slot and DMRS fields"
+        missing = self.source.missing
+        doubts = [
+            f"no block of user {user} passes its CRC. "
+            + advice(is_silent=self.silences[user] > self.blocks / 2, missing=missing)
             for user in np.flatnonzero(self.failures[-1] == self.blocks)
+        ]
+        if missing and not doubts and self.failures[-1].sum() > self.silences.sum():
+            doubts.append(f"some blocks fail. {advice(is_silent=False, missing=missing)}")
+        return doubts
+
+    def doubts_about_bytes(self, path: Path) -> list[str]:
+        """Packed bits have no room to say which blocks have failed."""
+        named = [f"{own.start} to {own.stop - 1}" for own in self.wrong_bytes[:_MOST_NAMED]]
+        if not named:
+            return []
+        more = " and more" if len(self.wrong_bytes) > _MOST_NAMED else ""
+        return [
+            f"the bytes {', '.join(named)}{more} of {path.name}, counted from 0, are wrong: their "
+            "blocks fail the CRC. --out blocks.csv gives each block's status, and no wrong bytes"
         ]
 
     def description(self) -> str:
         users = [f"user {index}: {user}" for index, user in enumerate(self.receiver.users)]
-        return "\n".join([f"{self.source.count} slots of {self.blocks} transport blocks", *users])
+        blocks = f"{self.source.count} slots of {self.blocks} transport blocks"
+        return "\n".join([f"Read {self.source.description()}", blocks, *users])
