@@ -12,7 +12,7 @@ from .sizes import MCS_TABLES
 from .transport import TransportBlock
 
 _MOST_PRBS = 275
-_SPACINGS = tuple(15_000 << numerology for numerology in (0, 1, 2, 3, 4, 5, 6))
+SPACINGS = tuple(15_000 << numerology for numerology in (0, 1, 2, 3, 4, 5, 6))
 _DFT_PRBS = [prbs for prbs in range(1, _MOST_PRBS + 1) if (2 * 3 * 5) ** 8 % prbs == 0]
 OF_TRANSFORM_PRECODING = ("dmrs_hopping", "pi2_bpsk")
 _UNSUPPORTED = {
@@ -34,7 +34,7 @@ def _optional(name: str, value: object, low: int, high: int) -> None:
 
 
 def _check_carrier(user: Fields) -> None:
-    if user.subcarrier_spacing not in _SPACINGS:
+    if user.subcarrier_spacing not in SPACINGS:
         got = user.subcarrier_spacing
         raise ValueError(f"subcarrier_spacing is in Hz: 15e3, 30e3, ... or 960e3; got {got!r}")
     _among("cyclic_prefix", user.cyclic_prefix, ("normal", "extended"))

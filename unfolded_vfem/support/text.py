@@ -1,10 +1,14 @@
 """The one place where users' text files are decoded."""
 
 import codecs
+import io
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from .limits import MAX_TEXT_BYTES
 
+_LONGEST_LINE = 1 << 20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -57,3 +61,15 @@ def decoded_text(data: bytes, path: Path | str, *, only_numbers_matter: bool = F
     return (
         text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     )
+
+
+def text_lines(path: Path) -> Iterator[str]:
+    """The same line by line, for a file of any length in which only ASCII matters."""
+    with open(path, "rb") as file:
+        encoding = _encoding(file.peek(400))
+        with io.TextIOWrapper(file, encoding, errors="replace") as text:
+            for line in iter(partial(text.readline, _LONGEST_LINE), ""):
+                plain = line.strip("\ufeff").rstrip("\x1a\0")
+                if "\0" in plain or len(line) == _LONGEST_LINE:
+                    raise ValueError(f"{path} is not a text file; save it as CSV or plain text")
+                yield plain
