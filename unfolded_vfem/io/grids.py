@@ -84,12 +84,16 @@ class Grids:
         number = None if self.numbers is None else int(self.numbers[slots][0])
         return Batch(received, frames_of(self.noise_var, slots, dtype, device), number)
 
+    def time_of(self, index: int) -> tuple[int, int | None]:
+        frame = 0 if self.frames is None else int(self.frames[index])
+        return frame, None if self.numbers is None else int(self.numbers[index])
+
     def description(self) -> str:
         return f"{counted(self.count, 'slot')} of {counted(self.received.shape[1], 'antenna')}"
 
     def warn_of_axes(self, users: Sequence[PUSCH]) -> None:
         """The first of three axes is taken as the antennas, although it may count slots."""
-        if self.has_guessed_axes and not _are_antennas(self.received[0], users):
+        if self.has_guessed_axes and not (users and _are_antennas(self.received[0], users)):
             shape = list(self.received.shape[1:])
             warnings.warn(
                 f"received {shape} is read as one slot of {shape[0]} antennas. For as many slots "

@@ -34,8 +34,11 @@ class SlotSeries:
         self.found = self._until_last_sent(period) if radio.searches else None
         self.count = self._whole_slots() if self.found is None else len(self.found)
 
+    def time_of(self, index: int) -> tuple[int, int]:
+        return divmod(self.users[0].slot + index, self.users[0].frame_slots)
+
     def _schedule(self, index: int) -> Schedule:
-        frame, number = divmod(self.users[0].slot + index, self.users[0].frame_slots)
+        frame, number = self.time_of(index)
         return Schedule(frame, tuple(user.in_slot(number) for user in self.users))
 
     def _whole_slots(self) -> int:

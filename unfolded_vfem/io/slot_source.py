@@ -33,4 +33,7 @@ class SlotSource(Protocol):
 
     def read(self, slots: slice, dtype: str, device: str) -> Batch: ...
 
+    def time_of(self, index: int) -> tuple[int, int | None]:
+        """That slot's frame and number. None stands for the users' own."""
+
     def description(self) -> str: ...
