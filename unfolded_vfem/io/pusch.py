@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..channel.observation import Observation
 from ..formats.arrays import read_arrays
+from ..formats.parquet import is_parquet
 from ..nr.pusch import PUSCH
 from ..nr.slot import Slot
 from ..settings.parse import Given
@@ -45,6 +46,8 @@ def _samples_of(source: Source) -> Samples:
 
 def open_capture(sources: Sequence[Source], sampling: Sampling) -> Radio | Grids:
     """Several files are the consecutive pieces of one recording."""
+    if is_parquet(sources[0].path):
+        raise ValueError(f"{sources[0].path} is a base station's log; give its grants by --grants")
     if sampling.fft_size is not None:
         return Radio([_samples_of(source) for source in sources], sampling)
     source, *others = sources
