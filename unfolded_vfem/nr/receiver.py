@@ -122,23 +122,28 @@ class PUSCHReceiver(TurboReceiver):
 
     def _in_slot(self, call: Call, number: int | None) -> PUSCHOutput:
         users = tuple(user.in_slot(number) for user in self.users)
-        allocations = allocations_of(users)
-        with naming_wild_samples([each.slot for each in allocations], call.received):
-            if len(allocations) > 1:
-                return self.receive_users(users, call)
-            seen = allocations[0].slot.observe(call.received, call.noise_var, call.channel)
-            if not call.details:
-                return self.receive(seen, rv=call.versions, harq=call.buffers)
-            outcome = self.passes_over(call.versions, call.buffers).run(seen, details=True)
-            return self._output(outcome, details=True)
+        (_, slot), *others = allocations_of(users)
+        if others or call.details:
+            return self.receive_users(users, call)
+        with naming_wild_samples([slot], call.received):
+            seen = slot.observe(call.received, call.noise_var, call.channel)
+            return self.receive(seen, rv=call.versions, harq=call.buffers)
 
     def receive_users(self, users: tuple[PUSCH, ...], call: Call) -> PUSCHOutput:
         """The slots of any users, with this receiver's parts and learned values."""
         allocations = allocations_of(users)
-        stacks = [self._stacks.for_users(self.layers, each.slot.users) for each in allocations]
-        outcomes = WholeSlot(allocations, stacks, early_exit=self.early_exit).receive(call)
+        slots = [allocation.slot for allocation in allocations]
+        stacks = [self._stack_for(slot.users) for slot in slots]
+        with naming_wild_samples(slots, call.received):
+            outcomes = WholeSlot(allocations, stacks, early_exit=self.early_exit).receive(call)
         parts = [Received(*x, outcome) for x, outcome in zip(allocations, outcomes, strict=True)]
         return output_of(parts, details=call.details)
+
+    def _stack_for(self, users: tuple[PUSCH, ...]) -> Stack:
+        alike = tuple(user.in_slot(self.users[0].slot % user.frame_slots) for user in users)
+        if alike == self.users:
+            return Stack(self.layers, self.modulations)
+        return self._stacks.for_users(self.layers, alike)
 
     def receive(self, seen: Observation, *, rv: Versions = 0, harq: Buffers = None) -> PUSCHOutput:
         """The same from an observation, such as a link draws."""
@@ -167,9 +172,9 @@ class PUSCHReceiver(TurboReceiver):
                 raise ValueError(f"{name} must have an entry for each of the {count} users")
         return versions, buffers
 
-    def _output(self, outcome: Outcome, *, details: bool = False) -> PUSCHOutput:
+    def _output(self, outcome: Outcome) -> PUSCHOutput:
         part = Received(range(len(self.users)), slot_of(self.users), outcome)
-        return output_of([part], details=details)
+        return output_of([part])
 
 
 def _decoders(users: Sequence[PUSCH], passes: int, options: ByPass) -> Modules:

@@ -40,9 +40,8 @@ class Stacks:
             self._parts = parts
             self._stacks.clear()
             self._steps.clear()
-        key = tuple(user.in_slot(0) for user in users)
-        stack = self._stacks.pop(key, None) or self._built(layers, key)
-        self._stacks[key] = stack
+        stack = self._stacks.pop(users, None) or self._built(layers, users)
+        self._stacks[users] = stack
         if len(self._stacks) > _MOST_KEPT:
             self._stacks.popitem(last=False)
         return stack

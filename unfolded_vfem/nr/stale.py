@@ -14,6 +14,10 @@ _CLEAR = 14.0  # nats by which random bits must explain the slot better than the
 _LEAST_AGREEMENT = 0.5  # so that a few wrong LLRs, however large, are no evidence
 
 
+class StaleBuffer(UserWarning):
+    """A slot contradicts the blocks that have passed."""
+
+
 @torch.no_grad()
 def warn_of_other_data(start: ReceiverState, first: ReceiverState) -> None:
     """Known blocks are never decoded again, so nothing else would show a buffer that is stale."""
@@ -29,5 +33,6 @@ def warn_of_other_data(start: ReceiverState, first: ReceiverState) -> None:
         warnings.warn(
             "a slot contradicts the blocks that have passed in `harq`, whose bits are returned "
             "again. Check rv, and clear the buffer of a user with new data",
+            StaleBuffer,
             stacklevel=1,
         )

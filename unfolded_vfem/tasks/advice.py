@@ -22,11 +22,8 @@ def advice(*, is_silent: bool, missing: Sequence[str]) -> str:
 
 
 @contextmanager
-def without_blame(missing: Sequence[str]) -> Iterator[None]:
-    """With values missing, the receiver would blame the channel for what they cause."""
-    if not missing:
-        yield
-        return
+def without_blame() -> Iterator[None]:
+    """The receiver would blame the channel for what a missing value or a silent user causes."""
     with warnings.catch_warnings():
         for message in (MISFIT, *CAUSES):
             warnings.filterwarnings("ignore", re.escape(message))

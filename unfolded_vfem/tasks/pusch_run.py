@@ -1,6 +1,7 @@
 """Runs a `PUSCHReceiver` over the slots of a file."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -88,7 +89,7 @@ class PUSCHRun:
         for index, rv in enumerate(self.versions):
             slots = slice(first * step + index, stop * step, step)
             batch = self.source.read(slots, self.dtype, self.device)
-            with without_blame(self.source.missing):
+            with without_blame() if self.source.missing else nullcontext():
                 output = self.receiver(
                     batch.received, batch.noise_var, rv=rv, harq=harq, slot=batch.slot
                 )
