@@ -40,12 +40,14 @@ def run(options: argparse.Namespace) -> None:
         lsb_first=options.lsb_first,
         device=options.device,
         threads=options.threads,
+        grants=options.grants,
+        picture=options.picture,
         **given_settings(options),
     )
     print(results["description"])
     if "crc_failures" in results:
         _print_transmissions(results)
-    else:
+    elif "mean_free_energy" in results:
         _print_iterations(results)
 
 

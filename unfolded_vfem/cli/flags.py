@@ -91,9 +91,16 @@ def _add_output(
     *,
     default: Path | None = None,
     required: bool = False,
+    action: str = "store",
 ) -> None:
     parser.add_argument(
-        "--out", type=Path, metavar="FILE", help=text, default=default, required=required
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help=text,
+        default=default,
+        required=required,
+        action=action,
     )
     parser.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
 
@@ -202,10 +209,27 @@ def _add_simulate(simulate: argparse.ArgumentParser) -> None:
 
 def _add_decode(decode: argparse.ArgumentParser) -> None:
     decode.add_argument(
-        "capture", type=Path, help=".npz, .mat, .npy, SigMF, a table, or raw samples"
+        "capture",
+        type=Path,
+        nargs="+",
+        help=".npz, .mat, .npy, SigMF, a table, raw samples, or Aerial's fh.parquet",
     )
     _add_output(
-        decode, ".npz or .mat; or .bin for the last iteration's bits, packed", required=True
+        decode,
+        ".npz or .mat; or .bin for the last iteration's bits, packed. Of 5G slots also .csv, .pcap "
+        "or .png, with one --out for each",
+        required=True,
+        action="append",
+    )
+    decode.add_argument(
+        "--grants", type=Path, metavar="FILE", help="a CSV of 5G grants, or Aerial's fapi.parquet"
+    )
+    decode.add_argument(
+        "--picture",
+        type=_typed(values.whole(0, 1 << 40)),
+        nargs=2,
+        metavar=("FRAME", "SLOT"),
+        help="the slot that a .png shows; by default the first",
     )
     decode.add_argument("--lsb-first", action="store_true", help="the order of packed bits")
     _add_recording(decode)

@@ -4,7 +4,7 @@ import math
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Literal
@@ -113,11 +113,18 @@ def is_packed(path: Path) -> bool:
     return path.suffix.lower() in _PACKED
 
 
-def check_destination(path: Path, *, overwrite: bool) -> None:
+def checked_destination(paths: Sequence[Path], *, overwrite: bool) -> Path | None:
+    if not paths:
+        return None
+    path = paths[-1]  # as with any flag that is given twice
     if path.suffix.lower() not in (".npz", ".mat", *_PACKED):
-        raise ValueError(f"the output's name must end in .npz, .mat or .bin, got {path.name}")
+        raise ValueError(
+            f"the output's name must end in .npz, .mat or .bin, got {path.name}. With --pusch or "
+            "--grants it may also end in .csv, .pcap or .png"
+        )
     if not overwrite:
         refuse_existing(path)
+    return path
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from dataclasses import replace
 from ..nr.allocations import overlap
 from ..nr.pusch import PUSCH
 from ..nr.slot import Slot, slot_of
+from ..nr.spellings import usual_value
 from ..support.messages import one_of
 from .parse import Given
 from .schema import Settings
@@ -14,9 +15,13 @@ from .schema import Settings
 _FIELDS = tuple(inspect.signature(PUSCH).parameters)
 
 
+def checked_names(fields: Given) -> Given:
+    """Of `PUSCH`, each with its value's usual spelling."""
+    return {one_of("field of pusch", x, _FIELDS): usual_value(x, fields[x]) for x in fields}
+
+
 def _user(given: Given, earlier: Sequence[PUSCH]) -> PUSCH:
-    for name in given:
-        one_of("field of pusch", name, _FIELDS)
+    given = checked_names(given)
     for name in ("prbs", "mcs"):
         if name not in given:
             raise ValueError(f"pusch needs `{name}`, as in --pusch prbs=25 mcs=16")

@@ -1,6 +1,5 @@
 """Decoding a capture or a recording, as `vfem decode` does it."""
 
-import copy
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..formats.parquet import is_parquet
 from ..io.capture import Capture, Source, read_capture
-from ..io.decoded import check_destination, destination, is_packed
+from ..io.decoded import checked_destination, destination, is_packed
 from ..io.framing import cut_frames
 from ..io.pilot_capture import PilotCapture
 from ..io.pusch import read_slots, settings_in
@@ -18,11 +18,9 @@ from ..io.radio import SEARCH, Sampling
 from ..io.variables import ALL_NAMES
 from ..nr.receiver import PUSCHReceiver
 from ..receiver.turbo import TurboReceiver
-from ..settings.checkpoints import trained_receiver
-from ..settings.experiment_file import OnePoint, names_pusch, read_one_point
+from ..settings.experiment_file import OnePoint, names_pusch
 from ..settings.parse import Given, named
-from ..settings.schema import PUSCH_SETTINGS, Settings
-from ..settings.trust import refuse_code
+from ..settings.schema import PUSCH_SETTINGS
 from ..simulation.devices import checked_device, using_threads
 from ..support.messages import count_within, one_of
 from .capture_run import CaptureRun
@@ -33,9 +31,11 @@ from .capture_settings import (
     samples_a_frame,
     told_arrays,
 )
+from .decode_grants import decode_series, decode_table
+from .decode_job import DecodeJob, Name, slot_dtype
+from .grant_run import SUFFIXES, checked_outputs
 from .pusch_run import PUSCHRun
 
-Name = str | os.PathLike[str]
 _MOST_SAMPLES = 1 << 62
 
 
@@ -77,18 +77,6 @@ def _completed(
     return read
 
 
-def _receiver_of(
-    settings: Settings, given: TurboReceiver | None, *, has_pilots: bool
-) -> TurboReceiver:
-    if given is not None:
-        return copy.deepcopy(given)
-    if has_pilots and settings.prior == "fitted" and settings.checkpoint is None:
-        raise ValueError(
-            "a fitted prior comes from a checkpoint; pass --checkpoint, or --prior generic"
-        )
-    return trained_receiver(settings)
-
-
 def _read(
     source: Source, flags: Mapping[str, object], cut: _Cut, *, tail: bool
 ) -> Capture | PilotCapture:
@@ -103,43 +91,50 @@ def _read(
 
 
 def _capture_run(
-    read: Capture | PilotCapture,
-    point: OnePoint,
-    receiver: TurboReceiver | None,
-    cut: _Cut,
-    device: str,
-    *,
-    tail: bool,
-    align: bool,
-) -> CaptureRun:
+    job: DecodeJob, frame_size: int | None, *, tail: bool, align: bool
+) -> tuple[CaptureRun, OnePoint]:
+    source, *others = job.sources
+    fft_size, carrier_frequency, offset, length = job.sampling
+    if fft_size or carrier_frequency or offset == SEARCH or others or is_parquet(source.path):
+        raise ValueError(
+            "--fft-size, --carrier-frequency, --offset search, Parquet and several files are for "
+            "5G slots, which need --pusch or --grants"
+        )
+    cut = _checked_cut(offset, length, frame_size)
+    read = _read(source, named(job.flags), cut, tail=tail)
+    point = job.point(pilot_settings(read) if isinstance(read, PilotCapture) else read.settings)
     has_channel = read.channel_name is not None
     read = _completed(read, point, cut, tail=tail)
     chosen = adapted_settings(read, point, has_channel=has_channel)
-    own = _receiver_of(chosen, receiver, has_pilots=isinstance(read, PilotCapture))
+    own = job.own_receiver(chosen, has_pilots=isinstance(read, PilotCapture))
     coded_bits = codeword_length(read, point, own.layers[0].decoder, chosen.info_bits)
     own.coded_bits = coded_bits or own.coded_bits
-    return CaptureRun(read, own, dtype=chosen.dtype, device=device, tail=tail, align=align)
+    run = CaptureRun(read, own, dtype=chosen.dtype, device=job.device, tail=tail, align=align)
+    return run, point
 
 
-def _pusch_run(
-    sources: Sequence[Source],
-    point: OnePoint,
-    receiver: TurboReceiver | None,
-    sampling: Sampling,
-    device: str,
-) -> PUSCHRun:
-    own = _receiver_of(point.settings, receiver, has_pilots=True)
-    if not isinstance(own, PUSCHReceiver):
-        raise TypeError(f"5G slots need a PUSCHReceiver, got a {type(own).__name__}")
-    slots = read_slots(sources, own.users, sampling, len(point.settings.redundancy_versions))
-    dtype = point.given.get("dtype") or ("float64" if slots.is_double else "float32")
-    return PUSCHRun(slots, own, point.settings.redundancy_versions, dtype=dtype, device=device)
+def _pusch_run(job: DecodeJob, stored: Given) -> tuple[PUSCHRun, OnePoint]:
+    point = job.point(stored)
+    own = job.slot_receiver(point.settings)
+    versions = point.settings.redundancy_versions
+    slots = read_slots(job.sources, own.users, job.sampling, len(versions))
+    dtype = slot_dtype(point, is_double=slots.is_double)
+    return PUSCHRun(slots, own, versions, dtype=dtype, device=job.device), point
+
+
+def _paths(names: Name | Sequence[Name] | None) -> list[Path]:
+    return [Path(names)] if isinstance(names, str | os.PathLike) else list(map(Path, names or ()))
+
+
+def _warn(doubts: Sequence[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
 
 
 def decode_capture(
-    capture: Name,
+    capture: Name | Sequence[Name],
     *,
-    out: Name | None = None,
+    out: Name | Sequence[Name] | None = None,
     overwrite: bool = False,
     lsb_first: bool = False,
     receiver: TurboReceiver | None = None,
@@ -158,60 +153,60 @@ def decode_capture(
     align: bool = False,
     fft_size: int | None = None,
     carrier_frequency: float = 0.0,
+    grants: Name | None = None,
+    picture: tuple[int, int] | None = None,
+    progress: bool = True,
     **settings: object,
 ) -> dict[str, Any]:
     """Decode a file of symbol-rate samples. The arguments are the flags of `vfem decode`.
 
     A file without a channel is one user of unknown gain and noise. Whatever contradicts the model
-    is given as a warning. With `pusch`, the file holds 5G slots: grids, or with `fft_size` samples.
+    is given as a warning. With `pusch` or `grants`, the file holds 5G slots: grids, or with
+    `fft_size` samples. Several files are then the pieces of one recording.
 
     Returns:
         `snr_db`, `estimated_ber`, a `description`, and by iteration `mean_free_energy`,
         `mean_noise_var` and, if the file has the bits, `ber`. Without `out` also the arrays that
         docs/file-formats.md lists, such as `bits` and their posterior `llr`, [J, B, K, k].
-        Of 5G slots, the arrays that it lists for those.
+        Of 5G slots, the arrays that it lists for those. With `grants`, the counts `ok`, `failed`
+        and `silent`, and without `out` the `blocks`: a dict for each row of blocks.csv.
     """
-    path = Path(capture)
-    target = None if out is None else Path(out)
-    if target is not None:
-        check_destination(target, overwrite=overwrite)
-    source = Source(path, _by_variable(names), _by_variable(axes), format, iq, recording)
-    device = checked_device(device)
+    paths = _paths(capture)
+    targets = _paths(out)
+    if not paths:
+        raise ValueError("capture must name a file")
+    told = _by_variable(names), _by_variable(axes), format, iq, recording
+    sampling = Sampling(fft_size, carrier_frequency, offset or 0, length)
+    sources = [Source(path, *told) for path in paths]
+    job = DecodeJob(sources, sampling, experiment, settings, receiver, checked_device(device))
+    stored = settings_in(paths[0])
+    is_stored = isinstance(receiver, PUSCHReceiver) or any(map(stored.get, PUSCH_SETTINGS))
+    has_slots = grants is not None or is_stored or names_pusch(experiment, settings)
+    if has_slots and (frame_size or align or not tail):
+        raise ValueError("5G slots take none of --frame-size, --align and --no-tail")
 
-    def read_point(base: Given) -> OnePoint:
-        point = read_one_point(experiment, settings, base=base, model=receiver)
-        if receiver is None:
-            refuse_code(base, point.given, path)
-        return point
+    if grants is not None or (has_slots and any(x.suffix.lower() in SUFFIXES for x in targets)):
+        outputs = checked_outputs(targets, overwrite=overwrite, picture=picture, progress=progress)
+        with using_threads(threads):
+            if grants is None:
+                by_grant = decode_series(job, stored, outputs)
+            else:
+                by_grant = decode_table(job, stored, Path(grants), outputs)
+        _warn(by_grant.doubts())
+        return by_grant.summary()
 
-    stored = settings_in(path)
-    has_slots = isinstance(receiver, PUSCHReceiver) or any(map(stored.get, PUSCH_SETTINGS))
-    run: CaptureRun | PUSCHRun
-    if has_slots or names_pusch(experiment, settings):
-        if frame_size or align or not tail:
-            raise ValueError("5G slots take none of --frame-size, --align and --no-tail")
-        point = read_point(stored)
-        sampling = Sampling(fft_size, carrier_frequency, offset or 0, length)
-        run = _pusch_run([source], point, receiver, sampling, device)
-    elif fft_size or carrier_frequency or offset == SEARCH:
-        raise ValueError(
-            "--fft-size, --carrier-frequency and --offset search are for 5G slots, which need "
-            "--pusch or --grants"
-        )
-    else:
-        cut = _checked_cut(offset, length, frame_size)
-        read = _read(source, named(settings), cut, tail=tail)
-        told = pilot_settings(read) if isinstance(read, PilotCapture) else read.settings
-        point = read_point(told)
-        run = _capture_run(read, point, receiver, cut, device, tail=tail, align=align)
+    target = checked_destination(targets, overwrite=overwrite)
+    run, point = (
+        _pusch_run(job, stored)
+        if has_slots
+        else _capture_run(job, frame_size, tail=tail, align=align)
+    )
     with (
         using_threads(threads),
         destination(target, overwrite=overwrite, lsb_first=lsb_first) as results,
     ):
         run.decode_into(results, point.stop.batch)
-    doubts = run.doubts()
+    _warn(run.doubts())
     if isinstance(run, PUSCHRun) and target is not None and is_packed(target):
-        doubts += run.doubts_about_bytes(target)
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+        _warn(run.doubts_about_bytes(target))
     return {**results.arrays, **results.summary, "description": run.description()}
