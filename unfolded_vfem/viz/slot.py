@@ -91,6 +91,6 @@ def _draw_symbols(axes: Axes, grant: ShownGrant, number: int) -> None:
     axes.scatter(points.real, points.imag, size, colour, linewidths=0, rasterized=True)
     kind = f"{user.modulation}, {block.sinr_db:.1f} dB"
     axes.set_title(f"{number}: RNTI {block.rnti}, {block.status}\n{kind}", fontsize=10)
-    reach = max(1.6, np.percentile(abs(points), 80))
+    reach = max(1.6, float(np.percentile(abs(points), 80)))
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     axes.locator_params(nbins=4)
