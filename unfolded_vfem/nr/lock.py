@@ -44,9 +44,10 @@ def lock_on(slot: Slot, timing: Timing, samples: np.ndarray, start: int) -> Lock
     grid = timing.demodulate(torch.from_numpy(samples), backoff_of(timing), offset).numpy()
     own = grid[:, slot.window.rows, slot.window.columns].reshape(1, len(grid), -1)
     found = find_users(slot.grid, own[..., slot.grid.pilot_places.numpy()], slot.owners)
-    is_there = found.chance[0] <= FALSE_ALARM
+    chances = found.chance[0] * (len(_TRIED) if offset else 1)  # the offset was fitted to them
+    is_there = chances <= FALSE_ALARM
     if not is_there.any():
-        return Lock(start, 0.0, found.chance.min())
+        return Lock(start, 0.0, float(chances.min()))
     # The turn between DMRS symbols is far more exact, but the leak must confirm it.
     turned = offset + found.carrier_offset[0, is_there].mean()
     is_unique = 2 * _CLEAR * leak.deviation < alias_period(slot.grid)
@@ -55,7 +56,7 @@ def lock_on(slot: Slot, timing: Timing, samples: np.ndarray, start: int) -> Lock
     return Lock(
         start=start + round(found.delay[0, is_there].min() * timing.rate),
         carrier_offset=offset if abs(offset) > _HARMLESS * slot.grid.subcarrier_spacing else 0.0,
-        chance=found.chance.min(),
+        chance=float(chances.min()),
     )
 
 

@@ -13,7 +13,7 @@ from .scan import scan
 from .slot import Slot
 from .waveform import Timing
 
-_FALSE_LOCK = 1e-3  # for each search
+_FALSE_LOCK = 3e-4  # for each search
 _CELL = 0.03  # of a symbol: starts that lie so far apart are separate chances of a false lock
 _GUESSES = 6
 _EVEN = 0.25  # of the mean score, which each DMRS symbol must have after a jump
