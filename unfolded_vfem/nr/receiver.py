@@ -48,6 +48,7 @@ class PUSCHReceiver(TurboReceiver):
         decoder_options: those of `TransportDecoder`, or a list with those of each pass.
         options: `learn`, `share`, `schedule` and `early_exit`, as for `TurboReceiver`.
 
+    >>> import torch
     >>> user = PUSCH(prbs=2, mcs=4)
     >>> bits = torch.randint(2, (3, user.payload_bits))
     >>> out = PUSCHReceiver([user])(0.5j * user.transmit(bits), noise_var=0.01)

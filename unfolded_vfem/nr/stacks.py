@@ -9,6 +9,7 @@ from torch import nn
 
 from ..channel.nesting import nested_schemes
 from ..estimation.pilots.channel_em import ChannelEM
+from ..estimation.pilots.expansion_cache import edits_of
 from ..receiver.layer import Layer
 from ..receiver.watching import is_watched
 from . import dmrs
@@ -88,7 +89,8 @@ def _parts_of(layers: Sequence[Layer]) -> list[object]:
         raise TypeError("a receiver with layers of your own serves only its users' one allocation")
     modules = dict.fromkeys(x for layer in layers for x in (layer.detector, layer.estimator) if x)
     described = [(is_watched(module), _arguments_of(module)) for module in modules]
-    return [*described, *(part for layer in layers for part in layer.children())]
+    priors = [edits_of(module.prior) for module in modules if isinstance(module, ChannelEM)]
+    return [*described, *priors, *(part for layer in layers for part in layer.children())]
 
 
 def _decoder_of(layer: Layer) -> SlotDecoder:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..channel.arguments import Numbers
-from ..channel.records import with_frames
+from ..channel.records import only_frames, with_frames
 from .allocations import Allocation, neighbours_of
 from .harq import SoftBuffer
 from .outcome import Outcome
@@ -70,7 +70,7 @@ class WholeSlot:
                 frames = may_gain.nonzero()[:, 0]
                 heard = sum(self._heard(other, outcomes[other], call) for other in others)
                 rest = call._replace(received=call.received - heard).select(frames)
-                outcomes[index] = with_frames(outcomes[index], self._outcome(index, rest), frames)
+                outcomes[index] = _updated(outcomes[index], self._outcome(index, rest), frames)
                 waiting += [other for other in others if other not in waiting]
         return outcomes
 
@@ -114,3 +114,9 @@ class WholeSlot:
             sent = sent * outcome.crc_ok[:, own].view(-1, 1, 1, 1)
             signals.append((outcome.ending.details[own].channel * sent.unsqueeze(1)).sum(2))
         return torch.stack(signals).sum(0)
+
+
+def _updated(old: Outcome, new: Outcome, frames: Tensor) -> Outcome:
+    """With the `new` results of these frames, unless a user who had passed would be lost."""
+    is_no_worse = (new.crc_ok | ~old.crc_ok[frames]).all(1)
+    return with_frames(old, only_frames(new, is_no_worse), frames[is_no_worse])

@@ -30,7 +30,7 @@ class _Key(NamedTuple):
     narrowing: Narrowing | None = None
 
 
-def _edits_of(prior: ChannelPrior | None) -> list[tuple[int, int]]:
+def edits_of(prior: ChannelPrior | None) -> list[tuple[int, int]]:
     """Changes when one of its tensors is replaced or written to."""
     tensors = () if prior is None else (prior.time, prior.frequency, prior.tolerance)
     versions = [0 if x.is_inference() else x._version for x in tensors]  # private: no public one
@@ -73,7 +73,7 @@ class ExpansionCache:
 
     def _current(self) -> list[_Entry]:
         """Without those whose prior has been edited since."""
-        return [each for each in self._entries if each.key.edits == _edits_of(each.key.prior)]
+        return [each for each in self._entries if each.key.edits == edits_of(each.key.prior)]
 
     def __getstate__(self) -> _Pickled:
         return {"is_fine": self.is_fine, "expansions": self._current()}
@@ -82,7 +82,7 @@ class ExpansionCache:
         """A worker process then has its parent's eigenvectors, whatever its BLAS would round to."""
         self.is_fine = state["is_fine"]
         self._entries = tuple(
-            _Entry(key._replace(edits=_edits_of(key.prior)), by_device)
+            _Entry(key._replace(edits=edits_of(key.prior)), by_device)
             for key, by_device in state.get("expansions", ())
         )
 
@@ -104,7 +104,7 @@ class ExpansionCache:
         narrowing: Narrowing | None = None,
     ) -> Expansion:
         """For samples `like` these. It is made on the CPU, and then moved to their device."""
-        key = _Key(layout, prior, _edits_of(prior), like.dtype, like.shape[-1], narrowing)
+        key = _Key(layout, prior, edits_of(prior), like.dtype, like.shape[-1], narrowing)
         with torch.inference_mode(False), torch.no_grad():  # or training could not use it
             by_device = self._entry(key).by_device
             if like.device not in by_device:
