@@ -149,6 +149,24 @@ def test_each_user_of_a_recording_has_its_own_timing_and_the_first_may_be_silent
     assert column(blocks, "carrier_offset")[1:4] == pytest.approx([1500] * 3, abs=30)
 
 
+def test_a_table_may_begin_before_the_recording():
+    users = [USER.in_slot(n) for n in range(8)]
+    bits = block_of(USER)
+    recording(2 * SLOT, [(900, on_air(users[6], bits, SIZE, 3.5e9))], 0.01).tofile("air.cf32")
+    write_table([(user, {}) for user in users])
+    with pytest.warns(UserWarning, match="does not have this slot"):
+        blocks = radio_blocks("air.cf32", offset="search")
+    assert column(blocks, "payload") == [b""] * 6 + [as_bytes(bits), b""]
+
+
+def test_a_warning_is_given_once_for_a_whole_log(vfem_command):
+    np.save("slots.npy", torch.cat([grid_of([])] * 3).numpy())
+    write_table([(USER.in_slot(n), {}) for n in range(3)])
+    fields = "limited_buffer=true antenna_ports=2 tpmi=0"
+    printed = vfem_command(f"decode slots.npy --grants grants.csv --pusch {fields} --out b.csv")
+    assert printed.count("give max_rank") == 1
+
+
 def test_a_given_offset_is_that_of_the_first_grant_or_of_a_named_slot():
     user = USER.in_slot(3)
     bits = block_of(user)

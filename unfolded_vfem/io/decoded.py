@@ -3,6 +3,7 @@
 import math
 import shutil
 import tempfile
+import warnings
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -116,7 +117,9 @@ def is_packed(path: Path) -> bool:
 def checked_destination(paths: Sequence[Path], *, overwrite: bool) -> Path | None:
     if not paths:
         return None
-    path = paths[-1]  # as with any flag that is given twice
+    *others, path = paths
+    if others:
+        warnings.warn(f"arrays go to one file, so only {path} is written", stacklevel=1)
     if path.suffix.lower() not in (".npz", ".mat", *_PACKED):
         raise ValueError(
             f"the output's name must end in .npz, .mat or .bin, got {path.name}. With --pusch or "

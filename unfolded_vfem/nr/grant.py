@@ -1,5 +1,6 @@
 """What a base station's scheduler has told one user to send."""
 
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -34,6 +35,6 @@ class Grant(NamedTuple):
 
     def outline(self) -> PUSCH | None:
         """A user with its allocation and its DMRS, whatever it carries. None if it has none."""
-        with suppress(ValueError):
+        with suppress(ValueError), warnings.catch_warnings(action="ignore"):
             return self.user(mcs=0, fixed_payload=None, base_graph=None)
         return None

@@ -90,19 +90,25 @@ class Tracker:
 
     def _after_a_jump(self, expected: Expected) -> Lock | None:
         """A radio drops samples, its clock drifts between grants, and files get joined."""
+        for low, high in self._spans_of_a_jump(expected):
+            found = self._search(expected, low, high, guesses=1, is_whole=True)
+            if found is not None and found.is_sure:
+                return found.lock
+        return None
+
+    def _spans_of_a_jump(self, expected: Expected) -> list[tuple[int, int]]:
+        """None reaches back over the last slot, or to the same DMRS in the next frame."""
         start = expected.place + self.shift
         timing = expected.timing
+        if not self.is_locked:  # the first grants were silent, or came before the recording
+            return [(-timing.length, 2 * timing.frame_length)]
         is_ambiguous = _is_alike_in_all_slots(expected.slot)
         reach = (timing.length if is_ambiguous else timing.frame_length) // 2
         earliest = start - reach if self.last_end is None else self.last_end - timing.size
         spans = [(max(start - reach, earliest), start + reach)]
         if earliest < start - reach and (start >= self.total or not is_ambiguous):
             spans.append((earliest, min(earliest + 3 * timing.length, start - reach)))
-        for low, high in spans:
-            found = self._search(expected, low, high, guesses=1, is_whole=True)
-            if found is not None and found.is_sure:
-                return found.lock
-        return None
+        return spans
 
     def _search(
         self,

@@ -185,7 +185,8 @@ def decode_capture(
     if has_slots and (frame_size or align or not tail):
         raise ValueError("5G slots take none of --frame-size, --align and --no-tail")
 
-    if grants is not None or (has_slots and any(x.suffix.lower() in SUFFIXES for x in targets)):
+    wants_blocks = picture is not None or any(x.suffix.lower() in SUFFIXES for x in targets)
+    if grants is not None or (has_slots and wants_blocks):
         outputs = checked_outputs(targets, overwrite=overwrite, picture=picture, progress=progress)
         with using_threads(threads):
             if grants is None:

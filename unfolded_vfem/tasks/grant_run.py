@@ -16,7 +16,7 @@ from ..nr.blocks import Block
 from ..nr.fields import Fields
 from ..support.files import refuse_existing
 from ..support.messages import counted
-from .advice import advice
+from .advice import advice, each_warning_once
 from .grant_slot import GrantDecoder, Result
 
 PICTURES = (".png", ".pdf", ".svg")
@@ -67,7 +67,7 @@ class GrantRun:
     @torch.inference_mode()
     def decode(self, slots: Iterable[LoggedSlot], grants: int) -> None:
         """The `slots` hold so many `grants` together."""
-        with ExitStack() as stack:
+        with each_warning_once(blames_channel=False), ExitStack() as stack:
             writers = self._writers(stack)
             bar = stack.enter_context(_progress(is_shown=self.outputs.progress))
             task = bar.add_task("grants", total=grants)

@@ -14,15 +14,15 @@ from ..io.slot_source import Batch
 from ..nr.blocks import Block
 from ..nr.grant import Grant
 from ..nr.harq import SoftBuffer
+from ..nr.output import PUSCHOutput
 from ..nr.processes import Attempt, Plan, Processes
 from ..nr.pusch import PUSCH
 from ..nr.receiver import PUSCHReceiver
 from ..nr.stale import StaleBuffer
 from ..nr.whole_slot import Call
-from .advice import without_blame
 
-NOT_DECODED = "its DMRS is there, but the CRC fails"
-NO_DMRS = "its DMRS is not there"
+_NOT_DECODED = "its DMRS is there, but the CRC fails"
+_NO_DMRS = "its DMRS is not there"
 
 
 class Result(NamedTuple):
@@ -92,6 +92,7 @@ class GrantDecoder:
             return results
         attempts = [other or first for other, first in zip(others, attempts, strict=True)]
         with warnings.catch_warnings(), suppress(StaleBuffer, ValueError):
+            # A known block that the slot contradicts must not be given out as that slot's.
             warnings.simplefilter("error", StaleBuffer)
             again = self._received(batch, grants, attempts, details=details)
             return [_better(*pair) for pair in zip(results, again, strict=True)]
@@ -114,31 +115,32 @@ class GrantDecoder:
         versions = [grant.rv for grant in grants]
         buffers = [attempt.buffer for attempt in attempts]
         call = Call(batch.received, batch.noise_var, None, versions, buffers, details)
-        with without_blame():
-            output = self.receiver.receive_users(users, call)
-        report = output.report
-        is_silent = batch.silent_users(output)[0]
+        output = self.receiver.receive_users(users, call)
         results = []
         for index, (grant, attempt) in enumerate(zip(grants, attempts, strict=True)):
-            block = _block_of(grant, attempt.user)._replace(sinr_db=report.sinr_db[0, index].item())
-            if is_silent[index]:
-                block = block._replace(status="silent", reason=NO_DMRS)
-            else:
-                lock = batch.locks[index] if batch.locks else None
-                removed = 0.0 if lock is None else lock.carrier_offset
-                block = block._replace(
-                    transmissions=attempt.transmissions,
-                    delay=report.delay[0, index].item(),
-                    carrier_offset=report.carrier_offset[0, index].item() + removed,
-                    first_sample=None if lock is None else lock.start,
-                    reason=NOT_DECODED,
-                )
-            if output.crc_ok[0, index] and not is_silent[index]:
-                payload = np.packbits(output.bits[index][0].numpy(force=True)).tobytes()
-                block = block._replace(status="ok", reason="", payload=payload)
+            block = _block_of(grant, attempt.user)._replace(transmissions=attempt.transmissions)
+            block = _as_received(block, batch, output, index)
             symbols = None if output.details is None else output.details[index].symbols[0]
             results.append(Result(block, attempt, output.harq[index], batch.received[0], symbols))
         return results
+
+
+def _as_received(block: Block, batch: Batch, output: PUSCHOutput, user: int) -> Block:
+    report = output.report
+    block = block._replace(sinr_db=report.sinr_db[0, user].item())
+    if batch.silent_users(output)[0, user]:
+        return block._replace(status="silent", transmissions=None, reason=_NO_DMRS)
+    lock = batch.locks[user] if batch.locks else None
+    removed = 0.0 if lock is None else lock.carrier_offset
+    block = block._replace(
+        delay=report.delay[0, user].item(),
+        carrier_offset=report.carrier_offset[0, user].item() + removed,
+        first_sample=None if lock is None else lock.start,
+    )
+    if not output.crc_ok[0, user]:
+        return block._replace(reason=_NOT_DECODED)
+    payload = np.packbits(output.bits[user][0].numpy(force=True))
+    return block._replace(status="ok", payload=payload.tobytes())
 
 
 def _block_of(grant: Grant, user: PUSCH | None = None) -> Block:
@@ -159,4 +161,5 @@ def _refused(grant: Grant, error: ValueError) -> Result:
 
 
 def _better(first: Result, second: Result) -> Result:
-    return second if second.block.status == "ok" != first.block.status else first
+    has_gained = second.block.status == "ok" and first.block.status != "ok"
+    return second if has_gained else first

@@ -1,7 +1,6 @@
 """Runs a `PUSCHReceiver` over the slots of a file."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,7 @@ from ..io.decoded import Collected
 from ..io.slot_source import Batch, SlotSource
 from ..nr.output import PUSCHOutput
 from ..nr.receiver import PUSCHReceiver
-from .advice import advice, without_blame
+from .advice import advice, each_warning_once
 
 _BATCH_BITS = 1 << 18  # coded bits of all layers
 _MOST_NAMED = 8  # stretches of wrong bytes
@@ -89,10 +88,9 @@ class PUSCHRun:
         for index, rv in enumerate(self.versions):
             slots = slice(first * step + index, stop * step, step)
             batch = self.source.read(slots, self.dtype, self.device)
-            with without_blame() if self.source.missing else nullcontext():
-                output = self.receiver(
-                    batch.received, batch.noise_var, rv=rv, harq=harq, slot=batch.slot
-                )
+            output = self.receiver(
+                batch.received, batch.noise_var, rv=rv, harq=harq, slot=batch.slot
+            )
             harq = output.harq
             found.append(_arrays_of(output, batch, [x.layers for x in self.receiver.users]))
         return {name: np.stack([each[name] for each in found]) for name in found[0]}
@@ -120,12 +118,13 @@ class PUSCHRun:
     def decode_into(self, results: Collected, batch: int | None) -> None:
         coded_bits = sum(user.layers * user.code.coded_bits for user in self.receiver.users)
         batch = (batch or max(1, _BATCH_BITS // coded_bits)) if self.source.has_one_number else 1
-        for first in range(0, self.blocks, batch):
-            stop = min(first + batch, self.blocks)
-            arrays = self._decode(first, stop)
-            self._count(arrays, first, stop)
-            for name, array in arrays.items():
-                results.add(name, array, (len(array), self.blocks, *array.shape[2:]))
+        with each_warning_once(blames_channel=not self.source.missing):
+            for first in range(0, self.blocks, batch):
+                stop = min(first + batch, self.blocks)
+                arrays = self._decode(first, stop)
+                self._count(arrays, first, stop)
+                for name, array in arrays.items():
+                    results.add(name, array, (len(array), self.blocks, *array.shape[2:]))
         summary = {
             "payload_bits": np.array(self.payloads),
             "crc_failures": self.failures / self.blocks,
