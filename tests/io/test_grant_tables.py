@@ -85,6 +85,7 @@ def test_what_spreadsheets_save_reads_as_the_clean_table(tmp_path, text, encodin
         (",61,", ",,", "row 3, column rnti: it has no value"),
         (",61,", ",61.000,", "row 3, column rnti: '61.000' may be 61 or 61000"),
         ("1023,19", "#REF!,19", "row 2, column frame"),
+        ("1023,19", "1023,20", "row 2, column slot: a frame has the slots 0 to 19"),
         (",true", ",maybe", "row 2, column transform_precoding"),
         (",true", ",true,7", "row 2, column 12"),
         (",B,2,\n", "", "row 3, column mapping: the file ends"),

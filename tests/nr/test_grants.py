@@ -154,9 +154,10 @@ def test_a_table_may_begin_before_the_recording():
     bits = block_of(USER)
     recording(2 * SLOT, [(900, on_air(users[6], bits, SIZE, 3.5e9))], 0.01).tofile("air.cf32")
     write_table([(user, {}) for user in users])
-    with pytest.warns(UserWarning, match="does not have this slot"):
-        blocks = radio_blocks("air.cf32", offset="search")
+    blocks = radio_blocks("air.cf32", offset="search")
     assert column(blocks, "payload") == [b""] * 6 + [as_bytes(bits), b""]
+    with pytest.warns(UserWarning, match="Give carrier_prbs"):
+        assert not any(column(radio_blocks("air.cf32", offset="search", pusch={}), "payload"))
 
 
 def test_a_warning_is_given_once_for_a_whole_log(vfem_command):

@@ -106,7 +106,12 @@ def _add_output(
 
 
 def _offset(text: object) -> object:
-    return "search" if str(text).lower() == "search" else values.whole(-(1 << 62), 1 << 62)(text)
+    if str(text).lower() == "search":
+        return "search"
+    try:
+        return values.whole(-(1 << 62), 1 << 62)(text)
+    except ValueError:
+        raise ValueError(f"expected a whole number of samples or `search`, got {text!r}") from None
 
 
 def _add_recording(parser: argparse.ArgumentParser) -> None:

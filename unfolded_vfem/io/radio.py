@@ -78,6 +78,11 @@ class Radio:
             self.total = min(self.total, skipped + sampling.length)
         self.tracker = Tracker(self._finite_samples, self.total)
 
+    @property
+    def is_guessing(self) -> bool:
+        """Whether a search has yet to find any DMRS."""
+        return self.searches and not self.tracker.is_locked
+
     def begin(self, first: Sequence[Schedule]) -> None:
         """The first of these slots is the one that `offset` names."""
         if not self.searches:
@@ -120,8 +125,7 @@ class Radio:
             rows = slice(user.symbol_range.start, user.symbol_range.stop)
             columns = (PRB * np.array(user.allocated_prbs)[:, None] + np.arange(PRB)).ravel()
             whole[:, rows, columns] = grids[lock][:, rows, columns]
-        is_guess = self.searches and not self.tracker.is_locked
-        return Batch(whole[None].to(device), None, schedule.users[0].slot, locks, is_guess)
+        return Batch(whole[None].to(device), None, schedule.users[0].slot, locks, self.is_guessing)
 
     def share_held(self, schedule: Schedule, start: int) -> float:
         """How much of the users' symbols the recording has, if their slot begins at `start`."""

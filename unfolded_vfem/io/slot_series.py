@@ -50,7 +50,9 @@ class SlotSeries:
             left = max(0, radio.total - start)
             raise ValueError(f"a slot has {timing.length} samples, but only {left} are left")
         if start + timing.length <= 0:
-            raise ValueError(f"the first slot ends before the file, since it has {timing.length}")
+            raise ValueError(
+                f"a slot has {timing.length} samples, so the first ends before the file"
+            )
         # A slot is longer than the mean by less than a prefix, so at most one more fits.
         mean_length = timing.frame_length / self.users[0].frame_slots
         slots = int((radio.total - start) / mean_length) + 1
@@ -83,6 +85,6 @@ class SlotSeries:
 
     def description(self) -> str:
         slots = f"{counted(self.count, 'slot')} of {counted(self.radio.antennas, 'antenna')}"
-        if self.found is None or not self.radio.tracker.is_locked:
+        if self.found is None or self.radio.is_guessing:
             return slots
         return f"{slots}, found from sample {self.found[0][0].start} on"

@@ -87,7 +87,8 @@ class InSamples(Finder):
     def read(self, slot: LoggedSlot, users: Sequence[PUSCH], dtype: str, device: str) -> Batch:
         schedule = Schedule(slot.frame, tuple(users))
         locks = self.radio.locks(schedule)
-        if self.radio.share_held(schedule, locks[0].start) < _LEAST_HELD:
+        is_held = self.radio.share_held(schedule, locks[0].start) >= _LEAST_HELD
+        if not (is_held or self.radio.is_guessing):
             raise ValueError(_NOT_HELD)
         return self.radio.batch(schedule, locks, dtype, device)
 

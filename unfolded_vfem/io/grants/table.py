@@ -6,7 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from ...formats.spreadsheet import Row, read_sheet
+from ...nr.fields import Fields
 from ...nr.grant import Grant
+from ...nr.validation import SPACINGS
 from ...support.messages import hint
 from .cells import OTHER_NAMES, READERS
 
@@ -32,6 +34,7 @@ def read_table(path: Path, common: Mapping[str, object]) -> Iterator[Grant]:
     for row in sheet.rows:
         try:
             values: dict[str, Any] = {**_PRESET, **common, **_values_in(row, columns, common)}
+            _check_slot(values)
         except ValueError as error:
             raise ValueError(f"{path}, row {row.number}, {error}") from None
         frame = values.pop("frame", frame + (values["slot"] < slot))
@@ -65,6 +68,17 @@ def _check_columns(path: Path, columns: list[str], common: Mapping[str, object])
             raise ValueError(f"{path} has no column {name}{hint(name, unknown)}")
     for name in unknown:
         warnings.warn(f"{path}: the column {name} is not used{hint(name, absent)}", stacklevel=1)
+
+
+def _check_slot(values: Mapping[str, Any]) -> None:
+    spacing = values.get("subcarrier_spacing", Fields.subcarrier_spacing)
+    if spacing in SPACINGS:
+        last = Fields(1, 0, subcarrier_spacing=spacing).frame_slots - 1
+        if values["slot"] > last:
+            raise ValueError(
+                f"column slot: a frame has the slots 0 to {last} at a subcarrier_spacing of "
+                f"{spacing:g} Hz, got {values['slot']}"
+            )
 
 
 def _values_in(row: Row, columns: list[str], common: Mapping[str, object]) -> dict[str, object]:
