@@ -77,7 +77,10 @@ class GrantRun:
                     for write in writers:
                         write(result.block, _nanoseconds(slot))
                 bar.advance(task, len(slot.grants))
-        self._draw()
+        if self.pictures:
+            from .grant_picture import save_picture  # matplotlib is slow to import
+
+            save_picture(self.pictured, self.pictures, overwrite=self.outputs.overwrite)
 
     def _writers(self, stack: ExitStack) -> list[Write]:
         paths, overwrite, *_ = self.outputs
@@ -109,28 +112,6 @@ class GrantRun:
             reason = result.block.reason
             is_listed = reason in self.refusals or len(self.refusals) < _MOST_REASONS
             self.refusals[reason if is_listed else "for other reasons"] += 1
-
-    def _draw(self) -> None:
-        if not self.pictures:
-            return
-        from ..viz.slot import ShownGrant, ShownGrid, draw_slot  # matplotlib is slow to import
-        from ..viz.style import save
-
-        if not self.pictured:
-            raise ValueError(f"no grant of the slot for {self.pictures[0]} could be received")
-        grids = []
-        for results in self.pictured:
-            shown = [
-                ShownGrant(block, attempt.user, symbols.numpy(force=True))
-                for block, attempt, _, _, symbols in results
-                if attempt is not None and symbols is not None
-            ]
-            if (grid := next((x.grid for x in results if x.grid is not None), None)) is not None:
-                grids.append(ShownGrid(grid.numpy(force=True), shown))
-        refused = [x.block for results in self.pictured for x in results if x.attempt is None]
-        figure = draw_slot(grids, refused)
-        for path in self.pictures:
-            save(figure, path, self.outputs.overwrite)
 
     def doubts(self) -> list[str]:
         doubts = [
