@@ -61,6 +61,11 @@ def test_a_silent_user_beside_a_strong_one():
     assert not out.report.is_silent[:, 0].any() and out.report.is_silent[:, 1].sum() >= 10
 
 
+def test_a_result_with_a_changed_field_keeps_its_report():
+    out = vfem.PUSCHReceiver(USER)(slots_of(USER, 0.01))
+    assert torch.equal(out._replace(llr=()).report.sinr_db, out.report.sinr_db)
+
+
 def test_a_grid_of_zeros_is_silent():
     report = vfem.PUSCHReceiver(USER)(torch.zeros(1, 2, 14, 72, dtype=torch.complex64)).report
     assert report.is_silent.all() and all(field.isfinite().all() for field in report)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial, reduce
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -60,6 +60,12 @@ class PUSCHOutput(_Fields):
     def report(self) -> Report:
         """Each user's `sinr_db`, `delay`, `carrier_offset` and `is_silent`. First use measures."""
         return self._measure()
+
+    def _replace(self, **changes: Any) -> "PUSCHOutput":  # type: ignore[override]
+        """A model that changes a field keeps the attributes."""
+        changed = super()._replace(**changes)
+        vars(changed).update(vars(self))
+        return changed
 
 
 def output_of(parts: Sequence[Received], *, details: bool = False) -> PUSCHOutput:
