@@ -8,6 +8,7 @@ from typing import Any
 from .. import __version__
 from ..settings import values
 from ..settings.schema import CODE_SETTINGS, FIELDS, NOISE_SETTINGS, PUSCH_SETTINGS
+from ..support.limits import MAX_SAMPLES
 from ..support.messages import hint
 
 _TITLES = {"link": "link", "receiver": "receiver", "run": "run", "stop": "stop rule"}
@@ -109,7 +110,7 @@ def _offset(text: object) -> object:
     if str(text).lower() == "search":
         return "search"
     try:
-        return values.whole(-(1 << 62), 1 << 62)(text)
+        return values.whole(-MAX_SAMPLES, MAX_SAMPLES)(text)
     except ValueError:
         raise ValueError(f"expected a whole number of samples or `search`, got {text!r}") from None
 
@@ -130,7 +131,9 @@ def _add_recording(parser: argparse.ArgumentParser) -> None:
         ("--frame-size", 1, "samples of a frame; by default those of --info-bits, or all"),
         ("--fft-size", 1, "of 5G slots: the sample rate over the subcarrier spacing"),
     ):
-        group.add_argument(flag, type=_typed(values.whole(least, 1 << 62)), metavar="N", help=text)
+        group.add_argument(
+            flag, type=_typed(values.whole(least, MAX_SAMPLES)), metavar="N", help=text
+        )
     hertz = _typed(values.real(0, 1e12))
     group.add_argument("--carrier-frequency", type=hertz, metavar="HZ", help="of 5G slots")
     group.add_argument("--iq", action="store_true", help="an axis of length two holds I and Q")

@@ -25,7 +25,6 @@ class Row(NamedTuple):
 class Sheet(NamedTuple):
     header: list[str]  # in lower case, with _ between words
     rows: Iterator[Row]  # without those that are empty, comments, or the header again
-    delimiter: str
 
 
 def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet | None:
@@ -37,7 +36,7 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Sheet | No
             header = _names(line.split(delimiter))
             if is_header(header):
                 rest = chain(start[index + 1 :], lines)
-                return Sheet(header, _rows(path, rest, index + 1, delimiter, header), delimiter)
+                return Sheet(header, _rows(path, rest, index + 1, delimiter, header))
     return None
 
 

@@ -12,13 +12,13 @@ from ..nr.lock import Lock, backoff_of
 from ..nr.pusch import PUSCH
 from ..nr.tracking import Expected, Tracker
 from ..nr.waveform import Timing
+from ..support.limits import MAX_SAMPLES
 from ..support.messages import count_within
 from .samples import Samples
 from .slot_source import Batch
 
 SEARCH = "search"
 FIRST_LOOKS = 4  # slots, any of which may show where the recording's timing starts
-_MOST = 1 << 62
 _LARGEST = 1e18  # so that a sample's square is finite
 
 
@@ -40,9 +40,11 @@ class Schedule(NamedTuple):
 
 def _check(sampling: Sampling) -> None:
     if sampling.offset != SEARCH:
-        count_within(f"offset, unless it is {SEARCH!r},", sampling.offset, -_MOST, _MOST)
+        count_within(
+            f"offset, unless it is {SEARCH!r},", sampling.offset, -MAX_SAMPLES, MAX_SAMPLES
+        )
     if sampling.length is not None:
-        count_within("length", sampling.length, 1, _MOST)
+        count_within("length", sampling.length, 1, MAX_SAMPLES)
 
 
 def missing_values(sampling: Sampling, users: Sequence[PUSCH]) -> list[str]:
@@ -88,7 +90,7 @@ class Radio:
         if not self.searches:
             self.tracker.shift = int(self.sampling.offset) - self._place(first[0])
             return
-        looks = [self._expected(schedule)[0] for schedule in first[:FIRST_LOOKS]]
+        looks = [self._expected(schedule)[0] for schedule in first]
         self.tracker.acquire(looks)
 
     def timing_of(self, schedule: Schedule) -> Timing:
@@ -168,4 +170,6 @@ class Radio:
         """The widest allocation comes first."""
         slots = [each.slot for each in allocations_of(schedule.users)]
         slots.sort(key=lambda slot: -len(slot.users[0].allocated_prbs))
-        return [Expected(slot, self.timing_of(schedule), self._place(schedule)) for slot in slots]
+        timing = self.timing_of(schedule)
+        place = self._place(schedule)
+        return [Expected(slot, timing, place) for slot in slots]

@@ -63,8 +63,8 @@ class SlotSeries:
     def _followed(self) -> Iterator[list[Lock]]:
         for index in count():
             schedule = self._schedule(index)
-            held = self.radio.share_held(schedule, self.radio.expected_start(schedule))
-            is_at_end = self.radio.expected_start(schedule) > 0 and held < _NEARLY_ALL
+            start = self.radio.expected_start(schedule)
+            is_at_end = start > 0 and self.radio.share_held(schedule, start) < _NEARLY_ALL
             if index and is_at_end:
                 return
             yield self.radio.locks(schedule)

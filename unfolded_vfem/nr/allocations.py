@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
+from ..channel.grid import PRB
 from ..estimation.pilots.prior import ChannelPrior
 from .fields import Fields
 from .priors import generic_prior
@@ -20,7 +21,7 @@ class Allocation(NamedTuple):
 @lru_cache(maxsize=32)
 def allocations_of(users: tuple[PUSCH, ...]) -> tuple[Allocation, ...]:
     """In the order of their first users. All lie on a carrier that is wide enough for each."""
-    width = max(user.carrier_prbs or user.allocated_prbs[-1] + 1 for user in users)
+    width = max(user.subcarriers for user in users) // PRB
     widened = [on_carrier(user, width) for user in users]
     check_one_carrier(widened)
     groups: dict[object, list[int]] = {}

@@ -105,11 +105,9 @@ class Slot:
                 transform_precoding=[self.users[x].transform_precoding for x in self.owners],
             )
 
-    def prior(
-        self, max_delay: float | None = None, max_doppler: float | None = None
-    ) -> ChannelPrior:
-        """The generic one, by default for what the numerology and the DMRS are meant for."""
-        return generic_prior(self.users[0], self.grid.symbols, max_delay, max_doppler)
+    def prior(self) -> ChannelPrior:
+        """The generic one, for what the numerology and the DMRS are meant for."""
+        return generic_prior(self.users[0], self.grid.symbols)
 
     def _allocation(self, name: str, values: Tensor, leading: str) -> Tensor:
         """Of the whole slot, or of the allocated symbols alone, as Sionna gives them."""

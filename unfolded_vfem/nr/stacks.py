@@ -103,13 +103,12 @@ def _detectors(layers: Sequence[Layer], needed: str) -> dict[nn.Module, nn.Modul
     """Ours are built again. Weights fix the modulation, and a smaller one then nests inside."""
     given = dict.fromkeys(layer.detector for layer in layers)
     own = layers[0].parts.detector.scheme
-    if own.name == needed:
-        return {detector: detector for detector in given}
-    if not any(is_watched(detector) or detector.state_dict() for detector in given):
-        return {detector: _rebuilt(detector, modulation=needed) for detector in given}
-    uses_priors = all(layer.parts.detector.uses_priors for layer in layers)
-    if own.bits < nested_schemes([needed])[0].bits or not uses_priors:
-        raise ValueError(f"the detector is made for {own.name}, and cannot detect {needed}")
+    if own.name != needed:
+        if not any(is_watched(detector) or detector.state_dict() for detector in given):
+            return {detector: _rebuilt(detector, modulation=needed) for detector in given}
+        uses_priors = all(layer.parts.detector.uses_priors for layer in layers)
+        if own.bits < nested_schemes([needed])[0].bits or not uses_priors:
+            raise ValueError(f"the detector is made for {own.name}, and cannot detect {needed}")
     return {detector: detector for detector in given}
 
 

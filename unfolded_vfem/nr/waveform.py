@@ -38,19 +38,19 @@ class Timing:
             raise ValueError(f"carrier_frequency must be 0 or more Hz, got {carrier_frequency}")
         self.shape = user.slot_symbols, user.subcarriers
         self.size = _checked_size(fft_size, user.subcarriers)
+        self.rate = self.size * user.subcarrier_spacing
         slots = round(1e-3 / user.slot_duration)  # of a subframe
         numbers = np.arange(slots * user.slot_symbols)
         prefixes = np.full(len(numbers), self.size // 4)
         if user.cyclic_prefix == "normal":
             prefixes = (9 + slots * (numbers % (7 * slots) == 0)) * self.size // _STEP
         starts = np.cumsum(prefixes + self.size) - self.size
-        cycles = carrier_frequency / (self.size * user.subcarrier_spacing) * starts
+        cycles = carrier_frequency / self.rate * starts
         own = numbers // user.slot_symbols == user.slot % slots
         self.prefixes = prefixes[own]
         self.turns = torch.from_numpy(np.exp(-2j * math.pi * (cycles[own] % 1))).unsqueeze(1)
         self.starts = np.cumsum(self.prefixes + self.size) - self.size
         self.length = int(self.starts[-1] + self.size)
-        self.rate = self.size * user.subcarrier_spacing
         self.frame_length = round(self.rate / 100)
         in_subframe = int(starts[own][0] - self.prefixes[0])
         self.first = user.slot // slots * self.frame_length // 10 + in_subframe
@@ -70,7 +70,7 @@ class Timing:
         _check_axes("samples", samples, (self.length,), f"one slot at fft_size={self.size}")
         count_within("backoff", backoff, 0, int(self.prefixes.min()))
         if carrier_offset:
-            samples = samples * torch.from_numpy(self._turning(-carrier_offset)).to(samples)
+            samples = self._without_offset(samples, carrier_offset)
         window = np.roll(np.arange(self.size) - backoff, -backoff)  # so that no phase ramp is left
         places = torch.from_numpy((self.starts[:, None] + window).ravel()).to(samples.device)
         symbols = samples.index_select(-1, places).unflatten(-1, (-1, self.size))
@@ -78,10 +78,11 @@ class Timing:
         spectrum = torch.fft.fft(symbols, norm="ortho").roll(width // 2, -1)
         return spectrum[..., :width] * self.turns.to(samples).conj()
 
-    def _turning(self, frequency: float) -> np.ndarray:
-        if not math.isfinite(frequency):
-            raise ValueError(f"carrier_offset must be a number of Hz, got {-frequency}")
-        return np.exp(2j * math.pi * frequency / self.rate * np.arange(self.length))
+    def _without_offset(self, samples: Tensor, carrier_offset: float) -> Tensor:
+        if not math.isfinite(carrier_offset):
+            raise ValueError(f"carrier_offset must be a number of Hz, got {carrier_offset}")
+        turns = np.exp(-2j * math.pi * carrier_offset / self.rate * np.arange(self.length))
+        return samples * torch.from_numpy(turns).to(samples)
 
 
 def _check_axes(name: str, values: Tensor, last: tuple[int, ...], meaning: str) -> None:

@@ -16,6 +16,7 @@ MAX_GAP = 1 << 13  # its checks that back-substitution leaves to a dense solve
 MAX_ITERATIONS = 1000  # also sweeps
 MAX_TRANSMISSIONS = 32  # of a transport block in a simulation
 MAX_ELEMENTS = 1 << 29  # of one array, read from a file or needed for one frame
+MAX_SAMPLES = 1 << 62  # of a recording
 MAX_POINT_BITS = 12  # of a constellation
 MAX_CANDIDATE_BITS = 20  # exact detection enumerates 2 ** this
 MAX_PATHS = 1 << 16  # of the tree search

@@ -22,6 +22,7 @@ from ..settings.experiment_file import OnePoint, names_pusch
 from ..settings.parse import Given, named
 from ..settings.schema import PUSCH_SETTINGS
 from ..simulation.devices import checked_device, using_threads
+from ..support.limits import MAX_SAMPLES
 from ..support.messages import count_within, one_of
 from .capture_run import CaptureRun
 from .capture_settings import (
@@ -36,8 +37,6 @@ from .decode_job import DecodeJob, Name, slot_dtype
 from .grant_run import SUFFIXES, checked_outputs
 from .pusch_run import PUSCHRun
 
-_MOST_SAMPLES = 1 << 62
-
 
 class _Cut(NamedTuple):
     """Which of a recording's samples are decoded, and in frames of what size."""
@@ -50,8 +49,8 @@ class _Cut(NamedTuple):
 def _checked_cut(offset: int | str | None, length: int | None, frame_size: int | None) -> _Cut:
     for name, value in ("length", length), ("frame_size", frame_size):
         if value is not None:
-            count_within(name, value, 1, _MOST_SAMPLES)
-    return _Cut(count_within("offset", offset or 0, 0, _MOST_SAMPLES), length, frame_size)
+            count_within(name, value, 1, MAX_SAMPLES)
+    return _Cut(count_within("offset", offset or 0, 0, MAX_SAMPLES), length, frame_size)
 
 
 def _by_variable(given: Mapping[str, str] | None) -> dict[str, str]:

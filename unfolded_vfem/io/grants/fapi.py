@@ -49,6 +49,7 @@ _OPTIONAL = {
     "newDataIndicator": 1,
     "TBSize": 1 << 20,
 }
+_LARGEST = _REQUIRED | _OPTIONAL
 _KEYS = ("SFN", "Slot", "CellId", "rnti")
 _UCI, _PTRS, _DFT = 2, 4, 8  # bits of pduBitmap
 _MCS_TABLES = (1, 2, 3, 1, 3)  # the last two are those of transform precoding
@@ -60,7 +61,7 @@ def read_fapi(path: Path, common: Mapping[str, object]) -> Iterator[Grant]:
     """`common` has the fields that the table lacks."""
     table = Parquet(path)
     table.require(list(_REQUIRED), "table of Aerial's grants, such as fapi.parquet")
-    columns = [name for name in (*_REQUIRED, *_OPTIONAL) if table.has(name)]
+    columns = [name for name in _LARGEST if table.has(name)]
     for row, raw in enumerate(table.numbers(columns), 1):
         try:
             cells = _filled(raw)
@@ -76,7 +77,7 @@ def _filled(raw: Mapping[str, object]) -> Cells:
         is_unfilled = value == -1 or (value is None and name in _OPTIONAL)
         if is_unfilled and name not in _KEYS:
             continue
-        most = (_REQUIRED | _OPTIONAL)[name]
+        most = _LARGEST[name]
         if not (isinstance(value, int | float) and 0 <= value <= most and value == int(value)):
             raise ValueError(f"column {name}: expected a number from 0 to {most}, got {value!r}")
         cells[name] = int(value)

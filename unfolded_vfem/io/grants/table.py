@@ -9,7 +9,7 @@ from ...formats.spreadsheet import Row, read_sheet
 from ...nr.fields import Fields
 from ...nr.grant import Grant
 from ...nr.validation import SPACINGS
-from ...support.messages import hint
+from ...support.messages import hint, naming
 from .cells import OTHER_NAMES, READERS
 
 _REQUIRED = ("slot", "prbs", "mcs")
@@ -96,8 +96,6 @@ def _values_in(row: Row, columns: list[str], common: Mapping[str, object]) -> di
         if is_empty and name in _NEVER_EMPTY and name not in common:
             raise ValueError(f"column {name}: it has no value")
         if not is_empty:
-            try:
+            with naming(f"column {name}"):
                 values[name] = READERS[name](cells[name])
-            except ValueError as error:
-                raise ValueError(f"column {name}: {error}") from None
     return values
