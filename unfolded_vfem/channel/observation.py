@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..kernels.checks import check_tensor
 from ..kernels.library import has_values
-from ..kernels.whitening.op import whitened
 from ..support.messages import one_of
 from .arguments import (
     Numbers,
@@ -32,6 +31,7 @@ from .records import (
     with_frames,
 )
 from .spreading import Spreading
+from .whitening import mixed, with_independent_noise
 
 _BY_FRAME = ("noise_var", "amplitude_error", "channel_error")
 _TENSORS = ("received", "response", "amplitudes", "noise_correlation", "nulls", *_BY_FRAME)
@@ -201,11 +201,7 @@ class Observation:
         """`response` and `received`, mixed so that the antennas' noises are independent."""
         if self.noise_correlation is None:
             return self.response, self.received
-        return self._mixed(whitening_matrix(self.noise_correlation))
-
-    def _mixed(self, mixing: Tensor) -> tuple[Tensor, Tensor]:
-        response = (mixing @ self.response.flatten(2)).view(self.response.shape)
-        return response, mixing @ self.received
+        return mixed(self, whitening_matrix(self.noise_correlation))
 
     def with_error_as_noise(self, weight: Tensor | None = None) -> "Observation":
         """What a detector works on: `weight` times the channel's uncertainty is more noise.
@@ -213,27 +209,7 @@ class Observation:
         With a `noise_shape`, the antennas are mixed at each time so that their noises are
         independent. The mixing keeps every likelihood as it is.
         """
-        if self.uncertainty is None and self.noise_shape is None:
-            return self
-        variance, axes = self.uncertainty or (0.0, None)
-        noise = self.sample_noise()
-        copy = self._copy()
-        if self.noise_shape is not None:
-            noise = noise * self.noise_shape.factors
-        if axes is not None and self.noise_correlation is not None:
-            eigenvalues = (axes.conj() * (self.noise_correlation @ axes)).sum(1).real
-            noise = noise * eigenvalues[..., None]
-            copy.response, copy.received = self._mixed(axes.mH)
-            copy.noise_correlation = None
-        copy.noise_var = noise + (variance if weight is None else weight * variance)
-        copy.uncertainty = None
-        copy.noise_shape = None
-        if self.noise_shape is not None and self.noise_shape.interferers.shape[2]:
-            response = copy.response.expand(-1, -1, -1, self.times)
-            copy.received, copy.response, copy.noise_var = whitened(
-                copy.received, response, self.noise_shape.interferers, copy.noise_var
-            )
-        return copy
+        return with_independent_noise(self, weight)
 
     def replace(self, **changes: Any) -> "Observation":
         """A copy with other values for some of the constructor's arguments, or of the attributes.
