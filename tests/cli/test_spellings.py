@@ -10,8 +10,8 @@ from reference import FIXTURES, settings_of
 
 import unfolded_vfem as vfem
 from unfolded_vfem.cli.summary import print_summary
+from unfolded_vfem.formats.tables import read_table
 from unfolded_vfem.plot import plot_results, read_results
-from unfolded_vfem.settings.tables import read_table
 
 SMALL = "--users 1 --info-bits 8 --iterations 1 --frames 2"
 

@@ -15,10 +15,10 @@ from reference import FIXTURES
 from scipy.io import savemat
 
 import unfolded_vfem as vfem
+from unfolded_vfem.formats.tables import read_table
 from unfolded_vfem.io.capture import Source, read_capture
 from unfolded_vfem.io.results_file import read_results
 from unfolded_vfem.settings.experiment_file import read_experiment
-from unfolded_vfem.settings.tables import read_table
 from unfolded_vfem.simulation.store import Store
 
 TOKENS = [

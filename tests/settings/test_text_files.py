@@ -1,9 +1,9 @@
 import pytest
 from reference import FIXTURES
 
+from unfolded_vfem.formats.tables import read_table
 from unfolded_vfem.io.results_file import read_results, write_results
 from unfolded_vfem.settings.experiment_file import read_experiment
-from unfolded_vfem.settings.tables import read_table
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"]
 EXPERIMENT = "octal: ['23', '35']\ncorrelation: 0.001\ndetector: ddf-aided\nebn0_db: [2.5, 3]\nmax_bits: 1000000\n"

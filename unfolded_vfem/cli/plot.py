@@ -7,9 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..io.results_file import read_results
-from ..settings.values import number
 from ..simulation.results import Row, grouped, usual_metric
 from ..support.messages import one_of
+from ..support.numbers import number
 from ..viz.plots import figure_of
 from ..viz.style import save
 from .summary import print_summary

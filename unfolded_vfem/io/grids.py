@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from ..channel.grid import PRB
+from ..formats.sample_files import loaded_array
 from ..nr import dmrs
 from ..nr.pusch import PUSCH
 from ..support.messages import counted, naming
 from .capture import Source
 from .contents import frames_of, read_contents
 from .pilot_capture import with_axes
-from .recordings import loaded_array
 from .slot_source import Batch
 from .variables import PUSCH_AXES
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from ..coding.ldpc.encoder import plan_encoder
 from ..coding.ldpc.files import read_matrix
+from ..formats.tables import read_table
 from ..link.stages.values import as_plain
 from ..support.files import shipped
 from ..support.limits import MAX_ITERATIONS
@@ -21,7 +22,6 @@ from . import values as read
 from .plugins import name_of
 from .schema import FIELDS, PART_SETTINGS, SCENARIOS
 from .stage_lists import read_impairments
-from .tables import read_table
 
 Given = dict[str, Any]
 """Typed values by setting, or by "detector_options.name". None stands for the default."""

@@ -3,13 +3,16 @@
 YAML scalars arrive as the text that was typed, so `023` and `1e-3` keep their meaning.
 """
 
-import cmath
 import re
 from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from typing import TypeVar
 
 from ..support.messages import one_of, unknown, usual_name
+from ..support.numbers import REAL, brief, plain_number
+from ..support.numbers import number as number
+from ..support.numbers import text as text
+from ..support.numbers import word as word
 from ..support.registry import TDL_PROFILES
 
 T = TypeVar("T")
@@ -22,54 +25,15 @@ Impairments = tuple[tuple[str, Options], ...]  # each stage's name and arguments
 BlockTable = tuple[int, int, tuple[tuple[int, ...], ...], tuple[int, ...]]
 
 NAMED_TAPS = {"proakis-b": (0.407, 0.815, 0.407), "proakis-c": (0.227, 0.46, 0.688, 0.46, 0.227)}
-_DIGITS = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]{1,4})?"
-_REAL = re.compile(rf"[+-]?{_DIGITS}")
-_COMPLEX = re.compile(rf"(?:[+-]?{_DIGITS}(?=[+-]))?[+-]?(?:{_DIGITS})?j")
 _IMPORT_PATH = re.compile(r"[\w.]+[:.]\w+|.+\.py:\w+")
 _SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-
-
-def _brief(value: object) -> str:
-    shown = repr(value)
-    return shown if len(shown) < 60 else shown[:57] + "..."
-
-
-def text(value: object) -> str:
-    if isinstance(value, Mapping | list | tuple):
-        raise ValueError(f"expected one value, got {_brief(value)}")
-    return str(value).strip()
-
-
-def word(value: object) -> str:
-    return text(value).lower()
-
-
-def _plain(value: object) -> str:
-    """A number's text with a point, an ASCII minus and no spaces around a sign."""
-    typed = word(value).replace("\N{MINUS SIGN}", "-").replace("_", "")
-    if re.fullmatch(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}", typed):
-        raise ValueError(
-            f"{typed!r} may have a decimal comma or a thousands comma; write a point or none"
-        )
-    return re.sub(r"\s*([+-])\s*", r"\1", typed.replace(",", "."))
-
-
-def number(value: object) -> float | complex:
-    """A finite real or complex number; MATLAB's `1+2i` and NumPy's `(1+2j)` included."""
-    # Only a complex number may stand in brackets; spreadsheets write negative ones so.
-    typed = re.sub(r"^\((.*)[ij]\)$|i$", r"\1j", _plain(value))
-    if len(typed) < 100 and (_REAL.fullmatch(typed) or _COMPLEX.fullmatch(typed)):
-        result = complex(typed)
-        if cmath.isfinite(result):
-            return result if result.imag else result.real + 0.0
-    raise ValueError(f"expected a finite number, got {_brief(value)}")
 
 
 def real(low: float, high: float) -> Callable[[object], float]:
     def read(value: object) -> float:
         result = number(value)
         if isinstance(result, complex) or not low <= result <= high:
-            raise ValueError(f"expected a number from {low:g} to {high:g}, got {_brief(value)}")
+            raise ValueError(f"expected a number from {low:g} to {high:g}, got {brief(value)}")
         return result
 
     return read
@@ -77,10 +41,10 @@ def real(low: float, high: float) -> Callable[[object], float]:
 
 def whole(low: int, high: int) -> Callable[[object], int]:
     def read(value: object) -> int:
-        typed = _plain(value)
-        result = Decimal(typed) if _REAL.fullmatch(typed) else None
+        typed = plain_number(value)
+        result = Decimal(typed) if REAL.fullmatch(typed) else None
         if result is None or not low <= result <= high or result != int(result):
-            raise ValueError(f"expected a whole number from {low} to {high}, got {_brief(value)}")
+            raise ValueError(f"expected a whole number from {low} to {high}, got {brief(value)}")
         return int(result)
 
     return read
@@ -88,7 +52,7 @@ def whole(low: int, high: int) -> Callable[[object], int]:
 
 def switch(value: object) -> bool:
     if word(value) not in _SWITCHES:
-        raise ValueError(f"expected true or false, got {_brief(value)}")
+        raise ValueError(f"expected true or false, got {brief(value)}")
     return _SWITCHES[word(value)]
 
 
@@ -153,7 +117,7 @@ layer_parts.is_list = True  # type: ignore[attr-defined]
 def binary(value: object) -> str:
     if not isinstance(value, str) or not re.fullmatch(r"[01]{1,64}", value.strip()):
         raise ValueError(
-            f"{_brief(value)} is not binary; write `generators: [10011, 11101]` in binary or "
+            f"{brief(value)} is not binary; write `generators: [10011, 11101]` in binary or "
             "`octal: [23, 35]` in octal"
         )
     return value.strip()
@@ -162,7 +126,7 @@ def binary(value: object) -> str:
 def octal(value: object) -> str:
     """Digits that are octal, or binary if that is what the generators beside them are."""
     if not re.fullmatch(r"[0-7]{1,64}", text(value)):
-        raise ValueError(f"expected digits 0 to 7, as in [23, 35], got {_brief(value)}")
+        raise ValueError(f"expected digits 0 to 7, as in [23, 35], got {brief(value)}")
     return text(value)
 
 
@@ -253,12 +217,12 @@ def guess(value: object) -> object:
     if isinstance(value, list | tuple):
         return tuple(map(guess, value))
     if isinstance(value, Mapping):
-        raise ValueError(f"expected a value or a list, got {_brief(value)}")
+        raise ValueError(f"expected a value or a list, got {brief(value)}")
     if not isinstance(value, str):
         return value
     if re.fullmatch(r"[+-]?(0|[1-9][0-9]{0,18})", value):
         return int(value)
-    if _REAL.fullmatch(word(value).replace(",", ".")) and not re.fullmatch(r"[0-9]+", value):
+    if REAL.fullmatch(word(value).replace(",", ".")) and not re.fullmatch(r"[0-9]+", value):
         return number(value)
     return {"true": True, "false": False, "null": None}.get(value.lower(), value)
 
@@ -270,7 +234,7 @@ def options(value: object) -> Options:
     for pair in pairs:
         split = pair.split("=", 1) if isinstance(pair, str) else pair
         if not (isinstance(split, list | tuple) and len(split) == 2):
-            raise ValueError(f"expected name=value pairs, got {_brief(value)}")
+            raise ValueError(f"expected name=value pairs, got {brief(value)}")
         found[text(split[0])] = guess(split[1])
     return tuple(sorted(found.items()))
 

@@ -7,8 +7,8 @@ import warnings
 from pathlib import Path
 from typing import NamedTuple
 
+from ..support.numbers import number
 from ..support.text import read_text
-from .values import number
 
 _COMMA_DECIMAL = re.compile(r"[+-]?[0-9]+,[0-9]+([eE][+-]?[0-9]+)?")
 _SPACED_COMPLEX = re.compile(r"(?<=[0-9]) ([+-]) (?=[0-9.,]+(?:[eE][+-]?[0-9]+)?[ij])")  # 1 + 2i
