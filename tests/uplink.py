@@ -48,3 +48,14 @@ def recording(length, bursts, noise_var, *, cycles=0.0):
         clean[low:high] += samples[low - start : high - start]
     turns = torch.exp(2j * math.pi * cycles * torch.arange(length, dtype=torch.float64))
     return noisy(clean * turns.to(clean), noise_var).numpy()
+
+
+def amplified(user, bits, stage, rv=0):
+    """The ports' grids after a sender's stage, which gets the allocation at unit power."""
+    sent = user.transmit(bits, rv)
+    if stage is None:
+        return sent
+    own = slice(12 * user.allocated_prbs[0], 12 * user.allocated_prbs[-1] + 12)
+    level = (user.layers / len(user.precoder)) ** 0.5 if user.tpmi is None else 0.5**0.5
+    sent[..., own] = stage(sent[..., own] / level, None) * level
+    return sent

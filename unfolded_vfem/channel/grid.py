@@ -56,6 +56,10 @@ class Window(NamedTuple):
     rows: slice
     columns: slice
 
+    def cut(self, whole: Tensor) -> Tensor:
+        """From the whole slot to [..., rows, columns]."""
+        return whole[..., self.rows, self.columns]
+
     def padded(self, values: Tensor) -> Tensor:
         """From [..., rows, columns] to the whole slot, with zeros around."""
         whole = values.new_zeros(*values.shape[:-2], *self.shape)

@@ -21,6 +21,7 @@ from .doubts import warn_of_second_readings
 from .noise import by_sample, split_covariance, whitening_matrix
 from .records import (
     ChannelUncertainty,
+    Distortion,
     Disturbances,
     Layout,
     NoiseShape,
@@ -31,11 +32,11 @@ from .records import (
     with_frames,
 )
 from .spreading import Spreading
-from .whitening import mixed, with_independent_noise
+from .whitening import mixed, with_independent_noise, without_distortion
 
 _BY_FRAME = ("noise_var", "amplitude_error", "channel_error")
 _TENSORS = ("received", "response", "amplitudes", "noise_correlation", "nulls", *_BY_FRAME)
-_RECORDS = ("pilots", "uncertainty", "noise_shape", "offsets", "disturbances")
+_RECORDS = ("pilots", "uncertainty", "noise_shape", "distortion", "offsets", "disturbances")
 # Programs also read and replace the records' fields by these flat names: (record, field).
 _FLAT_NAMES = {
     "pilot_received": ("pilots", "received"),
@@ -83,6 +84,7 @@ class Observation:
             the data's samples alone.
         uncertainty: of a channel that an M step has estimated from pilots.
         noise_shape: the interferers and the noisy samples that an M step has found.
+        distortion: what the receiver expects of the senders' amplifiers. `received` still has it.
         offsets: on a grid, each user's `delay`, `carrier_offset` and `phase`, as estimated.
         disturbances: on a grid, what `noise_shape` holds, in a form to look at.
         belief: tensors that an M step keeps for itself, each with the frames on its first axis.
@@ -99,6 +101,7 @@ class Observation:
     nulls: Tensor | None = None  # a simulated grid's samples where nothing is sent, [B, N, Z]
     uncertainty: ChannelUncertainty | None = None
     noise_shape: NoiseShape | None = None
+    distortion: Distortion | None = None
     offsets: Offsets | None = None
     disturbances: Disturbances | None = None
     belief: Any = None
@@ -207,9 +210,10 @@ class Observation:
         """What a detector works on: `weight` times the channel's uncertainty is more noise.
 
         With a `noise_shape`, the antennas are mixed at each time so that their noises are
-        independent. The mixing keeps every likelihood as it is.
+        independent. The mixing keeps every likelihood as it is. The mean of a `distortion` is
+        subtracted, and its variance is noise from each user's own direction.
         """
-        return with_independent_noise(self, weight)
+        return without_distortion(with_independent_noise(self, weight))
 
     def replace(self, **changes: Any) -> "Observation":
         """A copy with other values for some of the constructor's arguments, or of the attributes.

@@ -43,6 +43,13 @@ class NoiseShape(NamedTuple):
     interferers: Tensor  # G, the channels of I Gaussian symbols of unit power, [B, N, I, T]
 
 
+class Distortion(NamedTuple):
+    """What amplifiers add to the values b that enter the channel. Each is [B, K, T]."""
+
+    mean: Tensor
+    variance: Tensor
+
+
 class Offsets(NamedTuple):
     """How far each user is from being synchronised. Its channel holds the factor
 

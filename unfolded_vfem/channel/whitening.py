@@ -3,12 +3,15 @@
 import copy
 from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
 from ..kernels.whitening.op import whitened
 
 if TYPE_CHECKING:
     from .observation import Observation
+
+_LEAST_VARIANCE = 1e-20  # a root has no gradient at zero
 
 
 def mixed(seen: "Observation", mixing: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,4 +42,27 @@ def with_independent_noise(seen: "Observation", weight: Tensor | None) -> "Obser
         white.received, white.response, white.noise_var = whitened(
             white.received, response, seen.noise_shape.interferers, white.noise_var
         )
+    return white
+
+
+def without_distortion(seen: "Observation") -> "Observation":
+    """From y = H (b + d) + n to y - H E[d], in which H (d - E[d]) + n is made white."""
+    if seen.distortion is None:
+        return seen
+    mean, variance = seen.distortion
+    response, received = seen.decorrelated()
+    noise = seen.sample_noise()
+    if seen.noise_correlation is not None:  # so that the noise keeps its determinant
+        log_det = torch.linalg.slogdet(seen.noise_correlation).logabsdet
+        scale = (log_det / (2 * received.shape[1])).exp().view(-1, 1, 1)
+        response = response * scale.unsqueeze(-1)
+        received = received * scale
+        noise = noise * scale * scale
+    response = response.expand(-1, -1, -1, seen.times)
+    rest = received - (response * mean.unsqueeze(1)).sum(2)
+    columns = response * variance.clamp(min=_LEAST_VARIANCE).sqrt().unsqueeze(1)
+    white = copy.copy(seen)
+    white.received, white.response, white.noise_var = whitened(rest, response, columns, noise)
+    white.noise_correlation = None
+    white.distortion = None
     return white

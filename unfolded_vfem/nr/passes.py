@@ -7,10 +7,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+from torch import nn
 
 from ..channel.observation import Observation
-from ..channel.records import Pilots, with_frames
-from ..estimation.base import MStep
+from ..channel.records import Distortion, Pilots, with_frames
+from ..estimation.base import MStep, SoftSymbols
 from ..estimation.pilots.channel_em import ChannelEM
 from ..estimation.pilots.groups import nothing_found
 from ..estimation.pilots.least_squares import PilotLS
@@ -19,6 +20,7 @@ from ..receiver.output import ReceiverOutput, merged, summary_of
 from ..receiver.running import running_results
 from ..receiver.start import blank_state, with_first_decoding, with_first_estimates
 from ..receiver.state import ReceiverState
+from .canceller import Canceller
 from .details import details_of
 from .harq import SoftBuffer
 from .outcome import Ending, Outcome
@@ -27,6 +29,8 @@ from .slot_code import SlotDecoder
 from .stacks import Stack
 from .stale import warn_of_other_data
 
+_PILOT_TURNS = 2  # of detecting the data beside a DMRS, whose distortion falls on it
+
 
 class _Pass(NamedTuple):
     results: ReceiverOutput
@@ -34,7 +38,10 @@ class _Pass(NamedTuple):
 
 
 class Passes:
-    """Those over one transmission, for which each user has a version and perhaps a buffer."""
+    """Those over one transmission, for which each user has a version.
+
+    Each may also have a buffer, and the receiver may know its amplifier.
+    """
 
     def __init__(
         self,
@@ -42,6 +49,7 @@ class Passes:
         slot: Slot,
         versions: Sequence[int],
         buffers: Sequence[SoftBuffer | None],
+        amplifiers: Sequence[nn.Module | None],
         *,
         early_exit: bool,
     ) -> None:
@@ -54,11 +62,41 @@ class Passes:
         self.slot = slot
         self.versions = versions
         self.buffers = buffers
+        self.amplifiers = amplifiers
         self.has_buffers = any(buffer is not None for buffer in buffers)
         first = starting_layer(self.layers)
         self.step = (None if first is None else first.parts.m_step) or MStep()
 
     def start(self, seen: Observation, *, free_energy: bool) -> ReceiverState:
+        if all(stage is None for stage in self.amplifiers):
+            return self._linear_start(seen, free_energy=free_energy)
+        canceller = Canceller(self.slot, self.amplifiers, seen)
+        distortion = canceller.blind
+        if canceller.pilots_depend_on_data:
+            for _ in range(_PILOT_TURNS):
+                distortion = canceller.on_grid(self._detected(canceller, distortion))
+        return self._cancelling_start(canceller, distortion, free_energy=free_energy)
+
+    def _cancelling_start(
+        self, canceller: Canceller, distortion: Distortion, *, free_energy: bool
+    ) -> ReceiverState:
+        state = self._linear_start(canceller.prepared(distortion), free_energy=free_energy)
+        return replace(
+            state,
+            framing=state.framing._replace(distortion_of=canceller.distortion),
+            observation=state.observation.replace(distortion=canceller.of_data(distortion)),
+        )
+
+    @torch.no_grad()
+    def _detected(self, canceller: Canceller, distortion: Distortion) -> SoftSymbols:
+        """The first layer's belief about the symbols, without its decoder."""
+        state = self._cancelling_start(canceller, distortion, free_energy=False)
+        iteration = self.layers[0].begin(state)
+        found = iteration.prepare_detector(state.observation).run(state.prior, iteration.request)
+        scheme = iteration.parts.detector.scheme
+        return state.framing.own_symbols(scheme, found.extrinsic + state.prior, state.observation)
+
+    def _linear_start(self, seen: Observation, *, free_energy: bool) -> ReceiverState:
         """The decoders get their versions first, since they judge the M step's rival starts."""
         state = blank_state(
             self.layers, seen, modulations=self.modulations, free_energy=free_energy

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..channel.arguments import Numbers
 from ..channel.observation import Observation
@@ -14,13 +14,20 @@ from ..receiver.stack import Estimates, Modules, as_list
 from ..receiver.turbo import TurboReceiver
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within, one_of
-from ..support.registry import DETECTORS, PILOT_ESTIMATORS, PUSCH_DEFAULTS, load
+from ..support.registry import (
+    DETECTORS,
+    PASSES_WITH_AMPLIFIERS,
+    PILOT_ESTIMATORS,
+    PUSCH_DEFAULTS,
+    load,
+)
 from .allocations import allocations_of, prior_of
 from .harq import SoftBuffer
 from .outcome import Outcome
 from .output import PUSCHOutput, Received, output_of
 from .passes import Passes
 from .pusch import PUSCH
+from .sender import listed_stages, own_stages
 from .slot import Slot, listed_users, slot_of
 from .slot_code import SlotDecoder, largest_modulation, modulations_of
 from .slot_numbers import by_slot_number
@@ -43,9 +50,11 @@ class PUSCHReceiver(TurboReceiver):
     Args:
         detector: a name such as "ep", "tree" or "gaussian". Or a module for the users' largest
             modulation, or a list with one for each pass.
-        iterations: the most passes; six by default.
+        iterations: the most passes; six by default, and twelve with `amplifiers`.
         estimate: "channel-em", "pilot-lmmse" or "pilot-ls"; or an M step, or a list of them.
         decoder_options: those of `TransportDecoder`, or a list with those of each pass.
+        amplifiers: for each user a sender's stage, as a link takes it, or None. Each pass cancels
+            the distortion that the decoder's posterior predicts, and takes the rest for noise.
         options: `learn`, `share`, `schedule` and `early_exit`, as for `TurboReceiver`.
 
     >>> import torch
@@ -64,13 +73,17 @@ class PUSCHReceiver(TurboReceiver):
         *,
         estimate: Estimates = "channel-em",
         decoder_options: ByPass | None = None,
+        amplifiers: Sequence[nn.Module | None] | None = None,
         **options: Any,
     ) -> None:
         users = listed_users(users)
         allocations_of(users)  # refuses users who do not fit together
+        stages = listed_stages(users, amplifiers)
         if iterations is None:
             listed = as_list(detector) or as_list(estimate) or as_list(decoder_options)
-            iterations = len(listed) if listed else PUSCH_DEFAULTS.iterations
+            is_linear = all(stage is None for stage in stages)
+            usual = PUSCH_DEFAULTS.iterations if is_linear else PASSES_WITH_AMPLIFIERS
+            iterations = len(listed) if listed else usual
         count_within("iterations", iterations, 1, MAX_ITERATIONS)
         if isinstance(detector, str):
             kind = load(DETECTORS[one_of("detector", detector, DETECTORS)])
@@ -85,6 +98,7 @@ class PUSCHReceiver(TurboReceiver):
             **options,
         )
         self.users = users
+        self.amplifiers = stages
 
     @property
     def allocations(self) -> tuple[Slot, ...]:
@@ -118,7 +132,8 @@ class PUSCHReceiver(TurboReceiver):
             slot: the number in the radio frame, or one for each slot, in place of the users' own.
             details: also give each user's channel, equalised symbols and detector's LLRs.
         """
-        call = Call(received, noise_var, channel, *self._by_user(rv, harq), details)
+        stages = own_stages(self.users, self.amplifiers)
+        call = Call(received, noise_var, channel, *self._by_user(rv, harq), stages, details)
         return by_slot_number(self._in_slot, call, slot)
 
     def _in_slot(self, call: Call, number: int | None) -> PUSCHOutput:
@@ -160,7 +175,8 @@ class PUSCHReceiver(TurboReceiver):
     def passes_over(self, rv: Versions, harq: Buffers) -> Passes:
         stack = Stack(self.layers, self.modulations)
         slot = slot_of(self.users)
-        return Passes(stack, slot, *self._by_user(rv, harq), early_exit=self.early_exit)
+        stages = own_stages(self.users, self.amplifiers)
+        return Passes(stack, slot, *self._by_user(rv, harq), stages, early_exit=self.early_exit)
 
     def _by_user(
         self, rv: Versions, harq: Buffers

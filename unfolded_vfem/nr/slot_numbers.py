@@ -35,5 +35,6 @@ def by_slot_number(receive: Receive, call: Call, slot: Numbers | None) -> PUSCHO
 def _of_no_slots(receive: Receive, call: Call) -> PUSCHOutput:
     """One empty slot gives the results their shapes."""
     zeros = call.received.new_zeros(1, *call.received.shape[1:])
-    stand_in = Call(zeros, 1.0, None, call.versions, [None] * len(call.buffers), call.details)
+    buffers = [None] * len(call.buffers)
+    stand_in = call._replace(received=zeros, noise_var=1.0, channel=None, buffers=buffers)
     return assembled([receive(stand_in, None)], torch.arange(0, device=zeros.device))

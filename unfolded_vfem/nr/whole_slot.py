@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..channel.arguments import Numbers
 from ..channel.records import only_frames, with_frames
@@ -13,17 +13,19 @@ from .allocations import Allocation, neighbours_of
 from .harq import SoftBuffer
 from .outcome import Outcome
 from .passes import Passes
+from .sender import senders_of
 from .stacks import Stack
 
 
 class Call(NamedTuple):
-    """The arguments of `PUSCHReceiver.forward`, with a version and a buffer for each user."""
+    """The arguments of `PUSCHReceiver.forward`, and for each user a version, buffer and stage."""
 
     received: Tensor
     noise_var: Numbers | None
     channel: Tensor | None
     versions: Sequence[int]
     buffers: Sequence[SoftBuffer | None]
+    amplifiers: Sequence[nn.Module | None]
     details: bool = False
 
     def select(self, frames: Tensor) -> "Call":
@@ -82,6 +84,7 @@ class WholeSlot:
             slot,
             [call.versions[number] for number in numbers],
             [call.buffers[number] for number in numbers],
+            [call.amplifiers[number] for number in numbers],
             early_exit=self.early_exit,
         )
         seen = slot.observe(call.received, call.noise_var, self._channel(index, call.channel))
@@ -107,10 +110,14 @@ class WholeSlot:
         numbers, slot = self.allocations[index]
         assert outcome.ending.details is not None
         signals = []
-        for own, user in enumerate(slot.users):
+        stages = [call.amplifiers[number] for number in numbers]
+        senders = senders_of(slot.users, stages, slot.grid.pilots.to(call.received))
+        for own, (user, sender) in enumerate(zip(slot.users, senders, strict=True)):
             buffer = outcome.ending.buffers[own]
             bits = buffer.segmentation.payload(buffer.info) < 0
             sent = user.on_layers(bits, call.versions[numbers[own]])
+            if sender is not None:
+                sent = slot.window.padded(sender.output(slot.window.cut(sent).to(call.received)))
             sent = sent * outcome.crc_ok[:, own].view(-1, 1, 1, 1)
             signals.append((outcome.ending.details[own].channel * sent.unsqueeze(1)).sum(2))
         return torch.stack(signals).sum(0)

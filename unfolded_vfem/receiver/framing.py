@@ -1,6 +1,6 @@
 """How the users' codewords lie in a frame's bits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from ..channel.modulation import Modulation
 from ..channel.nesting import Nesting
 from ..channel.observation import Observation
+from ..channel.records import Distortion
 from ..coding.interleaver import Interleaver
 from ..estimation.base import SoftSymbols, soft_symbols
 from ..estimation.subcarriers import on_subcarriers
@@ -23,6 +24,7 @@ class Framing(NamedTuple):
     order: Tensor | None  # the interleaver: [n], [K, n] or [B, K, n]
     coded_bits: int  # n; the rest of a user's bits is padding
     nesting: Nesting | None = None  # if some users' QAM is smaller than the detector's
+    distortion_of: Callable[[SoftSymbols, Distortion], Distortion] | None = None  # after the last
 
     def order_of(self, users: slice) -> Tensor | None:
         order = self.order
@@ -58,15 +60,31 @@ class Framing(NamedTuple):
             return seen
         return seen.replace(amplitudes=seen.amplitudes * self.nesting.gains)
 
+    def with_distortion(
+        self, scheme: Modulation, posterior: Tensor, seen: Observation
+    ) -> Observation:
+        """With what any amplifiers add to the symbols, from LLRs of the detector's `scheme`."""
+        if self.distortion_of is None or seen.distortion is None:
+            return seen
+        symbols = self.own_symbols(scheme, posterior, seen)
+        return seen.replace(distortion=self.distortion_of(symbols, seen.distortion))
+
     def soft_symbols(self, scheme: Modulation, posterior: Tensor, seen: Observation) -> SoftSymbols:
-        """The users' own as they enter the channel, from LLRs of the detector's `scheme`."""
-        mean, variance, llr = soft_symbols(scheme, posterior, seen.received.dtype)
-        if self.nesting is not None:
-            gains = self.nesting.gains.unsqueeze(-1)
-            mean = mean * gains
-            variance = variance * gains * gains
-            llr = self.nesting.own(posterior)
-        return on_subcarriers(SoftSymbols(mean, variance, llr), seen)
+        """The users' own as they enter the channel, from the same."""
+        symbols = on_subcarriers(self.own_symbols(scheme, posterior, seen), seen)
+        if seen.distortion is None:
+            return symbols
+        mean, variance = seen.distortion
+        return symbols._replace(mean=symbols.mean + mean, variance=symbols.variance + variance)
+
+    def own_symbols(self, scheme: Modulation, posterior: Tensor, seen: Observation) -> SoftSymbols:
+        """The same before any DFT and any amplifier."""
+        symbols = soft_symbols(scheme, posterior, seen.received.dtype)
+        if self.nesting is None:
+            return symbols
+        gains = self.nesting.gains.unsqueeze(-1)
+        variance = symbols.variance * gains * gains
+        return SoftSymbols(symbols.mean * gains, variance, self.nesting.own(posterior))
 
 
 def framing_of(

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..channel.observation import Observation
 from ..coding.base import DecoderRequest, Memory
 from ..detectors.protocol import Request
-from ..estimation.base import MStep
+from ..estimation.base import MStep, SoftSymbols
 from ..kernels.limits import CERTAIN
 from ..parts.learnable import Learnable, factor, fraction
 from .decoder_step import decode
@@ -102,19 +102,31 @@ class Iteration(NamedTuple):
 
     def estimated(self, decoded: ReceiverState) -> ReceiverState:
         """After the M step, for some or all frames of the state that its decoding left."""
-        if self.parts.m_step is None:
+        if self.parts.m_step is not None:
+            learned = self.values.of("M step", "bit_beliefs")
+            beliefs = self.parts.m_step.bit_beliefs(decoded.message, decoded.decoded, **learned)
+        elif decoded.observation.distortion is not None:
+            beliefs = decoded.posterior
+        else:
             return decoded
-        learned = self.values.of("M step", "bit_beliefs")
-        beliefs = self.parts.m_step.bit_beliefs(decoded.message, decoded.decoded, **learned)
         estimates = self._replace(state=decoded).estimate_from(decoded.observation, beliefs)
         return replace(decoded, observation=estimates)
 
     def estimate_from(self, old: Observation, posterior: Tensor) -> Observation:
-        """The M step, if there is one, from the estimates `old` and the bits' `posterior` LLRs."""
+        """Any distortion and any M step, from the estimates `old` and the bits' `posterior`."""
+        framing = self.state.framing
+        scheme = self.parts.detector.scheme
+        old = framing.with_distortion(scheme, posterior, old)
         step = self.parts.m_step
         if step is None:
             return old
-        symbols = self.state.framing.soft_symbols(self.parts.detector.scheme, posterior, old)
+        symbols = framing.soft_symbols(scheme, posterior, old)
+        if old.distortion is None:
+            return self._stepped(step, old, symbols)
+        undistorted = old.replace(distortion=None)  # or it would count twice: the symbols have it
+        return self._stepped(step, undistorted, symbols).replace(distortion=old.distortion)
+
+    def _stepped(self, step: MStep, old: Observation, symbols: SoftSymbols) -> Observation:
         new = step(self.state.given, old, symbols, **self.values.of("M step"))
         new = checked_estimate(step, new)
         return self._with_damped_channel(old, self._with_damped_noise(old, new))

@@ -105,6 +105,7 @@ class _SlotDefaults(NamedTuple):
 
 
 PUSCH_DEFAULTS = _SlotDefaults()
+PASSES_WITH_AMPLIFIERS = 12  # each pass cancels only a part of the distortion
 
 
 class StandardCode(NamedTuple):

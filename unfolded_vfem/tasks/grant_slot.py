@@ -114,7 +114,8 @@ class GrantDecoder:
         users = tuple(attempt.user for attempt in attempts)
         versions = [grant.rv for grant in grants]
         buffers = [attempt.buffer for attempt in attempts]
-        call = Call(batch.received, batch.noise_var, None, versions, buffers, details)
+        stages = [None] * len(users)
+        call = Call(batch.received, batch.noise_var, None, versions, buffers, stages, details)
         output = self.receiver.receive_users(users, call)
         results = []
         for index, (grant, attempt) in enumerate(zip(grants, attempts, strict=True)):

@@ -59,7 +59,7 @@ class StageChain:
         at_sender = Scene(ports, is_complex, 1.0, sent, transmitter)
         at_antennas = Scene(antennas, is_complex, user_power, heard, transmitter)
         self.scenes = {"sender": at_sender, "air": at_antennas, "receiver": at_antennas}
-        self.places = [_place_of(stage) for stage in stages]
+        self.places = [place_of(stage) for stage in stages]
         for stage, place in zip(stages, self.places, strict=True):
             with naming(f"impairments: {type(stage).__name__}"):
                 if isinstance(stage, Stage):
@@ -124,7 +124,7 @@ class StageChain:
         return response
 
 
-def _place_of(stage: nn.Module) -> str:
+def place_of(stage: nn.Module) -> str:
     place = getattr(stage, "place", None)
     if not (isinstance(place, str) and place in PLACES):
         raise ValueError(
