@@ -77,6 +77,7 @@ CHANNELS = {
 STAGES = {
     "amplifier": "link.stages.amplifier:Rapp",
     "polynomial": "link.stages.amplifier:MemoryPolynomial",
+    "gain-table": "link.stages.amplifier:GainTable",
     "interferer": "link.stages.interferer:Interferer",
     "neighbour": "nr.neighbour:Neighbour",
     "tone": "link.stages.tone:Tone",

@@ -5,10 +5,14 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ...estimation.moments import power
+from ...support.limits import MAX_ELEMENTS
 from ...support.messages import count_within
 from .base import Scene, Stage, StageDraws, by_frame
+from .gain_curves import KNOTS, curve_precision, knot_terms, through_curves
+from .measurement import Measured, fitted_curves, paired, samples_of, warn_of_other_band
 from .time_domain import in_time
 from .values import (
     Indices,
@@ -17,6 +21,7 @@ from .values import (
     as_plain,
     checked_db,
     checked_indices,
+    checked_number,
     checked_value,
     mask_of,
 )
@@ -24,13 +29,18 @@ from .values import (
 Coefficients = Tensor | Sequence[complex] | Sequence[Sequence[complex]]
 _MOST_OVERSAMPLING = 16
 _MOST_TERMS = 256  # lags or powers
+_MOST_LAGS = 32  # on either side, of curves that are fitted
+# The priors of a learnable amplifier's curves: the one without a lag, and the others.
+_MAIN_CURVE = {"size": 0.3, "bend": 0.05}
+_LAGGED_CURVE = {"size": 0.05, "bend": 0.01}
+_MOST_EVIDENCE = 1e6  # leaves an error of about -50 dB. More would keep it from following a change
 
 
 class Amplifier(Stage):
     """Distorts each OFDM symbol's oversampled samples, and keeps what falls into the band.
 
-    Build one with `rapp` or `polynomial`. It takes slots [B, ports, S, F] of unit power. Its output
-    is not scaled back to that power.
+    Build one with `rapp`, `polynomial`, `fit` or `learnable`. It takes slots [B, ports, S, F] of
+    unit power. Its output is not scaled back to that power.
 
     >>> grid = torch.randn(8, 1, 14, 96, dtype=torch.complex64)
     >>> bool((Amplifier.rapp(backoff_db=20)(grid) - grid).abs().max() < 0.01)
@@ -38,14 +48,48 @@ class Amplifier(Stage):
     """
 
     place = "sender"
-    rapp: "type[Rapp]"  # both are set below
+    rapp: "type[Rapp]"  # these are set below
     polynomial: "type[MemoryPolynomial]"
+    learnable: "type[LearnableAmplifier]"
 
     def __init__(self, backoff_db: Value, ports: Indices, oversampling: int) -> None:
         super().__init__()
         self.backoff_db = checked_db("backoff_db", backoff_db)
         self.ports = checked_indices("ports", ports)
         self.oversampling = count_within("oversampling", oversampling, 1, _MOST_OVERSAMPLING)
+
+    @staticmethod
+    def fit(
+        sent: Measured,
+        amplified: Measured,
+        *,
+        lags: tuple[int, int] = (-6, 12),
+        oversampling: int = 4,
+        backoff_db: Value = 0.0,
+    ) -> "GainTable":
+        """The amplifier that explains a measurement best. It finds the delay between the two.
+
+        In a link, a slot of unit power drives it as hard as `sent` did, and comes out at about
+        unit power. Its `predict` and `error_db` work in the measurement's own units.
+
+        Args:
+            sent, amplified: complex samples [T], I and Q as [T, 2], or a text or .npy file of them.
+            lags: the first and the last of its memory, in samples. (0, 0) is none.
+            oversampling: the measurement's sample rate over the width of its band.
+            backoff_db: how far the link's signal lies below `sent`.
+        """
+        inputs, outputs = paired(sent, amplified)
+        if not (isinstance(lags, tuple | list) and len(lags) == 2):
+            raise ValueError(f"lags must be (first, last), got {lags!r}")
+        first = count_within("the first of lags", lags[0], -_MOST_LAGS, 0)
+        last = count_within("the last of lags", lags[1], 0, _MOST_LAGS)
+        gains, *units = fitted_curves(inputs, outputs, range(first, last + 1))
+        table = GainTable(
+            gains, first, units=units, backoff_db=backoff_db, oversampling=oversampling
+        )
+        if last > first:
+            warn_of_other_band(inputs, table.oversampling)
+        return table
 
     def check(self, scene: Scene) -> None:
         if scene.grid is None:
@@ -62,7 +106,7 @@ class Amplifier(Stage):
 
     def curve(self, samples: Tensor, random: StageDraws) -> Tensor:
         """The output for the samples [B, ports, S, T] after the back-off."""
-        raise NotImplementedError("build an amplifier with Amplifier.rapp or Amplifier.polynomial")
+        raise NotImplementedError("build an amplifier with Amplifier.rapp or the like")
 
 
 class Rapp(Amplifier):
@@ -140,12 +184,125 @@ class MemoryPolynomial(Amplifier):
         return output
 
 
+class GainTable(Amplifier):
+    """An amplifier from a table, as `Amplifier.fit` makes it. For x = input / A,
+
+        output[n] = A sum_l x[n - first_lag - l] g_l(|x[n - first_lag - l]|)
+
+    Args:
+        gains: [lags, knots], of g_l at the envelopes 0, 1/4, 1/2 and so on. It is linear between
+            them, and level beyond the last.
+        units: of a measurement: the root mean squares of its input and its output, and the
+            samples by which the output was late.
+
+    The other arguments are those of `Amplifier.polynomial`.
+    """
+
+    gains: Tensor
+
+    def __init__(
+        self,
+        gains: Coefficients,
+        first_lag: int = 0,
+        *,
+        units: Sequence[float] = (1.0, 1.0, 0),
+        backoff_db: Value = 0.0,
+        ports: Indices = None,
+        oversampling: int = 4,
+    ) -> None:
+        super().__init__(backoff_db, ports, oversampling)
+        self.first_lag = count_within("first_lag", first_lag, -_MOST_TERMS, _MOST_TERMS)
+        self.units = _checked_units(units)
+        self.register_buffer("gains", _checked_table(as_plain(gains), "gains", "knots"))
+
+    def curve(self, samples: Tensor, random: StageDraws) -> Tensor:
+        return through_curves(samples, torch.atleast_2d(self.gains.to(samples)), self.first_lag)
+
+    def predict(self, sent: Measured) -> Tensor:
+        """The samples [T] that would be measured at its output, with zeros around `sent`."""
+        sent_rms, amplified_rms, delay = self.units
+        gains = torch.atleast_2d(self.gains).cpu()
+        margin = abs(self.first_lag + delay) + len(gains)
+        samples = pad(samples_of("sent", sent) / sent_rms, (margin, margin))
+        output = through_curves(samples, gains, self.first_lag + delay)
+        return amplified_rms * output[margin:-margin]
+
+    def error_db(self, sent: Measured, amplified: Measured) -> float:
+        """The power of what `predict` misses, over that of `amplified`."""
+        inputs, outputs = paired(sent, amplified)
+        return (
+            10 * (power(self.predict(inputs) - outputs).sum() / power(outputs).sum()).log10().item()
+        )
+
+    def extra_repr(self) -> str:
+        return f"gains={list(self.gains.shape)}, first_lag={self.first_lag}"
+
+
+class LearnableAmplifier(Amplifier):
+    """An amplifier that is linear until `PUSCHReceiver.adapt` or training changes it:
+
+        output[n] = x[n] + sum_l x[n - l] g_l(|x[n - l]|)
+
+    Each g_l is a curve as in `Amplifier.fit`. Only the distortion can be learned from slots, since
+    a linear gain looks like a part of the channel. It serves any allocation and MCS.
+
+    Args:
+        memory: the largest lag l on either side, in samples; 0 for none.
+
+    Attributes:
+        changes: the parameter: the curves' real and imaginary parts, [lags, knots, 2].
+        evidence: how firmly earlier slots have fixed them, as a precision.
+    """
+
+    evidence: Tensor
+
+    def __init__(self, memory: int = 1, *, oversampling: int = 4) -> None:
+        super().__init__(0.0, None, oversampling)
+        self.memory = count_within("memory", memory, 0, _MOST_LAGS)
+        self.lags = range(-self.memory, self.memory + 1)
+        values = len(self.lags) * KNOTS
+        self.changes = nn.Parameter(torch.zeros(len(self.lags), KNOTS, 2))
+        self.register_buffer("evidence", torch.zeros(values, values, 2))
+
+    def curve(self, samples: Tensor, random: StageDraws) -> Tensor:
+        gains = torch.view_as_complex(self.changes).to(samples)
+        return samples + through_curves(samples, gains, self.lags[0])
+
+    def terms(self, signal: Tensor) -> Tensor:
+        """What each complex value of `changes` adds to slots [B, ports, S, F], on a first axis."""
+        width = signal.shape[-1]
+        cycles = (torch.arange(width) - width // 2) / (self.oversampling * width)
+        delays = torch.exp(-2j * math.pi * torch.tensor(self.lags).unsqueeze(1) * cycles)
+        by_knot = in_time(signal, knot_terms, self.oversampling)
+        return (delays.to(signal).view(-1, 1, 1, 1, 1, width) * by_knot).flatten(0, 1)
+
+    @torch.no_grad()
+    def refit(self, gram: Tensor, matched: Tensor) -> None:
+        """Take in more slots, by the normal equations of its `terms` for what it still misses."""
+        curves = [curve_precision(**_LAGGED_CURVE if x else _MAIN_CURVE) for x in self.lags]
+        gram = gram.cpu().to(torch.complex128)
+        evidence = gram + torch.view_as_complex(self.evidence).to(gram)
+        step = torch.linalg.solve(evidence + torch.block_diag(*curves), matched.to(gram))
+        self.changes.add_(torch.view_as_real(step).view_as(self.changes).to(self.changes))
+        kept = (_MOST_EVIDENCE * len(self.lags) / evidence.trace().real).clamp(max=1)
+        self.evidence.copy_(torch.view_as_real(evidence * kept))
+
+
 Amplifier.rapp = Rapp
+Amplifier.learnable = LearnableAmplifier
 Amplifier.polynomial = MemoryPolynomial
 
 
-def _checked_table(given: object) -> Tensor:
-    wanted = f"coefficients must be finite numbers [lags, powers], up to {_MOST_TERMS} of each"
+def _checked_units(units: object) -> tuple[float, float, int]:
+    units = as_plain(units)
+    if not (isinstance(units, tuple) and len(units) == 3):
+        raise ValueError(f"units must be two root mean squares and a delay, got {units!r}")
+    sent, amplified = (checked_number("a root mean square", x, 1e-100, 1e100) for x in units[:2])
+    return sent, amplified, count_within("the delay", units[2], -MAX_ELEMENTS, MAX_ELEMENTS)
+
+
+def _checked_table(given: object, name: str = "coefficients", columns: str = "powers") -> Tensor:
+    wanted = f"{name} must be finite numbers [lags, {columns}], up to {_MOST_TERMS} of each"
     try:
         table = given if isinstance(given, Tensor) else torch.tensor(given, dtype=torch.complex128)
     except (TypeError, ValueError, RuntimeError):
