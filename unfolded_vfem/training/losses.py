@@ -11,6 +11,7 @@ from ..coding.bcjr import BCJR
 from ..kernels.mapping.op import symbol_moments
 from ..kernels.trellis.op import total_weight
 from ..link.frames import Frames
+from ..receiver.cross_entropy import detector_entropy
 from ..receiver.layer import Layer
 from ..receiver.state import ReceiverState
 from ..simulation.diagnostics import signed
@@ -27,6 +28,10 @@ def info_cross_entropy(layer: Layer, state: ReceiverState, frames: Frames) -> Te
 
 def coded_cross_entropy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
     return softplus(-signed(state.posterior, frames.coded)).mean()
+
+
+def detector_cross_entropy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
+    return detector_entropy(state, frames.coded)
 
 
 def frame_error(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
@@ -68,6 +73,7 @@ def free_energy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
 LOSSES: dict[str, Callable[[Layer, ReceiverState, Frames], Tensor]] = {
     "info": info_cross_entropy,
     "coded": coded_cross_entropy,
+    "detector": detector_cross_entropy,
     "frame-error": frame_error,
     "root-entropy": root_entropy,
     "free-energy": free_energy,

@@ -58,7 +58,8 @@ class ReceiverTraining(LightningModule):
         ebn0_db: Each simulated frame's Eb/N0 is uniform between these two.
         snr_db: The same for the SNR, E|Hx|^2 / E|n|^2. If it is given, `ebn0_db` is not used.
         batch: Simulated frames in a step, on each process.
-        loss: info, coded, frame-error, root-entropy, free-energy, or a function of (state, frames).
+        loss: info, coded, detector, frame-error, root-entropy, free-energy, or a function of
+            (state, frames).
         loss_layers: last or all.
         learning_rate: Of Adam; it falls to zero along a cosine.
         validation_frames: The same simulated frames each time, none of them used in training.
@@ -156,7 +157,7 @@ class ReceiverTraining(LightningModule):
 
     def _frames(self, batch: object) -> Frames:
         receiver = driver_of(self.receiver).receiver
-        frames = as_frames(batch, receiver, with_coded=self.criterion == "coded")
+        frames = as_frames(batch, receiver, with_coded=self.criterion in ("coded", "detector"))
         needs_bits = isinstance(self.criterion, str) and self.criterion != "free-energy"
         if needs_bits and frames.bits is None:
             raise ValueError(f"the loss {self.criterion!r} needs `bits` in each batch")

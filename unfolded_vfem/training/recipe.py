@@ -35,7 +35,7 @@ class RecipeTraining(ReceiverTraining):
         ebn0_db: Each frame's Eb/N0 is uniform between these two.
         snr_db: The same for the SNR, E|Hx|^2 / E|n|^2. If it is given, `ebn0_db` is not used.
         batch: Frames in a step, on each process.
-        loss: info, coded, frame-error, root-entropy or free-energy.
+        loss: info, coded, detector, frame-error, root-entropy or free-energy.
         loss_layers: last or all.
         learning_rate: Of Adam; it falls to zero along a cosine.
         validation_frames: The same frames each time, none of them used in training.

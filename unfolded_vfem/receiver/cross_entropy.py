@@ -1,0 +1,22 @@
+"""How well a layer's detector has told the bits that were sent."""
+
+from torch import Tensor
+from torch.nn.functional import softplus
+
+from .state import ReceiverState
+
+
+def detector_entropy(state: ReceiverState, coded: Tensor, is_known: Tensor | None = None) -> Tensor:
+    """The cross-entropy of its extrinsic LLRs, in nats for each of the known bits.
+
+    Args:
+        coded: the bits in the channel's order, [B, K, n], as a link's frames have them.
+        is_known: which of the streams count, [B, K]; all by default.
+    """
+    # Zero on what a smaller QAM leaves unused.
+    signs = state.framing.own_bits(1 - 2 * coded.to(state.message.dtype))
+    if is_known is not None:
+        signs = signs * is_known.unsqueeze(-1)
+    counted = signs.abs()
+    entropies = softplus(-signs * state.framing.own_bits(state.message)) * counted
+    return entropies.sum() / counted.sum().clamp(min=1)
