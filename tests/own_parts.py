@@ -77,3 +77,41 @@ class Hum(nn.Module):
 
     def forward(self, signal, random):
         return signal + self.level * random.normal(self.chips, *[1] * (signal.dim() - 2))
+
+
+class EnvelopeNetwork(nn.Module):
+    """A sender's stage, whose gain is a network of the envelope."""
+
+    place = "sender"
+
+    def __init__(self, width=8):
+        super().__init__()
+        self.width = width
+        self.network = nn.Sequential(nn.Linear(1, width), nn.Tanh(), nn.Linear(width, 2))
+        nn.init.zeros_(self.network[2].weight)
+        nn.init.zeros_(self.network[2].bias)
+
+    def forward(self, signal, random):
+        width = signal.shape[-1]
+        samples = torch.fft.ifft(signal, 4 * width) * 4 * width**0.5
+        gains = 1 + torch.view_as_complex(self.network(samples.abs()[..., None]))
+        return torch.fft.fft(samples * gains)[..., :width] / (4 * width**0.5)
+
+
+class SmoothedLS(nn.Module):
+    """An M step that passes the least-squares channel through a filter of its own."""
+
+    def __init__(self):
+        super().__init__()
+        self.least_squares = vfem.PilotLS()
+        self.network = nn.Conv1d(1, 1, 9, padding="same", bias=False)
+        nn.init.zeros_(self.network.weight)
+
+    def start(self, given):
+        seen = self.least_squares.start(given)
+        rows = seen.response.reshape(-1, 1, given.layout.subcarriers)
+        change = torch.complex(self.network(rows.real), self.network(rows.imag))
+        return seen.replace(response=seen.response + change.view(seen.response.shape))
+
+    def forward(self, given, current, symbols):
+        return current

@@ -59,3 +59,16 @@ def amplified(user, bits, stage, rv=0):
     level = (user.layers / len(user.precoder)) ** 0.5 if user.tpmi is None else 0.5**0.5
     sent[..., own] = stage(sent[..., own] / level, None) * level
     return sent
+
+
+QUIET = 10**-3.6
+
+
+def amplified_slots(users, stages, frames=4, rv=0, bits=None):
+    """On eight antennas, with the noise QUIET. Also the payloads."""
+    bits = bits or payloads(users, frames)
+    signals = [
+        (flat_gains(user, frames, 8) * amplified(user, own, stage, rv)[:, None]).sum(2)
+        for user, own, stage in zip(users, bits, stages)
+    ]
+    return noisy(sum(signals), QUIET), bits

@@ -9,7 +9,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
-from uplink import amplified, assert_decoded, flat_gains, noisy, payloads
+from uplink import QUIET, amplified, amplified_slots, assert_decoded, flat_gains, noisy, payloads
 
 import unfolded_vfem as vfem
 from unfolded_vfem.channel.records import Distortion
@@ -19,21 +19,11 @@ from unfolded_vfem.nr.slot import slot_of
 
 USER = vfem.PUSCH(8, 25, mcs_table=2)
 RAPP = vfem.Amplifier.rapp(4, phase_deg=10)
-QUIET = 10**-3.6
 pytestmark = pytest.mark.filterwarnings("ignore:slots fail", "ignore:the channel does not fit")
 
 
 def sender_of(user, stage):
     return Sender(user, stage, slot_of(user).grid.pilots)
-
-
-def slots_of(users, stages, frames=4, rv=0, bits=None):
-    bits = bits or payloads(users, frames)
-    signals = [
-        (flat_gains(user, frames, 8) * amplified(user, own, stage, rv)[:, None]).sum(2)
-        for user, own, stage in zip(users, bits, stages)
-    ]
-    return noisy(sum(signals), QUIET), bits
 
 
 class Clipper(nn.Module):
@@ -146,7 +136,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_blocks_that_the_amplifier_spoils_are_decoded_when_it_is_known(case):
     users, stages = CASES[case]
-    received, bits = slots_of(users, stages)
+    received, bits = amplified_slots(users, stages)
     assert not vfem.PUSCHReceiver(users)(received, QUIET).crc_ok[:, -1].any()
     assert_decoded(vfem.PUSCHReceiver(users, amplifiers=stages)(received, QUIET), bits)
 
@@ -156,7 +146,7 @@ def test_blocks_that_the_amplifier_spoils_are_decoded_when_it_is_known(case):
     [{"estimate": "pilot-ls"}, {"detector": "gaussian"}, {"schedule": "hybrid", "m_step": "user"}],
 )
 def test_other_parts_cancel_it_too(options):
-    received, bits = slots_of([USER], [RAPP])
+    received, bits = amplified_slots([USER], [RAPP])
     assert_decoded(vfem.PUSCHReceiver([USER], amplifiers=[RAPP], **options)(received), bits)
 
 
@@ -172,22 +162,22 @@ def test_a_known_channel_gets_the_gain_of_the_amplifier(estimate):
 def test_what_a_pass_leaves_of_the_distortion_is_not_taken_for_an_interferer():
     user = replace(USER, mcs=27)
     stages = CASES["memory"][1]
-    received, bits = slots_of([user], stages, frames=8)
+    received, bits = amplified_slots([user], stages, frames=8)
     assert_decoded(vfem.PUSCHReceiver([user], amplifiers=stages)(received), bits)
 
 
 def test_it_is_cancelled_beside_an_interferer():
-    received, bits = slots_of([USER], [RAPP])
+    received, bits = amplified_slots([USER], [RAPP])
     received = vfem.Interferer(power_db=-3)(received)
     assert_decoded(vfem.PUSCHReceiver([USER], amplifiers=[RAPP])(received), bits)
 
 
 def test_the_dmrs_of_another_slot_number_gets_its_own_distortion():
-    received, bits = slots_of([replace(USER, slot=7)], [vfem.Amplifier.rapp(3)])
+    received, bits = amplified_slots([replace(USER, slot=7)], [vfem.Amplifier.rapp(3)])
     receiver = vfem.PUSCHReceiver([USER], amplifiers=[vfem.Amplifier.rapp(3)])
     out = receiver(received, QUIET, slot=7)
     assert_decoded(out, bits)
-    linear = vfem.PUSCHReceiver([USER])(slots_of([USER], [None])[0], QUIET)
+    linear = vfem.PUSCHReceiver([USER])(amplified_slots([USER], [None])[0], QUIET)
     assert out.noise_var.mean() < 1.2 * linear.noise_var.mean()
 
 
@@ -204,15 +194,15 @@ def test_a_user_who_overlaps_is_subtracted_with_its_distortion():
 
 def test_a_retransmission_is_combined():
     receiver = vfem.PUSCHReceiver([USER], amplifiers=[RAPP])
-    received, bits = slots_of([USER], [RAPP])
+    received, bits = amplified_slots([USER], [RAPP])
     first = receiver(noisy(received, 0.1))
-    again, _ = slots_of([USER], [RAPP], rv=2, bits=bits)
+    again, _ = amplified_slots([USER], [RAPP], rv=2, bits=bits)
     assert not first.crc_ok.any()
     assert_decoded(receiver(noisy(again, 0.1), rv=2, harq=first.harq), bits)
 
 
 def test_calls_repeat_exactly_and_leave_torchs_generator_alone():
-    received = noisy(slots_of([USER], [RAPP])[0], 0.03)
+    received = noisy(amplified_slots([USER], [RAPP])[0], 0.03)
     receiver = vfem.PUSCHReceiver([USER], iterations=3, amplifiers=[RAPP])
     state = torch.get_rng_state()
     first, second = (receiver(received).llr[0] for _ in range(2))
@@ -223,7 +213,7 @@ def test_calls_repeat_exactly_and_leave_torchs_generator_alone():
 
 def test_the_gradient_of_an_amplifiers_value_is_that_of_finite_differences():
     user = replace(USER, prbs=2)
-    received = noisy(slots_of([user], [RAPP], frames=1)[0], 0.05).to(torch.complex128)
+    received = noisy(amplified_slots([user], [RAPP], frames=1)[0], 0.05).to(torch.complex128)
 
     def size(backoff_db):
         stages = [vfem.Amplifier.rapp(backoff_db)]
@@ -236,7 +226,7 @@ def test_the_gradient_of_an_amplifiers_value_is_that_of_finite_differences():
 def test_the_ports_of_an_amplifier_count_over_all_users_as_in_the_link():
     users = [replace(USER, mcs=10), OTHER]
     stage = vfem.Amplifier.rapp(4, ports=[1])
-    received, bits = slots_of(users, [None, vfem.Amplifier.rapp(4)])
+    received, bits = amplified_slots(users, [None, vfem.Amplifier.rapp(4)])
     assert_decoded(vfem.PUSCHReceiver(users, amplifiers=[None, stage])(received), bits)
     with pytest.raises(ValueError, match="user 0 has the ports \\[1\\]"):
         vfem.PUSCHReceiver(users, amplifiers=[stage, None])

@@ -30,6 +30,10 @@ class SoftBuffer(NamedTuple):
             passed=like.new_zeros(shape, dtype=torch.bool),
         )
 
+    def payload(self) -> Tensor:
+        """The posterior LLRs of its bits, [B, payload_bits]."""
+        return self.segmentation.payload(self.info)
+
     def verified(self) -> "Verdict":
         """If every code block has passed and the whole fails its CRC, none counts as known."""
         blocks_hold = self.passed

@@ -71,7 +71,7 @@ class PUSCHOutput(_Fields):
 def output_of(parts: Sequence[Received], *, details: bool = False) -> PUSCHOutput:
     endings = [part.outcome.ending for part in parts]
     buffers = _in_order(parts, [ending.buffers for ending in endings])
-    llr = tuple(buffer.segmentation.payload(buffer.info) for buffer in buffers)
+    llr = tuple(buffer.payload() for buffer in buffers)
     is_one = len(parts) == 1
     output = PUSCHOutput(
         bits=tuple(each < 0 for each in llr),

@@ -2,9 +2,9 @@
 
 import itertools
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import nn
@@ -29,6 +29,7 @@ from .slot_code import SlotDecoder
 from .stacks import Stack
 from .stale import warn_of_other_data
 
+T = TypeVar("T")
 _PILOT_TURNS = 2  # of detecting the data beside a DMRS, whose distortion falls on it
 
 
@@ -132,6 +133,22 @@ class Passes:
             warns=warns,
         )
         return self._outcome(start, deque(endings, maxlen=1)[0])
+
+    def run_and_look(
+        self, seen: Observation, look: Callable[[ReceiverState], T]
+    ) -> tuple[Outcome, T]:
+        """Also the tensors that `look` takes from each frame's last state. It gives no warning."""
+        numbers = itertools.count(1)
+
+        def summarise(state: ReceiverState) -> tuple[Ending, T]:
+            return self._ending(state, next(numbers), details=False), look(state)
+
+        start = self.start(seen, free_energy=False)
+        results = running_results(
+            self.layers, start, summarise, with_frames, early_exit=self.early_exit, warns=False
+        )
+        ending, found = deque(results, maxlen=1)[0]
+        return self._outcome(start, ending), found
 
     def each(self, seen: Observation, *, free_energy: bool) -> tuple[list[ReceiverOutput], Outcome]:
         """Each pass's results, and the outcome of all."""

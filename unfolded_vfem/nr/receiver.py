@@ -3,16 +3,18 @@
 import inspect
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
+import torch
 from torch import Tensor, nn
 
 from ..channel.arguments import Numbers
 from ..channel.observation import Observation
+from ..link.stages.values import checked_number
 from ..receiver.output import ReceiverOutput
 from ..receiver.stack import Estimates, Modules, as_list
 from ..receiver.turbo import TurboReceiver
-from ..support.limits import MAX_ITERATIONS
+from ..support.limits import MAX_ITERATIONS, MAX_STEPS
 from ..support.messages import count_within, one_of
 from ..support.registry import (
     DETECTORS,
@@ -23,10 +25,14 @@ from ..support.registry import (
 )
 from .allocations import allocations_of, prior_of
 from .harq import SoftBuffer
+from .learning.adaptation import Adaptation, Learner, adapted
+from .learning.amplifiers import AmplifierLearner, is_learnable
+from .learning.parts import PartsLearner
 from .outcome import Outcome
 from .output import PUSCHOutput, Received, output_of
 from .passes import Passes
 from .pusch import PUSCH
+from .recorded import Recorded, recorded_in
 from .sender import listed_stages, own_stages
 from .slot import Slot, listed_users, slot_of
 from .slot_code import SlotDecoder, largest_modulation, modulations_of
@@ -135,6 +141,71 @@ class PUSCHReceiver(TurboReceiver):
         stages = own_stages(self.users, self.amplifiers)
         call = Call(received, noise_var, channel, *self._by_user(rv, harq), stages, details)
         return by_slot_number(self._in_slot, call, slot)
+
+    def adapt(
+        self,
+        received: Tensor,
+        noise_var: Numbers | None = None,
+        *,
+        rv: Versions = 0,
+        slot: int | Numbers | None = None,
+        steps: int = 100,
+        learning_rate: float = 3e-3,
+    ) -> Adaptation:
+        """Learn in place from the blocks that pass their CRC, by encoding them again.
+
+        First the `amplifiers` are fitted to what came out of them. Then the values of `learn`, and
+        the weights of your own parts, descend on the cross-entropy of the detector's LLRs. Each of
+        the two is taken back unless it does better on a quarter of the slots, which is held out.
+
+        Args:
+            received, noise_var, rv, slot: as for `forward`.
+            steps: for what has no closed form, as `Amplifier.learnable` has.
+            learning_rate: of Adam, for the parts' weights. The values of `learn` get ten times it.
+
+        Returns:
+            What it used and gained: `blocks`, `passed`, `held_out`, `trials` and `is_changed`.
+        """
+        count_within("steps", steps, 1, MAX_STEPS)
+        rate = checked_number("learning_rate", learning_rate, 1e-12, 1e3)
+        learners: dict[str, Learner] = {}
+        if is_learnable(self.amplifiers):
+            learners["amplifiers"] = AmplifierLearner(self.amplifiers, self.passes_for, steps)
+        layers = cast(nn.Module, self.layers)
+        if is_learnable(layers):
+            learners["parts"] = PartsLearner(layers, self.passes_for, steps, rate)
+        if not learners:
+            raise ValueError(
+                "this receiver has nothing to learn: build it with learn=..., with "
+                "amplifiers=[Amplifier.learnable()], or with a network of your own"
+            )
+        with torch.inference_mode(False):
+            recorded = self.recorded(received, noise_var, rv=rv, slot=slot)
+            return adapted(self, learners, recorded, self.passes_for)
+
+    def recorded(
+        self,
+        received: Tensor,
+        noise_var: Numbers | None = None,
+        *,
+        rv: Versions = 0,
+        slot: int | Numbers | None = None,
+        bits: Sequence[Tensor] | None = None,
+    ) -> list[Recorded]:
+        """Its users' slots, cut into their allocations, to learn from."""
+        call = Call(received, noise_var, None, *self._by_user(rv, None), amplifiers=())
+        return list(recorded_in(self.users, call, slot, bits))
+
+    def passes_for(self, recorded: Recorded) -> Passes:
+        own = own_stages(self.users, self.amplifiers)
+        stages = [None if number is None else own[number] for number in recorded.numbers]
+        return self.passes_of(recorded, stages)
+
+    def passes_of(self, recorded: Recorded, stages: Sequence[nn.Module | None]) -> Passes:
+        stack = self._stack_for(recorded.users)
+        buffers = [None] * len(stages)
+        slot = slot_of(recorded.users)
+        return Passes(stack, slot, recorded.versions, buffers, stages, early_exit=self.early_exit)
 
     def _in_slot(self, call: Call, number: int | None) -> PUSCHOutput:
         users = tuple(user.in_slot(number) for user in self.users)

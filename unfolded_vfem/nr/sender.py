@@ -2,10 +2,9 @@
 
 import copy
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,13 +16,13 @@ from ..kernels.precision import full_precision
 from ..kernels.random.op import FrameRandom
 from ..link.stages.amplifier import Amplifier
 from ..link.stages.chain import Passage, StageChain, place_of
+from .linear_gain import LinearGain
 from .pusch import PUSCH
 from .slot import slot_of
 from .transmitter import SlotTransmitter
 
 _PAIRS = 2  # of opposite draws from a posterior
 _PROBED_SYMBOLS = 8192  # at least, of which the linear gain is measured
-_GAIN_TERMS = 7  # of its polynomial over the band
 _SIGNIFICANCE = 20.0  # times the variance that distortion leaves in a term
 _LEAST_GAIN = 1e-6
 
@@ -70,12 +69,6 @@ def own_stages(
         own.append(stage)
         first += count
     return own
-
-
-def smooth_gains(width: int, like: Tensor) -> Tensor:
-    """Polynomials over so many subcarriers, [terms, F], which span an amplifier's linear gains."""
-    terms = np.polynomial.legendre.legvander(np.linspace(-1, 1, width), _GAIN_TERMS - 1)
-    return torch.from_numpy(terms.T).to(like)
 
 
 class _Output(NamedTuple):
@@ -131,7 +124,13 @@ class Sender:
         layers = self._placed(symbols.flatten(0, 1))
         return self._moments(layers, self._amplified(layers), len(self.draws))
 
-    def to_layers(self, ports: Tensor) -> Tensor:
+    def through(self, change: Callable[[Tensor], Tensor], layers: Tensor) -> Tensor:
+        """As `output`, with `change` in the stage's place. It may add leading axes."""
+        levels = self.chain.port_powers.sqrt().view(-1, 1, 1).to(layers.real)
+        ports = change(self.precoder.to_ports(layers) / levels.where(levels > 0, 1)) * levels
+        return self._without_gain(self._to_layers(ports))
+
+    def _to_layers(self, ports: Tensor) -> Tensor:
         """The layers [..., L, S, F] that come nearest to the ports' grids."""
         if self.precoder.matrix is None:
             return ports
@@ -146,27 +145,19 @@ class Sender:
         random = FrameRandom(0, 0, len(layers), layers.device)
         passage = Passage(random, random, layers.real.new_zeros(len(layers)))
         ports = self.chain.at_sender(self.precoder.to_ports(layers), passage)
-        own = self.to_layers(ports)
+        own = self._to_layers(ports)
         if self.precoder.matrix is None:
             return _Output(own, layers.real.new_zeros(len(layers), 1, 1, 1))
         stray = power(ports - self.precoder.to_ports(own)).sum(1, keepdim=True)
         return _Output(own, stray.mean(-1, keepdim=True) / power(self.precoder.matrix).sum().item())
 
     def _fitted_gain(self, sent: Tensor, output: Tensor) -> Tensor:
-        """By least squares on the data's places, without the terms that chance explains."""
-        sent = sent * self.is_data
-        output = output * self.is_data
-        basis = smooth_gains(self.grid.subcarriers, sent)
-        with full_precision(sent.device):
-            gram = (basis * power(sent).sum((0, 2)).unsqueeze(1)) @ basis.mT
-            matched = basis @ (output * sent.conj()).sum((0, 2)).unsqueeze(-1)
-            inverse = torch.linalg.inv_ex(gram).inverse
-            terms = (inverse @ matched).mT
-            rest = power(output - (terms @ basis) * sent).mean((0, 2, 3)).view(-1, 1, 1)
-            chance = _SIGNIFICANCE * rest * inverse.diagonal(0, 1, 2).real.unsqueeze(1)
-            # A ripple would not fit the channel's prior, and would pass for noise.
-            kept = 1 - (chance / power(terms).clamp(min=_LEAST_GAIN**2)).clamp(max=1).square()
-            return (terms * kept) @ basis
+        """A ripple by chance would not fit the channel's prior, so small terms are dropped."""
+        frames = sent, output, self.is_data.to(sent.real).expand(sent.shape)
+        sent, output, weights = (each.transpose(0, 1).flatten(1, 2)[None] for each in frames)
+        fit = LinearGain.fit(sent, output, weights)
+        rest = (weights * power(output - fit.values() * sent)).mean((2, 3), keepdim=True)
+        return fit.above(_SIGNIFICANCE * rest).values()[0]
 
     def _without_gain(self, values: Tensor) -> Tensor:
         return values * (self.gain.conj() / power(self.gain).clamp(min=_LEAST_GAIN**2))

@@ -43,16 +43,26 @@ class SlotCode:
 
     def encode(self, bits: Tensor) -> Tensor:
         """Payloads [B, U, k] to the labels of the largest modulation, [B, layers, n]."""
-        rows = []
-        for index, user in enumerate(self.users):
-            own = user.code.encode(bits[:, index, : user.payload_bits], self.rv)
-            rows.append(pad(own, (0, self.coded_bits - own.shape[-1])))
-        coded = torch.cat(rows, 1)
-        if len(set(modulations_of(self.users))) == 1:
-            return coded
-        signs = 1 - 2 * coded.float()
-        nesting = Nesting(self.schemes, self.largest, self.coded_bits // self.largest.bits, signs)
-        return (nesting.nested(signs) < 0).to(bits.dtype)
+        payloads = [bits[:, index, : x.payload_bits] for index, x in enumerate(self.users)]
+        return labels_of(self.users, payloads, [self.rv] * len(self.users))
+
+
+def labels_of(
+    users: Sequence[PUSCH], payloads: Sequence[Tensor], versions: Sequence[int]
+) -> Tensor:
+    """Each user's payloads [B, k] as the labels of the largest modulation, [B, layers, n]."""
+    length = max(user.code.coded_bits for user in users)
+    rows = []
+    for user, bits, version in zip(users, payloads, versions, strict=True):
+        own = user.code.encode(bits, version)
+        rows.append(pad(own, (0, length - own.shape[-1])))
+    coded = torch.cat(rows, 1)
+    if len(set(modulations_of(users))) == 1:
+        return coded
+    signs = 1 - 2 * coded.float()
+    largest = Square(largest_modulation(users))
+    nesting = Nesting(nested_schemes(modulations_of(users)), largest, length // largest.bits, signs)
+    return (nesting.nested(signs) < 0).to(coded.dtype)
 
 
 class SlotDecoder(PerUser):

@@ -1,6 +1,7 @@
 """Batches whose slots have different numbers, and so different pilots."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,18 +19,35 @@ def by_slot_number(receive: Receive, call: Call, slot: Numbers | None) -> PUSCHO
     received = call.received
     if isinstance(received, Tensor) and received.dim() and not len(received):
         return _of_no_slots(receive, call)
+    groups = split_by_number(call, slot)
+    outputs = [receive(group.call, group.number) for group in groups]
+    if len(groups) == 1:
+        return outputs[0]
+    places = torch.arange(len(received), device=received.device)
+    return assembled(outputs, torch.cat([places[group.frames] for group in groups]).argsort())
+
+
+class Group(NamedTuple):
+    number: int | None  # None for the users' own
+    frames: Tensor | slice
+    call: Call  # of those frames
+
+
+def split_by_number(call: Call, slot: Numbers | None) -> list[Group]:
     if slot is None:
-        return receive(call, None)
+        return [Group(None, slice(None), call)]
     numbers = slot.numpy(force=True) if isinstance(slot, Tensor) else np.asarray(slot)
     if numbers.size == 1:
-        return receive(call, numbers.item())
+        return [Group(numbers.item(), slice(None), call)]
+    received = call.received
     if numbers.shape != (len(received),):
         shapes = f"[{len(received)}], got {list(numbers.shape)}"
         raise ValueError(f"slot must be one number, or one for each slot, {shapes}")
-    kinds = np.unique(numbers).tolist()
-    groups = [torch.from_numpy(np.flatnonzero(numbers == x)).to(received.device) for x in kinds]
-    outputs = [receive(call.select(own), number) for own, number in zip(groups, kinds, strict=True)]
-    return assembled(outputs, torch.cat(groups).argsort())
+    groups = []
+    for number in np.unique(numbers).tolist():
+        frames = torch.from_numpy(np.flatnonzero(numbers == number)).to(received.device)
+        groups.append(Group(number, frames, call.select(frames)))
+    return groups
 
 
 def _of_no_slots(receive: Receive, call: Call) -> PUSCHOutput:

@@ -113,8 +113,7 @@ class WholeSlot:
         stages = [call.amplifiers[number] for number in numbers]
         senders = senders_of(slot.users, stages, slot.grid.pilots.to(call.received))
         for own, (user, sender) in enumerate(zip(slot.users, senders, strict=True)):
-            buffer = outcome.ending.buffers[own]
-            bits = buffer.segmentation.payload(buffer.info) < 0
+            bits = outcome.ending.buffers[own].payload() < 0
             sent = user.on_layers(bits, call.versions[numbers[own]])
             if sender is not None:
                 sent = slot.window.padded(sender.output(slot.window.cut(sent).to(call.received)))

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Container, Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -19,7 +19,8 @@ from .turbo import TurboReceiver
 from .watching import runs_only
 
 
-class Transmission(NamedTuple):
+@dataclass(frozen=True)
+class Transmission:
     """What a source of frames hands over."""
 
     observation: Observation

@@ -14,6 +14,7 @@ MAX_CODE_BITS = 1 << 18  # columns, and rows, of a parity-check matrix
 MAX_CODE_ONES = 1 << 22
 MAX_GAP = 1 << 13  # its checks that back-substitution leaves to a dense solve
 MAX_ITERATIONS = 1000  # also sweeps
+MAX_STEPS = 10**9  # of an optimiser
 MAX_TRANSMISSIONS = 32  # of a transport block in a simulation
 MAX_ELEMENTS = 1 << 29  # of one array, read from a file or needed for one frame
 MAX_SAMPLES = 1 << 62  # of a recording

@@ -83,11 +83,12 @@ class StageChain:
 
     def at_sender(self, sent: Tensor, passage: Passage) -> Tensor:
         """The stages get each antenna port's signal at a mean power of one."""
-        levels = by_frame(self._port_powers.sqrt().unsqueeze(0), sent).to(sent.real)
+        levels = by_frame(self.port_powers.sqrt().unsqueeze(0), sent).to(sent.real)
         return self._through("sender", sent / levels.where(levels > 0, 1), passage) * levels
 
     @cached_property
-    def _port_powers(self) -> Tensor:
+    def port_powers(self) -> Tensor:
+        """The mean of each of the senders' antenna ports."""
         precoder = self.transmitter.precoder
         data = self.transmitter.energy * torch.ones(len(precoder.port_owners), dtype=torch.float64)
         if precoder.matrix is not None:

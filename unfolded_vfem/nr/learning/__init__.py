@@ -1,0 +1,1 @@
+"""Learning from received slots, with the CRC as the only teacher."""
