@@ -19,6 +19,7 @@ from ..nr.transmitter import precoder_of
 from ..receiver.presets import preset
 from ..receiver.turbo import TurboReceiver
 from ..support.registry import DETECTORS, ESTIMATES, OFDM_CHANNELS, PILOT_ESTIMATORS, PRESETS, load
+from .amplifiers import build_amplifiers
 from .build_link import channel_of, grid_of, slot_channel
 from .construct import build_decoder, constellation_of, construct
 from .own_modules import NO_MODULES, OwnModules
@@ -163,6 +164,7 @@ def _slot_receiver(settings: Settings, own: OwnModules, options: _Options) -> PU
         _by_layer("detector", settings, own, lambda layer, x, _: build_detector(layer, x)),
         decoder_options=[dict(layer.decoder_options) for layer in layers],
         schedule=settings.schedule,
+        amplifiers=build_amplifiers(settings),
         **options,
     )
 

@@ -24,7 +24,7 @@ from ..support.messages import naming
 from ..support.registry import CHANNELS, OFDM_CHANNELS, load
 from .construct import build_decoder, constellation_of, construct
 from .groups import OffsetSettings, TDLSettings, names_of
-from .impairments import build_stages, by_class_name
+from .impairments import build_stage, by_class_name
 from .own_modules import NO_MODULES, OwnModules
 from .parse import Given, parse
 from .plugins import class_name, find_channel
@@ -169,5 +169,6 @@ def link_of(settings: Settings, own: OwnModules = NO_MODULES) -> Link:
             settings.users, settings.pilots, channel.taps, is_complex=is_complex
         )
     offsets = None if grid is None else _offsets(settings, grid)
-    stages = build_stages(settings.impairments, {"users": settings.users, "chips": channel.chips})
+    sizes = {"users": settings.users, "chips": channel.chips}
+    stages = [build_stage("impairments", *each, sizes) for each in settings.impairments]
     return Link(transmitter, channel, _conditions(settings, channel), layout, offsets, stages)

@@ -18,6 +18,7 @@ from ..receiver.turbo import TurboReceiver
 from ..support.files import locate
 from ..support.messages import count_within
 from ..support.registry import PUSCH_DEFAULTS
+from .amplifiers import describe_amplifiers
 from .build import build_receiver
 from .describe import describe, is_describable, under
 from .own_modules import NO_MODULES, ByLayer, OwnModules
@@ -64,8 +65,9 @@ def read_checkpoint(name: str | os.PathLike[str]) -> Checkpoint:
         if not all(isinstance(name, str) and name in weights for name in ties.values()):
             raise ValueError("it ties a weight to one that it does not have")
         given = {key: value for key, value in parse(stored, None).items() if key in FIELDS}
-        if given.get("impairments"):
-            given["impairments"] = as_stored(given["impairments"])
+        for key in "impairments", "amplifiers":
+            if given.get(key):
+                given[key] = as_stored(given[key])
         order = None if own is None else weights.pop(_ORDER, None)
         interleaver = None if order is None else Interleaver(order)
         if order is not None and (order.dim() < 3 or len(order) == 1):
@@ -174,7 +176,7 @@ def load_checkpoint(name_or_path: str | os.PathLike[str], **settings: object) ->
         settings: replace stored settings, as in an experiment file: `octal=["171", "133"]` or
             `early_exit=True`. Give your own `detector`, `decoder` or `estimate` as a module or as
             a list of each layer's, which then get their stored weights. Or give it as
-            "my_module:MyClass", to allow that import.
+            "my_module:MyClass", to allow that import. Stages of your own go into `amplifiers`.
     """
     raw = named(settings)
     checkpoint = read_checkpoint(name_or_path)
@@ -200,7 +202,8 @@ def load_checkpoint(name_or_path: str | os.PathLike[str], **settings: object) ->
 def write_checkpoint(
     receiver: TurboReceiver, settings: Settings, path: Path, *, overwrite: bool
 ) -> None:
-    stored = replace(settings, checkpoint=None).changed("link", "receiver", "training")
+    settings = replace(settings, checkpoint=None, amplifiers=describe_amplifiers(receiver))
+    stored = settings.changed("link", "receiver", "training")
     if settings.has_pilots:
         stored["estimate"] = settings.estimate  # even if it is none
     if settings.is_pusch:
@@ -209,7 +212,7 @@ def write_checkpoint(
         stored.pop("interleaver", None)  # it is among the weights
     if receiver.interleaver is not None or receiver.coded_bits:
         stored[OBJECT_KEY] = {"coded_bits": receiver.coded_bits}
-    if settings.stack or settings.per_layer:
+    if settings.stack or settings.per_layer or settings.amplifiers:
         stored[TIES_KEY] = ties_of(receiver)
     write_weights(path, weights_of(receiver), stored, overwrite=overwrite)
 

@@ -17,6 +17,7 @@ from ..receiver.stack import check_one_link
 from ..receiver.turbo import TurboReceiver
 from ..support.hashing import frozen
 from ..support.registry import PUSCH_DEFAULTS
+from .amplifiers import describe_amplifiers
 from .describe_parts import PartDescription, describe_decoder, describe_detector, describe_estimate
 from .own_modules import ByLayer, OwnModules
 from .parse import Given
@@ -146,6 +147,7 @@ def describe(receiver: TurboReceiver) -> Description:
         "schedule": first.schedule,
         "iterations": len(layers),
         "m_step": first.m_step,
+        "amplifiers": describe_amplifiers(receiver),
         "early_exit": receiver.early_exit,
         "learn": receiver.learn,
         "share": receiver.share,

@@ -191,6 +191,11 @@ class ReceiverSettings:
     max_delay: float | None = _receiver(None, read.real(0, 1e-3), "of the generic one, in seconds")
     max_doppler: float | None = _receiver(None, read.real(0, 1e6), "of the generic one, in Hz")
     m_step: str = _receiver("iteration", read.choice(registry.M_STEP_TIMES), "estimate after each")
+    amplifiers: Impairments = _receiver(
+        (),
+        read.several(read.text),
+        "of all 5G users, or of each: a sender's stage, learnable or none",
+    )
     early_exit: bool = _receiver(False, read.switch, "stop working on converged frames")
     stack: tuple[Options, ...] = _receiver((), read.several(read.text), "each layer's detector")
     per_layer: tuple[str, ...] = _receiver(

@@ -1,4 +1,4 @@
-"""From the setting `impairments`, as `stage_lists.py` has read it, to a link's stages."""
+"""From `impairments` and `amplifiers`, as `stage_lists.py` has read them, to the stages."""
 
 import inspect
 import re
@@ -10,7 +10,7 @@ from torch import nn
 
 from ..link.stages.values import Span, as_plain
 from ..support.messages import naming
-from ..support.registry import STAGES, load
+from ..support.registry import AMPLIFIERS, load
 from . import values as read
 from .construct import construct
 from .plugins import class_name, find
@@ -51,8 +51,8 @@ def _typed(value: object) -> object:
 
 def _resolved(name: str, options: Options) -> Options:
     typed = {key: _typed(value) for key, value in options}
-    if name in STAGES:  # it checks them, and equal stages get equal options
-        kind = load(STAGES[name])
+    if name in AMPLIFIERS:  # it checks them, and equal stages get equal options
+        kind = load(AMPLIFIERS[name])
         for key, parameter in inspect.signature(kind).parameters.items():
             if parameter.default is parameter.empty and key not in typed:
                 raise ValueError(f"it needs the option {key}, as in {name}:{key}=...")
@@ -60,30 +60,30 @@ def _resolved(name: str, options: Options) -> Options:
     return tuple(sorted((key, (*x,) if isinstance(x, Span) else x) for key, x in typed.items()))
 
 
-def resolved_impairments(stages: Impairments) -> Impairments:
+def resolved_stages(key: str, stages: Impairments) -> Impairments:
     resolved = []
     for name, options in stages:
-        with naming(f"impairments: {name}"):
+        with naming(f"{key}: {name}"):
             resolved.append((name, _resolved(name, options)))
     return tuple(resolved)
 
 
 def by_class_name(stages: Impairments) -> Impairments:
     """Without what depends on this process or on a file's folder."""
-    return tuple((x if x in STAGES else f"own:{class_name(x)}", options) for x, options in stages)
+    return tuple(
+        (f"own:{class_name(name)}" if read.is_import_path(name) else name, options)
+        for name, options in stages
+    )
 
 
-def build_stages(stages: Impairments, sizes: Mapping[str, int]) -> list[nn.Module]:
-    """A user's class also gets those `sizes` that it names."""
-    built = []
-    for name, options in stages:
-        refuse_stored_stage(name)
-        found = load(STAGES[name]) if name in STAGES else find(name)
-        if isinstance(found, type) and issubclass(found, nn.Module):
-            found = construct(found, options, sizes)
-        elif options and isinstance(found, nn.Module):
-            raise ValueError(f"options of {class_name(name)} need its class, not an instance of it")
-        if not isinstance(found, nn.Module):
-            raise ValueError(f"the stage {class_name(name)} must be an nn.Module")
-        built.append(found)
-    return built
+def build_stage(key: str, name: str, options: Options, sizes: Mapping[str, int]) -> nn.Module:
+    """One of the setting `key`. A user's class also gets those `sizes` that it names."""
+    refuse_stored_stage(key, name)
+    found = load(AMPLIFIERS[name]) if name in AMPLIFIERS else find(name)
+    if isinstance(found, type) and issubclass(found, nn.Module):
+        found = construct(found, options, sizes)
+    elif options and isinstance(found, nn.Module):
+        raise ValueError(f"options of {class_name(name)} need its class, not an instance of it")
+    if not isinstance(found, nn.Module):
+        raise ValueError(f"the stage {class_name(name)} must be an nn.Module")
+    return found

@@ -21,7 +21,7 @@ from ..support.registry import PRESETS
 from . import values as read
 from .plugins import name_of
 from .schema import FIELDS, PART_SETTINGS, SCENARIOS
-from .stage_lists import read_impairments
+from .stage_lists import read_amplifiers, read_impairments
 
 Given = dict[str, Any]
 """Typed values by setting, or by "detector_options.name". None stands for the default."""
@@ -166,6 +166,8 @@ def parse_value(key: str, value: object, folder: Path | None) -> object:
     with naming(key):
         if key == "impairments":
             return read_impairments(value, folder)
+        if key == "amplifiers":
+            return read_amplifiers(value, folder)
         if key.startswith("impairments."):  # its stage gives it a type
             return as_plain(value)
         if "." in key:

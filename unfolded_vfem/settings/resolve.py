@@ -2,7 +2,14 @@
 
 from ..support.limits import MAX_TRANSMISSIONS
 from ..support.messages import naming
-from ..support.registry import CHANNELS, NAMED_CODES, OFDM_CHANNELS, PUSCH_DEFAULTS
+from ..support.registry import (
+    CHANNELS,
+    NAMED_CODES,
+    NO_STAGE,
+    OFDM_CHANNELS,
+    PASSES_WITH_AMPLIFIERS,
+    PUSCH_DEFAULTS,
+)
 from ..support.spellings import by_generator, octal_to_binary
 from . import values as read
 from .groups import (
@@ -16,7 +23,7 @@ from .groups import (
     TDLSettings,
     names_of,
 )
-from .impairments import resolved_impairments
+from .impairments import resolved_stages
 from .parse import Given, MatrixFile
 from .schema import CODE_SETTINGS, FIELDS, NOISE_SETTINGS, PUSCH_SETTINGS, SCENARIOS, Settings
 from .stage_lists import with_option
@@ -145,7 +152,7 @@ def _count_layers(typed: Given) -> None:
 def _with_pusch(typed: Given, given: Given) -> None:
     """The users' fields decide the code and the grid, also over those of a checkpoint."""
     if not any(typed.get(name) for name in PUSCH_SETTINGS):
-        for name in names_of(HARQSettings):
+        for name in *names_of(HARQSettings), "amplifiers":
             if typed.get(name, FIELDS[name].default) != FIELDS[name].default:
                 raise ValueError(f"`{name}` is for 5G slots, which need `pusch`")
         return
@@ -165,6 +172,8 @@ def _with_pusch(typed: Given, given: Given) -> None:
     if count:
         typed["users"] = count
     _count_layers(typed)
+    if typed["amplifiers"]:
+        typed.setdefault("iterations", PASSES_WITH_AMPLIFIERS)
     for name, value in PUSCH_DEFAULTS._asdict().items():
         typed.setdefault(name, value)
 
@@ -193,7 +202,10 @@ def resolve(given: Given, base: Given | None = None) -> tuple[Settings, Stop]:
     if other in CHANNELS:
         base.pop("channel_options", None)
     typed = _with_whole_options(merged(base, given))
-    typed["impairments"] = resolved_impairments(typed.get("impairments", ()))
+    for key in "impairments", "amplifiers":
+        typed[key] = resolved_stages(key, typed.get(key, ()))
+    if all(name == NO_STAGE for name, _ in typed["amplifiers"]):
+        typed["amplifiers"] = ()
     _with_pusch(typed, given)
     _with_binary_generators(typed)
     if "puncture" in typed:

@@ -1,4 +1,4 @@
-"""Tells the stages of the setting `impairments` apart, in text, files and Python's objects.
+"""Tells the stages of `impairments` and `amplifiers` apart, in text, files and Python's objects.
 
 Their options stay as they were given, since a sweep may still change one.
 """
@@ -13,7 +13,7 @@ from torch import nn
 from ..link.stages.base import Stage
 from ..link.stages.values import as_plain, has_gradient
 from ..receiver.watching import is_watched
-from ..support.registry import STAGES, name_in
+from ..support.registry import AMPLIFIERS, NO_STAGE, STAGES, name_in
 from . import values as read
 from .plugins import class_name, name_of
 from .values import Impairments
@@ -23,13 +23,13 @@ _OUTSIDE_BRACKETS = r"(?![^\[(]*[\])])"
 _FORMS = "write interferer:power_db=5, or in a file `- interferer: {power_db: 5}`"
 
 
-def _name(given: object, folder: Path | None) -> str:
+def _name(given: object, folder: Path | None, known: Mapping[str, str]) -> str:
     if isinstance(given, type):
-        return name_in(STAGES, given) or name_of(given)
+        return name_in(known, given) or name_of(given)
     typed = read.text(given).replace("\\", "/")
     if read.is_import_path(typed):
         return str(folder / typed) if folder is not None and ".py:" in typed else typed
-    return read.choice(list(STAGES))(_OTHER_NAMES.get(typed.lower(), typed))
+    return read.choice(list(known))(_OTHER_NAMES.get(typed.lower(), typed))
 
 
 def _options(given: object) -> dict[str, object]:
@@ -63,14 +63,16 @@ def _is_option(key: object, value: object) -> bool:
     """Options that are indented too little stand beside their stage's name in YAML."""
     if not isinstance(key, str) or read.is_import_path(key):
         return False
-    is_stage = key.lower().replace("_", "-") in (*STAGES, *_OTHER_NAMES)
+    is_stage = key.lower().replace("_", "-") in (*AMPLIFIERS, *_OTHER_NAMES)
     is_empty = str(value) in ("", "None")
     return not (is_stage or is_empty or isinstance(value, Mapping) or "=" in str(value))
 
 
 def _entries(item: object) -> Iterator[tuple[object, object]]:
     """(name, options) of the stages that one item holds. Options alone have the name None."""
-    if isinstance(item, nn.Module):
+    if item is None:
+        yield NO_STAGE, ()
+    elif isinstance(item, nn.Module):
         yield _of_module(item)
     elif isinstance(item, Mapping):
         for key, value in item.items():
@@ -80,7 +82,7 @@ def _entries(item: object) -> Iterator[tuple[object, object]]:
     elif isinstance(item, str) and "=" in item:
         name = item.partition("=")[0].rpartition(":")[0]
         yield name or None, item[len(name) :].removeprefix(":")
-    elif isinstance(item, str) and item.partition(":")[0].lower() in STAGES:
+    elif isinstance(item, str) and item.partition(":")[0].lower() in AMPLIFIERS:
         yield item.partition(":")[::2]
     elif isinstance(item, str | type):
         yield item, ()
@@ -92,6 +94,15 @@ def _entries(item: object) -> Iterator[tuple[object, object]]:
 
 def read_impairments(value: object, folder: Path | None) -> Impairments:
     """It imports no class of a user's."""
+    return tuple(stage for stage in _read(value, folder, STAGES) if stage[0] != NO_STAGE)
+
+
+def read_amplifiers(value: object, folder: Path | None) -> Impairments:
+    """The same, but `none` keeps the place of a user."""
+    return _read(value, folder, AMPLIFIERS)
+
+
+def _read(value: object, folder: Path | None, known: Mapping[str, str]) -> Impairments:
     if isinstance(value, str):
         value = re.split(rf"[,;]?\s+{_OUTSIDE_BRACKETS}", value.strip())
     is_listed = isinstance(value, list | tuple) or type(value) in (nn.ModuleList, nn.Sequential)
@@ -102,13 +113,15 @@ def read_impairments(value: object, folder: Path | None) -> Impairments:
             raise ValueError(f"{options} belongs to no stage; {_FORMS}")
         if name is None:  # a shell or YAML has split the stage's options
             stages[-1][1].update(_options(options))
-        elif str(name).strip().lower() != "none":
-            stages.append((_name(name, folder), _options(options)))
+        elif str(name).strip().lower() == NO_STAGE:
+            stages.append((NO_STAGE, {}))
+        else:
+            stages.append((_name(name, folder, known), _options(options)))
     return tuple((name, tuple(options.items())) for name, options in stages)
 
 
 def _short_name(name: str) -> str:
-    return name if name in STAGES else class_name(name)
+    return class_name(name) if read.is_import_path(name) else name
 
 
 def with_option(stages: Impairments, place: str, value: object) -> Impairments:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ..support.limits import MAX_POINTS
 from . import values as read
 from .parse import parse_value, warn_of_decimal_comma
-from .stage_lists import label_of, read_impairments
+from .stage_lists import label_of, read_amplifiers, read_impairments
 
 
 class Step(NamedTuple):
@@ -59,8 +59,9 @@ def sweep_steps(key: str, value: object, folder: Path) -> list[Step]:
             break
     if not items:
         raise ValueError(f"the sweep of {key} has no values")
-    if key == "impairments":
-        stages = [read_impairments(item or (), folder) for item in items]
+    if key in ("impairments", "amplifiers"):
+        read_stages = read_impairments if key == "impairments" else read_amplifiers
+        stages = [read_stages(item or (), folder) for item in items]
         return [Step(each, label_of(each), label_of(each)) for each in stages]
     return [Step(parse_value(key, item, folder), _shown(item), _label(item)) for item in items]
 

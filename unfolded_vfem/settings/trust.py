@@ -26,18 +26,18 @@ def refuse_code(stored: Given, given: Given, path: Path, handed: Collection[str]
 
 
 def as_stored(stages: Impairments) -> Impairments:
-    """With a mark on the users' classes, which only a link needs. Its receiver loads without."""
+    """With a mark on the users' classes, which are refused only if they are built."""
     return tuple(
         (name.removesuffix(_STORED) + _STORED if is_import_path(name) else name, options)
         for name, options in stages
     )
 
 
-def refuse_stored_stage(name: str) -> None:
+def refuse_stored_stage(key: str, name: str) -> None:
     if name.endswith(_STORED):
         raise ValueError(
             f"the checkpoint was made with the stage {class_name(name.removesuffix(_STORED))}, and "
-            "loading a file runs no code. Name it yourself in `impairments`, or give `none`"
+            f"loading a file runs no code. Name it yourself in `{key}`, or give `none`"
         )
 
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -15,18 +16,24 @@ from ..support.files import written_whole
 from ..support.hashing import as_json
 from .parse import Given
 
-# Format 2 adds OBJECT_KEY to the settings, and format 3 layers that differ, with TIES_KEY. A file
-# is written in the lowest format that holds it, so that older releases read it too.
-FORMATS = ("1", "2", "3")
+# Format 2 adds OBJECT_KEY to the settings, format 3 layers that differ, with TIES_KEY, and format 4
+# amplifiers. A file is written in the lowest format that holds it, so older releases read it too.
+FORMATS = ("1", "2", "3", "4")
 OBJECT_KEY = "receiver_object"
 TIES_KEY = "tied_weights"
 _LARGEST_FILE = 1 << 32
+_TABLE = re.compile(r"amplifiers\.\d+\.(coefficients|gains)")
 
 
 def _tensors(module: nn.Module) -> dict[str, Tensor]:
     stored = module.state_dict(keep_vars=True)
-    # Learned points are among the settings.
-    return {name: x for name, x in stored.items() if not name.endswith("detector.scheme.points")}
+    return {name: x for name, x in stored.items() if not _is_a_setting(name, x)}
+
+
+def _is_a_setting(name: str, tensor: Tensor) -> bool:
+    """As learned points are, and the table of an amplifier that does not learn."""
+    is_fixed = tensor.is_complex() and not isinstance(tensor, nn.Parameter)
+    return name.endswith("detector.scheme.points") or (is_fixed and bool(_TABLE.fullmatch(name)))
 
 
 def _first_names(module: nn.Module) -> dict[int, str]:
@@ -79,7 +86,7 @@ def write_weights(
             raise ValueError(f"{name} is not finite, so {path} was not written")
     version = "2" if OBJECT_KEY in stored else "1"
     if TIES_KEY in stored:
-        version = "3"
+        version = "4" if "amplifiers" in stored else "3"
     metadata = {
         "vfem_format": version,
         "settings": settings,
@@ -107,7 +114,7 @@ def read_weights(path: Path) -> tuple[dict[str, Tensor], Given]:
     if metadata["vfem_format"] not in FORMATS:
         version = metadata["vfem_format"][:20]
         raise ValueError(
-            f"{path} has format {version}; this release reads formats 1 to 3. Upgrade it"
+            f"{path} has format {version}; this release reads formats 1 to 4. Upgrade it"
         )
     if metadata.get("sha256") != checksum(weights, metadata.get("settings", "")):
         raise ValueError(f"{path} is damaged: its checksum does not match")
@@ -126,6 +133,14 @@ def _wrapped_values(receiver: TurboReceiver) -> set[str]:
     }
 
 
+def _without_amplifiers(weights: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name: x for name, x in weights.items() if not name.startswith("amplifiers.")}
+
+
+def _has_amplifiers(weights: dict[str, Tensor]) -> bool:
+    return len(_without_amplifiers(weights)) < len(weights)
+
+
 def assign_weights(module: TurboReceiver, weights: dict[str, Tensor], path: Path) -> None:
     expected = weights_of(module)
     # A receiver may estimate more or less than it was trained to; its M step is then undamped.
@@ -133,6 +148,9 @@ def assign_weights(module: TurboReceiver, weights: dict[str, Tensor], path: Path
         if name.endswith(("raw.noise_damping", "raw.channel_damping")):
             weights = {k: v for k, v in weights.items() if k != name}
             expected.pop(name, None)
+    # It may also be given amplifiers that it was trained without, or the reverse.
+    if _has_amplifiers(expected) != _has_amplifiers(weights):
+        expected, weights = map(_without_amplifiers, (expected, weights))
     for name in _wrapped_values(module) - weights.keys():
         expected.pop(name, None)
     for name in sorted(expected.keys() | weights.keys()):

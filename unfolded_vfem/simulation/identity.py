@@ -12,6 +12,7 @@ from ..parts.base import Part, Use
 from ..receiver.layer import our_layers
 from ..receiver.watching import is_users
 from ..settings.describe_parts import is_plain
+from ..settings.impairments import by_class_name
 from ..settings.parse import CLASS_KEYS
 from ..settings.plugins import import_class
 from ..settings.schema import Settings
@@ -42,7 +43,8 @@ def _revisions(settings: Settings, receiver: nn.Module) -> list[str]:
 
 def identity_of(settings: Settings, receiver: nn.Module, *, imports: bool) -> dict[str, object]:
     """The settings, the weights, and if the receiver `imports` users' classes, their files."""
-    identity: dict[str, object] = {"settings": replace(settings, checkpoint=None).changed()}
+    named = replace(settings, checkpoint=None, amplifiers=by_class_name(settings.amplifiers))
+    identity: dict[str, object] = {"settings": named.changed()}
     weights = weights_of(receiver)
     weights.pop("interleaver.permutation", None)  # the settings have the link's
     if weights:

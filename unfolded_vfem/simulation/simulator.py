@@ -15,6 +15,7 @@ from ..settings.checkpoints import trained_receiver
 from ..settings.describe import driver_of, is_describable
 from ..settings.own_modules import NO_MODULES, OwnModules
 from ..settings.schema import Settings
+from ..settings.values import is_import_path
 from ..settings.weights import checksum
 from ..support.hashing import digest
 from ..support.registry import STAGES
@@ -45,11 +46,10 @@ class Simulator:
         self.link = link_of(settings, own)
         stages = copy.deepcopy(self.link.stages.modules).eval().to(device)
         self.link.stages.modules = stages
-        self.model = (
-            trained_receiver(settings, copy.deepcopy(own))
-            if model is None
-            else copy.deepcopy(model)
-        )
+        has_own_amplifiers = any(is_import_path(name) for name, _ in settings.amplifiers)
+        self.model = trained_receiver(settings, copy.deepcopy(own)) if model is None else model
+        if model is not None or has_own_amplifiers:
+            self.model = copy.deepcopy(self.model)
         self.driver = driver_of(self.model.eval())
         self.receiver = self.driver.receiver
         self.receiver.coded_bits = self.link.coded_bits
@@ -61,7 +61,7 @@ class Simulator:
         described = by_content(settings, self.link.channel)
         self.identity = identity_of(described, self.model, imports=own == NO_MODULES)
         is_ours = model is None or (is_describable(model) and not is_watched(model))
-        if own != NO_MODULES or not is_ours:
+        if own != NO_MODULES or has_own_amplifiers or not is_ours:
             infos = self._probed_llrs()
             self.iterations = len(infos)
             self.identity["behaviour"] = behaviour_of(self.model, infos)

@@ -86,6 +86,9 @@ STAGES = {
     "iq-imbalance": "link.stages.iq_imbalance:IQImbalance",
     "converter": "link.stages.converter:Converter",
 }
+NO_STAGE = "none"
+# What a receiver may be told of a user. Building it refuses those that are no sender's.
+AMPLIFIERS = {**STAGES, "learnable": "link.stages.amplifier:LearnableAmplifier"}
 OFDM_CHANNELS = ("tdl", "set")  # these are also given the `grid`
 TDL_PROFILES = ("A", "B", "C", "D", "E", "A30", "B100", "C300")
 

@@ -73,7 +73,11 @@ class RecipeTraining(ReceiverTraining):
             gradient_layers=gradient_layers,
         )
         self.settings = resolved
-        named = replace(resolved, impairments=by_class_name(resolved.impairments))
+        named = replace(
+            resolved,
+            impairments=by_class_name(resolved.impairments),
+            amplifiers=by_class_name(resolved.amplifiers),
+        )
         self.stream = as_json([named.changed(), self.ebn0_db, self.batch])
         for key, name in ("ebn0_db", "Eb/N0"), ("snr_db", "SNR"):
             if given.get(key) is not None:
