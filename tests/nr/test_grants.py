@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from matplotlib.image import imread
-from uplink import flat_gains, heard, noisy, on_air, recording
+from uplink import amplified, flat_gains, heard, noisy, on_air, recording
 
 import unfolded_vfem as vfem
 from unfolded_vfem.formats import pcap
@@ -242,3 +242,45 @@ def test_wireshark_reads_the_packets():
     command = ["tshark", "-nr", "blocks.pcap", "--enable-heuristic", "mac_nr_udp", "-Tfields"]
     printed = subprocess.run([*command, *fields], capture_output=True, text=True, check=True).stdout
     assert printed.split() == ["0x4601", "6", "19", "11", "0", "1"]
+
+
+RAPP = vfem.Amplifier.rapp(4, phase_deg=10)
+
+
+def write_saturated_log():
+    """Two RNTIs send at a low rate on changing PRBs, and then 256-QAM. Only one is saturated."""
+    rows, grids, payloads = [], [], []
+    for slot in range(9):
+        size = {"prbs": 4 + slot % 3, "mcs": 5 if slot < 6 else 25, "mcs_table": 2, "slot": slot}
+        clean = torch.zeros(1, 1, 14, 144, dtype=torch.complex64)
+        for rnti, first, stage in (17921, 0, RAPP), (70, 6, None):
+            user = dataclasses.replace(USER, rnti=rnti, first_prb=first, **size)
+            bits = block_of(user)
+            clean += amplified(user, bits, stage)
+            rows.append((user, {}))
+            payloads.append(as_bytes(bits))
+        grids.append(noisy(clean, 1e-4))
+    np.savez("slots.npz", received=torch.cat(grids).numpy())
+    write_table(rows)
+    return payloads
+
+
+def test_each_rntis_amplifier_is_learned_as_the_log_goes_on(vfem_command):
+    payloads = write_saturated_log()
+    line = "decode slots.npz --grants grants.csv --pusch mcs_table=2 --out"
+    assert "15 ok, 3 failed" in vfem_command(f"{line} blind.csv")
+    assert "18 ok" in vfem_command(f"{line} learned.csv --learn-amplifiers")
+    options = {"grants": "grants.csv", "pusch": {"mcs_table": 2}, "learn_amplifiers": True}
+    found = vfem.decode_capture("slots.npz", **options)
+    assert column(found["blocks"], "payload") == payloads
+    sizes = {each["rnti"]: each["amplifier"].changes.abs().max() for each in found["amplifiers"]}
+    assert sizes[17921] > 0.1 > sizes.get(70, 0)
+
+
+def test_the_amplifiers_of_a_receiver_go_to_the_grants_of_their_rnti():
+    write_saturated_log()
+    users = [dataclasses.replace(OTHER, mcs_table=2), USER]
+    options = {"grants": "grants.csv", "pusch": {"mcs_table": 2}}
+    for stages, passed in ([None, RAPP], 18), ([RAPP, None], 12):
+        receiver = vfem.PUSCHReceiver(users, iterations=4, amplifiers=stages)
+        assert vfem.decode_capture("slots.npz", receiver=receiver, **options)["ok"] == passed

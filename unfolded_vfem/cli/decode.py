@@ -42,6 +42,7 @@ def run(options: argparse.Namespace) -> None:
         threads=options.threads,
         grants=options.grants,
         picture=options.picture,
+        learn_amplifiers=options.learn_amplifiers,
         **given_settings(options),
     )
     print(results["description"])

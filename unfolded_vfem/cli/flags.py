@@ -233,6 +233,11 @@ def _add_decode(decode: argparse.ArgumentParser) -> None:
         "--grants", type=Path, metavar="FILE", help="a CSV of 5G grants, or Aerial's fapi.parquet"
     )
     decode.add_argument(
+        "--learn-amplifiers",
+        action="store_true",
+        help="learn each RNTI's amplifier from its blocks that pass, as the log goes on",
+    )
+    decode.add_argument(
         "--picture",
         type=_typed(values.whole(0, 1 << 40)),
         nargs=2,

@@ -196,16 +196,19 @@ class PUSCHReceiver(TurboReceiver):
         call = Call(received, noise_var, None, *self._by_user(rv, None), amplifiers=())
         return list(recorded_in(self.users, call, slot, bits))
 
-    def passes_for(self, recorded: Recorded) -> Passes:
-        own = own_stages(self.users, self.amplifiers)
-        stages = [None if number is None else own[number] for number in recorded.numbers]
-        return self.passes_of(recorded, stages)
-
-    def passes_of(self, recorded: Recorded, stages: Sequence[nn.Module | None]) -> Passes:
-        stack = self._stack_for(recorded.users)
-        buffers = [None] * len(stages)
-        slot = slot_of(recorded.users)
-        return Passes(stack, slot, recorded.versions, buffers, stages, early_exit=self.early_exit)
+    def passes_for(
+        self, recorded: Recorded, stages: Sequence[nn.Module | None] | None = None
+    ) -> Passes:
+        """The users' `numbers` choose among the `stages`, by default its own amplifiers."""
+        stages = own_stages(self.users, self.amplifiers) if stages is None else stages
+        return Passes(
+            self._stack_for(recorded.users),
+            slot_of(recorded.users),
+            recorded.versions,
+            [None] * len(recorded.users),
+            [None if number is None else stages[number] for number in recorded.numbers],
+            early_exit=self.early_exit,
+        )
 
     def _in_slot(self, call: Call, number: int | None) -> PUSCHOutput:
         users = tuple(user.in_slot(number) for user in self.users)

@@ -33,6 +33,9 @@ class Recorded(Transmission):
         seen = self.observation.select(frames)
         return replace(self, observation=seen, bits=only_frames(self.bits, frames))
 
+    def numbered(self, numbers: Sequence[int | None]) -> "Recorded":
+        return replace(self, numbers=tuple(numbers))
+
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Recorded":
         seen = self.observation.to(device, non_blocking)
         return replace(self, observation=seen, bits=map_tensors(lambda x: x.to(device), self.bits))

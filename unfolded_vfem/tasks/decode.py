@@ -155,6 +155,7 @@ def decode_capture(
     grants: Name | None = None,
     picture: tuple[int, int] | None = None,
     progress: bool = True,
+    learn_amplifiers: bool = False,
     **settings: object,
 ) -> dict[str, Any]:
     """Decode a file of symbol-rate samples. The arguments are the flags of `vfem decode`.
@@ -168,7 +169,8 @@ def decode_capture(
         `mean_noise_var` and, if the file has the bits, `ber`. Without `out` also the arrays that
         docs/file-formats.md lists, such as `bits` and their posterior `llr`, [J, B, K, k].
         Of 5G slots, the arrays that it lists for those. With `grants`, the counts `ok`, `failed`
-        and `silent`, and without `out` the `blocks`: a dict for each row of blocks.csv.
+        and `silent`, and without `out` the `blocks`: a dict for each row of blocks.csv. With
+        `learn_amplifiers` also `amplifiers`: a dict with each one's `cell`, `rnti` and `amplifier`.
     """
     paths = _paths(capture)
     targets = _paths(out)
@@ -177,7 +179,8 @@ def decode_capture(
     told = _by_variable(names), _by_variable(axes), format, iq, recording
     sampling = Sampling(fft_size, carrier_frequency, offset or 0, length)
     sources = [Source(path, *told) for path in paths]
-    job = DecodeJob(sources, sampling, experiment, settings, receiver, checked_device(device))
+    device = checked_device(device)
+    job = DecodeJob(sources, sampling, experiment, settings, receiver, device, learn_amplifiers)
     stored = settings_in(paths[0])
     is_stored = isinstance(receiver, PUSCHReceiver) or any(map(stored.get, PUSCH_SETTINGS))
     has_slots = grants is not None or is_stored or names_pusch(experiment, settings)
@@ -195,6 +198,8 @@ def decode_capture(
         _warn(by_grant.doubts())
         return by_grant.summary()
 
+    if learn_amplifiers:
+        raise ValueError("--learn-amplifiers needs --grants, or 5G slots and --out blocks.csv")
     target = checked_destination(targets, overwrite=overwrite)
     run, point = (
         _pusch_run(job, stored)

@@ -1,9 +1,10 @@
 """Decodes grant by grant: those of a table, or of users who send in every slot."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from ..formats.parquet import is_parquet
 from ..io.grants.fapi import read_fapi
@@ -16,20 +17,33 @@ from ..io.radio import Radio
 from ..io.slot_source import SlotSource
 from ..nr.grant import Grant
 from ..nr.pusch import PUSCH
+from ..nr.receiver import PUSCHReceiver
 from ..settings.checkpoints import read_checkpoint
+from ..settings.experiment_file import OnePoint
 from ..settings.parse import Given, named, parse
 from ..settings.schema import Settings
 from ..settings.slots import checked_names
+from ..support.registry import PASSES_WITH_AMPLIFIERS
 from .decode_job import DecodeJob, slot_dtype
+from .grant_amplifiers import EntryOf, KnownAmplifiers, LearnedAmplifiers, by_rnti
 from .grant_run import GrantRun, Outputs
 from .grant_slot import GrantDecoder
 
 # Its modulation is the largest, so that a user's own detector is built for all grants.
 _STAND_IN = {"prbs": 1, "mcs": 27, "mcs_table": 2}
+_OF_LAYERS = ("iterations", "stack", "checkpoint")
 _OF_A_ROW = ("pusch_users", "users", "redundancy_versions")
 
 
-def decode_table(job: DecodeJob, stored: Given, table: Path, outputs: Outputs) -> GrantRun:
+class OpenLog(NamedTuple):
+    log: GrantLog
+    finder: Finder
+    settings: Settings  # of a receiver for any of its users
+    dtype: str
+
+
+@contextmanager
+def open_log(job: DecodeJob, stored: Given, table: Path) -> Iterator[OpenLog]:
     """The setting `pusch` has the fields that all grants share. `stored` is the capture's."""
     flags = named(job.flags)
     for name in flags.keys() & _OF_A_ROW:
@@ -42,24 +56,42 @@ def decode_table(job: DecodeJob, stored: Given, table: Path, outputs: Outputs) -
         if not log.grants:
             raise ValueError(f"{table} has no grants")
         finder = _finder(job, log, common.get("slot"))
-        receiver = job.slot_receiver(_for_any_user(point.settings, log))
         dtype = slot_dtype(point, is_double=finder.is_double)
-        decoder = GrantDecoder(receiver, finder, dtype=dtype, device=job.device)
-        run = GrantRun(decoder, outputs)
+        yield OpenLog(log, finder, _for_any_user(_with_passes(job, point), log), dtype)
+
+
+def decode_table(job: DecodeJob, stored: Given, table: Path, outputs: Outputs) -> GrantRun:
+    with open_log(job, stored, table) as (log, finder, settings, dtype):
+        receiver = job.slot_receiver(settings)
+        amplifiers = _amplifiers(job, receiver, by_rnti(receiver))
+        run = GrantRun(GrantDecoder(amplifiers, finder, dtype=dtype, device=job.device), outputs)
         run.decode(log, log.grants)
     return run
 
 
 def decode_series(job: DecodeJob, stored: Given, outputs: Outputs) -> GrantRun:
     point = job.point(stored)
-    receiver = job.slot_receiver(point.settings)
+    receiver = job.slot_receiver(_with_passes(job, point))
     versions = point.settings.redundancy_versions
     source = read_slots(job.sources, receiver.users, job.sampling, len(versions))
     dtype = slot_dtype(point, is_double=source.is_double)
-    run = GrantRun(GrantDecoder(receiver, InRows(source), dtype=dtype, device=job.device), outputs)
+    amplifiers = _amplifiers(job, receiver, lambda grant: grant.process)
+    decoder = GrantDecoder(amplifiers, InRows(source), dtype=dtype, device=job.device)
+    run = GrantRun(decoder, outputs)
     slots = _repeated_grants(source, receiver.users, versions)
     run.decode(slots, source.count * len(receiver.users))
     return run
+
+
+def _amplifiers(job: DecodeJob, receiver: PUSCHReceiver, entry_of: EntryOf) -> KnownAmplifiers:
+    return (LearnedAmplifiers if job.learns_amplifiers else KnownAmplifiers)(receiver, entry_of)
+
+
+def _with_passes(job: DecodeJob, point: OnePoint) -> Settings:
+    """As many as any receiver with amplifiers has, unless the caller has chosen the layers."""
+    if job.learns_amplifiers and not any(map(point.given.get, _OF_LAYERS)):
+        return replace(point.settings, iterations=PASSES_WITH_AMPLIFIERS)
+    return point.settings
 
 
 def _finder(job: DecodeJob, log: GrantLog, first_number: int | None) -> Finder:

@@ -25,6 +25,7 @@ class DecodeJob(NamedTuple):
     flags: Mapping[str, object]
     receiver: TurboReceiver | None
     device: str
+    learns_amplifiers: bool = False
 
     def point(self, stored: Given) -> OnePoint:
         """The caller's settings, on top of those that the capture has."""

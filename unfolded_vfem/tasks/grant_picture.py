@@ -24,8 +24,8 @@ def save_picture(
 def _shown(results: Sequence[Result]) -> ShownGrid | None:
     received = None
     grants = []
-    for block, attempt, _, grid, symbols in results:
-        if attempt is not None and grid is not None and symbols is not None:
-            received = grid.numpy(force=True)
+    for block, attempt, _, batch, symbols in results:
+        if attempt is not None and batch is not None and symbols is not None:
+            received = batch.received[0].numpy(force=True)
             grants.append(ShownGrant(block, attempt.user, symbols.numpy(force=True)))
     return None if received is None else ShownGrid(received, grants)

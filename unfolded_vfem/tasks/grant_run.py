@@ -17,6 +17,7 @@ from ..nr.fields import Fields
 from ..support.files import refuse_existing
 from ..support.messages import counted
 from .advice import advice, each_warning_once
+from .grant_amplifiers import LearnedAmplifiers
 from .grant_slot import GrantDecoder, Result
 
 PICTURES = (".png", ".pdf", ".svg")
@@ -96,15 +97,14 @@ class GrantRun:
         first = slot.grants[0]
         is_chosen = self.outputs.picture in (None, (first.frame, first.slot))
         is_pictured = bool(self.pictures) and is_chosen and not self.pictured
-        streams = [self.decoder.finder.stream_of(grant) for grant in slot.grants]
-        by_stream = {}
-        for stream in dict.fromkeys(streams):
-            own = [grant for grant, x in zip(slot.grants, streams, strict=True) if x == stream]
-            by_stream[stream] = self.decoder.decode(slot._replace(grants=own), details=is_pictured)
+        by_stream = {
+            stream: self.decoder.decode(own, details=is_pictured)
+            for stream, own in self.decoder.streams_of(slot).items()
+        }
         if is_pictured and any(x.attempt for results in by_stream.values() for x in results):
             self.pictured = list(by_stream.values())
         waiting = {stream: iter(results) for stream, results in by_stream.items()}
-        return (next(waiting[stream]) for stream in streams)
+        return (next(waiting[stream]) for stream in map(self.decoder.finder.stream_of, slot.grants))
 
     def _count(self, result: Result) -> None:
         self.statuses[result.block.status] += 1
@@ -133,6 +133,9 @@ class GrantRun:
         grants = counted(self.statuses.total(), "grant")
         description = f"Read {self.decoder.finder.description()}\n{grants}: {counts}"
         kept = {} if self.outputs.paths else {"blocks": [x._asdict() for x in self.blocks]}
+        if isinstance(self.decoder.amplifiers, LearnedAmplifiers):
+            kept["amplifiers"] = self.decoder.amplifiers.learned()
+            description += f"\nLearned the amplifiers of {counted(len(kept['amplifiers']), 'RNTI')}"
         return {**self.statuses, **kept, "description": description}
 
 

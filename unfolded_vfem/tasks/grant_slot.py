@@ -1,7 +1,7 @@
 """Decodes the grants that share one grid."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -17,9 +17,10 @@ from ..nr.harq import SoftBuffer
 from ..nr.output import PUSCHOutput
 from ..nr.processes import Attempt, Plan, Processes
 from ..nr.pusch import PUSCH
-from ..nr.receiver import PUSCHReceiver
+from ..nr.recorded import recorded_in
 from ..nr.stale import StaleBuffer
 from ..nr.whole_slot import Call
+from .grant_amplifiers import Heard, KnownAmplifiers, LearnedAmplifiers
 
 _NOT_DECODED = "its DMRS is there, but the CRC fails"
 _NO_DMRS = "its DMRS is not there"
@@ -31,7 +32,7 @@ class Result(NamedTuple):
     block: Block
     attempt: Attempt | None = None
     buffer: SoftBuffer | None = None
-    grid: Tensor | None = None  # [N, 14, F]
+    batch: Batch | None = None  # of its one slot
     symbols: Tensor | None = None  # equalised, if details were asked for
 
 
@@ -43,12 +44,22 @@ class _Task(NamedTuple):
 class GrantDecoder:
     """It holds the HARQ buffers, so it must be given the slots in their order."""
 
-    def __init__(self, receiver: PUSCHReceiver, finder: Finder, *, dtype: str, device: str) -> None:
-        self.receiver = receiver.eval().to(device)
+    def __init__(
+        self, amplifiers: KnownAmplifiers, finder: Finder, *, dtype: str, device: str
+    ) -> None:
+        self.receiver = amplifiers.receiver.eval().to(device)
+        self.amplifiers = amplifiers
         self.finder = finder
         self.dtype = dtype
         self.device = device
         self.processes = Processes()
+
+    def streams_of(self, slot: LoggedSlot) -> dict[int | None, LoggedSlot]:
+        """Its grants, by the grid that they share."""
+        streams: dict[int | None, list[Grant]] = {}
+        for grant in slot.grants:
+            streams.setdefault(self.finder.stream_of(grant), []).append(grant)
+        return {stream: slot._replace(grants=own) for stream, own in streams.items()}
 
     def decode(self, slot: LoggedSlot, *, details: bool) -> list[Result]:
         """One for each grant of the `slot`, which are all of one stream."""
@@ -66,7 +77,11 @@ class GrantDecoder:
             if attempt is not None and buffer is not None and block.status != "silent":
                 passed = block.status == "ok"
                 self.processes.record(slot.grants[index], attempt, buffer, passed=passed)
-        return [results[index] for index in sorted(results)]
+        in_order = [results[index] for index in sorted(results)]
+        if isinstance(self.amplifiers, LearnedAmplifiers):
+            for heard in heard_in(slot.grants, in_order):
+                self.amplifiers.hear(heard)
+        return in_order
 
     def _on_the_carrier(self, grant: Grant) -> Grant:
         return grant._replace(fields={"carrier_prbs": self.finder.carrier_prbs, **grant.fields})
@@ -114,7 +129,7 @@ class GrantDecoder:
         users = tuple(attempt.user for attempt in attempts)
         versions = [grant.rv for grant in grants]
         buffers = [attempt.buffer for attempt in attempts]
-        stages = [None] * len(users)
+        stages = [self.amplifiers.of(grant) for grant in grants]
         call = Call(batch.received, batch.noise_var, None, versions, buffers, stages, details)
         output = self.receiver.receive_users(users, call)
         results = []
@@ -122,8 +137,24 @@ class GrantDecoder:
             block = _block_of(grant, attempt.user)._replace(transmissions=attempt.transmissions)
             block = _as_received(block, batch, output, index)
             symbols = None if output.details is None else output.details[index].symbols[0]
-            results.append(Result(block, attempt, output.harq[index], batch.received[0], symbols))
+            results.append(Result(block, attempt, output.harq[index], batch, symbols))
         return results
+
+
+def heard_in(grants: Sequence[Grant], results: Sequence[Result]) -> Iterator[Heard]:
+    """The allocations in which something was sent, unless one of their users needed a buffer."""
+    by_batch: dict[int, tuple[Batch, list[tuple[Grant, Attempt, bool]]]] = {}
+    for grant, (block, attempt, _, batch, _) in zip(grants, results, strict=True):
+        if attempt is not None and batch is not None and block.status != "silent":
+            sent = grant, attempt, block.status == "ok"
+            by_batch.setdefault(id(batch), (batch, []))[1].append(sent)
+    for batch, senders in by_batch.values():
+        own, attempts, passed = zip(*senders, strict=True)
+        call = Call(batch.received, batch.noise_var, None, [x.rv for x in own], (), ())
+        for recorded in recorded_in([attempt.user for attempt in attempts], call):
+            places = [place for place in recorded.numbers if place is not None]
+            if all(attempts[place].buffer is None for place in places):
+                yield Heard(recorded, [own[x] for x in places], [passed[x] for x in places])
 
 
 def _as_received(block: Block, batch: Batch, output: PUSCHOutput, user: int) -> Block:
