@@ -149,6 +149,14 @@ def test_a_network_in_the_m_step_does_better_on_new_slots_and_learns_alike_each_
     assert receiver.training and all(x.grad is None for x in receiver.parameters())
 
 
+def test_values_before_and_after_the_detectors_are_learned():
+    options = {"iterations": 2, "estimate": "pilot-ls", "learn": ["temperature", "check_scale"]}
+    receiver = vfem.PUSCHReceiver([EASY], **options)
+    assert receiver.adapt(plain_slots(16)[0], 0.25 / 10, steps=10).is_changed
+    assert receiver.layers[0].values()["temperature"] > 1.1
+    assert receiver.layers[0].raw["check_scale"] != 0
+
+
 def test_amplifiers_and_values_are_both_learned():
     receiver = learning([EASY], iterations=2, learn="scale")
     report = receiver.adapt(amplified_slots([EASY], [RAPP], 8)[0], steps=2)

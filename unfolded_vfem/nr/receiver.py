@@ -155,13 +155,13 @@ class PUSCHReceiver(TurboReceiver):
         """Learn in place from the blocks that pass their CRC, by encoding them again.
 
         First the `amplifiers` are fitted to what came out of them. Then the values of `learn`, and
-        the weights of your own parts, descend on the cross-entropy of the detector's LLRs. Each of
-        the two is taken back unless it does better on a quarter of the slots, which is held out.
+        the weights of your own parts, take gradient steps on the cross-entropy of the LLRs. Each
+        of the two is taken back unless it does better on a quarter of the slots, which is held out.
 
         Args:
             received, noise_var, rv, slot: as for `forward`.
             steps: for what has no closed form, as `Amplifier.learnable` has.
-            learning_rate: of Adam, for the parts' weights. The values of `learn` get ten times it.
+            learning_rate: of Adam. The values that act before a detector get ten times it.
 
         Returns:
             What it used and gained: `blocks`, `passed`, `held_out`, `trials` and `is_changed`.

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
+from operator import itemgetter
+from typing import Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -61,3 +64,27 @@ def recorded_in(
                 numbers=numbers,
                 bits=None if bits is None else tuple(bits[each][frames] for each in numbers),
             )
+
+
+class Slots(Protocol):
+    @property
+    def slots(self) -> int: ...
+
+    def select(self, frames: Tensor) -> Self: ...
+
+
+S = TypeVar("S", bound=Slots)
+
+
+def selected(parts: Sequence[S], flags: Sequence[Tensor]) -> list[S]:
+    """The flagged slots of each part that has any."""
+    pairs = zip(parts, flags, strict=True)
+    return [part.select(own.nonzero()[:, 0]) for part, own in pairs if own.any()]
+
+
+def shuffled_batches(parts: Sequence[S], count: int, random: torch.Generator) -> Iterator[list[S]]:
+    """So many, which hold each of the parts' slots once."""
+    slots = [(index, slot) for index, part in enumerate(parts) for slot in range(part.slots)]
+    for batch in torch.randperm(len(slots), generator=random).tensor_split(count):
+        by_part = groupby(sorted(slots[each] for each in batch.tolist()), key=itemgetter(0))
+        yield [parts[index].select(torch.tensor([x for _, x in own])) for index, own in by_part]

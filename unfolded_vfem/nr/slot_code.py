@@ -47,6 +47,12 @@ class SlotCode:
         return labels_of(self.users, payloads, [self.rv] * len(self.users))
 
 
+def padded_payloads(payloads: Sequence[Tensor]) -> Tensor:
+    """From each user's [B, k] to [B, U, k], in which the shorter ones end in zeros."""
+    longest = max(bits.shape[1] for bits in payloads)
+    return torch.stack([pad(bits, (0, longest - bits.shape[1])) for bits in payloads], 1)
+
+
 def labels_of(
     users: Sequence[PUSCH], payloads: Sequence[Tensor], versions: Sequence[int]
 ) -> Tensor:

@@ -1,9 +1,11 @@
-"""How well a layer's detector has told the bits that were sent."""
+"""How well a layer has told the bits that were sent."""
 
 from torch import Tensor
 from torch.nn.functional import softplus
 
 from .state import ReceiverState
+
+_LEAST_ENTROPY = 1e-3
 
 
 def detector_entropy(state: ReceiverState, coded: Tensor, is_known: Tensor | None = None) -> Tensor:
@@ -20,3 +22,10 @@ def detector_entropy(state: ReceiverState, coded: Tensor, is_known: Tensor | Non
     counted = signs.abs()
     entropies = softplus(-signs * state.framing.own_bits(state.message)) * counted
     return entropies.sum() / counted.sum().clamp(min=1)
+
+
+def root_entropies(state: ReceiverState, bits: Tensor) -> Tensor:
+    """The root of each user's cross-entropy of the information `bits` [B, K, k], as [B, K]."""
+    assert state.info is not None
+    margins = state.info * (1 - 2 * bits.to(state.info.dtype))
+    return (softplus(-margins).mean(-1) + _LEAST_ENTROPY).sqrt()

@@ -11,7 +11,7 @@ from ..coding.bcjr import BCJR
 from ..kernels.mapping.op import symbol_moments
 from ..kernels.trellis.op import total_weight
 from ..link.frames import Frames
-from ..receiver.cross_entropy import detector_entropy
+from ..receiver.cross_entropy import detector_entropy, root_entropies
 from ..receiver.layer import Layer
 from ..receiver.state import ReceiverState
 from ..simulation.diagnostics import signed
@@ -42,7 +42,7 @@ def frame_error(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
 
 def root_entropy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
     """The mean of the root of each user's cross-entropy, which a lost codeword cannot swamp."""
-    return (softplus(-signed(_info(state), frames.bits)).mean(-1) + 1e-3).sqrt().mean()
+    return root_entropies(state, frames.bits).mean()
 
 
 def free_energy(layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...channel.records import only_frames
 from ...receiver.state import ReceiverState
 from ..passes import Passes
-from ..recorded import Recorded
+from ..recorded import Recorded, selected
 
 PassesOf = Callable[[Recorded], Passes]
 _HELD_OUT = 4  # one slot in so many
@@ -37,6 +37,10 @@ class Decoded(NamedTuple):
     bits: tuple[Tensor, ...]  # each user's payloads
     estimates: Estimates
 
+    @property
+    def slots(self) -> int:
+        return self.recorded.slots
+
     def select(self, frames: Tensor) -> "Decoded":
         found = self.crc_ok, self.is_known, self.bits, self.estimates
         return Decoded(self.recorded.select(frames), *only_frames(found, frames))
@@ -61,17 +65,12 @@ def decoded_again(parts: Sequence[Decoded], passes_of: PassesOf) -> list[Decoded
 
 def with_known_blocks(parts: Sequence[Decoded]) -> list[Decoded]:
     """Their slots that have one."""
-    return _selected(parts, [part.is_known.any(1) for part in parts])
+    return selected(parts, [part.is_known.any(1) for part in parts])
 
 
 def held_out(parts: Sequence[Decoded]) -> tuple[list[Decoded], list[Decoded]]:
     """The slots to learn from, and those to judge by. Both get passing and failing ones."""
     fails = torch.cat([~part.crc_ok.any(1) for part in parts])
     ranks = fails.to(torch.uint8).argsort(stable=True).argsort()
-    is_held = (ranks % _HELD_OUT == 1).split([part.recorded.slots for part in parts])
-    return _selected(parts, [~flags for flags in is_held]), _selected(parts, is_held)
-
-
-def _selected(parts: Sequence[Decoded], flags: Sequence[Tensor]) -> list[Decoded]:
-    pairs = zip(parts, flags, strict=True)
-    return [part.select(own.nonzero()[:, 0]) for part, own in pairs if own.any()]
+    is_held = (ranks % _HELD_OUT == 1).split([part.slots for part in parts])
+    return selected(parts, [~flags for flags in is_held]), selected(parts, is_held)
