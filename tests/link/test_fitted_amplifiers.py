@@ -123,6 +123,6 @@ def test_a_learnable_one_starts_linear_and_adds_its_terms(memory, width):
     grid = torch.randn(2, 1, 3, width, dtype=torch.complex128)
     assert torch.allclose(amplifier(grid), grid)
     torch.nn.init.normal_(amplifier.changes)
-    values = torch.view_as_complex(amplifier.changes).flatten()
+    values = 0.15 * torch.view_as_complex(amplifier.changes).flatten()
     expected = grid + torch.tensordot(values, amplifier.terms(grid), 1)
     assert torch.allclose(amplifier(grid), expected, atol=1e-5)

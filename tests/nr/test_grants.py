@@ -274,7 +274,7 @@ def test_each_rntis_amplifier_is_learned_as_the_log_goes_on(vfem_command):
     found = vfem.decode_capture("slots.npz", **options)
     assert column(found["blocks"], "payload") == payloads
     sizes = {each["rnti"]: each["amplifier"].changes.abs().max() for each in found["amplifiers"]}
-    assert sizes[17921] > 0.1 > sizes.get(70, 0)
+    assert sizes[17921] > 1 > sizes.get(70, 0)
 
 
 def test_the_amplifiers_of_a_receiver_go_to_the_grants_of_their_rnti():

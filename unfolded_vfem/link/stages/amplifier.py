@@ -33,6 +33,7 @@ _MOST_LAGS = 32  # on either side, of curves that are fitted
 # The priors of a learnable amplifier's curves: the one without a lag, and the others.
 _MAIN_CURVE = {"size": 0.3, "bend": 0.05}
 _LAGGED_CURVE = {"size": 0.05, "bend": 0.01}
+_UNIT = 0.15  # of its parameter, so that a rate that suits `learn` does not wreck the curves
 _MOST_EVIDENCE = 1e6  # leaves an error of about -50 dB. More would keep it from following a change
 
 
@@ -250,7 +251,7 @@ class LearnableAmplifier(Amplifier):
         memory: the largest lag l on either side, in samples; 0 for none.
 
     Attributes:
-        changes: the parameter: the curves' real and imaginary parts, [lags, knots, 2].
+        changes: the parameter: the curves' real and imaginary parts over 0.15, [lags, knots, 2].
         evidence: how firmly earlier slots have fixed them, as a precision.
     """
 
@@ -265,11 +266,11 @@ class LearnableAmplifier(Amplifier):
         self.register_buffer("evidence", torch.zeros(values, values, 2))
 
     def curve(self, samples: Tensor, random: StageDraws) -> Tensor:
-        gains = torch.view_as_complex(self.changes).to(samples)
+        gains = _UNIT * torch.view_as_complex(self.changes).to(samples)
         return samples + through_curves(samples, gains, self.lags[0])
 
     def terms(self, signal: Tensor) -> Tensor:
-        """What each complex value of `changes` adds to slots [B, ports, S, F], on a first axis."""
+        """What a gain of one at each lag and knot adds to slots: [lags knots, B, ports, S, F]."""
         width = signal.shape[-1]
         cycles = (torch.arange(width) - width // 2) / (self.oversampling * width)
         delays = torch.exp(-2j * math.pi * torch.tensor(self.lags).unsqueeze(1) * cycles)
@@ -283,7 +284,7 @@ class LearnableAmplifier(Amplifier):
         gram = gram.cpu().to(torch.complex128)
         evidence = gram + torch.view_as_complex(self.evidence).to(gram)
         step = torch.linalg.solve(evidence + torch.block_diag(*curves), matched.to(gram))
-        self.changes.add_(torch.view_as_real(step).view_as(self.changes).to(self.changes))
+        self.changes.add_(torch.view_as_real(step / _UNIT).view_as(self.changes).to(self.changes))
         kept = (_MOST_EVIDENCE * len(self.lags) / evidence.trace().real).clamp(max=1)
         self.evidence.copy_(torch.view_as_real(evidence * kept))
 
