@@ -6,17 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..io.variables import ALL_NAMES
-from ..support.messages import one_of
 from ..tasks.decode import decode_capture
-from .flags import given_settings
-
-
-def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
-    if not all("=" in text for text in texts):
-        raise ValueError(f"{flag} takes pairs such as received=..., got {' '.join(texts)}")
-    pairs = (text.split("=", 1) for text in texts)
-    return {one_of("variable", name.lower(), ALL_NAMES): value for name, value in pairs}
+from .flags import given_reading, given_settings
 
 
 def run(options: argparse.Namespace) -> None:
@@ -25,16 +16,7 @@ def run(options: argparse.Namespace) -> None:
         out=options.out,
         overwrite=options.overwrite,
         experiment=options.experiment,
-        names=_pairs("--names", options.names),
-        axes=_pairs("--axes", options.axes),
-        format=options.format,
-        iq=options.iq,
-        recording=options.recording,
         align=options.align,
-        fft_size=options.fft_size,
-        carrier_frequency=options.carrier_frequency or 0.0,
-        offset=options.offset or 0,
-        length=options.length,
         frame_size=options.frame_size,
         tail=not options.no_tail,
         lsb_first=options.lsb_first,
@@ -43,6 +25,7 @@ def run(options: argparse.Namespace) -> None:
         grants=options.grants,
         picture=options.picture,
         learn_amplifiers=options.learn_amplifiers,
+        **given_reading(options),
         **given_settings(options),
     )
     print(results["description"])

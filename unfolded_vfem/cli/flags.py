@@ -115,8 +115,18 @@ def _offset(text: object) -> object:
         raise ValueError(f"expected a whole number of samples or `search`, got {text!r}") from None
 
 
-def _add_recording(parser: argparse.ArgumentParser) -> None:
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    """The flags that say how a capture is read."""
     group = parser.add_argument_group("recording")
+    group.add_argument(
+        "--grants", type=Path, metavar="FILE", help="a CSV of 5G grants, or Aerial's fapi.parquet"
+    )
+    group.add_argument(
+        "--names", nargs="+", default=[], metavar="OURS=YOURS", help="e.g. received=y signatures=H"
+    )
+    group.add_argument(
+        "--axes", nargs="+", default=[], metavar="NAME=AXES", help="e.g. received=NTB signatures=NK"
+    )
     group.add_argument(
         "--format", metavar="TYPE", help="of raw samples: cf32_le, ci16_le, ri8, cu8, ..."
     )
@@ -128,7 +138,6 @@ def _add_recording(parser: argparse.ArgumentParser) -> None:
     )
     for flag, least, text in (
         ("--length", 1, "samples to read; all by default"),
-        ("--frame-size", 1, "samples of a frame; by default those of --info-bits, or all"),
         ("--fft-size", 1, "of 5G slots: the sample rate over the subcarrier spacing"),
     ):
         group.add_argument(
@@ -137,8 +146,33 @@ def _add_recording(parser: argparse.ArgumentParser) -> None:
     hertz = _typed(values.real(0, 1e12))
     group.add_argument("--carrier-frequency", type=hertz, metavar="HZ", help="of 5G slots")
     group.add_argument("--iq", action="store_true", help="an axis of length two holds I and Q")
-    group.add_argument("--no-tail", action="store_true", help="the tail of the taps is cut off")
     group.add_argument("--recording", metavar="NAME", help="one of a SigMF archive's")
+
+
+def given_reading(options: argparse.Namespace) -> dict[str, Any]:
+    """Those of its flags that are given, apart from --grants, as keyword arguments."""
+    plain = "format", "iq", "recording", "fft_size", "carrier_frequency", "offset", "length"
+    given = {name: getattr(options, name) for name in plain}
+    given |= {name: _pairs(f"--{name}", getattr(options, name)) for name in ("names", "axes")}
+    return {name: value for name, value in given.items() if value}
+
+
+def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
+    if not all("=" in text for text in texts):
+        raise ValueError(f"{flag} takes pairs such as received=..., got {' '.join(texts)}")
+    pairs = (text.split("=", 1) for text in texts)
+    return {name.lower(): value for name, value in pairs}
+
+
+def _add_framing(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("frames of a recording")
+    group.add_argument(
+        "--frame-size",
+        type=_typed(values.whole(1, MAX_SAMPLES)),
+        metavar="N",
+        help="samples of a frame; by default those of --info-bits, or all",
+    )
+    group.add_argument("--no-tail", action="store_true", help="the tail of the taps is cut off")
     group.add_argument(
         "--align", action="store_true", help="find where a stream's steps and puncturing begin"
     )
@@ -230,9 +264,6 @@ def _add_decode(decode: argparse.ArgumentParser) -> None:
         action="append",
     )
     decode.add_argument(
-        "--grants", type=Path, metavar="FILE", help="a CSV of 5G grants, or Aerial's fapi.parquet"
-    )
-    decode.add_argument(
         "--learn-amplifiers",
         action="store_true",
         help="learn each RNTI's amplifier from its blocks that pass, as the log goes on",
@@ -245,14 +276,9 @@ def _add_decode(decode: argparse.ArgumentParser) -> None:
         help="the slot that a .png shows; by default the first",
     )
     decode.add_argument("--lsb-first", action="store_true", help="the order of packed bits")
-    _add_recording(decode)
+    add_reading(decode)
+    _add_framing(decode)
     decode.add_argument("--experiment", help="take the settings from its first point")
-    decode.add_argument(
-        "--names", nargs="+", default=[], metavar="OURS=YOURS", help="e.g. received=y signatures=H"
-    )
-    decode.add_argument(
-        "--axes", nargs="+", default=[], metavar="NAME=AXES", help="e.g. received=NTB signatures=NK"
-    )
     _add_settings(decode, [*_CAPTURE_SETTINGS, *_of_sections("receiver"), "batch"])
     _add_computing(decode)
 

@@ -37,3 +37,22 @@ class SlotSource(Protocol):
         """That slot's frame and number. None stands for the users' own."""
 
     def description(self) -> str: ...
+
+
+def sent_bits(source: SlotSource, period: int, payloads: Sequence[int]) -> np.ndarray | None:
+    """Its bits as [blocks, all users' `payloads`], for blocks that each take `period` slots."""
+    blocks, rest = divmod(source.count, period)
+    if rest or not blocks:
+        raise ValueError(
+            f"redundancy_versions lists {period} transmissions of each block, which do not divide "
+            f"the {source.count} slots"
+        )
+    bits = source.bits
+    shape = blocks, sum(payloads)
+    if bits is None:
+        return None
+    if bits.shape == shape[::-1] != shape:  # as MATLAB has them
+        bits = bits.T
+    if bits.size != np.prod(shape) or (blocks > 1 and len(bits) != blocks):
+        raise ValueError(f"bits must have shape {list(shape)}, got {list(bits.shape)}")
+    return bits.reshape(shape)

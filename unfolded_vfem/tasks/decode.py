@@ -1,6 +1,5 @@
 """Decoding a capture or a recording, as `vfem decode` does it."""
 
-import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,8 +13,7 @@ from ..io.decoded import checked_destination, destination, is_packed
 from ..io.framing import cut_frames
 from ..io.pilot_capture import PilotCapture
 from ..io.pusch import read_slots, settings_in
-from ..io.radio import SEARCH, Sampling
-from ..io.variables import ALL_NAMES
+from ..io.radio import SEARCH
 from ..nr.receiver import PUSCHReceiver
 from ..receiver.turbo import TurboReceiver
 from ..settings.experiment_file import OnePoint, names_pusch
@@ -23,7 +21,7 @@ from ..settings.parse import Given, named
 from ..settings.schema import PUSCH_SETTINGS
 from ..simulation.devices import checked_device, using_threads
 from ..support.limits import MAX_SAMPLES
-from ..support.messages import count_within, one_of
+from ..support.messages import count_within
 from .capture_run import CaptureRun
 from .capture_settings import (
     adapted_settings,
@@ -33,7 +31,7 @@ from .capture_settings import (
     told_arrays,
 )
 from .decode_grants import decode_series, decode_table
-from .decode_job import DecodeJob, Name, slot_dtype
+from .decode_job import DecodeJob, Name, Reading, paths_of, slot_dtype
 from .grant_run import SUFFIXES, checked_outputs
 from .pusch_run import PUSCHRun
 
@@ -51,10 +49,6 @@ def _checked_cut(offset: int | str | None, length: int | None, frame_size: int |
         if value is not None:
             count_within(name, value, 1, MAX_SAMPLES)
     return _Cut(count_within("offset", offset or 0, 0, MAX_SAMPLES), length, frame_size)
-
-
-def _by_variable(given: Mapping[str, str] | None) -> dict[str, str]:
-    return {one_of("variable", name, ALL_NAMES): value for name, value in (given or {}).items()}
 
 
 def _completed(
@@ -121,10 +115,6 @@ def _pusch_run(job: DecodeJob, stored: Given) -> tuple[PUSCHRun, OnePoint]:
     return PUSCHRun(slots, own, versions, dtype=dtype, device=job.device), point
 
 
-def _paths(names: Name | Sequence[Name] | None) -> list[Path]:
-    return [Path(names)] if isinstance(names, str | os.PathLike) else list(map(Path, names or ()))
-
-
 def _warn(doubts: Sequence[str]) -> None:
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
@@ -172,16 +162,16 @@ def decode_capture(
         and `silent`, and without `out` the `blocks`: a dict for each row of blocks.csv. With
         `learn_amplifiers` also `amplifiers`: a dict with each one's `cell`, `rnti` and `amplifier`.
     """
-    paths = _paths(capture)
-    targets = _paths(out)
-    if not paths:
-        raise ValueError("capture must name a file")
-    told = _by_variable(names), _by_variable(axes), format, iq, recording
-    sampling = Sampling(fft_size, carrier_frequency, offset or 0, length)
-    sources = [Source(path, *told) for path in paths]
+    reading = Reading(
+        names, axes, format, iq, recording, fft_size, carrier_frequency, offset, length
+    )
+    sources = reading.sources(capture)
+    targets = paths_of(out)
     device = checked_device(device)
-    job = DecodeJob(sources, sampling, experiment, settings, receiver, device, learn_amplifiers)
-    stored = settings_in(paths[0])
+    job = DecodeJob(
+        sources, reading.sampling(), experiment, settings, receiver, device, learn_amplifiers
+    )
+    stored = settings_in(sources[0].path)
     is_stored = isinstance(receiver, PUSCHReceiver) or any(map(stored.get, PUSCH_SETTINGS))
     has_slots = grants is not None or is_stored or names_pusch(experiment, settings)
     if has_slots and (frame_size or align or not tail):

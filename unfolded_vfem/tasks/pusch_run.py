@@ -8,7 +8,7 @@ import torch
 
 from ..io.contents import FORMAT
 from ..io.decoded import Collected
-from ..io.slot_source import Batch, SlotSource
+from ..io.slot_source import Batch, SlotSource, sent_bits
 from ..nr.output import PUSCHOutput
 from ..nr.receiver import PUSCHReceiver
 from .advice import advice, each_warning_once
@@ -57,28 +57,12 @@ class PUSCHRun:
         self.dtype = dtype
         self.device = device
         self.payloads = [user.payload_bits for user in receiver.users]
-        self.blocks, rest = divmod(source.count, len(versions))
-        if rest or not self.blocks:
-            raise ValueError(
-                f"redundancy_versions lists {len(versions)} transmissions of each block, which do "
-                f"not divide the {source.count} slots"
-            )
-        self.sent = self._sent_bits()
+        self.sent = sent_bits(source, len(versions), self.payloads)
+        self.blocks = source.count // len(versions)
         self.failures = np.zeros((len(versions), len(self.payloads)))
         self.errors = np.zeros_like(self.failures)
         self.silences = np.zeros(len(self.payloads))
         self.wrong_bytes: list[range] = []
-
-    def _sent_bits(self) -> np.ndarray | None:
-        bits = self.source.bits
-        shape = self.blocks, sum(self.payloads)
-        if bits is None:
-            return None
-        if bits.shape == shape[::-1] != shape:  # as MATLAB has them
-            bits = bits.T
-        if bits.size != np.prod(shape) or (self.blocks > 1 and len(bits) != self.blocks):
-            raise ValueError(f"bits must have shape {list(shape)}, got {list(bits.shape)}")
-        return bits.reshape(shape)
 
     def _decode(self, first: int, stop: int) -> dict[str, np.ndarray]:
         """These blocks' results after each transmission."""
