@@ -130,6 +130,22 @@ class Sender:
         ports = change(self.precoder.to_ports(layers) / levels.where(levels > 0, 1)) * levels
         return self._without_gain(self._to_layers(ports))
 
+    def curve(self, envelopes: Tensor) -> Tensor:
+        """One port's output over the gain, for a tone of each of these envelopes, [E]."""
+        width = self.grid.subcarriers
+        levels = self.chain.port_powers.sqrt().to(self.pilots)
+        tones = self.pilots.new_zeros(len(envelopes), len(levels), *self.is_data.shape)
+        tones[..., width // 2] = (envelopes.to(levels).outer(levels) * width**0.5).unsqueeze(-1)
+        port = int(levels.abs().argmax())
+        output = self._at_sender(tones)[:, port, 0, width // 2]
+        return output / (levels[port] * width**0.5 * self.gain[0, 0, width // 2])
+
+    def _at_sender(self, ports: Tensor) -> Tensor:
+        random = FrameRandom(0, 0, len(ports), ports.device)
+        return self.chain.at_sender(
+            ports, Passage(random, random, ports.real.new_zeros(len(ports)))
+        )
+
     def _to_layers(self, ports: Tensor) -> Tensor:
         """The layers [..., L, S, F] that come nearest to the ports' grids."""
         if self.precoder.matrix is None:
@@ -142,9 +158,7 @@ class Sender:
         return self.grid.place(symbols).where(self.is_data, self.pilots)
 
     def _amplified(self, layers: Tensor) -> _Output:
-        random = FrameRandom(0, 0, len(layers), layers.device)
-        passage = Passage(random, random, layers.real.new_zeros(len(layers)))
-        ports = self.chain.at_sender(self.precoder.to_ports(layers), passage)
+        ports = self._at_sender(self.precoder.to_ports(layers))
         own = self._to_layers(ports)
         if self.precoder.matrix is None:
             return _Output(own, layers.real.new_zeros(len(layers), 1, 1, 1))
