@@ -1,17 +1,24 @@
 """Runs a `PUSCHReceiver`, or a user's model around one, on a source's frames."""
 
 import inspect
+from collections.abc import Sequence
 from contextlib import suppress
 
+import torch
 from torch import Tensor
 
 from ..channel.grid import OFDMGrid
 from ..coding.per_user import joined_info
-from ..receiver.driver import Driver, Reception, Transmission, takes_observation
+from ..receiver.driver import Checked, Driver, Labelled, Reception, Transmission, takes_observation
+from ..receiver.layer import Layer
 from ..receiver.state import ReceiverState
 from ..receiver.watching import runs_only
+from .passes import Passes
 from .receiver import PUSCHReceiver
+from .recorded import Recorded
 from .slot import slot_of
+from .slot_batches import slot_arguments
+from .slot_code import labels_of, padded_payloads
 
 _KEYWORDS = ("rv", "harq", "channel", "slot")
 
@@ -28,8 +35,32 @@ class SlotDriver(Driver):
         return self.is_bare()
 
     def start(self, sent: Transmission, *, free_energy: bool) -> ReceiverState:
-        passes = self.receiver.passes_over(sent.version, None)
-        return passes.start(sent.observation, free_energy=free_energy)
+        return self._passes(sent).start(sent.observation, free_energy=free_energy)
+
+    def _passes(self, sent: Transmission) -> Passes:
+        if isinstance(sent, Recorded):
+            return self.receiver.passes_for(sent)
+        return self.receiver.passes_over(sent.version, None)
+
+    def layers_for(self, sent: Transmission) -> Sequence[Layer]:
+        return self._passes(sent).layers
+
+    def recorded_in(self, batch: object) -> list[Labelled] | None:
+        if isinstance(batch, list) and batch and all(isinstance(x, Recorded) for x in batch):
+            return list(map(_labelled, batch))
+        arguments = slot_arguments(batch, self.receiver.users)
+        return (
+            None if arguments is None else list(map(_labelled, self.receiver.recorded(**arguments)))
+        )
+
+    def checked(self, sent: Transmission, last: ReceiverState) -> Checked | None:
+        if not isinstance(sent, Recorded):
+            return None
+        verdicts = [buffer.verified() for buffer in self._passes(sent).buffers_after(last)]
+        crc_ok = torch.stack([each.crc_ok for each in verdicts], 1)
+        bits = [each.buffer.payload() < 0 for each in verdicts]
+        coded = labels_of(sent.users, bits, sent.versions)
+        return Checked(crc_ok, coded, crc_ok[:, slot_of(sent.users).owners])
 
     def receive(self, sent: Transmission, *, free_energy: bool, coded: bool) -> Reception:
         if not self.is_bare():
@@ -40,6 +71,8 @@ class SlotDriver(Driver):
 
     def call(self, sent: Transmission) -> Reception:
         keywords: dict[str, object] = {"rv": sent.version} if sent.version else {}
+        if isinstance(sent, Recorded):
+            keywords = self._keywords_for(sent)
         if sent.harq is not None:
             keywords["harq"] = sent.harq
         output: object
@@ -54,6 +87,17 @@ class SlotDriver(Driver):
             llr = joined_info([each.unsqueeze(1) for each in llr])
         results = self.results_in(llr, sent)
         return Reception(results, getattr(output, "crc_ok", None), getattr(output, "harq", None))
+
+    def _keywords_for(self, recorded: Recorded) -> dict[str, object]:
+        number = recorded.users[0].slot
+        if recorded.users != tuple(user.in_slot(number) for user in self.receiver.users):
+            raise ValueError(
+                f"{type(self.model).__name__} is called with its receiver's users, who must share "
+                "one allocation. Only a bare PUSCHReceiver trains on grants or several allocations"
+            )
+        keywords: dict[str, object] = {"rv": recorded.versions} if any(recorded.versions) else {}
+        is_usual = number == self.receiver.users[0].slot or takes_observation(self.model)
+        return keywords if is_usual else keywords | {"slot": number}
 
     def _called_with_slots(self, sent: Transmission, keywords: dict[str, object]) -> object:
         seen = sent.observation
@@ -88,3 +132,10 @@ class SlotDriver(Driver):
                 f"that this link needs: {', '.join(['received', *keywords])}"
             )
         return self.model(*arguments, **named)
+
+
+def _labelled(recorded: Recorded) -> Labelled:
+    if recorded.bits is None:
+        return Labelled(recorded, None, None)
+    coded = labels_of(recorded.users, recorded.bits, recorded.versions)
+    return Labelled(recorded, padded_payloads(recorded.bits), coded)

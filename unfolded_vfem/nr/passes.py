@@ -169,12 +169,15 @@ class Passes:
         )
         return [each.results for each in passes], self._outcome(start, passes[-1].ending)
 
-    def _ending(self, state: ReceiverState, passes: int, *, details: bool) -> Ending:
+    def buffers_after(self, state: ReceiverState) -> tuple[SoftBuffer, ...]:
         assert isinstance(state.decoder_memory, tuple)
         pairs = zip(self.blocks, state.decoder_memory, strict=True)
+        return tuple(block.buffer(progress) for block, progress in pairs)
+
+    def _ending(self, state: ReceiverState, passes: int, *, details: bool) -> Ending:
         noise_var = state.observation.sample_noise().mean((1, 2))
         return Ending(
-            buffers=tuple(block.buffer(progress) for block, progress in pairs),
+            buffers=self.buffers_after(state),
             passes=torch.full_like(noise_var, passes, dtype=torch.int64),
             noise_var=noise_var,
             channel_power=self.step.channel_power(state.observation),

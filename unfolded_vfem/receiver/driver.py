@@ -1,7 +1,7 @@
 """How the simulator and the trainer run a receiver, or a user's model that holds one."""
 
 import inspect
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -35,6 +35,22 @@ class Reception(NamedTuple):
     harq: tuple | None = None
 
 
+class Labelled(NamedTuple):
+    """Recorded frames, with their bits in the shapes of a link's if they are known."""
+
+    sent: Transmission
+    bits: Tensor | None
+    coded: Tensor | None
+
+
+class Checked(NamedTuple):
+    """What the CRCs of recorded frames say."""
+
+    crc_ok: Tensor  # [B, U]
+    coded: Tensor  # the decoded blocks, encoded again
+    is_known: Tensor  # the streams whose blocks pass, [B, K]
+
+
 class Driver:
     """A bare receiver runs layer by layer. Any other `model` runs by its own `forward`."""
 
@@ -49,6 +65,17 @@ class Driver:
         if sent.version:
             raise ValueError("redundancy_versions other than 0 need a PUSCHReceiver")
         return self.receiver.start(sent.observation, sent.interleaver, free_energy=free_energy)
+
+    def layers_for(self, sent: Transmission) -> Sequence[Layer]:
+        return self.receiver.layers
+
+    def recorded_in(self, batch: object) -> list[Labelled] | None:
+        """None unless the batch has a form that only this kind of receiver takes."""
+        return None
+
+    def checked(self, sent: Transmission, last: ReceiverState) -> Checked | None:
+        """After the `last` layer, for what `recorded_in` has given."""
+        return None
 
     def receive(self, sent: Transmission, *, free_energy: bool, coded: bool) -> Reception:
         """The flags say which results are read."""
@@ -86,7 +113,7 @@ class Driver:
         if not self.runs_by_layers():
             return iter(self._overheard(sent, sweeps, gradient_cuts))
         start = self.start(sent, free_energy=sweeps).replace(wants_sweeps=sweeps)
-        layers = self.receiver.layers
+        layers = self.layers_for(sent)
         states = run_layers(layers, start, Wanted(gradient_cuts=gradient_cuts))
         return zip(layers, states, strict=True)
 

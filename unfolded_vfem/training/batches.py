@@ -1,7 +1,7 @@
-"""A user's batch as frames."""
+"""A user's batch as examples to train on."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 from torch import Tensor
 
@@ -11,6 +11,7 @@ from ..coding.interleaver import Interleaver
 from ..coding.plain import code_of
 from ..kernels.checks import check_bits
 from ..link.frames import Frames
+from ..receiver.driver import Driver, Labelled, Transmission
 from ..receiver.turbo import TurboReceiver
 
 _COLUMNS = ("received", "signatures", "noise_var", "bits")
@@ -18,6 +19,35 @@ _FORMS = (
     "a batch is a dict of Observation's arguments with `bits` and perhaps `interleaver`; the "
     "tensors (received, signatures, noise_var, bits); (observation, bits); or a link's frames"
 )
+
+
+class Example(NamedTuple):
+    """Frames that go through the receiver together."""
+
+    sent: Transmission
+    frames: Frames
+
+    @property
+    def size(self) -> int:
+        return len(self.frames.observation.received)
+
+    @classmethod
+    def of(cls, frames: Frames, version: int) -> "Example":
+        return cls(Transmission(frames.observation, frames.interleaver, version), frames)
+
+
+def examples_in(batch: object, driver: Driver, version: int, *, with_coded: bool) -> list[Example]:
+    """Slots of 5G make several, if they differ in their allocations or their numbers."""
+    recorded = driver.recorded_in(batch)
+    if recorded is not None:
+        return list(map(_of_recorded, recorded))
+    return [Example.of(as_frames(batch, driver.receiver, with_coded=with_coded), version)]
+
+
+def _of_recorded(labelled: Labelled) -> Example:
+    seen = labelled.sent.observation
+    bits, coded = cast(tuple[Tensor, Tensor], labelled[1:])  # as in `as_frames`, they may be None
+    return Example(labelled.sent, Frames(seen, None, bits, coded, seen))
 
 
 def _as_dict(batch: object) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Iterator, Sequence, Sized
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
@@ -15,34 +15,39 @@ from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 
 from ..kernels.checks import NotFinite
-from ..kernels.precision import full_precision
 from ..link.frames import Frames
 from ..link.link import Link
-from ..receiver.driver import Transmission
-from ..receiver.layer import Layer
-from ..receiver.state import ReceiverState
+from ..parts.modes import evaluating
 from ..settings.describe import driver_of
 from ..settings.impairments import by_class_name
 from ..settings.values import Impairments
-from ..simulation.diagnostics import trace
+from ..simulation.diagnostics import Trace, trace
 from ..support.hashing import as_json
 from ..support.limits import MAX_ITERATIONS
 from ..support.messages import count_within, one_of
 from ..viz.tensorboard import write_trace
-from .batches import as_frames
+from .batches import Example, examples_in
 from .losses import LOSSES
+from .objective import MEASURES, Criterion, Objective, Score
 from .resuming import match_optimiser
+from .verdict import doubt_about
 
 _MOST_SKIPS = 20  # in a row
 _SIMULATE = "simulate"  # the batch that stands for frames drawn from the link
 
 
-def _fixed_twin(model: nn.Module) -> nn.Module:
-    """A copy without the layers' learnable values. Other weights stay as they are now."""
-    twin = copy.deepcopy(model).requires_grad_(False).eval()
-    for layer in driver_of(twin).receiver.layers:
+def _twins_of(model: nn.Module) -> dict[str, nn.Module]:
+    """What a run is compared with. Both keep the modules' weights as they are now.
+
+    "fixed" has none of the layers' learnable values. "start" has them, if they were trained before.
+    """
+    fixed = copy.deepcopy(model).requires_grad_(False).eval()
+    layers = driver_of(fixed).receiver.layers
+    is_trained = any(value.any() for layer in layers for value in layer.raw.values())
+    twins = {"fixed": fixed, "start": copy.deepcopy(fixed)} if is_trained else {"fixed": fixed}
+    for layer in layers:
         layer.raw = nn.ParameterDict()
-    return twin
+    return twins
 
 
 class ReceiverTraining(LightningModule):
@@ -50,7 +55,11 @@ class ReceiverTraining(LightningModule):
 
     `trainer.fit(module)` draws frames from `link`. `trainer.fit(module, loader)` takes yours, each
     batch a dict of `Observation`'s arguments with `bits` [B, K, k] and perhaps `interleaver`, the
-    tensors (received, signatures, noise_var, bits), or (observation, bits).
+    tensors (received, signatures, noise_var, bits), or (observation, bits). A `PUSCHReceiver` also
+    takes whole slots: `received`, (received, bits), (received, noise_var, bits), or a dict of those
+    with `slot` and `rv`. Without bits, the blocks that pass their CRC teach the detector's LLRs.
+
+    A run that ends clearly worse than it began gives a warning.
 
     Args:
         receiver: or a module that holds one, and is called as it is. All its weights are trained.
@@ -60,7 +69,7 @@ class ReceiverTraining(LightningModule):
         batch: Simulated frames in a step, on each process.
         loss: info, coded, detector, frame-error, root-entropy, free-energy, or a function of
             (state, frames).
-        loss_layers: last or all.
+        loss_layers: last or all. The loss `detector` always counts all.
         learning_rate: Of Adam; it falls to zero along a cosine.
         validation_frames: The same simulated frames each time, none of them used in training.
         gradient_layers: Gradients flow back through at most this many layers; by default all.
@@ -74,7 +83,7 @@ class ReceiverTraining(LightningModule):
         ebn0_db: tuple[float, float] = (2.5, 4.5),
         snr_db: tuple[float, float] | None = None,
         batch: int = 32,
-        loss: str | Callable[[ReceiverState, Frames], Tensor] = "info",
+        loss: Criterion = "info",
         loss_layers: str = "last",
         learning_rate: float = 0.02,
         validation_frames: int = 256,
@@ -113,7 +122,7 @@ class ReceiverTraining(LightningModule):
         self.gradient_layers = gradient_layers
         if gradient_layers is not None:
             count_within("gradient_layers", gradient_layers, 1, MAX_ITERATIONS)
-            if loss_layers != "all":
+            if loss_layers != "all" and loss != "detector":
                 raise ValueError("gradient_layers needs loss_layers='all', to reach every layer")
         if link is None:
             self.val_dataloader = None  # type: ignore[assignment,method-assign]
@@ -121,7 +130,9 @@ class ReceiverTraining(LightningModule):
             inner.trained_on = link.described
             if link.coded_bits % link.transmitter.bits_a_symbol:
                 inner.coded_bits = link.coded_bits
-        self._fixed = [_fixed_twin(receiver)]  # in a list, so that it is no submodule
+        self._twins = _twins_of(receiver)  # in a dict, so that they are no submodules
+        self._first_examples: list[Example] = []
+        self._validated_step: int | None = None
         impairments = link.described.get("impairments", ()) if link else ()
         stages = by_class_name(cast(Impairments, impairments))
         # What decides the frames and the meaning of the weights.
@@ -155,42 +166,21 @@ class ReceiverTraining(LightningModule):
         with torch.no_grad():  # a stage's own weights are not trained
             return self.link.frames_at(first, count, self.device, purpose, self.ebn0_db)
 
-    def _frames(self, batch: object) -> Frames:
-        receiver = driver_of(self.receiver).receiver
-        frames = as_frames(batch, receiver, with_coded=self.criterion in ("coded", "detector"))
-        needs_bits = isinstance(self.criterion, str) and self.criterion != "free-energy"
-        if needs_bits and frames.bits is None:
-            raise ValueError(f"the loss {self.criterion!r} needs `bits` in each batch")
-        return frames
+    def _examples(self, batch: object) -> list[Example]:
+        with_coded = self.criterion in ("coded", "detector")
+        return examples_in(batch, driver_of(self.receiver), self._version, with_coded=with_coded)
 
-    def loss(self, receiver: nn.Module, frames: Frames) -> tuple[Tensor, Tensor]:
-        """The loss, and the last layer's BER, which is NaN without bits."""
-        driver = driver_of(receiver)
+    def _score(self, receiver: nn.Module, examples: Sequence[Example]) -> Score:
         cuts = range(0)
         if span := self.gradient_layers:
             # They move with the step, so that each layer's M step is often inside a window.
             cuts = range(-self.global_step % span, MAX_ITERATIONS, span)
-        sent = Transmission(frames.observation, frames.interleaver, self._version)
-        losses = []
-        for layer, state in driver.states(sent, gradient_cuts=cuts):
-            assert state.info is not None
-            if frames.bits is not None and frames.bits.shape != state.info.shape:
-                shapes = f"{list(state.info.shape)}, got {list(frames.bits.shape)}"
-                raise ValueError(f"bits must have shape {shapes}")
-            if self.loss_layers == "all" or layer is driver.receiver.layers[-1]:
-                losses.append(self._layer_loss(layer, state, frames))
-        loss = torch.stack(losses).mean()
-        if frames.bits is None or state.info is None:
-            return loss, loss.detach() * math.nan
-        return loss, ((state.info < 0) != frames.bits).to(loss.dtype).mean()
+        objective = Objective(self.criterion, has_all_layers=self.loss_layers == "all")
+        return objective.mean_score(receiver, examples, cuts)
 
-    def _layer_loss(self, layer: Layer, state: ReceiverState, frames: Frames) -> Tensor:
-        if callable(self.criterion):
-            return self.criterion(state, frames)
-        with full_precision(state.prior.device):
-            loss = LOSSES[self.criterion](layer, state, frames)
-        # Error losses span decades; their logarithm gives every layer and batch a like say.
-        return loss if self.criterion in ("free-energy", "root-entropy") else (loss + 1e-5).log()
+    def loss(self, receiver: nn.Module, frames: Frames) -> tuple[Tensor, Tensor]:
+        """The loss, and the last layer's BER, which is NaN without bits."""
+        return self._score(receiver, [Example.of(frames, self._version)])[:2]
 
     def training_step(self, batch: object, batch_index: int) -> Tensor:
         if isinstance(batch, str):
@@ -199,13 +189,26 @@ class ReceiverTraining(LightningModule):
             first = (index * self.trainer.world_size + self.global_rank) * self.batch
             batch = self._draw(first, self.batch, "training")
         try:
-            loss = self.loss(self.receiver, self._frames(batch))[0]
+            examples = self._examples(batch)
+            loss = self._score(self.receiver, examples).loss
+            self._keep_for_the_end(examples)
         except NotFinite:
             loss = torch.full((), math.nan, device=self.device)
         self.log("training/loss", loss.detach(), prog_bar=True, batch_size=1)
         # Zero, or NaN if the loss is not finite. So every rank sees it in its gradients, and skips.
         witness = sum(p.sum() for p in self.parameters() if p.requires_grad)
         return loss + loss.detach() * 0 * witness
+
+    def _keep_for_the_end(self, examples: list[Example]) -> None:
+        """Without a validation, the first batches show whether the run has done harm."""
+        if sum(example.size for example in self._first_examples) < self.validation_frames:
+            self._first_examples += examples
+
+    def on_train_batch_end(self, *_: object) -> None:
+        trainer = self.trainer
+        is_last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
+        if self.global_step == trainer.max_steps or (is_last_epoch and trainer.is_last_batch):
+            trainer.should_stop = True  # it would anyway, but this way it validates once more
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = [p.grad.flatten() for p in self.parameters() if p.grad is not None]
@@ -223,36 +226,61 @@ class ReceiverTraining(LightningModule):
                 f"the loss or gradient was not finite for {_MOST_SKIPS} steps in a row"
             )
 
-    def _both(self) -> dict[str, nn.Module]:
-        return {"learned": self.receiver, "fixed": self._fixed[0].to(self.device)}
+    def _compared(self) -> dict[str, nn.Module]:
+        twins = {name: twin.to(self.device) for name, twin in self._twins.items()}
+        return {"learned": self.receiver, **twins}
+
+    def _validation_batches(self, batch: object) -> Iterator[list[Example]]:
+        if not isinstance(batch, str):
+            yield self._examples(batch)
+            return
+        size = 4 * self.batch
+        count = self.validation_frames
+        for first in range(0, count, size):
+            yield self._examples(self._draw(first, min(size, count - first), "validation"))
 
     def validation_step(self, batch: object, *_: int) -> None:
-        batches: Iterable[object] = [batch]
-        if isinstance(batch, str):
-            size = 4 * self.batch
-            count = self.validation_frames
-            starts = range(0, count, size)
-            batches = (self._draw(at, min(size, count - at), "validation") for at in starts)
-        for frames in map(self._frames, batches):
-            log = partial(self.log, batch_size=len(frames.observation.received), sync_dist=True)
-            for name, receiver in self._both().items():
-                loss, ber = self.loss(receiver, frames)
-                log(f"validation/loss, {name}", loss)
-                log(f"validation/BER, {name}", ber, prog_bar=True)
+        for examples in self._validation_batches(batch):
+            log = partial(self.log, batch_size=sum(x.size for x in examples), sync_dist=True)
+            for name, receiver in self._compared().items():
+                for measure, value in self._score(receiver, examples).comparable().items():
+                    log(f"validation/{measure}, {name}", value, prog_bar=measure != "loss")
 
     def on_validation_end(self) -> None:
+        self._validated_step = self.global_step
         self.write_traces()
 
     def on_train_end(self) -> None:
         self.write_traces()
+        if self.trainer.is_global_zero and self._first_examples:
+            start = self._final_measures("start" if "start" in self._twins else "fixed")
+            if doubt := doubt_about(start, self._final_measures("learned")):
+                warnings.warn(doubt, stacklevel=1)
+        self._first_examples = []
+
+    @torch.no_grad()
+    def _final_measures(self, name: str) -> dict[str, float]:
+        if self._validated_step == self.global_step:
+            logged = self.trainer.callback_metrics
+            keys = {measure: f"validation/{measure}, {name}" for measure in MEASURES}
+            return {measure: float(logged[key]) for measure, key in keys.items() if key in logged}
+        try:
+            with evaluating(self._compared()[name]) as receiver:
+                found = self._score(receiver, self._first_examples).comparable()
+        except NotFinite:
+            return {}
+        return {measure: float(value) for measure, value in found.items()}
 
     def write_traces(self) -> None:
         folder = getattr(self.logger, "save_dir", None)
-        if self.trainer.is_global_zero and folder and self.link is not None:
+        if not (self.trainer.is_global_zero and folder):
+            return
+        frames = None
+        if self.link is not None:
             frames = self._draw(0, min(4 * self.batch, self.validation_frames), "validation")
-            for name, receiver in self._both().items():
-                found = trace(receiver, frames, self._version)
-                write_trace(Path(folder, name), driver_of(receiver).receiver, found)
+        for name, receiver in self._compared().items():
+            found = Trace({}, {}, {}) if frames is None else trace(receiver, frames, self._version)
+            write_trace(Path(folder, name), driver_of(receiver).receiver, found)
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)

@@ -36,7 +36,7 @@ class RecipeTraining(ReceiverTraining):
         snr_db: The same for the SNR, E|Hx|^2 / E|n|^2. If it is given, `ebn0_db` is not used.
         batch: Frames in a step, on each process.
         loss: info, coded, detector, frame-error, root-entropy or free-energy.
-        loss_layers: last or all.
+        loss_layers: last or all. The loss `detector` always counts all.
         learning_rate: Of Adam; it falls to zero along a cosine.
         validation_frames: The same frames each time, none of them used in training.
         gradient_layers: Gradients flow back through at most this many layers; by default all.
@@ -118,8 +118,7 @@ def _as_json(path: Path) -> str:
 def _parser(name: str) -> LightningArgumentParser:
     parser = LightningArgumentParser(
         prog="vfem train",
-        description="Learn a receiver's parameters. The first argument may name a recipe, and "
-        "--impairments sets the stages of its link, as for `vfem ber`.",
+        description="Learn a receiver's parameters. The first argument may name a recipe.",
         exit_on_error=False,
     )
     parser.add_argument("-c", "--config", action="config", help="A recipe: a name or a file.")

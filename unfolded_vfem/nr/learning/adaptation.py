@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from ...kernels.checks import NotFinite
+from ...parts.modes import evaluating
 from ...support.messages import counted
 from ..recorded import Recorded
 from .decoded import Decoded, PassesOf, decoded, decoded_again, held_out, with_known_blocks
@@ -90,18 +91,13 @@ def adapted(
 @contextmanager
 def _safely(model: nn.Module) -> Iterator[None]:
     """In evaluation mode, with gradients. After an error or an interrupt, nothing has changed."""
-    modes = {module: module.training for module in model.modules()}
     start = Snapshot(model)
     try:
-        with torch.enable_grad():
-            model.eval()
+        with torch.enable_grad(), evaluating(model):
             yield
     except BaseException:
         start.restore()
         raise
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
 
 
 def _tried(
