@@ -2,29 +2,36 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import torch
 from torch import nn
 
-from ..settings.checkpoints import save_checkpoint, write_checkpoint
+from ..nr.recorded import Recorded
+from ..receiver.parameters import ONLY_WEIGHTS
+from ..settings.checkpoints import save_checkpoint, trained_receiver, write_checkpoint
 from ..settings.describe import driver_of, is_describable
 from ..settings.parse import parse
 from ..settings.resolve import merged
+from ..settings.schema import Settings
 from ..support.files import locate
 from ..support.messages import one_of
 from ..training.fit import build_trainer, check_resumable, quietly, start_afresh, trainer_defaults
 from ..training.module import ReceiverTraining
 from ..training.recipe import RecipeTraining, read_recipes
+from .decode_job import DecodeJob, Name, Reading
+from .recorded_slots import Batches, read_recording, with_validation
 
-Name = str | os.PathLike[str]
+Capture = Name | Sequence[Name]
+Data = Iterable[object] | Capture | None
 
 
 class Trained(NamedTuple):
     receiver: nn.Module
     metrics: dict[str, float]
-    """The last validation's loss and BER, learned and fixed."""
+    """The last validation's loss and BER, learned and fixed. Of recorded slots also the BLER."""
     weights: Path | None
     """The file written, if any."""
 
@@ -38,8 +45,8 @@ def recipe_paths(names: Sequence[Name]) -> tuple[list[Path], str]:
 def train_receiver(
     source: Name | nn.Module | None = None,
     *,
-    data: Iterable[object] | None = None,
-    validation_data: Iterable[object] | None = None,
+    data: Data = None,
+    validation_data: Data = None,
     out: Name | None = None,
     name: str | None = None,
     resume: bool | Name = False,
@@ -48,6 +55,8 @@ def train_receiver(
     seed: int = 0,
     trainer: Mapping[str, object] | None = None,
     impairments: object = None,
+    grants: Name | None = None,
+    reading: Mapping[str, Any] | None = None,
     **model: Any,
 ) -> Trained:
     """Train with Lightning. Returns the `receiver`, its validation `metrics` and `weights` file.
@@ -55,12 +64,15 @@ def train_receiver(
     Args:
         source: a recipe's name or file; a receiver or a module that holds one, which is
             trained in place; or nothing.
-        data, validation_data: DataLoaders, in place of simulated frames.
+        data, validation_data: in place of simulated frames: a DataLoader, or a capture of 5G slots
+            as `decode_capture` takes it. By default an eighth of a capture is for validation.
         out: a folder for NAME.safetensors, last.ckpt and TensorBoard; else nothing is written.
         resume: go on from the folder's last.ckpt, or from this file.
         seed: of torch's generator during the run. The frames have a seed among the settings.
         trainer: arguments of Lightning's `Trainer`, such as {"max_steps": 100}.
         impairments: stages, in place of those of the recipe or of `settings`.
+        grants: the table of the grants in the capture `data`.
+        reading: what `decode_capture` would need to read it, such as {"fft_size": 768}.
         model: the arguments of `ReceiverTraining`. Without a receiver, `settings` holds the keys
             of an experiment file in place of `link`. All win over the recipe's.
     """
@@ -85,17 +97,27 @@ def train_receiver(
     weights = folder and folder / f"{name or stem}.safetensors"
     with quietly(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
-        module = _module(source, model, is_saved=weights is not None)
+        if _is_capture(data):
+            run = _on_capture(source, model, data, grants, reading or {}, validation_data)
+        elif grants is not None or reading or _is_capture(validation_data):
+            raise ValueError(
+                "grants, reading and a capture for validation need a capture as `data`"
+            )
+        else:
+            run = _on_frames(source, model, data, validation_data)
+        module = run.module
+        if weights and run.settings is None and not is_describable(module.receiver):
+            raise TypeError("this receiver cannot be saved as a checkpoint, so leave out `out`")
         lightning = build_trainer(options, folder)
         start = _resumed(resume, folder)
         if weights and start is None and lightning.is_global_zero:
             start_afresh(weights, overwrite=overwrite)
-        lightning.fit(module, data, validation_data, ckpt_path=start, weights_only=True)
+        lightning.fit(module, run.data, run.validation_data, ckpt_path=start, weights_only=True)
     receiver = driver_of(module.receiver).receiver
     if not lightning.is_global_zero:
         weights = None
-    elif weights and isinstance(module, RecipeTraining):
-        write_checkpoint(receiver, module.settings, weights, overwrite=True)
+    elif weights and run.settings is not None:
+        write_checkpoint(receiver, run.settings, weights, overwrite=True)
     elif weights:
         save_checkpoint(receiver, weights, overwrite=True)
     logged = sorted(lightning.callback_metrics.items())
@@ -103,14 +125,56 @@ def train_receiver(
     return Trained(module.receiver, metrics, weights)
 
 
-def _module(
-    source: Name | nn.Module | None, model: dict[str, Any], *, is_saved: bool
-) -> ReceiverTraining:
-    if not isinstance(source, nn.Module):
-        return RecipeTraining(model.pop("settings", {}), **model)
-    if is_saved and not is_describable(source):
-        raise TypeError("this receiver cannot be saved as a checkpoint, so leave out `out`")
-    return ReceiverTraining(source, **model)
+class _Run(NamedTuple):
+    module: ReceiverTraining
+    settings: Settings | None  # that built its receiver, unless that is the caller's object
+    data: object
+    validation_data: object
+
+
+def _is_capture(data: Data) -> TypeGuard[Capture]:
+    names = data if isinstance(data, list | tuple) and data else [data]
+    return all(isinstance(name, str | os.PathLike) for name in names)
+
+
+def _on_frames(
+    source: Name | nn.Module | None, model: dict[str, Any], data: Data, validation_data: Data
+) -> _Run:
+    if isinstance(source, nn.Module):
+        return _Run(ReceiverTraining(source, **model), None, data, validation_data)
+    module = RecipeTraining(model.pop("settings", {}), **model)
+    return _Run(module, module.settings, data, validation_data)
+
+
+def _on_capture(
+    source: Name | nn.Module | None,
+    model: dict[str, Any],
+    capture: Capture,
+    grants: Name | None,
+    reading: Mapping[str, Any],
+    validation_data: Data,
+) -> _Run:
+    """No link is built: the capture's users need not fit one."""
+    how = Reading(
+        **{one_of("key of reading", key, Reading._fields): reading[key] for key in reading}
+    )
+    own = driver_of(source).receiver if isinstance(source, nn.Module) else None
+    flags = model.pop("settings", {})
+    job = DecodeJob(how.sources(capture), how.sampling(), None, flags, own, "cpu")
+    settings, slots = read_recording(job, None if grants is None else Path(grants))
+    usual = ONLY_WEIGHTS if settings.amplifiers else "all"
+    settings = replace(settings, learn=settings.learn or (usual,))
+    trained = source if isinstance(source, nn.Module) else trained_receiver(settings)
+    module = ReceiverTraining(trained, **model)
+    held: list[Recorded] = []
+    if validation_data is None:
+        slots, held = with_validation(slots, module.validation_frames)
+    elif _is_capture(validation_data):
+        if grants is not None:
+            raise ValueError("with grants, validation_data cannot be a file; leave it out")
+        held = read_recording(job._replace(sources=how.sources(validation_data)), None).slots
+    checks = Batches(held, module.batch) if held else validation_data
+    return _Run(module, settings if own is None else None, Batches(slots, module.batch), checks)
 
 
 def _resumed(resume: bool | Name, folder: Path | None) -> Path | None:
