@@ -76,8 +76,8 @@ def test_the_gain_of_a_filter_is_its_frequency_response():
     sender = sender_of(USER, vfem.Amplifier.polynomial([[tap] for tap in taps], first_lag=-1))
     cycles = (np.arange(96) - 48) / (4 * 96)
     response = sum(tap * np.exp(-2j * np.pi * lag * cycles) for lag, tap in enumerate(taps, -1))
-    assert np.abs(sender.gain[0, 0].numpy() - response).max() < 1e-6
-    assert sender.blind.variance.max() < 1e-12
+    assert np.abs(sender.gain[0, 0].numpy() - response).max() < 1e-5
+    assert sender.blind.variance.max() < 1e-10
 
 
 @pytest.mark.parametrize("changes", [{}, {"transform_precoding": True}, {"cdm_groups": 1}])

@@ -32,7 +32,7 @@ from .records import (
     with_frames,
 )
 from .spreading import Spreading
-from .whitening import mixed, with_independent_noise, without_distortion
+from .whitening import Signals, mixed
 
 _BY_FRAME = ("noise_var", "amplitude_error", "channel_error")
 _TENSORS = ("received", "response", "amplitudes", "noise_correlation", "nulls", *_BY_FRAME)
@@ -204,7 +204,7 @@ class Observation:
         """`response` and `received`, mixed so that the antennas' noises are independent."""
         if self.noise_correlation is None:
             return self.response, self.received
-        return mixed(self, whitening_matrix(self.noise_correlation))
+        return mixed(whitening_matrix(self.noise_correlation), self.response, self.received)
 
     def with_error_as_noise(self, weight: Tensor | None = None) -> "Observation":
         """What a detector works on: `weight` times the channel's uncertainty is more noise.
@@ -213,7 +213,21 @@ class Observation:
         independent. The mixing keeps every likelihood as it is. The mean of a `distortion` is
         subtracted, and its variance is noise from each user's own direction.
         """
-        return without_distortion(with_independent_noise(self, weight))
+        if self.uncertainty is None and self.noise_shape is None and self.distortion is None:
+            return self
+        noise = self.sample_noise()
+        if self.noise_shape is not None:
+            noise = noise * self.noise_shape.factors
+        signals = Signals(self.received, self.response, noise, self.noise_correlation)
+        if self.uncertainty is not None:
+            signals = signals.with_error(self.uncertainty, weight)
+        if self.noise_shape is not None:
+            signals = signals.without_interferers(self.noise_shape.interferers)
+        if self.distortion is not None:
+            signals = signals.without_distortion(self.distortion)
+        copy = self._copy()
+        vars(copy).update(signals._asdict(), uncertainty=None, noise_shape=None, distortion=None)
+        return copy
 
     def replace(self, **changes: Any) -> "Observation":
         """A copy with other values for some of the constructor's arguments, or of the attributes.
