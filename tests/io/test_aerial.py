@@ -124,3 +124,11 @@ def test_without_pyarrow_the_message_says_what_to_install(vfem_command, monkeypa
     write("fapi.parquet", [ROW])
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     assert "pip install pyarrow" in vfem_command(COMMAND, 1)
+
+
+def test_training_gets_the_payloads_that_the_base_station_has_decoded():
+    whole = list(range(185))
+    cells = [(whole, 0), (whole, 1), ([], 0), (whole[:5], 0), (None, 0)]
+    write("fapi.parquet", [ROW | {"pduData": data, "tbCrcFail": fails} for data, fails in cells])
+    grants = read_fapi(Path("fapi.parquet"), {}, payloads=True)
+    assert [grant.payload for grant in grants] == [bytes(whole), None, None, None, None]

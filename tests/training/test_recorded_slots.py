@@ -200,6 +200,26 @@ def test_a_log_of_grants_trains_what_its_slots_do(vfem_command):
     assert (trained("slots.npz", grants="grants.csv") > 0).all()
 
 
+def test_the_payloads_of_a_log_teach_where_no_block_passes():
+    user = dataclasses.replace(USER, carrier_prbs=2)
+    received, (bits,) = slots_of([user], 1, noise_var=2.5)
+    np.savez("slots.npz", received=received.numpy(), noise_var=2.5)
+    payload = np.packbits(bits.numpy()).tobytes().hex()
+
+    def trained_with(cell):
+        Path("grants.csv").write_text(f"slot,prbs,mcs,payload\n0,2,12,{cell}\n")
+        return trained("slots.npz", grants="grants.csv", loss="detector")
+
+    expected = trained([(received, 2.5, bits)], loss="detector")
+    assert expected.any() and torch.allclose(trained_with(payload), expected, atol=1e-5)
+    with pytest.warns(UserWarning, match="no block of the slots"):
+        assert not trained_with("").any()
+    with pytest.raises(ValueError, match="payload in row 2 of the grants is not that of its slot"):
+        trained_with(payload[2:])
+    with pytest.raises(ValueError, match="row 2, column payload: expected two hexadecimal"):
+        trained_with("1.2E+57")
+
+
 @pytest.mark.parametrize("form", ["link", "bits", "no bits"])
 def test_a_run_that_ends_worse_says_so_and_another_does_not(form, recwarn):
     received, (bits,) = slots_of([USER], 32)

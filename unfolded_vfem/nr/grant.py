@@ -23,6 +23,7 @@ class Grant(NamedTuple):
     stamp: int | None = None  # nanoseconds, if the table has a clock
     other_waveform: Mapping[str, Any] | None = None  # fields to try if the DMRS is not there
     refusal: str | None = None  # why the row names no user
+    payload: bytes | None = None  # what was sent, if the table says it and that was asked for
 
     def user(self, **changes: Any) -> PUSCH:
         """Raises a ValueError that says why the grant cannot be received."""

@@ -43,7 +43,9 @@ class OpenLog(NamedTuple):
 
 
 @contextmanager
-def open_log(job: DecodeJob, stored: Given, table: Path) -> Iterator[OpenLog]:
+def open_log(
+    job: DecodeJob, stored: Given, table: Path, *, payloads: bool = False
+) -> Iterator[OpenLog]:
     """The setting `pusch` has the fields that all grants share. `stored` is the capture's."""
     flags = named(job.flags)
     for name in flags.keys() & _OF_A_ROW:
@@ -52,7 +54,7 @@ def open_log(job: DecodeJob, stored: Given, table: Path) -> Iterator[OpenLog]:
     point = job._replace(flags=flags).point({"pusch": tuple(_STAND_IN.items())})
     common = checked_names(dict(stored.get("pusch", ()) + point.given.get("pusch", ()) + told))
     read = read_fapi if is_parquet(table) else read_table
-    with closing(GrantLog(read(table, common))) as log:
+    with closing(GrantLog(read(table, common, payloads=payloads))) as log:
         if not log.grants:
             raise ValueError(f"{table} has no grants")
         finder = _finder(job, log, common.get("slot"))

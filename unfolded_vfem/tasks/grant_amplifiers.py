@@ -53,7 +53,7 @@ class Heard(NamedTuple):
 
     recorded: Recorded  # its `numbers` mean nothing outside the slot
     grants: Sequence[Grant]  # of its users
-    passed: Sequence[bool]
+    payloads: Sequence[bytes | None]  # of those that have passed
 
 
 @dataclass
@@ -84,9 +84,9 @@ class LearnedAmplifiers(KnownAmplifiers):
         ]
 
     def hear(self, heard: Heard) -> None:
-        for grant, has_passed in zip(heard.grants, heard.passed, strict=True):
+        for grant, payload in zip(heard.grants, heard.payloads, strict=True):
             sender = self._sender_of(grant)
-            if not has_passed:
+            if payload is None:
                 sender.wait = min(sender.wait, _WAIT_AFTER_FAILURE)
                 continue
             sender.slots.append(heard)

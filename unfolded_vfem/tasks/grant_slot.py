@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -143,18 +144,33 @@ class GrantDecoder:
 
 def heard_in(grants: Sequence[Grant], results: Sequence[Result]) -> Iterator[Heard]:
     """The allocations in which something was sent, unless one of their users needed a buffer."""
-    by_batch: dict[int, tuple[Batch, list[tuple[Grant, Attempt, bool]]]] = {}
-    for grant, (block, attempt, _, batch, _) in zip(grants, results, strict=True):
-        if attempt is not None and batch is not None and block.status != "silent":
-            sent = grant, attempt, block.status == "ok"
-            by_batch.setdefault(id(batch), (batch, []))[1].append(sent)
-    for batch, senders in by_batch.values():
-        own, attempts, passed = zip(*senders, strict=True)
-        call = Call(batch.received, batch.noise_var, None, [x.rv for x in own], (), ())
-        for recorded in recorded_in([attempt.user for attempt in attempts], call):
-            places = [place for place in recorded.numbers if place is not None]
-            if all(attempts[place].buffer is None for place in places):
-                yield Heard(recorded, [own[x] for x in places], [passed[x] for x in places])
+    pairs = zip(grants, results, strict=True)
+    sent = [
+        _Sent(grant, attempt, batch, block.payload)
+        for grant, (block, attempt, _, batch, _) in pairs
+        if attempt is not None and batch is not None and block.status != "silent"
+    ]
+    for _, of_one_grid in groupby(sent, key=lambda each: id(each.batch)):
+        yield from _allocations_in(list(of_one_grid))
+
+
+class _Sent(NamedTuple):
+    grant: Grant
+    attempt: Attempt
+    batch: Batch
+    payload: bytes | None
+
+
+def _allocations_in(sent: Sequence[_Sent]) -> Iterator[Heard]:
+    users = [each.attempt.user for each in sent]
+    versions = [each.grant.rv for each in sent]
+    batch = sent[0].batch
+    for recorded in recorded_in(
+        users, Call(batch.received, batch.noise_var, None, versions, (), ())
+    ):
+        own = [sent[place] for place in recorded.numbers if place is not None]
+        if all(each.attempt.buffer is None for each in own):
+            yield Heard(recorded, [each.grant for each in own], [each.payload for each in own])
 
 
 def _as_received(block: Block, batch: Batch, output: PUSCHOutput, user: int) -> Block:

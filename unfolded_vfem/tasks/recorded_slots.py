@@ -3,11 +3,13 @@
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import distributed
+from torch import Tensor, distributed
 
 from ..io.grants.log import LoggedSlot
 from ..io.pusch import read_slots, settings_in
@@ -20,7 +22,7 @@ from ..settings.schema import PUSCH_SETTINGS, Settings
 from .advice import each_warning_once
 from .decode_grants import open_log
 from .decode_job import DecodeJob, slot_dtype
-from .grant_amplifiers import KnownAmplifiers, by_rnti
+from .grant_amplifiers import Heard, KnownAmplifiers, by_rnti
 from .grant_slot import GrantDecoder, heard_in
 
 _MOST_SAMPLES = 1 << 27  # that are held in memory
@@ -36,7 +38,7 @@ class Recording(NamedTuple):
 def read_recording(job: DecodeJob, grants: Path | None) -> Recording:
     stored = settings_in(job.sources[0].path)
     if grants is not None:
-        with open_log(job, stored, grants) as (log, finder, settings, dtype):
+        with open_log(job, stored, grants, payloads=True) as (log, finder, settings, dtype):
             receiver = job.slot_receiver(settings)
             known = KnownAmplifiers(receiver, by_rnti(receiver))
             decoder = GrantDecoder(known, finder, dtype=dtype, device=job.device)
@@ -63,8 +65,27 @@ def read_recording(job: DecodeJob, grants: Path | None) -> Recording:
 def _of_slot(decoder: GrantDecoder, slot: LoggedSlot) -> Iterator[Recorded]:
     """Decoding finds each grant's size, its waveform and its place in a recording."""
     for own in decoder.streams_of(slot).values():
-        for recorded, grants, _ in heard_in(own.grants, decoder.decode(own, details=False)):
-            yield recorded.numbered([decoder.amplifiers.entry_of(grant) for grant in grants])
+        for heard in heard_in(own.grants, decoder.decode(own, details=False)):
+            numbers = [decoder.amplifiers.entry_of(grant) for grant in heard.grants]
+            yield replace(heard.recorded.numbered(numbers), bits=_logged_bits(heard))
+
+
+def _logged_bits(heard: Heard) -> tuple[Tensor, ...] | None:
+    """None unless the log has those of all the allocation's users."""
+    bits = []
+    for user, grant, decoded in zip(
+        heard.recorded.users, heard.grants, heard.payloads, strict=True
+    ):
+        if grant.payload is None:
+            return None
+        if 8 * len(grant.payload) != user.payload_bits or decoded not in (None, grant.payload):
+            raise ValueError(
+                f"the payload in row {grant.row} of the grants is not that of its slot, which "
+                f"carries {user.payload_bits // 8} bytes. Has a spreadsheet taken it for a number?"
+            )
+        unpacked = np.unpackbits(np.frombuffer(grant.payload, np.uint8))
+        bits.append(torch.from_numpy(unpacked).bool().unsqueeze(0))
+    return tuple(bits)
 
 
 def _of_series(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
-from itertools import product
+from itertools import product, repeat
 from pathlib import Path
 from typing import Any
 
@@ -57,17 +57,28 @@ _MCS_TABLES = (1, 2, 3, 1, 3)  # the last two are those of transform precoding
 Cells = Mapping[str, int]  # those that the base station has filled
 
 
-def read_fapi(path: Path, common: Mapping[str, object]) -> Iterator[Grant]:
+def read_fapi(
+    path: Path, common: Mapping[str, object], *, payloads: bool = False
+) -> Iterator[Grant]:
     """`common` has the fields that the table lacks."""
     table = Parquet(path)
     table.require(list(_REQUIRED), "table of Aerial's grants, such as fapi.parquet")
     columns = [name for name in _LARGEST if table.has(name)]
-    for row, raw in enumerate(table.numbers(columns), 1):
+    sent = _payloads(table) if payloads and table.has("pduData") else repeat(None)
+    for row, (raw, payload) in enumerate(zip(table.numbers(columns), sent, strict=False), 1):
         try:
             cells = _filled(raw)
         except ValueError as error:
             raise ValueError(f"{path}, row {row}, {error}") from None
-        yield _grant(row, cells, common)
+        is_whole = payload and len(payload) == cells.get("TBSize", len(payload))
+        yield _grant(row, cells, common)._replace(payload=payload if is_whole else None)
+
+
+def _payloads(table: Parquet) -> Iterator[bytes | None]:
+    """Those of the blocks that the base station has decoded."""
+    flags = table.numbers(["tbCrcFail"]) if table.has("tbCrcFail") else repeat({})
+    for values, own in zip(table.arrays("pduData", 0), flags, strict=False):
+        yield None if values is None or own.get("tbCrcFail") else values.astype("uint8").tobytes()
 
 
 def _filled(raw: Mapping[str, object]) -> Cells:

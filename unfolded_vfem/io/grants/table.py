@@ -15,10 +15,13 @@ from .cells import OTHER_NAMES, READERS
 _REQUIRED = ("slot", "prbs", "mcs")
 _NEVER_EMPTY = (*_REQUIRED, "frame", "rnti")
 _NO_VALUE = ("", "na", "n/a", "nan", "null", "none", "-")
+_PAYLOAD = "payload"
 _PRESET = {"rnti": 1, "harq_process": 0, "rv": 0}
 
 
-def read_table(path: Path, common: Mapping[str, object]) -> Iterator[Grant]:
+def read_table(
+    path: Path, common: Mapping[str, object], *, payloads: bool = False
+) -> Iterator[Grant]:
     """`common` has the fields for which a row has no value."""
     sheet = read_sheet(path, lambda names: sum(_usual(name) in READERS for name in names) > 1)
     if sheet is None:
@@ -28,13 +31,15 @@ def read_table(path: Path, common: Mapping[str, object]) -> Iterator[Grant]:
         )
     columns = [_usual(name) for name in sheet.header]
     common = {name: value for name, value in common.items() if name != "slot"}
-    _check_columns(path, columns, common)
+    used = [name for name in columns if not (payloads and name == _PAYLOAD)]
+    _check_columns(path, used, common)
     frame = 0
     slot = 0
     for row in sheet.rows:
         try:
             values: dict[str, Any] = {**_PRESET, **common, **_values_in(row, columns, common)}
             _check_slot(values)
+            payload = _payload_in(row, columns) if payloads else None
         except ValueError as error:
             raise ValueError(f"{path}, row {row.number}, {error}") from None
         frame = values.pop("frame", frame + (values["slot"] < slot))
@@ -50,6 +55,7 @@ def read_table(path: Path, common: Mapping[str, object]) -> Iterator[Grant]:
             is_new=values.pop("new_data", None),
             toggle=values.pop("ndi", None),
             fields=values,
+            payload=payload,
         )
 
 
@@ -99,3 +105,13 @@ def _values_in(row: Row, columns: list[str], common: Mapping[str, object]) -> di
             with naming(f"column {name}"):
                 values[name] = READERS[name](cells[name])
     return values
+
+
+def _payload_in(row: Row, columns: list[str]) -> bytes | None:
+    cell = dict(zip(columns, row.cells, strict=False)).get(_PAYLOAD, "").lower()
+    try:
+        return None if cell in _NO_VALUE else bytes.fromhex(cell.removeprefix("0x"))
+    except ValueError:
+        raise ValueError(
+            f"column {_PAYLOAD}: expected two hexadecimal digits for each byte, got {cell[:20]!r}"
+        ) from None
