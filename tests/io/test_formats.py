@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from reference import FIXTURES, close
 
 import unfolded_vfem as vfem
@@ -61,3 +62,11 @@ def test_weights_with_an_interleaver():
     receiver = vfem.load_checkpoint(FIXTURES / "weights-2.safetensors")
     assert receiver.interleaver.permutation.tolist() == [7 * i % 12 for i in range(12)]
     assert receiver.coded_bits == 12 and receiver.layers[1].raw["temperature"] == 0.25
+
+
+def test_weights_with_amplifiers():
+    learned, known = vfem.load_checkpoint(FIXTURES / "weights-4.safetensors").amplifiers
+    tone = torch.zeros(1, 1, 1, 4, dtype=torch.complex64)
+    tone[..., 2] = 2  # its samples have the envelope one
+    assert learned(tone)[0, 0, 0, 2].item() == pytest.approx(2 * (1 - 0.15 + 0.075j))
+    assert known.backoff_db == 4

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..channel.arguments import Numbers
 from ..channel.observation import Observation
+from ..channel.size import FrameSize
 from ..link.stages.values import checked_number
 from ..receiver.output import ReceiverOutput
 from ..receiver.stack import Estimates, Modules, as_list
@@ -33,7 +34,7 @@ from .output import PUSCHOutput, Received, output_of
 from .passes import Passes
 from .pusch import PUSCH
 from .recorded import Recorded, recorded_in
-from .sender import listed_stages, own_stages
+from .sender import held_values, listed_stages, own_stages
 from .slot import Slot, listed_users, slot_of
 from .slot_code import SlotDecoder, largest_modulation, modulations_of
 from .slot_numbers import by_slot_number
@@ -195,6 +196,11 @@ class PUSCHReceiver(TurboReceiver):
         """Its users' slots, cut into their allocations, to learn from."""
         call = Call(received, noise_var, None, *self._by_user(rv, None), amplifiers=())
         return list(recorded_in(self.users, call, slot, bits))
+
+    def working_values(self, size: FrameSize) -> float:
+        pairs = zip(self.users, self.amplifiers, strict=True)
+        of_stages = [held_values(user, stage) for user, stage in pairs if stage is not None]
+        return super().working_values(size) + max(of_stages, default=0)
 
     def passes_for(
         self, recorded: Recorded, stages: Sequence[nn.Module | None] | None = None

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 Measures = Mapping[str, float]  # "loss", "BER" and "BLER", as far as they are known
-_LOSS_MARGIN = 0.01  # of its size
+_LOSS_MARGIN = 0.03  # of its size
 _RATE_FACTOR = 1.25
 _RATE_MARGINS = {"BER": 1e-3, "BLER": 0.02}  # what a few frames can add by chance
 

@@ -17,7 +17,7 @@ from ..transmitter import Transmitter
 from .base import Scene, Stage, StageDraws, by_frame, subkey
 
 PLACES = ("sender", "air", "receiver")
-_COPIES = 24  # real arrays of the signal's size that a stage may hold
+STAGE_COPIES = 24  # real arrays of the signal's size that a stage may hold
 
 
 class Passage(NamedTuple):
@@ -116,7 +116,9 @@ class StageChain:
             antennas = self.scenes[place].antennas
             grid = self.scenes[place].grid
             samples = self.transmitter.symbols if grid is None else grid.symbols * grid.subcarriers
-            total = max(total, _COPIES * getattr(stage, "oversampling", 1) * antennas * samples)
+            total = max(
+                total, STAGE_COPIES * getattr(stage, "oversampling", 1) * antennas * samples
+            )
         return total
 
     def true_channel(self, response: Tensor, passage: Passage) -> Tensor:
