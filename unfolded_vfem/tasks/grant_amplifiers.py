@@ -53,7 +53,7 @@ class Heard(NamedTuple):
 
     recorded: Recorded  # its `numbers` mean nothing outside the slot
     grants: Sequence[Grant]  # of its users
-    payloads: Sequence[bytes | None]  # of those that have passed
+    payloads: Sequence[bytes]  # empty for those that have failed
 
 
 @dataclass
@@ -86,7 +86,7 @@ class LearnedAmplifiers(KnownAmplifiers):
     def hear(self, heard: Heard) -> None:
         for grant, payload in zip(heard.grants, heard.payloads, strict=True):
             sender = self._sender_of(grant)
-            if payload is None:
+            if not payload:
                 sender.wait = min(sender.wait, _WAIT_AFTER_FAILURE)
                 continue
             sender.slots.append(heard)

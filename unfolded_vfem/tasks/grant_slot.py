@@ -158,7 +158,7 @@ class _Sent(NamedTuple):
     grant: Grant
     attempt: Attempt
     batch: Batch
-    payload: bytes | None
+    payload: bytes
 
 
 def _allocations_in(sent: Sequence[_Sent]) -> Iterator[Heard]:

@@ -78,7 +78,7 @@ def _logged_bits(heard: Heard) -> tuple[Tensor, ...] | None:
     ):
         if grant.payload is None:
             return None
-        if 8 * len(grant.payload) != user.payload_bits or decoded not in (None, grant.payload):
+        if 8 * len(grant.payload) != user.payload_bits or decoded not in (b"", grant.payload):
             raise ValueError(
                 f"the payload in row {grant.row} of the grants is not that of its slot, which "
                 f"carries {user.payload_bits // 8} bytes. Has a spreadsheet taken it for a number?"
