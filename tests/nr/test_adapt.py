@@ -81,6 +81,12 @@ def test_a_user_who_fails_and_an_interferer_do_not_spoil_the_lesson():
     report = receiver.adapt(vfem.Interferer(power_db=0)(received))
     assert report.passed == 16 and distortion_left_db(receiver.amplifiers[0], RAPP) < -12
     assert not receiver.amplifiers[1].changes.any()
+    amplifiers = [None, vfem.Amplifier.learnable()]
+    assert (
+        not vfem.PUSCHReceiver(users, iterations=1, amplifiers=amplifiers)
+        .adapt(received)
+        .is_changed
+    )
 
 
 def test_slots_of_several_numbers_and_another_version_teach_too():

@@ -161,7 +161,7 @@ class PUSCHReceiver(TurboReceiver):
 
         Args:
             received, noise_var, rv, slot: as for `forward`.
-            steps: for what has no closed form, as `Amplifier.learnable` has.
+            steps: of an optimiser. `Amplifier.learnable` needs none: it has a closed form.
             learning_rate: of Adam. The values that act before a detector get ten times it.
 
         Returns:

@@ -9,7 +9,9 @@ from ..support.registry import NO_STAGE
 from .impairments import build_stage
 from .schema import Settings
 from .stage_lists import read_amplifiers
-from .values import Impairments
+from .values import Impairments, is_import_path
+
+_LEARNABLE = "learnable"
 
 
 def build_amplifiers(settings: Settings) -> list[nn.Module | None]:
@@ -26,6 +28,10 @@ def build_amplifiers(settings: Settings) -> list[nn.Module | None]:
     ]
 
 
+def may_learn_amplifiers(settings: Settings) -> bool:
+    return any(name == _LEARNABLE or is_import_path(name) for name, _ in settings.amplifiers)
+
+
 def describe_amplifiers(receiver: nn.Module) -> Impairments:
     """What a learnable one has learned is among the receiver's weights."""
     if not isinstance(receiver, PUSCHReceiver) or all(x is None for x in receiver.amplifiers):
@@ -35,5 +41,5 @@ def describe_amplifiers(receiver: nn.Module) -> Impairments:
 
 def _by_name(stage: nn.Module | None) -> object:
     if type(stage) is LearnableAmplifier and not is_watched(stage):
-        return {"learnable": stage.options()}
+        return {_LEARNABLE: stage.options()}
     return stage

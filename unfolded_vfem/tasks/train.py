@@ -11,6 +11,7 @@ from torch import nn
 
 from ..nr.recorded import Recorded
 from ..receiver.parameters import ONLY_WEIGHTS
+from ..settings.amplifiers import may_learn_amplifiers
 from ..settings.checkpoints import save_checkpoint, trained_receiver, write_checkpoint
 from ..settings.describe import driver_of, is_describable
 from ..settings.parse import parse
@@ -162,7 +163,7 @@ def _on_capture(
     flags = model.pop("settings", {})
     job = DecodeJob(how.sources(capture), how.sampling(), None, flags, own, "cpu")
     settings, slots = read_recording(job, None if grants is None else Path(grants))
-    usual = ONLY_WEIGHTS if settings.amplifiers else "all"
+    usual = ONLY_WEIGHTS if may_learn_amplifiers(settings) else "all"
     settings = replace(settings, learn=settings.learn or (usual,))
     trained = source if isinstance(source, nn.Module) else trained_receiver(settings)
     module = ReceiverTraining(trained, **model)

@@ -17,7 +17,13 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from ..support.files import make_folder, refuse_existing
 from ..viz.tensorboard import clear_run
 
-_NOISE = ("Checkpoint directory", "You're resuming", ".*LeafSpec", ".*have no `val_dataloader`")
+_NOISE = (
+    "Checkpoint directory",
+    "The number of training batches",
+    "You're resuming",
+    ".*LeafSpec",
+    ".*have no `val_dataloader`",
+)
 
 
 def trainer_defaults() -> dict[str, object]:

@@ -121,7 +121,7 @@ def _tried(
     old.restore()
     before = _measured(judge)
     is_better = after < before or (math.isnan(before) and not learner.needs_proof)
-    is_kept = is_better and not _loses_blocks(held, again)
+    is_kept = is_better and not new.is_current() and not _loses_blocks(held, again)
     if is_kept:
         new.restore()
     trial = Trial(learner.measure, before, after, _failures(held), _failures(again), is_kept)

@@ -11,6 +11,9 @@ class Snapshot:
         tensors = *module.parameters(), *module.buffers()
         self.pairs = [(tensor, tensor.detach().clone()) for tensor in tensors]
 
+    def is_current(self) -> bool:
+        return all(torch.equal(tensor, kept) for tensor, kept in self.pairs)
+
     @torch.no_grad()
     def restore(self) -> None:
         for tensor, kept in self.pairs:
