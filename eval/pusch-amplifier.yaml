@@ -7,4 +7,7 @@ snr_db: "18:3:33"
 curves:
   - {label: linear amplifier}
   - {label: 4 dB of back-off, impairments: [amplifier:backoff_db=4]}
+  - label: 4 dB of back-off, known
+    impairments: [amplifier:backoff_db=4]
+    amplifiers: [amplifier:backoff_db=4]
 frames: 1024
