@@ -63,10 +63,15 @@ class Objective(NamedTuple):
                 f"bits must have shape {list(last.info.shape)}, got {list(frames.bits.shape)}"
             )
         checked = driver.checked(sent, last)
-        is_of_detector = self.criterion == "detector" or (checked and frames.bits is None)
+        objective = self
+        if checked is not None and frames.bits is None and self.criterion == "info":
+            # Blocks that pass have no errors, so only the detector's LLRs of them can teach.
+            objective = self._replace(criterion="detector")
         # The last detector alone would be rewarded for hearing its own LLRs again.
-        counted = states if self.has_all_layers or is_of_detector else states[-1:]
-        loss = torch.stack([self._loss(*each, frames, checked) for each in counted]).mean()
+        counted = (
+            states if self.has_all_layers or objective.criterion == "detector" else states[-1:]
+        )
+        loss = torch.stack([objective._loss(*each, frames, checked) for each in counted]).mean()
         unknown = loss.detach() * math.nan
         return Score(
             loss,
@@ -82,8 +87,7 @@ class Objective(NamedTuple):
         with full_precision(state.prior.device):
             if frames.bits is not None or self.criterion == "free-energy":
                 loss = LOSSES[self.criterion](layer, state, frames)
-            # Blocks that pass have no errors, so only the detector's LLRs of them can teach.
-            elif checked is not None and self.criterion in ("info", "detector"):
+            elif checked is not None and self.criterion == "detector":
                 loss = detector_entropy(state, checked.coded, checked.is_known)
             else:
                 hint = "" if checked is None else "; without them, use loss='detector'"

@@ -97,14 +97,14 @@ class AmplifierLearner:
         self.passes_of = passes_of
         self.steps = steps
         learnable = [each for each in dict.fromkeys(stages) if is_learnable(each)]
-        self.tables = nn.ModuleList(x for x in learnable if type(x) is LearnableAmplifier)
+        self.tables = [each for each in learnable if type(each) is LearnableAmplifier]
         others = nn.ModuleList(x for x in learnable if x not in self.tables)
         self.searched = [each for each in others.parameters() if each.requires_grad]
         self.needs_proof = bool(self.searched)
 
     def learn(self, parts: Sequence[Decoded]) -> None:
         """Twice from the same start: with the first result, more blocks pass on better channels."""
-        start = Snapshot(self.tables)
+        start = Snapshot(nn.ModuleList(self.tables))
         self._fit(self._outputs(parts))
         outputs = self._outputs(decoded_again(parts, self.passes_of))
         start.restore()
@@ -121,8 +121,8 @@ class AmplifierLearner:
         return [output for output in found if self._learns(output.stage)]
 
     def _learns(self, stage: nn.Module) -> bool:
-        """By its parameters, since a stage with `ports` is copied for its user."""
-        return not set(stage.parameters()).isdisjoint([*self.searched, *self.tables.parameters()])
+        """Others than ours by their parameters, since a stage with `ports` is copied for its user."""
+        return stage in self.tables or not set(stage.parameters()).isdisjoint(self.searched)
 
     def _fit(self, outputs: Sequence[Output]) -> None:
         for table in self.tables:
@@ -147,9 +147,8 @@ class AmplifierLearner:
 
 
 @torch.no_grad()
-def _refit(table: nn.Module, outputs: Sequence[Output]) -> None:
+def _refit(table: LearnableAmplifier, outputs: Sequence[Output]) -> None:
     """By weighted least squares, since its output is linear in its values."""
-    assert isinstance(table, LearnableAmplifier)
     grams = []
     matched = []
     for output in outputs:
