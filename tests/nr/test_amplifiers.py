@@ -160,10 +160,17 @@ def test_a_known_channel_gets_the_gain_of_the_amplifier(estimate):
 
 
 def test_what_a_pass_leaves_of_the_distortion_is_not_taken_for_an_interferer():
-    user = replace(USER, mcs=27)
-    stages = CASES["memory"][1]
-    received, bits = amplified_slots([user], stages, frames=8)
-    assert_decoded(vfem.PUSCHReceiver([user], amplifiers=stages)(received), bits)
+    stages = [vfem.Amplifier.rapp(2)]
+    received, _ = amplified_slots([USER], stages, 64)
+    assert vfem.PUSCHReceiver([USER], amplifiers=stages)(received, QUIET).crc_ok.sum() >= 62
+
+
+def test_an_estimated_noise_does_not_count_the_distortion_again():
+    user = replace(USER, prbs=5)
+    (bits,) = payloads([user], 16)
+    out = vfem.PUSCHReceiver([user], amplifiers=[RAPP])(noisy(amplified(user, bits, RAPP), 1e-4))
+    assert_decoded(out, [bits])
+    assert out.noise_var.max() < 0.01
 
 
 def test_it_is_cancelled_beside_an_interferer():

@@ -12,6 +12,7 @@ from ..channel.observation import Observation
 from ..channel.records import Distortion
 from ..coding.interleaver import Interleaver
 from ..estimation.base import SoftSymbols, soft_symbols
+from ..estimation.distortion import with_distortion
 from ..estimation.subcarriers import on_subcarriers
 from ..kernels.elementwise.op import permute
 from ..kernels.mapping.tensor import Square
@@ -60,7 +61,7 @@ class Framing(NamedTuple):
             return seen
         return seen.replace(amplitudes=seen.amplitudes * self.nesting.gains)
 
-    def with_distortion(
+    def expecting_distortion(
         self, scheme: Modulation, posterior: Tensor, seen: Observation
     ) -> Observation:
         """With what any amplifiers add to the symbols, from LLRs of the detector's `scheme`."""
@@ -72,10 +73,7 @@ class Framing(NamedTuple):
     def soft_symbols(self, scheme: Modulation, posterior: Tensor, seen: Observation) -> SoftSymbols:
         """The users' own as they enter the channel, from the same."""
         symbols = on_subcarriers(self.own_symbols(scheme, posterior, seen), seen)
-        if seen.distortion is None:
-            return symbols
-        mean, variance = seen.distortion
-        return symbols._replace(mean=symbols.mean + mean, variance=symbols.variance + variance)
+        return with_distortion(symbols, seen)
 
     def own_symbols(self, scheme: Modulation, posterior: Tensor, seen: Observation) -> SoftSymbols:
         """The same before any DFT and any amplifier."""

@@ -116,7 +116,7 @@ class Iteration(NamedTuple):
         """Any distortion and any M step, from the estimates `old` and the bits' `posterior`."""
         framing = self.state.framing
         scheme = self.parts.detector.scheme
-        old = framing.with_distortion(scheme, posterior, old)
+        old = framing.expecting_distortion(scheme, posterior, old)
         step = self.parts.m_step
         if step is None:
             return old

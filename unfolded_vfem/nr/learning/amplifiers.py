@@ -121,7 +121,7 @@ class AmplifierLearner:
         return [output for output in found if self._learns(output.stage)]
 
     def _learns(self, stage: nn.Module) -> bool:
-        """Others than ours by their parameters, since a stage with `ports` is copied for its user."""
+        """A stage with `ports` is copied for its user, so only its parameters tell it."""
         return stage in self.tables or not set(stage.parameters()).isdisjoint(self.searched)
 
     def _fit(self, outputs: Sequence[Output]) -> None:
