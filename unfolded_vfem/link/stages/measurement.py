@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy import signal
 from torch import Tensor
 
 from ...estimation.moments import power
@@ -90,6 +89,8 @@ def fitted_curves(sent: Tensor, amplified: Tensor, lags: range) -> Fit:
 
 def _delay(sent: Tensor, amplified: Tensor) -> int:
     """At which the two, of unit power, are most alike."""
+    from scipy import signal  # it is slow to import, and every receiver imports this file
+
     likeness = np.abs(signal.correlate(amplified.numpy(), sent.numpy())) / len(sent)
     if likeness.max() < _LEAST_CORRELATION:
         raise ValueError(
