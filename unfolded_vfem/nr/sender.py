@@ -15,7 +15,7 @@ from ..estimation.pilots.expansion import deviation
 from ..kernels.precision import full_precision
 from ..kernels.random.op import FrameRandom
 from ..link.stages.amplifier import Amplifier
-from ..link.stages.chain import STAGE_COPIES, Passage, StageChain, place_of
+from ..link.stages.chain import Passage, StageChain, place_of, stage_values
 from .linear_gain import LinearGain
 from .pusch import PUSCH
 from .slot import slot_of
@@ -74,7 +74,7 @@ def own_stages(
 def held_values(user: PUSCH, stage: nn.Module) -> int:
     """An upper estimate of the numbers that the draws through a stage hold for one slot."""
     elements = len(user.precoder) * slot_of(user).grid.mask.numel()
-    return 2 * _PAIRS * STAGE_COPIES * getattr(stage, "oversampling", 1) * elements
+    return stage_values(stage, 2 * _PAIRS * elements)
 
 
 class _Output(NamedTuple):

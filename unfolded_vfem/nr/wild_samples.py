@@ -27,8 +27,8 @@ def naming_wild_samples(slots: Sequence[Slot], received: Tensor) -> Iterator[Non
 
 
 def _first_wild(slot: Slot, received: object) -> list[int] | None:
-    shape, rows, columns = slot.window
+    shape = slot.window.shape
     if not (isinstance(received, Tensor) and received.shape[2:] == shape and received.is_complex()):
         return None
-    is_wild = ~(received[..., rows, columns].abs() < _LARGEST.get(received.dtype, torch.inf))
+    is_wild = ~(slot.window.cut(received).abs() < _LARGEST.get(received.dtype, torch.inf))
     return slot.window.padded(is_wild).nonzero()[0].tolist() if is_wild.any() else None

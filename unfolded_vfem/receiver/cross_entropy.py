@@ -8,6 +8,11 @@ from .state import ReceiverState
 _LEAST_ENTROPY = 1e-3
 
 
+def signed(llr: Tensor, bits: Tensor) -> Tensor:
+    """Positive where the LLRs tell the bits rightly."""
+    return llr[..., : bits.shape[-1]] * (1 - 2 * bits.to(llr.dtype))
+
+
 def detector_entropy(state: ReceiverState, coded: Tensor, is_known: Tensor | None = None) -> Tensor:
     """The cross-entropy of its extrinsic LLRs, in nats for each of the known bits.
 
@@ -27,5 +32,4 @@ def detector_entropy(state: ReceiverState, coded: Tensor, is_known: Tensor | Non
 def root_entropies(state: ReceiverState, bits: Tensor) -> Tensor:
     """The root of each user's cross-entropy of the information `bits` [B, K, k], as [B, K]."""
     assert state.info is not None
-    margins = state.info * (1 - 2 * bits.to(state.info.dtype))
-    return (softplus(-margins).mean(-1) + _LEAST_ENTROPY).sqrt()
+    return (softplus(-signed(state.info, bits)).mean(-1) + _LEAST_ENTROPY).sqrt()

@@ -9,6 +9,7 @@ from torch.nn.functional import softplus
 
 from ..channel.records import Offsets
 from ..link.frames import Frames
+from ..receiver.cross_entropy import signed
 from ..receiver.driver import Transmission
 from ..receiver.layer import estimates_of
 from ..settings.describe import driver_of
@@ -21,10 +22,6 @@ class Trace(NamedTuple):
     by_iteration: dict[str, list[float]]
     by_sweep: dict[str, list[float]]  # all iterations' inner sweeps, one after another
     llrs: dict[str, list[Tensor]]  # each iteration's, signed so that positive is right
-
-
-def signed(llr: Tensor, bits: Tensor) -> Tensor:
-    return llr[..., : bits.shape[-1]] * (1 - 2 * bits.to(llr.dtype))
 
 
 def mutual_information(llr: Tensor, bits: Tensor) -> float:

@@ -11,10 +11,9 @@ from ..coding.bcjr import BCJR
 from ..kernels.mapping.op import symbol_moments
 from ..kernels.trellis.op import total_weight
 from ..link.frames import Frames
-from ..receiver.cross_entropy import detector_entropy, root_entropies
+from ..receiver.cross_entropy import detector_entropy, root_entropies, signed
 from ..receiver.layer import Layer
 from ..receiver.state import ReceiverState
-from ..simulation.diagnostics import signed
 
 
 def _info(state: ReceiverState) -> Tensor:

@@ -17,7 +17,7 @@ from ..transmitter import Transmitter
 from .base import Scene, Stage, StageDraws, by_frame, subkey
 
 PLACES = ("sender", "air", "receiver")
-STAGE_COPIES = 24  # real arrays of the signal's size that a stage may hold
+_COPIES = 24  # real arrays of the signal's size that a stage may hold
 
 
 class Passage(NamedTuple):
@@ -107,7 +107,7 @@ class StageChain:
         around = subkey(passage.random, "carrier").normal(0, *whole.shape[1:], dtype=whole.dtype)
         around = around * by_frame(passage.noise_var.sqrt(), around)
         around[..., window.rows, window.columns] = noise
-        return self._through("receiver", whole + around, passage)[..., window.rows, window.columns]
+        return window.cut(self._through("receiver", whole + around, passage))
 
     def working_values(self) -> int:
         """An upper estimate of the numbers that the stages hold at once for one frame."""
@@ -116,15 +116,18 @@ class StageChain:
             antennas = self.scenes[place].antennas
             grid = self.scenes[place].grid
             samples = self.transmitter.symbols if grid is None else grid.symbols * grid.subcarriers
-            total = max(
-                total, STAGE_COPIES * getattr(stage, "oversampling", 1) * antennas * samples
-            )
+            total = max(total, stage_values(stage, antennas * samples))
         return total
 
     def true_channel(self, response: Tensor, passage: Passage) -> Tensor:
         for stage, draws in self._at("receiver", passage):
             response = stage.true_channel(response, draws) if isinstance(stage, Stage) else response
         return response
+
+
+def stage_values(stage: nn.Module, samples: int) -> int:
+    """An upper estimate of the numbers that it holds at once for a signal of so many samples."""
+    return _COPIES * getattr(stage, "oversampling", 1) * samples
 
 
 def place_of(stage: nn.Module) -> str:
