@@ -11,7 +11,7 @@ from itertools import cycle, groupby
 from pathlib import Path
 
 import torch
-from benchmarks.measure import median_seconds, threads
+from benchmarks.measure import median_seconds, seconds_of_a_turn, threads
 from matplotlib.axes import Axes
 from torch import Tensor
 from torch.nn.functional import softplus
@@ -63,7 +63,7 @@ def microseconds(experiment: Experiment) -> list[float]:
     with threads(1), torch.inference_mode():
         for work in works:
             work()  # compiles
-        seconds = median_seconds([*works], 5, "cpu")
+        seconds = median_seconds([partial(seconds_of_a_turn, x, "cpu") for x in works], 5)
     return [1e6 * each / (_BATCH * link.symbols) for each in seconds]
 
 

@@ -2,11 +2,12 @@
 
 import ctypes
 import gc
+import pkgutil
 import re
 import statistics
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,6 +28,11 @@ class Race:
     target: str = ""
     bits: int = 0  # that `ours` handles
     scale: float = 1.0
+
+
+def races_of(group: str, device: str) -> Iterator[Race]:
+    """`group` names a function of this folder, as "module:function"."""
+    return pkgutil.resolve_name(f"{__package__}.{group}")(device)
 
 
 def require_close(name: str, ours: Any, theirs: Any, tolerance: float = 2e-3) -> None:
@@ -56,16 +62,17 @@ def _seconds(work: Work, device: str) -> float:
     return time.perf_counter() - start
 
 
-def median_seconds(works: list[Work], rounds: int, device: str) -> list[float]:
-    """In each round, quick work repeats for a fifth of a second."""
-    samples: list[list[float]] = [[] for _ in works]
-    for _ in range(rounds):
-        for work, own in zip(works, samples, strict=True):
-            turn = [_seconds(work, device)]
-            while sum(turn) < 0.2:
-                turn.append(_seconds(work, device))
-            own.append(statistics.median(turn))
-    return [statistics.median(own) for own in samples]
+def seconds_of_a_turn(work: Work, device: str) -> float:
+    """Quick work repeats for a fifth of a second."""
+    turn = [_seconds(work, device)]
+    while sum(turn) < 0.2:
+        turn.append(_seconds(work, device))
+    return statistics.median(turn)
+
+
+def median_seconds(turns: Sequence[Callable[[], float]], rounds: int) -> list[float]:
+    by_round = [[turn() for turn in turns] for _ in range(rounds)]
+    return [statistics.median(own) for own in zip(*by_round, strict=True)]
 
 
 def _status(key: str) -> float:
