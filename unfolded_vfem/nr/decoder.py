@@ -114,7 +114,7 @@ class TransportDecoder(Decoder):
         return self._by_length[length]
 
     def _usual(self) -> BeliefPropagation:
-        return self._propagation(self.code.selection(0).reach)
+        return self._propagation(self.code.reach(0))
 
     def learnables(self, iteration: int) -> Sequence[Learnable]:
         return self._usual().learnables(iteration)
@@ -125,7 +125,7 @@ class TransportDecoder(Decoder):
     def begin(self, like: Tensor, rv: int = 0, harq: SoftBuffer | None = None) -> Progress:
         """The `memory` before a transmission's first pass, for the frames of a real tensor."""
         buffer = checked_buffer(harq, self.code.segmentation, like)
-        length = max(self.code.selection(rv).reach, buffer.soft.shape[-1])
+        length = max(self.code.reach(rv), buffer.soft.shape[-1])
         earlier = pad(buffer.soft, (0, length - buffer.soft.shape[-1]))
         decoder = self._propagation(length)
         known = earlier.new_zeros(()).expand_as(earlier)
@@ -209,7 +209,7 @@ class TransportDecoder(Decoder):
     ) -> tuple[DecoderOutput, Progress]:
         """A bit's extrinsic includes what its other copies say, in any transmission."""
         places = self.code.places(progress.rv, progress.earlier.shape[-1], llr.device)
-        signs = self.code.signs(llr)
+        signs = 1 - 2 * self.code.scrambling(llr.device).to(llr.dtype)
         route = _Route((llr * signs).flatten(1), places, self._usual().backend)
         soft = route.added_to(progress.earlier)
         progress = progress._replace(soft=soft)

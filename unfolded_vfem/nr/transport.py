@@ -1,6 +1,6 @@
 """From a transport block to each layer's bits: 3GPP TS 38.212, 5.4.2, and TS 38.211, 6.3.1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..coding.ldpc.code import LDPCCode
-from ..coding.ldpc.nr import GRAPHS, lifting_size
+from ..coding.ldpc.nr import GRAPHS, lifting_size, nr_block
 from ..kernels.checks import check_bits
+from ..kernels.constants import as_table, placed
 from ..support.messages import count_within
 from .gold import gold_sequence
 from .segmentation import Segmentation
@@ -19,19 +20,18 @@ from .sizes import MCS
 _UNSENT_COLUMNS = 2
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=128)
 def buffer_code(segmentation: Segmentation, length: int) -> LDPCCode:
     """A block's code, whose word is the circular buffer's first `length` bits, less the fillers."""
-    with torch.inference_mode(False):  # or training could not use it later
-        return LDPCCode.nr(segmentation.block_bits, length, base_graph=segmentation.base_graph)
+    block = nr_block(segmentation.block_bits, length, 1, 0, segmentation.base_graph)
+    return LDPCCode.to_decode(block, segmentation.block_bits)
 
 
-class Selection(NamedTuple):
-    """Where the bits of one transmission come from. Both arrays are [layers, n]."""
+class Circle(NamedTuple):
+    """A circular buffer, counted without its fillers."""
 
-    blocks: np.ndarray
-    positions: np.ndarray  # in the block's buffer
-    reach: int  # the length of the buffer's start that holds them all
+    size: int
+    start: int  # of a redundancy version
 
 
 @dataclass(frozen=True)
@@ -86,20 +86,33 @@ class TransportBlock:
         symbols = [shorter] * (count - longer_blocks) + [shorter + 1] * longer_blocks
         return [each * self.layers * self.bits_per_symbol for each in symbols]
 
-    def selection(self, rv: int) -> Selection:
-        return _selection(self, count_within("rv", rv, 0, 3))
+    def unscrambled(self) -> "TransportBlock":
+        """Equal for the blocks that differ in their scrambling alone."""
+        return replace(self, scrambling_seed=0)
+
+    def circle(self, rv: int) -> Circle:
+        graph = GRAPHS[self.segmentation.base_graph]
+        size = self.lifting
+        unsent = _UNSENT_COLUMNS * size
+        first_filler = self.segmentation.block_bits - unsent
+        fillers = graph.message_columns * size - self.segmentation.block_bits
+        whole = graph.columns * size - unsent
+        start = graph.starts[count_within("rv", rv, 0, 3)] * self.buffer_bits // whole * size
+        ends = self.buffer_bits, start
+        return Circle._make(end - min(max(end - first_filler, 0), fillers) for end in ends)
+
+    def reach(self, rv: int) -> int:
+        """The length of the buffer's start that holds all bits of a transmission."""
+        size, start = self.circle(rv)
+        return min(size, start + max(self.block_lengths()))
 
     def scrambling(self, device: torch.device) -> Tensor:
         """Which bits are inverted, [layers, n]."""
-        return torch.from_numpy(_scrambling(self)).to(device)
-
-    def signs(self, like: Tensor) -> Tensor:
-        """The same as factors on LLRs `like` these."""
-        return torch.from_numpy(_signs(self)).to(like)
+        return placed(_scrambling(self), device)
 
     def places(self, rv: int, length: int, device: torch.device) -> Tensor:
         """Of a transmission's bits, in buffers of this `length` laid end to end; [layers n]."""
-        return torch.from_numpy(_places(self, rv, length)).to(device)
+        return placed(_places(self.unscrambled(), rv, length), device)
 
     def encode(self, bits: Tensor, rv: int = 0) -> Tensor:
         """Payloads [..., info_bits] to the bits of each layer, [..., layers, n]."""
@@ -107,10 +120,10 @@ class TransportBlock:
         if bits.shape[-1] != self.info_bits:
             shapes = f"[..., {self.info_bits}], got {list(bits.shape)}"
             raise ValueError(f"bits must end in an axis of payload_bits, {shapes}")
-        selection = self.selection(rv)
-        code = buffer_code(self.segmentation, selection.reach)
+        reach = self.reach(rv)
+        code = buffer_code(self.segmentation, reach)
         buffers = code.encode(self.segmentation.split(bits.bool())).flatten(-2)
-        sent = buffers.index_select(-1, self.places(rv, selection.reach, bits.device))
+        sent = buffers.index_select(-1, self.places(rv, reach, bits.device))
         return (sent.unflatten(-1, (self.layers, -1)) ^ self.scrambling(bits.device)).to(bits.dtype)
 
 
@@ -122,46 +135,21 @@ def _by_layer(block: TransportBlock, values: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def _scrambling(block: TransportBlock) -> np.ndarray:
+def _scrambling(block: TransportBlock) -> Tensor:
     bits = block.symbols * block.layers * block.bits_per_symbol
     is_inverted = _by_layer(block, gold_sequence(block.scrambling_seed, bits))
     if block.bits_per_symbol == 1:
         is_inverted[:, 2::4] ^= True  # turns every other symbol by pi/2
-    return is_inverted
+    return as_table(is_inverted)
 
 
 @lru_cache(maxsize=16)
-def _signs(block: TransportBlock) -> np.ndarray:
-    return 1 - 2 * _scrambling(block).astype(np.float32)
-
-
-@lru_cache(maxsize=16)
-def _places(block: TransportBlock, rv: int, length: int) -> np.ndarray:
-    selection = block.selection(rv)
-    return (selection.blocks.astype(np.int64) * length + selection.positions).ravel()
-
-
-def _buffer_order(block: TransportBlock, rv: int) -> np.ndarray:
-    """One turn of the circular buffer from this version's start, counted without the fillers."""
-    graph = GRAPHS[block.segmentation.base_graph]
-    size = block.lifting
-    whole = (graph.columns - _UNSENT_COLUMNS) * size
-    start = graph.starts[rv] * block.buffer_bits // whole * size
-    columns = np.arange(block.buffer_bits) + _UNSENT_COLUMNS * size
-    is_sent = (columns < block.segmentation.block_bits) | (columns >= graph.message_columns * size)
-    return np.roll(np.arange(is_sent.sum()), -is_sent[:start].sum())
-
-
-@lru_cache(maxsize=16)
-def _selection(block: TransportBlock, rv: int) -> Selection:
-    order = _buffer_order(block, rv)
+def _places(block: TransportBlock, rv: int, length: int) -> Tensor:
+    size, start = block.circle(rv)
     lengths = block.block_lengths()
     interleaved = {
-        length: np.resize(order, length).reshape(block.bits_per_symbol, -1).T.ravel()
-        for length in set(lengths)
+        count: ((start + np.arange(count)) % size).reshape(block.bits_per_symbol, -1).T.ravel()
+        for count in set(lengths)
     }
-    positions = np.concatenate([interleaved[length] for length in lengths], dtype=np.int32)
-    blocks = np.repeat(np.arange(len(lengths), dtype=np.int16), lengths)
-    return Selection(
-        _by_layer(block, blocks), _by_layer(block, positions), int(positions.max()) + 1
-    )
+    by_block = [number * length + interleaved[count] for number, count in enumerate(lengths)]
+    return as_table(_by_layer(block, np.concatenate(by_block)).ravel())

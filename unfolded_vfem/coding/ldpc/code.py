@@ -5,18 +5,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...channel.arguments import Numbers
 from ...kernels.checks import check_bits
+from ...kernels.constants import as_table, placed
 from ...kernels.parity.op import parity_op
 from ..code import FixedLength
 from .encoder import plan_encoder
 from .files import read_matrix
 from .matrix import BlockMatrix, checked, from_array
-from .nr import nr_block
+from .nr import Block, nr_block
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -46,28 +46,44 @@ class LDPCCode(FixedLength):
         super().__init__()
         if isinstance(matrix, str | os.PathLike):
             raise TypeError("LDPCCode takes a matrix; for a file use LDPCCode.from_file(path)")
-        self.blocks = checked(matrix if isinstance(matrix, BlockMatrix) else from_array(matrix))
-        self.nodes = self.blocks.columns * self.blocks.lifting
-        self.nr_arguments: dict[str, int] | None = None
-        columns = np.arange(self.nodes)
-        self._choose(columns[~np.isin(columns // self.blocks.lifting, self.blocks.unsent)], None)
+        blocks = checked(matrix if isinstance(matrix, BlockMatrix) else from_array(matrix))
+        columns = np.arange(blocks.columns * blocks.lifting)
+        sent = columns[~np.isin(columns // blocks.lifting, blocks.unsent)]
+        message = plan_encoder(blocks).message
+        self._choose(blocks, sent, message, len(message))
+        self._plan_encoder()
 
-    def _choose(self, sent: np.ndarray, info_bits: int | None) -> None:
+    def _choose(
+        self, blocks: BlockMatrix, sent: np.ndarray, message: np.ndarray, info_bits: int
+    ) -> None:
         """Send these columns. The message's beyond `info_bits` are fillers, known as zeros."""
-        plan = plan_encoder(self.blocks)
-        self.info_bits = info_bits or len(plan.message)
+        self.blocks = blocks
+        self.nodes = blocks.columns * blocks.lifting
+        self.info_bits = info_bits
         self.coded_bits = len(sent)
+        self.nr_arguments: dict[str, int] | None = None
+        self.levels: list[int] = []  # of the encoder, once it is planned
+        self._keep(
+            info_columns=message[:info_bits], filler_columns=message[info_bits:], sent_columns=sent
+        )
+
+    def _plan_encoder(self) -> None:
+        plan = plan_encoder(self.blocks)
+        outputs = plan.columns[self.sent_columns.numpy()]
+        self._keep(starts=plan.starts, sources=plan.sources, outputs=outputs)
         self.levels = plan.levels
-        tables = {
-            "info_columns": plan.message[: self.info_bits],
-            "filler_columns": plan.message[self.info_bits :],
-            "sent_columns": sent,
-            "starts": plan.starts,
-            "sources": plan.sources,
-            "outputs": plan.columns[sent],
-        }
+
+    def _keep(self, **tables: np.ndarray) -> None:
         for name, table in tables.items():
-            self.register_buffer(name, torch.tensor(table, dtype=torch.int64), persistent=False)
+            self.register_buffer(name, as_table(table.astype(np.int64)), persistent=False)
+
+    @classmethod
+    def to_decode(cls, block: Block, info_bits: int) -> "LDPCCode":
+        """That of a 5G block. Its encoder, which takes far longer, is planned at its first use."""
+        code = cls.__new__(cls)
+        FixedLength.__init__(code)
+        code._choose(block.matrix, block.sent, np.arange(block.message_bits), info_bits)
+        return code
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "LDPCCode":
@@ -93,8 +109,8 @@ class LDPCCode(FixedLength):
         """
         order = 1 if bits_per_symbol is None else bits_per_symbol
         block = nr_block(info_bits, coded_bits, order, redundancy_version, base_graph)
-        code = cls(block.matrix)
-        code._choose(block.sent, info_bits)
+        code = cls.to_decode(block, info_bits)
+        code._plan_encoder()
         code.nr_arguments = {
             "bits_per_symbol": order,
             "redundancy_version": redundancy_version,
@@ -107,7 +123,11 @@ class LDPCCode(FixedLength):
         check_bits(bits)
         length = self.coded_length(bits.shape[-1])
         message = pad(bits.reshape(-1, self.info_bits).bool(), (0, self.filler_columns.shape[0]))
-        program = [table.to(bits.device) for table in (self.starts, self.sources, self.outputs)]
+        if not self.levels:
+            self._plan_encoder()
+        program = [
+            placed(table, bits.device) for table in (self.starts, self.sources, self.outputs)
+        ]
         return (
             parity_op(message, *program, self.levels).to(bits.dtype).view(*bits.shape[:-1], length)
         )

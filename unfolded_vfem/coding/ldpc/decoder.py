@@ -1,9 +1,11 @@
 """Belief propagation."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
+from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,6 +15,7 @@ from ...kernels.belief import op as belief
 from ...kernels.belief.tensor import message_limit
 from ...kernels.checks import checked_llr, warn_of_hard_bits
 from ...kernels.columns import op as columns
+from ...kernels.constants import constant, placed
 from ...kernels.library import checked_backend, has_kernels
 from ...kernels.limits import llr_limit
 from ...parts.base import Use
@@ -22,6 +25,7 @@ from ...support.messages import count_within, one_of
 from ..base import Decoder, DecoderOutput, DecoderReport, prior_rows
 from ..saturation import Words, certain_input, with_second_try
 from .code import LDPCCode
+from .matrix import BlockMatrix
 
 CHECK_SCALE = factor("check_scale", "decoder")
 CHECK_OFFSET = Learnable("check_offset", -1, 1, start=0, group="decoder")
@@ -50,6 +54,23 @@ def _groups(rows: Sequence[Sequence[int]], lifting: int, *, layered: bool) -> li
         groups[-2] += 1
         touched |= columns
     return groups
+
+
+class _Graph(NamedTuple):
+    """As kernels/belief takes it."""
+
+    edges: np.ndarray
+    groups: tuple[int, ...]
+    order: int  # a hash of the checks, in the order in which they are updated
+
+
+@lru_cache(maxsize=64)
+def _graph_of(matrix: BlockMatrix, *, layered: bool) -> _Graph:
+    rows = matrix.rows if layered else sorted(matrix.rows, key=len)
+    entries = np.fromiter(chain.from_iterable(rows), np.int64)
+    edges = np.stack(np.divmod(entries, matrix.lifting))
+    groups = _groups(rows, matrix.lifting, layered=layered)
+    return _Graph(edges, tuple(groups), hash(tuple(rows)))
 
 
 class BeliefPropagation(Decoder):
@@ -121,20 +142,14 @@ class BeliefPropagation(Decoder):
         self.early_stop = early_stop
         self.backend = checked_backend(backend, belief.BACKENDS)
         self.lifting = code.blocks.lifting
-        layered = schedule == "layered"
-        rows = code.blocks.rows if layered else sorted(code.blocks.rows, key=len)
-        self.groups = _groups(rows, self.lifting, layered=layered)
-        self.memory_kind = f"the checks' messages, in the order {hash(tuple(rows))}"
-        entries = torch.tensor([entry for row in rows for entry in row])
-        self.register_buffer(
-            "edges",
-            torch.stack([entries // self.lifting, entries % self.lifting]),
-            persistent=False,
-        )
+        graph = _graph_of(code.blocks, layered=schedule == "layered")
+        self.groups = list(graph.groups)
+        self.memory_kind = f"the checks' messages, in the order {graph.order}"
+        self.register_buffer("edges", torch.tensor(graph.edges), persistent=False)
         self.weights = weights
         self.message_weights = None
         if weights is not None:
-            widths = {"iteration": 1, "edge": len(entries) * self.lifting}
+            widths = {"iteration": 1, "edge": self.edges.shape[1] * self.lifting}
             width = widths[one_of("weights", weights, widths)]
             self.message_weights = nn.Parameter(torch.ones(self.iterations, width))
 
@@ -197,7 +212,7 @@ class BeliefPropagation(Decoder):
     def sent_signs(self, found: Words) -> Tensor:
         """The decisions on the bits that were sent, as +-1, of `decode_words` on rows [C, n]."""
         assert found.nodes is not None
-        sent = self.code.sent_columns.to(found.nodes.device)
+        sent = placed(self.code.sent_columns, found.nodes.device)
         posterior = columns.collect(
             found.nodes.detach(), sent, None, certain=torch.inf, limit=1.0, backend=self.backend
         )
@@ -222,7 +237,7 @@ class BeliefPropagation(Decoder):
             earlier = earlier * (tuning.carry * self.carry)
         decode = partial(
             self._decode,
-            update=self._update_rule(given.new_zeros(()), tuning),
+            update=self.update_rule(given, tuning),
             keeps_messages=memory is not None,
             reports=reports,
         )
@@ -246,9 +261,9 @@ class BeliefPropagation(Decoder):
         certain = certain_input(given.dtype)
         spread = partial(columns.spread, certain=certain, backend=self.backend)
         collect = partial(columns.collect, certain=certain, limit=limit, backend=self.backend)
-        sent = code.sent_columns.to(given.device)
-        info = code.info_columns.to(given.device)
-        fillers = code.filler_columns.to(given.device)
+        sent = placed(code.sent_columns, given.device)
+        info = placed(code.info_columns, given.device)
+        fillers = placed(code.filler_columns, given.device)
         known = given.new_zeros(code.nodes).index_fill(0, fillers, certain)
         channel = spread(given, sent, known)
         if prior.shape[1]:
@@ -264,14 +279,17 @@ class BeliefPropagation(Decoder):
             reports=reports,
         )
         weights = given.new_ones(0, 1) if self.message_weights is None else self.message_weights
-        edges = self.edges.to(given.device)
+        edges = placed(self.edges, given.device)
         tensors = channel, earlier.to(given.dtype), update, weights.to(given), edges
         total, messages, status = belief.decode(*tensors, options=options, backend=self.backend)
         extrinsic = collect(total, sent, given)
         return Words(collect(total, info, None), extrinsic, messages, status, total)
 
-    def _update_rule(self, zero: Tensor, tuning: Tuning) -> Tensor:
+    def update_rule(self, like: Tensor, tuning: Tuning) -> Tensor:
         """The kernel's (scale, offset, damping), from the module's own and the learned ones."""
+        if not any(isinstance(value, Tensor) for value in tuning) and tuning == Tuning():
+            return constant((self.scale, self.offset, self.damping), like)
+        zero = like.new_zeros(())
         shifted = zero + self.offset + tuning.check_offset
         return torch.stack(
             [

@@ -1,7 +1,8 @@
 """The LDPC code of 5G NR: 3GPP TS 38.212, 5.2.2, 5.3.2 and 5.4.2, for one code block."""
 
 import warnings
-from functools import cache
+from functools import cache, lru_cache
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,10 +36,37 @@ class Block(NamedTuple):
     sent: np.ndarray  # the column of each coded bit
     base_graph: int
 
+    @property
+    def message_bits(self) -> int:
+        """With the fillers. They are the matrix's first columns."""
+        return GRAPHS[self.base_graph].message_columns * self.matrix.lifting
+
 
 @cache
 def _shifts() -> np.ndarray:
     return np.loadtxt(Path(__file__).with_name("nr_base_graphs.txt"), int)
+
+
+@cache
+def _rows(base_graph: int) -> list[np.ndarray]:
+    """Each one's entries: a column, and its shift in each set of lifting sizes."""
+    table = _shifts()[_shifts()[:, 0] == base_graph]
+    return [table[table[:, 1] == row, 2:] for row in np.unique(table[:, 1])]
+
+
+def check_degrees(base_graph: int) -> tuple[int, ...]:
+    return tuple(sorted(set(map(len, _rows(base_graph)))))
+
+
+@lru_cache(maxsize=256)
+def _matrix(base_graph: int, size: int, columns: tuple[int, ...]) -> BlockMatrix:
+    """Of these block columns, and the rows whose own parity bits they hold."""
+    first_parity = GRAPHS[base_graph].message_columns
+    rows = [_rows(base_graph)[column - first_parity] for column in columns[first_parity:]]
+    table = np.concatenate(rows)
+    shifts = table[:, 1 + LIFTINGS[size]] % size
+    entries = iter((np.searchsorted(columns, table[:, 0]) * size + shifts).tolist())
+    return BlockMatrix(size, len(columns), tuple(tuple(islice(entries, len(x))) for x in rows))
 
 
 def _used_columns(info_bits: int, base_graph: int) -> int:
@@ -104,11 +132,8 @@ def nr_block(
     )
     is_filler = (buffer >= info_bits) & (buffer < graph.message_columns * size)
     sent = np.resize(buffer[~is_filler], coded_bits).reshape(bits_per_symbol, -1).T.ravel()
-    kept = np.union1d(np.arange(graph.message_columns + _CORE_ROWS), sent // size)
-    table = _shifts()[_shifts()[:, 0] == number]
-    entries = kept.searchsorted(table[:, 2]) * size + table[:, 3 + LIFTINGS[size]] % size
-    rows = [
-        entries[table[:, 1] == row] for row in kept[graph.message_columns :] - graph.message_columns
-    ]
-    matrix = BlockMatrix(size, len(kept), tuple(tuple(row.tolist()) for row in rows))
-    return Block(matrix, kept.searchsorted(sent // size) * size + sent % size, number)
+    columns = sent // size
+    is_kept = np.arange(graph.columns) < graph.message_columns + _CORE_ROWS
+    is_kept[columns] = True
+    matrix = _matrix(number, size, tuple(np.flatnonzero(is_kept).tolist()))
+    return Block(matrix, sent - (size * np.cumsum(~is_kept))[columns], number)
