@@ -48,4 +48,7 @@ def results(*, with_gradients):
     )
     link = vfem.build_link(users=1, code="turbo-lte", info_bits=40, dtype="float64")
     run(link, vfem.TurboReceiver(vfem.MMSE(), vfem.TurboDecoder(link.code, 2), 1))
+    receiver = vfem.PUSCHReceiver([vfem.PUSCH(2, 9)], iterations=2)
+    seen = vfem.build_link(receiver, antennas=2, snr_db=0, dtype="float64").draw(2).observation
+    found.append(receiver.receive(seen).llr[0])
     return found

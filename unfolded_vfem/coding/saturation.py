@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..channel.records import with_frames
 from ..kernels.library import has_values
-from ..kernels.limits import CERTAIN, llr_limit
+from ..kernels.limits import KNOWN, llr_limit
 
-_KNOWN = CERTAIN / 1000  # an input from here on is infinite, less any learned scale
+SOFTENED = 5 / 6  # of the messages' saturation: what a second try limits its inputs to
 
 
 class Words(NamedTuple):
@@ -49,7 +49,7 @@ def _stuck_words(given: Tensor, extrinsic: Tensor, saturation: float) -> Tensor 
     opposition = -extrinsic * given.sign()
     size = given.abs()
     is_stuck = (opposition > saturation / 2) & (size >= opposition) & (size > saturation)
-    words = (is_stuck & (size < _KNOWN)).any(1).nonzero()[:, 0]
+    words = (is_stuck & (size < KNOWN)).any(1).nonzero()[:, 0]
     return words if len(words) else None
 
 
@@ -69,7 +69,7 @@ def with_second_try(
     stuck = _stuck_words(given, found.extrinsic, saturation)
     if stuck is None:
         return found
-    limit = saturation * 5 / 6
+    limit = saturation * SOFTENED
     large = given[stuck]
-    softened = large.clamp(-limit, limit).where(large.abs() < _KNOWN, large)
+    softened = large.clamp(-limit, limit).where(large.abs() < KNOWN, large)
     return with_frames(found, decode(softened, prior[stuck], memory[stuck]), stuck)

@@ -119,6 +119,11 @@ def has_values(tensor: Tensor) -> bool:
     return not (_in_func_transform() or torch.jit.is_tracing())
 
 
+def is_free_to_read(tensor: Tensor) -> bool:
+    """Whether its values may steer the code without a wait. If not, work for all frames is best."""
+    return tensor.is_cpu and has_values(tensor)
+
+
 def is_surely_none(flags: Tensor) -> bool:
     """Whether work for the flagged frames may be skipped. Asking waits for the device."""
     return has_values(flags) and not flags.any()

@@ -8,6 +8,12 @@ LARGEST_INPUT = 1e30
 CERTAIN = 1e12
 """Stands in for infinite LLRs where they are scaled and subtracted."""
 
+KNOWN = CERTAIN / 1000
+"""An input from here on is infinite, less any learned scale."""
+
+UNDECIDED = torch.finfo(torch.float32).eps
+"""An LLR up to this size decides nothing."""
+
 IMPOSSIBLE = -1e36
 """The log-weight of a state that cannot be reached. Minus infinity would give NaN gradients."""
 

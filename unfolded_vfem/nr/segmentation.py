@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..coding.ldpc.nr import LONGEST_BLOCK
+from ..kernels.limits import UNDECIDED
 from .crc import CRC, CRC16, CRC24A, CRC24B
 from .sizes import LARGEST_SMALL
 
@@ -20,6 +20,10 @@ class Segmentation(NamedTuple):
     @property
     def crc(self) -> CRC:
         return CRC24A if self.payload_bits > LARGEST_SMALL else CRC16
+
+    @property
+    def block_crc(self) -> CRC:
+        return CRC24B if self.blocks > 1 else self.crc
 
     @property
     def checked_bits(self) -> int:
@@ -61,9 +65,9 @@ class Segmentation(NamedTuple):
 
         Undecided bits fail. They would be read as zeros, which meet every CRC.
         """
-        is_decided = llr.detach().abs().amin(-1) > torch.finfo(torch.float32).eps
-        return is_decided & (CRC24B if self.blocks > 1 else self.crc).holds(llr)
+        is_decided = llr.detach().abs().amin(-1) > UNDECIDED
+        return is_decided & self.block_crc.holds(llr)
 
     def whole_holds(self, llr: Tensor) -> Tensor:
         """Whether the transport block's own CRC holds, from LLRs [..., C, block_bits]."""
-        return self.crc.holds(llr[..., : self.share].flatten(-2))
+        return self.crc.holds_across(llr[..., : self.share])

@@ -17,7 +17,7 @@ from .gold import gold_sequence
 from .segmentation import Segmentation
 from .sizes import MCS
 
-_UNSENT_COLUMNS = 2
+UNSENT_COLUMNS = 2
 
 
 @lru_cache(maxsize=128)
@@ -74,7 +74,7 @@ class TransportBlock:
     @property
     def buffer_bits(self) -> int:
         """The standard's N_cb, which counts the fillers."""
-        whole = (GRAPHS[self.segmentation.base_graph].columns - _UNSENT_COLUMNS) * self.lifting
+        whole = (GRAPHS[self.segmentation.base_graph].columns - UNSENT_COLUMNS) * self.lifting
         if self.reference_bits is None:
             return whole
         return min(whole, 3 * self.reference_bits // (2 * self.segmentation.blocks))
@@ -93,7 +93,7 @@ class TransportBlock:
     def circle(self, rv: int) -> Circle:
         graph = GRAPHS[self.segmentation.base_graph]
         size = self.lifting
-        unsent = _UNSENT_COLUMNS * size
+        unsent = UNSENT_COLUMNS * size
         first_filler = self.segmentation.block_bits - unsent
         fillers = graph.message_columns * size - self.segmentation.block_bits
         whole = graph.columns * size - unsent

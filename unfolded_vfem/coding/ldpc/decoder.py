@@ -233,8 +233,7 @@ class BeliefPropagation(Decoder):
         prior = prior_rows(prior, llr, self.code.info_length(llr.shape[-1]))
         given = llr.reshape(-1, llr.shape[-1])
         earlier = given[:, :0] if memory is None else torch.atleast_2d(memory).flatten(0, -2)
-        if isinstance(tuning.carry, Tensor) or tuning.carry * self.carry != 1:
-            earlier = earlier * (tuning.carry * self.carry)
+        earlier = self.carried(earlier, tuning)
         decode = partial(
             self._decode,
             update=self.update_rule(given, tuning),
@@ -268,7 +267,16 @@ class BeliefPropagation(Decoder):
         channel = spread(given, sent, known)
         if prior.shape[1]:
             channel = spread(prior, info, channel)
-        options = belief.Options(
+        options = self.kernel_options(keeps_messages=keeps_messages, reports=reports)
+        weights = given.new_ones(0, 1) if self.message_weights is None else self.message_weights
+        edges = placed(self.edges, given.device)
+        tensors = channel, earlier.to(given.dtype), update, weights.to(given), edges
+        total, messages, status = belief.decode(*tensors, options=options, backend=self.backend)
+        extrinsic = collect(total, sent, given)
+        return Words(collect(total, info, None), extrinsic, messages, status, total)
+
+    def kernel_options(self, *, keeps_messages: bool, reports: bool) -> belief.Options:
+        return belief.Options(
             groups=self.groups,
             lifting=self.lifting,
             iterations=self.iterations,
@@ -278,12 +286,11 @@ class BeliefPropagation(Decoder):
             keeps_messages=keeps_messages,
             reports=reports,
         )
-        weights = given.new_ones(0, 1) if self.message_weights is None else self.message_weights
-        edges = placed(self.edges, given.device)
-        tensors = channel, earlier.to(given.dtype), update, weights.to(given), edges
-        total, messages, status = belief.decode(*tensors, options=options, backend=self.backend)
-        extrinsic = collect(total, sent, given)
-        return Words(collect(total, info, None), extrinsic, messages, status, total)
+
+    def carried(self, messages: Tensor, tuning: Tuning) -> Tensor:
+        """What a pass takes over of the last one's."""
+        carry = tuning.carry * self.carry
+        return messages * carry if isinstance(carry, Tensor) or carry != 1 else messages
 
     def update_rule(self, like: Tensor, tuning: Tuning) -> Tensor:
         """The kernel's (scale, offset, damping), from the module's own and the learned ones."""

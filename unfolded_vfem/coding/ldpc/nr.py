@@ -54,6 +54,7 @@ def _rows(base_graph: int) -> list[np.ndarray]:
     return [table[table[:, 1] == row, 2:] for row in np.unique(table[:, 1])]
 
 
+@cache
 def check_degrees(base_graph: int) -> tuple[int, ...]:
     return tuple(sorted(set(map(len, _rows(base_graph)))))
 

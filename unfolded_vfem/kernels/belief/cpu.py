@@ -1,6 +1,6 @@
 """The belief-propagation kernel. tensor.py has the equations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from ..simd.jit import Kernel, in_threads
 from ..simd.lanes import WIDTH, Lanes, fma, maximum, select, shuffle
 from ..simd.lines import Bundle, Lines, filled_rows, lines_of
 from ..simd.memory import Pointer, allocated, scratch
-from ..simd.trace import Cell, Int, loop, repeat
+from ..simd.trace import Cell, Int, loop, repeat, when
 from .layout import Check, Graph, Layout, Nodes, frames_in_a_vector, graph_of
 from .rules import MinSum, SumProduct
 from .tensor import Options, message_limit
@@ -24,7 +24,7 @@ Recorder = Callable[[Int, Lanes, Lanes], None]
 class Job(NamedTuple):
     graph: Graph
     channel: Any
-    memory: Any  # None for none
+    memory: Any  # of length zero for none
     knobs: Any
     weights: Any  # None for none; else one row for all frames, with each iteration's messages
     chosen: Any
@@ -68,23 +68,27 @@ class Decoder:
         return self.scale * self.weights[iteration * self.layout.edge_vectors + message]
 
     def begin(self, at: Int) -> None:
+        bundle = Bundle(self.job.chosen + at, self.job.graph.frames)
+        self.layout.move(bundle, self.channel, self.job.channel, inward=True)
+        self.begin_with(bundle)
+
+    def begin_with(self, bundle: Bundle) -> None:
+        """For the frames whose `channel` is in place."""
         layout = self.layout
-        self.bundle = Bundle(self.job.chosen + at, self.job.graph.frames)
+        self.bundle = bundle
         self.active = Cell(self.kind(1))
         self.iterations = Cell(self.kind(0))  # of each lane's frame
-        layout.move(self.bundle, self.channel, self.job.channel, inward=True)
         self.total.fill(self.channel)
-        if self.job.memory is None:
+        with when(self.job.memory.length < 1):
             self.messages.fill(loop(0, layout.edge_vectors), 0)
-            return
-        layout.move(self.bundle, self.messages, self.job.memory, inward=True)
-        for row in layout.rows():
-            for check in layout.checks(row):
-                for edge in check.rising():
-                    self.total.add(
-                        layout.node(check, edge), self.messages[layout.message(check, edge)]
-                    )
-            self.total.mend(row)
+        with when(self.job.memory.length > 0):
+            layout.move(bundle, self.messages, self.job.memory, inward=True)
+            for row in layout.rows():
+                for check in layout.checks(row):
+                    for edge in check.rising():
+                        message = self.messages[layout.message(check, edge)]
+                        self.total.add(layout.node(check, edge), message)
+                self.total.mend(row)
 
     def shrunk(self, size: Lanes, sign: Lanes) -> Lanes:
         return times_sign(maximum(size - self.offset, 0), sign)
@@ -169,6 +173,12 @@ class Decoder:
         status.store(0, self.kind(1) - failed)
         status.store(WIDTH, self.iterations.value)
 
+    def write_total(self, bundle: Bundle, lines: Lines) -> None:
+        """It passes through `channel`."""
+        for own, plain in self.total.places():
+            self.channel[plain] = self.total.values[own]
+        self.layout.move(bundle, self.channel, lines, inward=False)
+
 
 @Kernel
 def _decode(job: Job, total: Any, messages: Any, status: Any, start: Int, stop: Int) -> None:
@@ -180,11 +190,8 @@ def _decode(job: Job, total: Any, messages: Any, status: Any, start: Int, stop: 
         decoder.run()
         if status is not None:
             decoder.report(status + at // job.graph.frames * 2 * WIDTH)
-        for own, plain in decoder.total.places():
-            decoder.channel[plain] = decoder.total.values[own]
-        decoder.layout.move(decoder.bundle, decoder.channel, total, inward=False)
-        if messages is not None:
-            decoder.layout.move(decoder.bundle, decoder.messages, messages, inward=False)
+        decoder.write_total(decoder.bundle, total)
+        decoder.layout.move(decoder.bundle, decoder.messages, messages, inward=False)
 
 
 def _for_all_frames(weights: Tensor, iterations: int, messages: int) -> Lines | None:
@@ -194,32 +201,41 @@ def _for_all_frames(weights: Tensor, iterations: int, messages: int) -> Lines | 
     return Lines(every, 0, every.numel())
 
 
-def launch(kernel: Kernel, tensors: Any, options: Options, *arguments: Any) -> None:
+def work_of(frames: int, edges: Tensor, options: Options) -> int:
+    return 10 * frames * edges.shape[1] * options.lifting * options.iterations
+
+
+def job_of(tensors: Sequence[Tensor], nodes: int, options: Options) -> Job:
     channel, memory, knobs, weights, edges = tensors
-    frames = len(channel)
-    work = 10 * frames * edges.shape[1] * options.lifting * options.iterations
-    graph = graph_of(edges, channel.shape[1], options, is_large=work >= _UNROLLED_WORK)
+    frames = channel.shape[0]
+    is_large = work_of(frames, edges, options) >= _UNROLLED_WORK
+    graph = graph_of(edges, nodes, options, is_large=is_large)
     if memory.shape[1] not in (0, graph.edges * options.lifting):
         raise ValueError(
             f"the memory must hold {graph.edges * options.lifting} messages, got {memory.shape[1]}"
         )
-    chosen = filled_rows(frames, graph.frames)
-    job = Job(
+    return Job(
         graph=graph,
         channel=lines_of(channel),
-        memory=lines_of(memory) if memory.shape[1] else None,
+        memory=lines_of(memory),
         knobs=knobs.contiguous(),
         weights=_for_all_frames(weights, options.iterations, graph.edges * options.lifting),
-        chosen=chosen,
+        chosen=filled_rows(frames, graph.frames),
         iterations=options.iterations,
         limit=message_limit(channel.dtype, min_sum=options.min_sum),
         min_sum=options.min_sum,
         layered=options.layered,
         early_stop=options.early_stop,
         normalises=graph.degree > _LONG_CHECK and not options.min_sum,
-        is_damped=bool(knobs[2] != 0),
+        is_damped=knobs.tolist()[2] != 0,
     )
-    in_threads(partial(kernel, job, *arguments), len(chosen), graph.frames, work)
+
+
+def launch(kernel: Kernel, tensors: Sequence[Tensor], options: Options, *arguments: Any) -> None:
+    frames, nodes = tensors[0].shape
+    job = job_of(tensors, nodes, options)
+    work = work_of(frames, tensors[4], options)
+    in_threads(partial(kernel, job, *arguments), len(job.chosen), job.graph.frames, work)
 
 
 def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -231,7 +247,7 @@ def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     messages = channel.new_empty(frames, kept)
     bundled = frames_in_a_vector(options.lifting)
     status = channel.new_empty(-(-frames // bundled), 2, WIDTH) if options.reports else None
-    results = lines_of(total), lines_of(messages) if kept else None, status
+    results = lines_of(total), lines_of(messages), status
     launch(_decode, arguments[:5], options, *results)
     if status is None:
         return total, messages, channel.new_empty(frames, 0)

@@ -112,7 +112,7 @@ class _Reverser:
                     self._take_back(check, iteration)
                 decoder.total.mend(row)
         self._add_to_channel(decoder.total)
-        for row in layout.rows() if self.job.memory is not None else ():
+        for row in layout.rows(as_long_as=lambda: self.job.memory.length > 0):
             for check in layout.checks(row):
                 for edge in check.rising():
                     decoder.messages[layout.message(check, edge)] += decoder.total.scalars.load(

@@ -48,7 +48,7 @@ def graph_of(edges: Tensor, nodes: int, options: Options, *, is_large: bool) -> 
     return _graph(stored, nodes, tuple(options.groups), options.lifting, is_large=is_large)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=64)
 def _graph(
     stored_edges: bytes, nodes: int, groups: tuple[int, ...], lifting: int, *, is_large: bool
 ) -> Graph:

@@ -7,18 +7,10 @@ from typing import Any
 from torch import Tensor
 
 from ..simd.jit import Kernel, in_threads
-from ..simd.lanes import Lanes, clamp
+from ..simd.lanes import within
 from ..simd.lines import Lines, lines_of, pieces
 from ..simd.memory import Pointer
 from ..simd.trace import Int, least, loop, when
-
-
-def _row(lines: Lines, row: Int) -> Pointer:
-    return lines.data + row * lines.stride
-
-
-def _within(value: Lanes, limit: Any) -> Lanes:
-    return clamp(value, -value.kind(limit), limit)
 
 
 def _runs(columns: Pointer, length: Int, nodes: Int) -> Iterator[tuple[Int, Int, int]]:
@@ -36,11 +28,11 @@ def _runs(columns: Pointer, length: Int, nodes: Int) -> Iterator[tuple[Int, Int,
 def _spread(lines: list[Lines], columns: Pointer, certain: Any, start: Int, stop: Int) -> None:
     llr, nodes, out = lines
     for row in loop(start, stop):
-        target = _row(out, row)
+        target = out.row(row)
         for first, count in pieces(out.length):
-            target.store(first, _row(nodes, row).load(first, count))
+            target.store(first, nodes.row(row).load(first, count))
         for first, node, count in _runs(columns, llr.length, out.length):
-            value = _within(_row(llr, row).load(first, count), certain)
+            value = within(llr.row(row).load(first, count), certain)
             target.store(node, target.load(node, count) + value)
 
 
@@ -58,14 +50,14 @@ def _collect(lines: Any, columns: Pointer, limits: Any, start: Int, stop: Int) -
     nodes, own, out = lines
     certain, limit = limits
     for row in loop(start, stop):
-        target = _row(out, row)
+        target = out.row(row)
         for first, node, count in _runs(columns, out.length, nodes.length):
-            target.store(first, _row(nodes, row).load(node, count))
+            target.store(first, nodes.row(row).load(node, count))
         for first, count in pieces(out.length):
             value = target.load(first, count)
             if own is not None:
-                value -= _within(_row(own, row).load(first, count), certain)
-            target.store(first, _within(value, limit))
+                value -= within(own.row(row).load(first, count), certain)
+            target.store(first, within(value, limit))
 
 
 def collect(nodes: Tensor, columns: Tensor, own: Tensor | None, *limits: float) -> Tensor:

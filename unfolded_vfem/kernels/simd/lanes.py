@@ -11,7 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from .trace import I32, Emitter, Int, Mask, Symbol, call
+from .trace import I32, I64, Emitter, Int, Mask, Symbol, call
 
 WIDTH = 16
 Rule = tuple["Lanes", Callable[["Lanes"], "Lanes"]]  # an input, and its share of a gradient
@@ -36,6 +36,9 @@ class Kind:
     @property
     def doubled(self) -> "Kind":
         return Kind(True, self.width)
+
+    def of_width(self, width: int) -> "Kind":
+        return Kind(self.is_double, width)
 
     def __call__(self, value: Any) -> "Lanes":
         """A number, a run-time scalar or a vector, as a vector of this kind."""
@@ -154,6 +157,10 @@ class Lanes(Symbol):
         root = self.like(self.builtin("sqrt"))
         return root.with_rules((self, lambda g: 0.5 * g / root))
 
+    def as_integer(self) -> Int:
+        """The first lane, which holds a whole number."""
+        return Int(Emitter.code.fptosi(Emitter.code.extract_element(self.value, I32(0)), I64))
+
     def _compare(self, sign: str, other: Any) -> Mask:
         return Mask(Emitter.code.fcmp_ordered(sign, self.value, self.kind(other).value))
 
@@ -188,6 +195,10 @@ def minimum(a: Lanes, b: Any) -> Lanes:
 def clamp(value: Lanes, low: Any, high: Any) -> Lanes:
     """NaN stays NaN."""
     return minimum(value.kind(high), maximum(value.kind(low), value))
+
+
+def within(value: Lanes, limit: Any) -> Lanes:
+    return clamp(value, -value.kind(limit), limit)
 
 
 def fma(a: Lanes, b: Any, c: Any) -> Lanes:

@@ -20,6 +20,10 @@ class Lines(NamedTuple):
     stride: Any
     length: Any
 
+    def row(self, number: Index) -> Pointer:
+        """Inside a kernel."""
+        return self.data + number * self.stride
+
 
 def lines_of(tensor: Tensor) -> Lines:
     """Of [B, ...]."""
@@ -31,13 +35,13 @@ def lines_of(tensor: Tensor) -> Lines:
     return Lines(rows, rows.stride(0), rows.shape[1])
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=128)
 def filled_rows(count: int, width: int = WIDTH) -> Tensor:
     """The rows' numbers, with the last repeated to fill the lanes."""
     return torch.arange(count + -count % width, device="cpu").clamp(max=count - 1)
 
 
-def pieces(length: Int) -> Iterator[tuple[Int, int]]:
+def pieces(length: Index) -> Iterator[tuple[Int, int]]:
     """(first, count) of whole vectors, and then of single numbers."""
     whole = length // WIDTH * WIDTH
     for start, stop, count in (0, whole, WIDTH), (whole, length, 1):

@@ -69,6 +69,16 @@ class Pointer(Symbol):
         stored = Kind(self.kind.is_double, vector.kind.width)(vector)
         Emitter.code.store(stored.value, self._vector(offset, vector.kind.width), align=1)
 
+    def load_flags(self, offset: Index, width: int) -> Mask:
+        """Of a tensor of bool."""
+        stored = Emitter.code.load(self._vector(offset, width), align=1)
+        return Mask(Emitter.code.icmp_unsigned("!=", stored, stored.type([0] * width)))
+
+    def store_flags(self, offset: Index, flags: Mask) -> None:
+        width = flags.value.type.count
+        stored = Emitter.code.zext(flags.value, ir.VectorType(self.element, width))
+        Emitter.code.store(stored, self._vector(offset, width), align=1)
+
     def load_interlaced(self, offset: Index, group: int) -> list[Lanes]:
         """`group` vectors, whose elements take turns in memory."""
         width = self.kind.width
@@ -172,6 +182,10 @@ def scratch(count: Index, kind: Kind) -> Vectors:
     size = count * (kind.width * (8 if kind.is_double else 4))
     arena.used = (arena.used + size + 63) // 64 * 64
     return Vectors(start.value, kind)
+
+
+def scratch_integers(count: Index) -> Pointer:
+    return Pointer(scratch(count, Kind(True, 1)).address, I64)
 
 
 def allocated() -> None:

@@ -53,6 +53,11 @@ class Mask(Symbol):
     def __invert__(self) -> "Mask":
         return Mask(Emitter.code.not_(self.value))
 
+    def bits(self) -> "Int":
+        """The first lane's is the lowest."""
+        packed = Emitter.code.bitcast(self.value, ir.IntType(self.value.type.count))
+        return Int(Emitter.code.zext(packed, I64))
+
     def any(self) -> "Mask":
         packed = Emitter.code.bitcast(self.value, ir.IntType(self.value.type.count))
         return Mask(Emitter.code.icmp_unsigned("!=", packed, packed.type(0)))
