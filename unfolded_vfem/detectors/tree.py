@@ -1,11 +1,11 @@
 """The tree search."""
 
-import torch
 from torch import Tensor
 
 from ..channel.model import LinearModel
 from ..channel.modulation import NameOrPoints
 from ..channel.size import FrameSize
+from ..kernels.constants import constant
 from ..kernels.library import has_kernels
 from ..kernels.mapping.op import refit_sites, symbol_moments
 from ..kernels.tree.op import search
@@ -93,7 +93,7 @@ class TreeSearch(Detector):
         for _ in range(int(is_deep) if self.sweeps is None else self.sweeps):
             shift, precision, _ = model.cavity(*site)
             rows = shift, precision, *site
-            step = torch.stack([prior.new_full((), value) for value in _EP_STEP])
+            step = constant(_EP_STEP, prior)
             site = refit_sites(
                 self.scheme, prior, rows, step, damps="moments", backend=self.backend
             )
@@ -124,10 +124,10 @@ def _by_depth(knots: Tensor | None, dims: int, like: Tensor) -> Tensor:
     """The log of the pruned paths' weight at each depth, linear between the knots."""
     if knots is None:
         return like.new_zeros(dims)
-    spread = torch.nn.functional.interpolate(
-        knots.log().view(1, 1, -1), dims, mode="linear", align_corners=True
-    )
-    return spread.flatten()
+    # On a GPU, the gradient of `interpolate` has no deterministic mode.
+    places = [depth * (_KNOTS - 1) / max(1, dims - 1) for depth in range(dims)]
+    shares = [tuple(max(0.0, 1 - abs(place - knot)) for knot in range(_KNOTS)) for place in places]
+    return (constant(tuple(shares), knots) * knots.log()).sum(1)
 
 
 def _energy(model: LinearModel, tree: Tree, leaves: Leaves) -> Energy:
