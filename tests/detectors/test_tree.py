@@ -176,6 +176,61 @@ def test_gradients_of_a_pruned_search():
     assert torch.autograd.gradcheck(outputs, (*leaves, prior.requires_grad_()), fast_mode=True)
 
 
+def gradients(backend, seen, prior, paths, *, with_energy, modulation="16qam"):
+    """Of a random sum of the results, for the observation, the prior and the learned weights."""
+    search = vfem.TreeSearch(modulation, backend, paths=paths)
+    receiver = vfem.TurboReceiver(search, vfem.Uncoded(), 1, learn="tree")
+    layer = receiver.to(prior.dtype).layers[0]
+    knots = layer.raw["pruned_weight"]
+    knots.data.copy_(torch.linspace(-1, 1, 5))
+    given = {name: getattr(seen, name).clone() for name in ("received", "signatures", "noise_var")}
+    leaves = [x.requires_grad_() for x in (*given.values(), prior.clone())]
+    start = receiver.start(remade(seen, **given), free_energy=with_energy)
+    state = layer(start.replace(prior=leaves[-1]))
+    results = (
+        [state.message, state.free_energy, state.terms.energy] if with_energy else [state.message]
+    )
+    generator = torch.Generator().manual_seed(0)
+    loss = sum((x * torch.randn(x.shape, generator=generator)).sum() for x in results)
+    return torch.autograd.grad(loss, [*leaves, knots])
+
+
+@pytest.mark.parametrize(
+    ("modulation", "kind", "with_energy"),
+    [
+        ("16qam", "varying", True),
+        pytest.param("bpsk", "static", False, marks=pytest.mark.slow),
+        pytest.param("64qam", "static", True, marks=pytest.mark.slow),
+    ],
+)
+@settings(max_examples=10)
+@given(
+    st.integers(1, 5),
+    st.integers(1, 5),
+    st.sampled_from([1, 5, 19]),
+    st.sampled_from([1, 3, 16, 70]),
+)
+def test_the_gradient_kernel_equals_its_twin(
+    modulation, kind, with_energy, users, chips, times, paths
+):
+    seen, prior = random_problem(users, chips, times, modulation, kind, noise=0.05)
+    options = {"with_energy": with_energy, "modulation": modulation}
+    kernel, twin = (gradients(x, seen, prior, paths, **options) for x in ("cpu", "tensor"))
+    for ours, theirs in zip(kernel, twin):
+        close(ours, theirs, 1e-7, 1e-8 * (1 + theirs.abs().max().item()))
+
+
+@pytest.mark.parametrize("snr_db", [10, 35])
+def test_float32_gradients_are_accurate_with_certain_priors(snr_db):
+    seen, prior = random_problem(2, 2, 40, "16qam", "varying", noise=10 ** (-snr_db / 10))
+    prior = prior.where(torch.rand(prior.shape) < 0.8, prior * torch.inf)
+    exact = gradients("tensor", seen, prior, 64, with_energy=False)
+    found = gradients("cpu", single(seen), prior.float(), 64, with_energy=False)
+    for ours, theirs in zip(found[:-1], exact):
+        assert (ours - theirs).norm() < 2e-3 * theirs.norm()
+    assert not found[-1].any()  # nothing was pruned, so an optimiser must not move these
+
+
 def test_it_is_close_to_exact_detection_where_ep_is_not():
     sizes = {"users": 3, "chips": 3, "modulation": "16qam", "info_bits": 64, "snr_db": 18}
     frames = vfem.build_link(channel="rayleigh", fading="fast", code="none", **sizes).draw(60)

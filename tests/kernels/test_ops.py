@@ -14,6 +14,7 @@ from unfolded_vfem.kernels.mapping import op as mapping
 from unfolded_vfem.kernels.marginals.op import enumerate_energy_op, enumerate_op
 from unfolded_vfem.kernels.mean_field import op as mean_field
 from unfolded_vfem.kernels.normal.op import equations_op
+from unfolded_vfem.kernels.tree import op as tree
 from unfolded_vfem.kernels.trellis import op as trellis
 from unfolded_vfem.kernels.trellis import tensor as trellis_tensor
 
@@ -181,6 +182,15 @@ def test_backward_ops_pass_opcheck():
     torch.library.opcheck(mean_field.sweeps_backward_op, (*inputs[:7], *inputs[4:6], *inputs[7:]))
     inputs = mapping_inputs(4, "16qam", 4)
     torch.library.opcheck(mapping.demap_op.backward_op, (*inputs[:4], inputs[0].sin(), "16qam"))
+
+
+def test_the_tree_search_passes_opcheck():
+    gram, matched, mean, variance = gaussian_inputs(2, 2, 3, 2, True)
+    floats = gram, matched, mean, variance + 0.1, randn(2, 3, 2, 2), randn(3)
+    rest = torch.tensor([1.0, 3, -1, -3]).double(), 3, True
+    given = randn(2, 3, 2, 2), randn(2, 2, 2)
+    torch.library.opcheck(tree.search_backward_op, (*floats, *rest, *given))
+    torch.library.opcheck(tree.search_op, (*tracked(floats), *rest))
 
 
 @pytest.mark.parametrize(

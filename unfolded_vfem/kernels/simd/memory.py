@@ -154,6 +154,9 @@ class Vectors:
             address = self.scalars + places.offset(lane)
             Emitter.code.store(Emitter.code.extract_element(stored, I32(lane)), address.value)
 
+    def add_at(self, places: Places, vector: Lanes) -> None:
+        self.scatter(places, self.gather(places) + vector)
+
     def fill(self, indices: Iterable[Index], value: Any) -> None:
         for index in indices:
             self[index] = value

@@ -1,6 +1,7 @@
 """What the tree search's kernel works out before it searches. tensor.py has the equations."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ..gaussian.solver import Problem, Solver, row_start
 from ..marginals.cpu import pattern_weights
@@ -18,6 +19,40 @@ def _distances(levels: Sequence[Lanes], mean: Lanes, variance: Lanes) -> list[La
     """(level - mean)^2 / (2 variance)."""
     bend = 0.5 / variance
     return [(level - mean) * (level - mean) * bend for level in levels]
+
+
+class Decision(NamedTuple):
+    """What is known of the dimension that a depth decides."""
+
+    mean: Lanes  # of its site
+    variance: Lanes
+    centre: Lanes  # of the Gaussian belief, before any decision
+    marginal: Lanes  # its variance
+    deviation: Lanes  # given the decisions above
+
+
+class LevelTerms(NamedTuple):
+    site_terms: list[Lanes]
+    first_guess: list[Lanes]
+    log_prior: list[Lanes]
+    log_scale: Lanes  # of the site
+
+
+def level_terms(levels: Sequence[Lanes], own: Decision, prior: Sequence[Lanes]) -> LevelTerms:
+    weights = pattern_weights(prior)
+    log_weight = log_sum(weights)
+    log_prior = [weight - log_weight for weight in weights]
+    of_site = _distances(levels, own.mean, own.variance)
+    of_belief = _distances(levels, own.centre, own.marginal)
+    numbers = range(len(levels))
+    log_total = log_sum([of_site[x] - of_belief[x] + log_prior[x] for x in numbers])
+    narrowing = log_ratio(own.marginal.sqrt(), own.deviation)
+    return LevelTerms(
+        site_terms=[of_site[x] - log_total + narrowing for x in numbers],
+        first_guess=[of_site[x] - log_total - of_belief[x] for x in numbers],
+        log_prior=log_prior,
+        log_scale=fma(log_ratio(own.variance, own.marginal), 0.5, log_total),
+    )
 
 
 class Plan:
@@ -57,8 +92,7 @@ class Plan:
             least.value = minimum(variance, least.value)
         return pivot.value
 
-    def _add_column(self, depth: Index, pivot: Lanes) -> Lanes:
-        """Returns its diagonal entry."""
+    def _add_column(self, depth: Index, pivot: Lanes) -> None:
         at = Places.of(pivot)
         column = self.columns + depth * self.dims
         for earlier in loop(0, depth):
@@ -74,37 +108,40 @@ class Plan:
                 rest.value = fma(-self.row[earlier], other, rest.value)
             column[i] = entry = rest.value * unit
             self.left[i] = select(pivot.equals(i), _DECIDED, fma(-entry, entry, self.left[i]))
-        return deviation
 
-    def _log_prior(self, depth: Index, at: Places) -> list[Lanes]:
-        llrs = [(self.prior_by_dimension + bit * self.dims).gather(at) for bit in range(self.bits)]
-        for bit, llr in enumerate(llrs):
-            self.prior[depth * self.bits + bit] = llr
-        weights = pattern_weights(llrs)
-        log_total = log_sum(weights)
-        return [weight - log_total for weight in weights]
+    def level_values(self) -> list[Lanes]:
+        return [self.kind(self.levels[number]) for number in range(self.level_count)]
 
-    def _add_levels(self, depth: Index, pivot: Lanes, deviation: Lanes) -> Lanes:
-        """Returns the log of the site's scale."""
+    def decision(self, depth: Index) -> Decision:
         solver = self.solver
-        at = Places.of(pivot)
-        numbers = range(self.level_count)
-        levels = [self.kind(self.levels[number]) for number in numbers]
-        log_prior = self._log_prior(depth, at)
+        at = Places.of(self.order[depth])
         mean = solver.mean.gather(at)
-        self.centre[depth] = centre = self.kind(mean - solver.minus_solution.gather(at))
-        variance = self.kind(solver.variance.gather(at))
-        marginal = self.kind(solver.diagonal.gather(at))
-        of_site = _distances(levels, self.kind(mean), variance)
-        of_belief = _distances(levels, centre, marginal)
-        log_total = log_sum([of_site[x] - of_belief[x] + log_prior[x] for x in numbers])
-        narrowing = log_ratio(marginal.sqrt(), deviation)
-        for number in numbers:
+        return Decision(
+            mean=self.kind(mean),
+            variance=self.kind(solver.variance.gather(at)),
+            centre=self.kind(mean - solver.minus_solution.gather(at)),
+            marginal=self.kind(solver.diagonal.gather(at)),
+            deviation=self.root[row_start(depth) + depth],
+        )
+
+    def prior_at(self, depth: Index) -> list[Lanes]:
+        return [self.prior[depth * self.bits + bit] for bit in range(self.bits)]
+
+    def _add_levels(self, depth: Index) -> Lanes:
+        """Returns the log of the site's scale."""
+        at = Places.of(self.order[depth])
+        for bit in range(self.bits):
+            llr = (self.prior_by_dimension + bit * self.dims).gather(at)
+            self.prior[depth * self.bits + bit] = llr
+        decision = self.decision(depth)
+        self.centre[depth] = decision.centre
+        terms = level_terms(self.level_values(), decision, self.prior_at(depth))
+        for number in range(self.level_count):
             place = depth * self.level_count + number
-            self.site_terms[place] = of_site[number] - log_total + narrowing
-            self.first_guess[place] = of_site[number] - log_total - of_belief[number]
-            self.log_prior[place] = log_prior[number]
-        return fma(log_ratio(variance, marginal), 0.5, log_total)
+            self.site_terms[place] = terms.site_terms[number]
+            self.first_guess[place] = terms.first_guess[number]
+            self.log_prior[place] = terms.log_prior[number]
+        return terms.log_scale
 
     def _form_covariance(self) -> None:
         packed = self.columns  # which are not needed yet
@@ -126,6 +163,6 @@ class Plan:
         log_scale = Cell(self.kind(0))
         for depth in loop(0, self.dims):
             self.order[depth] = pivot = self._surest()
-            deviation = self._add_column(depth, pivot)
-            log_scale.value += self._add_levels(depth, pivot, deviation)
+            self._add_column(depth, pivot)
+            log_scale.value += self._add_levels(depth)
         return log_scale.value

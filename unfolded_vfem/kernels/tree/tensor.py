@@ -10,7 +10,7 @@ the children of its dimension would weigh one in all. Their steps are then its `
 Inside, the B T symbol vectors share one axis n.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,8 +32,8 @@ class Tree(NamedTuple):
     mean: Tensor  # of the sites, [B, D, T]
     variance: Tensor
     prior: Tensor  # LLRs, [B, D, q, T]
-    levels: Tensor  # in the order of their labels, [L]
     pruned: Tensor  # the log of a pruned path's factor at each depth, [D]
+    levels: Tensor  # in the order of their labels, [L]; constants, which get no gradient
 
 
 class Leaves(NamedTuple):
@@ -172,7 +172,10 @@ def _with_guesses(said: list[Tensor], depths: list[_Depth], plan: _Plan, pruned:
     return torch.stack(by_depth, 1)
 
 
-def search_tensor(tree: Tree, paths: int, *, with_leaves: bool) -> Found:
+def search_tensor(*inputs: Any) -> tuple[Tensor, Tensor]:
+    """The extrinsic LLRs and the `Leaves` [B, 2 or 0, T], from (*tree, paths, with_leaves)."""
+    *tensors, paths, with_leaves = inputs
+    tree = Tree(*tensors)
     frames, _, times = tree.mean.shape
     plan = _plan(tree)
     depths, weights, totals = _descend(plan, tree.levels, paths)
@@ -182,7 +185,7 @@ def search_tensor(tree: Tree, paths: int, *, with_leaves: bool) -> Found:
     log_likelihood = by_dimension.unflatten(0, (frames, times)).movedim(1, 3).contiguous()
     extrinsic = extrinsic_llrs(log_likelihood, tree.prior)
     if not with_leaves:
-        return Found(extrinsic, None)
+        return extrinsic, extrinsic.new_empty(frames, 0, times)
     log_total = weights.logsumexp(1) + plan.log_scale
     mean_steps = (weights.softmax(1) * totals).sum(1) + plan.log_scale
-    return Found(extrinsic, Leaves(log_total.view(frames, -1), mean_steps.view(frames, -1)))
+    return extrinsic, torch.stack([log_total.view(frames, -1), mean_steps.view(frames, -1)], 1)
