@@ -79,8 +79,19 @@ def test_a_pickled_m_step_keeps_its_expansion_unless_the_prior_was_edited():
 
 def test_an_m_step_keeps_the_expansions_of_as_many_grids_as_fit(monkeypatch):
     monkeypatch.setattr(expansion_cache, "_KEPT_PLACES", 2 * 14 * 24)
+    monkeypatch.setattr(expansion_cache, "_SHARED_PLACES", 0)
     slots = [seen_on(vfem.OFDMGrid.comb(users, 24)) for users in (1, 2, 3)]
     step = vfem.ChannelEM()
     first, second, third = map(step.expansion, slots)
     assert step.expansion(slots[1]) is second and step.expansion(slots[2]) is third
     assert step.expansion(slots[0]) is not first
+
+
+def test_grids_of_any_width_share_the_eigenvectors_of_equal_priors_alone():
+    def eigen(subcarriers, doppler=100):
+        grid = vfem.OFDMGrid.comb(1, subcarriers)
+        prior = vfem.ChannelPrior.generic(grid, max_doppler=doppler)
+        return vfem.ChannelEM(prior).expansion(seen_on(grid)).eigen
+
+    assert eigen(96) is eigen(960) is eigen(959)
+    assert eigen(96) is not eigen(96, 101)

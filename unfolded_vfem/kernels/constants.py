@@ -1,5 +1,7 @@
 """Tables that never change. They are made on the CPU, and each device gets one copy."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 
 import numpy as np
@@ -14,10 +16,16 @@ Numbers = float | tuple["Numbers", ...]
 _COPIES = WeakIdKeyDictionary()  # of each table, by device and type; they go when the table does
 
 
-def as_table(values: np.ndarray) -> Tensor:
-    """A real tensor to keep, whatever mode torch is in."""
+@contextmanager
+def making_tables() -> Iterator[None]:
+    """The tensors that are made inside can be kept, whatever mode torch is in."""
     # Training could not use one of inference mode, and nothing could use a fake one.
-    with torch.inference_mode(False), unset_fake_temporarily():
+    with torch.inference_mode(False), torch.no_grad(), unset_fake_temporarily():
+        yield
+
+
+def as_table(values: np.ndarray) -> Tensor:
+    with making_tables():
         return torch.from_numpy(values)
 
 

@@ -15,6 +15,10 @@ class BandKinds(NamedTuple):
     of_band: Tensor  # [C]
     counts: Tensor  # the bands of each kind, [D]
 
+    @classmethod
+    def of(cls, of_band: Tensor) -> "BandKinds":
+        return cls(of_band, of_band.bincount())
+
     def by_band(self, values: Tensor) -> Tensor:
         """From [B, D or C, ...] to [B, C, ...]."""
         if values.shape[1] == self.of_band.shape[0]:
@@ -39,5 +43,11 @@ def distinct_grams(design: np.ndarray) -> tuple[np.ndarray, BandKinds]:
         kinds.append(next(equal, len(grams)))
         if kinds[-1] == len(grams):
             grams.append(gram)
-    of_band = torch.tensor(kinds)
-    return np.stack(grams), BandKinds(of_band, of_band.bincount())
+    return np.stack(grams), BandKinds.of(torch.tensor(kinds))
+
+
+def distinct_bands(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of [C, ...] that differ, and each band's number among them."""
+    numbers: dict[bytes, int] = {}
+    of_band = np.array([numbers.setdefault(band.tobytes(), len(numbers)) for band in values])
+    return values[np.unique(of_band, return_index=True)[1]], of_band

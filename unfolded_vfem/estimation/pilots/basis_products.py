@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...channel.grid import at_places
-from .expansion import Expansion
+from .eigenbasis import Eigenbasis
 
 
 class BasisProducts(NamedTuple):
@@ -51,19 +51,19 @@ class BasisProducts(NamedTuple):
         return (self.in_time.mT @ (weights @ self.in_frequency.mT)).real.clamp(min=0)
 
 
-def products_of(expansion: Expansion) -> BasisProducts:
-    time, frequency = expansion.vectors
+def products_of(eigen: Eigenbasis) -> BasisProducts:
+    time, frequency = eigen.vectors
     first, second = np.tril_indices(frequency.shape[1])
     in_time = (time.conj()[:, :, None] * time[:, None]).reshape(len(time), -1).T
     shape = len(in_time), len(first)
 
-    i, j = expansion.pairs
+    i, j = eigen.pairs
     is_kept = j[:, None] >= j
     pair_of_time = i[:, None] * time.shape[1] + i
     pair_of_frequency = (j * (j + 1) // 2)[:, None] + j  # as `tril_indices` counts, if it is kept
     places = pair_of_time * len(first) + pair_of_frequency  # [R, R]
 
-    users = expansion.users
+    users = eigen.users
     starts = np.arange(users * users).reshape(users, users) * np.prod(shape)
     own_places = np.kron(starts, np.ones_like(places)) + np.tile(places, (users, users))
     is_own = np.tile(is_kept, (users, users))
@@ -71,14 +71,14 @@ def products_of(expansion: Expansion) -> BasisProducts:
 
     rows, columns = np.nonzero(is_kept)
     covariance_places = np.zeros(np.prod(shape), np.int64)
-    covariance_places[places[is_kept]] = columns * expansion.rank + rows
+    covariance_places[places[is_kept]] = columns * eigen.rank + rows
     counts = np.zeros(np.prod(shape))
     counts[places[is_kept]] = np.where(j[rows] == j[columns], 1, 2)
     return BasisProducts(
-        in_time=expansion.tensor(in_time),
-        in_frequency=expansion.tensor(frequency[:, first].conj() * frequency[:, second]),
-        gram_places=expansion.tensor(np.where(is_own, own_places, own_places.T).ravel()),
-        gram_signs=expansion.tensor(signs).real.contiguous(),
-        covariance_places=expansion.tensor(covariance_places),
-        covariance_counts=expansion.tensor(counts.reshape(shape)),
+        in_time=eigen.tensor(in_time),
+        in_frequency=eigen.tensor(frequency[:, first].conj() * frequency[:, second]),
+        gram_places=eigen.tensor(np.where(is_own, own_places, own_places.T).ravel()),
+        gram_signs=eigen.tensor(signs).real.contiguous(),
+        covariance_places=eigen.tensor(covariance_places),
+        covariance_counts=eigen.tensor(counts.reshape(shape)),
     )

@@ -32,14 +32,14 @@ class Resolution(NamedTuple):
         """For the frames of a real tensor `like`, [B]."""
         rounding = 100 * torch.finfo(like.dtype).eps
         return cls(
-            torch.full_like(like, expansion.usually_dropped), torch.full_like(like, rounding)
+            torch.full_like(like, expansion.eigen.usually_dropped), torch.full_like(like, rounding)
         )
 
     @classmethod
     def fine(cls, expansion: Expansion, like: Tensor) -> "Resolution":
         """For a fine expansion. The usual margin for rounding would be more than it drops."""
         return cls(
-            torch.full_like(like, expansion.dropped), cls.usual(expansion, like).rounding / 10
+            torch.full_like(like, expansion.eigen.dropped), cls.usual(expansion, like).rounding / 10
         )
 
     def floor(self, powers: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ class Resolution(NamedTuple):
 class ChannelBelief(NamedTuple):
     """What `ChannelEM` keeps in an observation's `belief`. It is scaled by 1 / `unit`."""
 
-    basis: str  # the fingerprint of the expansion whose coefficients these are
+    basis: bytes  # the fingerprint of the expansion whose coefficients these are
     unit: Tensor  # [B]
     samples: Tensor  # [B, C, N, T]
     centre: Prior  # which `prior` adapts from

@@ -1,5 +1,6 @@
-"""Keeps the last expansions, whose eigenvectors take far longer than a slot's estimate."""
+"""Keeps the last expansions, whose tables take longer than a narrow slot's estimate."""
 
+from functools import lru_cache
 from itertools import compress
 from typing import NamedTuple, NotRequired, TypedDict
 
@@ -10,15 +11,17 @@ from torch import Tensor
 from ...channel.grid import OFDMGrid
 from ...channel.preamble import Preamble
 from ...channel.records import Layout
+from ...kernels.constants import making_tables
 from .channel_belief import FOREIGN_BELIEF, ChannelBelief
 from .expansion import Expansion
 from .grid_expansion import GridExpansion
-from .prior import ChannelPrior, Narrowing
+from .prior import ChannelPrior, Narrowing, PriorContent
 from .tap_expansion import TapExpansion
 
 _CPU = torch.device("cpu")
 _KEPT_PLACES = 200_000  # resource elements, or the 20 slots of a radio frame at 59 PRBs
 _MOST_KEPT = 40
+_SHARED_PLACES = 4000  # the expansions of grids up to this size serve all M steps of a process
 
 
 class _Key(NamedTuple):
@@ -37,11 +40,20 @@ def edits_of(prior: ChannelPrior | None) -> list[tuple[int, int]]:
     return list(zip(map(id, tensors), versions, strict=True))
 
 
+@lru_cache(maxsize=128)
+def _shared(
+    grid: OFDMGrid, content: PriorContent, dtype: torch.dtype, *, is_fine: bool
+) -> GridExpansion:
+    return GridExpansion(grid, content.prior, dtype, is_fine=is_fine)
+
+
 def _expanded(key: _Key, *, is_fine: bool) -> Expansion:
     if isinstance(key.layout, OFDMGrid):
         prior = key.prior or ChannelPrior.generic(key.layout)
         if key.narrowing is not None:
             prior = prior.narrowed(key.narrowing)
+        if key.samples <= _SHARED_PLACES:
+            return _shared(key.layout, PriorContent.of(prior), key.dtype, is_fine=is_fine)
         return GridExpansion(key.layout, prior, key.dtype, is_fine=is_fine)
     assert isinstance(key.layout, Preamble)
     prior = key.prior or ChannelPrior(np.eye(key.layout.taps))
@@ -55,7 +67,7 @@ class _Entry(NamedTuple):
 
 class _Pickled(TypedDict):
     is_fine: bool
-    expansions: NotRequired[list[_Entry]]  # an older release's pickle has none that still serve
+    laid_out: NotRequired[list[_Entry]]  # an older release's pickle has none that still serve
 
 
 class ExpansionCache:
@@ -76,14 +88,14 @@ class ExpansionCache:
         return [each for each in self._entries if each.key.edits == edits_of(each.key.prior)]
 
     def __getstate__(self) -> _Pickled:
-        return {"is_fine": self.is_fine, "expansions": self._current()}
+        return {"is_fine": self.is_fine, "laid_out": self._current()}
 
     def __setstate__(self, state: _Pickled) -> None:
         """A worker process then has its parent's eigenvectors, whatever its BLAS would round to."""
         self.is_fine = state["is_fine"]
         self._entries = tuple(
             _Entry(key._replace(edits=edits_of(key.prior)), by_device)
-            for key, by_device in state.get("expansions", ())
+            for key, by_device in state.get("laid_out", ())
         )
 
     def _entry(self, key: _Key) -> _Entry:
@@ -105,7 +117,10 @@ class ExpansionCache:
     ) -> Expansion:
         """For samples `like` these. It is made on the CPU, and then moved to their device."""
         key = _Key(layout, prior, edits_of(prior), like.dtype, like.shape[-1], narrowing)
-        with torch.inference_mode(False), torch.no_grad():  # or training could not use it
+        for entry in self._entries:
+            if entry.key == key and like.device in entry.by_device:
+                return entry.by_device[like.device]
+        with making_tables():
             by_device = self._entry(key).by_device
             if like.device not in by_device:
                 by_device[like.device] = by_device[_CPU].to(like.device)
@@ -133,9 +148,9 @@ class Expansions(NamedTuple):
 
     def of(self, belief: ChannelBelief) -> Expansion:
         """The one whose coefficients an earlier layer's belief is about."""
-        if belief.narrowing is None and belief.basis == (usual := self.usual()).fingerprint:
+        if belief.narrowing is None and belief.basis == (usual := self.usual()).eigen.fingerprint:
             return usual
         fine = self.fine(belief.narrowing)
-        if belief.basis != fine.fingerprint:
+        if belief.basis != fine.eigen.fingerprint:
             raise ValueError(FOREIGN_BELIEF)
         return fine

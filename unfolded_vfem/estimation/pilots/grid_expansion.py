@@ -1,6 +1,8 @@
 """The expansion of an OFDM slot."""
 
 import math
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,15 +12,46 @@ from ...channel.grid import DataRows, OFDMGrid, at_places
 from ...channel.observation import Observation
 from ...channel.records import Offsets
 from ...kernels.products.op import correlate_each
-from .basis_products import products_of
+from .band_kinds import distinct_bands
+from .basis_products import BasisProducts, products_of
+from .eigenbasis import KEPT_BASES, BandSize, Eigenbasis, shared_eigenbasis
 from .expansion import Expansion, deviation
 from .offsets.ramps import Ramps
 from .offsets.ranges import ranges_of
 from .offsets.tables import tables_of
-from .prior import ChannelPrior
+from .prior import ChannelPrior, PriorContent
 from .row_tables import pilot_tables, slot_tables
 
 ALL_ROWS = slice(None)
+
+
+class _BandVectors(NamedTuple):
+    """An eigenbasis in the arrangements that the products with it need."""
+
+    by_place: np.ndarray  # [S F, R]
+    basis: Tensor  # [R, S F]
+    pair_entries: Tensor  # each vector's number among all pairs of the two factors, [R]
+    time_vectors: Tensor
+    frequency_conj: Tensor
+    basis_by_time: Tensor  # [R, time vectors F]
+    products: BasisProducts
+
+
+@lru_cache(maxsize=KEPT_BASES)
+def _band_vectors(eigen: Eigenbasis) -> _BandVectors:
+    time, frequency = eigen.vectors
+    i, j = eigen.pairs
+    by_place = (time[:, None, i] * frequency[None, :, j]).reshape(-1, eigen.rank)
+    by_time = np.eye(time.shape[1])[i, :, None] * frequency.T[j, None]
+    return _BandVectors(
+        by_place=by_place,
+        basis=eigen.tensor(by_place.T),
+        pair_entries=eigen.tensor(i * frequency.shape[1] + j),
+        time_vectors=eigen.tensor(time.T),
+        frequency_conj=eigen.tensor(frequency.conj()),
+        basis_by_time=eigen.tensor(by_time.reshape(eigen.rank, -1)),
+        products=products_of(eigen),
+    )
 
 
 class GridExpansion(Expansion):
@@ -27,60 +60,64 @@ class GridExpansion(Expansion):
     def __init__(
         self, grid: OFDMGrid, prior: ChannelPrior, dtype: torch.dtype, *, is_fine: bool = False
     ) -> None:
-        self.grid = grid
-        self.bands = -(-grid.subcarriers // prior.frequency.shape[1])
         if grid.subcarriers > 1 == prior.frequency.shape[1]:
             raise ValueError("this prior is one of taps; a grid needs ChannelPrior.generic or .fit")
+        content = PriorContent.of(prior)
+        content.check_times(grid.symbols, "OFDM symbols")
+        self.grid = grid
+        self.bands = -(-grid.subcarriers // prior.frequency.shape[1])
         self.shape = grid.symbols, -(-grid.subcarriers // self.bands)
-        super().__init__(grid, prior, dtype, self.shape, is_fine=is_fine)
-        time, frequency = self.vectors
-        i, j = self.pairs
-        basis = (time[:, None, i] * frequency[None, :, j]).reshape(-1, self.rank)
-        self.basis = self.tensor(basis.T)
-        self.pair_entries = self.tensor(i * frequency.shape[1] + j)
-        self.time_vectors = self.tensor(time.T)
-        self.frequency_conj = self.tensor(frequency.conj())
-        by_time = np.eye(time.shape[1])[i, :, None] * frequency.T[j, None]
-        self.basis_by_time = self.tensor(by_time.reshape(self.rank, -1))  # [R, time vectors F]
-        self.products = products_of(self)
-        self._lay_out(grid, basis)
+        size = BandSize(grid.users, *self.shape)
+        super().__init__(shared_eigenbasis(content, size, dtype, is_fine=is_fine))
+        vectors = _band_vectors(self.eigen)
+        self.basis = vectors.basis
+        self.pair_entries = vectors.pair_entries
+        self.time_vectors = vectors.time_vectors
+        self.frequency_conj = vectors.frequency_conj
+        self.basis_by_time = vectors.basis_by_time
+        self.products = vectors.products
+        self._lay_out_pilots(self._lay_out_samples(), vectors.by_place)
 
-    def _lay_out(self, grid: OFDMGrid, basis: np.ndarray) -> None:
+    def _lay_out_samples(self) -> np.ndarray:
+        """Returns the places of the pilots' samples, with the bands end to end."""
+        grid = self.grid
         symbols, width = self.shape
-
-        def by_band(values: np.ndarray, filler: int) -> np.ndarray:
-            widths = [(0, 0)] * (values.ndim - 1) + [(0, self.bands * width - grid.subcarriers)]
-            cut = np.pad(values, widths, constant_values=filler)
-            cut = np.moveaxis(cut.reshape(*values.shape[:-1], self.bands, width), -2, 0)
-            return cut.reshape(*cut.shape[:-2], symbols * width)
-
-        used = np.concatenate([grid.data_places.numpy(), grid.pilot_places.numpy()])
-        numbers = np.full(symbols * grid.subcarriers, len(used))
-        numbers[used] = np.arange(len(used))
-        sources = by_band(numbers.reshape(symbols, -1), len(used))
-        self.sources = self.tensor(sources.ravel())
+        numbers = np.arange(self.bands * symbols * width).reshape(self.bands, symbols, width)
+        places = numbers.swapaxes(0, 1).reshape(symbols, -1)[:, : grid.subcarriers].ravel()
+        used = places[np.concatenate([grid.data_places.numpy(), grid.pilot_places.numpy()])]
+        sources = np.full(numbers.size, len(used))
+        sources[used] = np.arange(len(used))
+        self.sources = torch.from_numpy(sources)
+        self.is_used = (self.sources < len(used)).view(self.bands, 1, -1).to(self.basis.real.dtype)
         self.pilot_count = len(grid.pilot_places)
-        data_places = np.argsort(sources.ravel(), kind="stable")[: grid.data_symbols]
-        self.data_places = self.tensor(data_places)
+        self.data_places = torch.from_numpy(used[: grid.data_symbols])
         self.data_rows = DataRows.of(grid)
-        self.data_time_vectors = self.tensor(self.vectors[0][self.data_rows.symbols])
-        pilots = by_band(grid.pilots.numpy(), 0)
-        self.pilots = self.tensor(pilots)
+        self.data_time_vectors = self.eigen.tensor(self.eigen.vectors[0][self.data_rows.symbols])
+        return used[grid.data_symbols :]
+
+    def _lay_out_pilots(self, at: np.ndarray, basis: np.ndarray) -> None:
+        tensor = self.eigen.tensor
+        by_band = np.zeros((self.bands, self.users, len(basis)), complex)
+        band, place = np.divmod(at, len(basis))
+        sent = self.grid.pilots.numpy().reshape(self.users, -1)
+        by_band[band, :, place] = sent[:, self.grid.pilot_places.numpy()].T
+        pilots, of_band = distinct_bands(by_band)
         is_pilot = np.asarray(pilots.any(1))
-        self.is_used = self.tensor(sources[:, None] < len(used)).real
         places = np.argsort(~is_pilot, 1, kind="stable")[:, : is_pilot.sum(1).max()]
-        sent = np.take_along_axis(pilots, places[:, None], 2).transpose(0, 2, 1)
-        design = sent[..., None] * basis[places][:, :, None]
-        self.pilot_places = self.tensor(places)
-        self.is_pilot = self.tensor(is_pilot[:, None]).real
+        on_places = np.take_along_axis(pilots, places[:, None], 2).transpose(0, 2, 1)
+        design = on_places[..., None] * basis[places][:, :, None]
+        self.pilots = tensor(pilots)[of_band]
+        self.pilot_places = tensor(places[of_band])
+        self.is_pilot = tensor(is_pilot[:, None]).real[of_band]
         systems = self.users if np.count_nonzero(pilots, 1).max() == 1 else 1
-        self._set_design(design.reshape(*places.shape, systems, -1))
+        self._set_design(design.reshape(*places.shape, systems, -1), of_band)
         self.shares_pilots = systems < self.users
-        rows = np.flatnonzero(is_pilot.reshape(self.bands, symbols, width).any((0, 2)))
-        fullest = pilots[is_pilot.sum(1).argmax()].reshape(self.users, symbols, width)
-        self.offset_tables = tables_of(self, rows, ranges_of(grid, fullest))
+        rows = np.flatnonzero(is_pilot.reshape(-1, *self.shape).any((0, 2)))
+        fullest = pilots[is_pilot.sum(1).argmax()].reshape(self.users, *self.shape)
+        ranges = ranges_of(self.grid, fullest)
+        self.offset_tables = tables_of(self.eigen, tuple(rows.tolist()), ranges)
         self.slot_tables = slot_tables(self, self.basis, self.products)
-        self.pilot_tables = pilot_tables(self.slot_tables, self.tensor(rows), self.is_pilot)
+        self.pilot_tables = pilot_tables(self.slot_tables, tensor(rows), self.is_pilot)
 
     def spread_out(self, data: Tensor, pilots: Tensor | None) -> Tensor:
         rest = data.new_zeros(*data.shape[:2], self.pilot_count + 1 if pilots is None else 1)

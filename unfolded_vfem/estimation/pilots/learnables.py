@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from ...parts.learnable import WIDEST_FACTOR, Learnable, factor
-from .expansion import DECADES
+from .eigenbasis import DECADES
 
 # Logarithms of factors on the prior's eigenvalues, at each decade in time and in frequency.
 PRIOR_PROFILE = Learnable(

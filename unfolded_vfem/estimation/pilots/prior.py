@@ -1,6 +1,8 @@
 """What is believed of a channel before a slot is seen."""
 
+import hashlib
 import math
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -136,3 +138,23 @@ class ChannelPrior(nn.Module):
 
     def extra_repr(self) -> str:
         return f"symbols={self.time.shape[1]}, subcarriers={self.frequency.shape[1]}"
+
+
+@dataclass(frozen=True)
+class PriorContent:
+    """A key that is equal for priors with the same numbers. Read `prior` before it is edited."""
+
+    digest: bytes
+    prior: ChannelPrior = field(compare=False)
+
+    @classmethod
+    def of(cls, prior: ChannelPrior) -> "PriorContent":
+        digest = hashlib.sha256()
+        for values in prior.time, prior.frequency, prior.tolerance:
+            digest.update(repr(values.shape).encode())
+            digest.update(values.detach().cpu().double().contiguous().numpy().data)
+        return cls(digest.digest(), prior)
+
+    def check_times(self, count: int, kind: str) -> None:
+        if (covered := self.prior.time.shape[1]) < count:
+            raise ValueError(f"the prior covers {covered} {kind}, not {count}")

@@ -22,10 +22,10 @@ class RowTables(NamedTuple):
 
 def slot_tables(expansion: Expansion, basis: Tensor, products: BasisProducts) -> RowTables:
     bands = expansion.is_used.shape[0]
-    width = len(expansion.vectors[1])
+    width = len(expansion.eigen.vectors[1])
     numbers = np.arange(bands * width).reshape(bands, width) // PRB
     numbers = numbers - numbers[:, :1]
-    blocks = expansion.tensor(np.eye(numbers.max() + 1)[numbers]).real.contiguous()
+    blocks = expansion.eigen.tensor(np.eye(numbers.max() + 1)[numbers]).real.contiguous()
     one_channel = products.of_one_channel(expansion.rank)
     return RowTables(slice(None), expansion.is_used, basis, one_channel, blocks)
 

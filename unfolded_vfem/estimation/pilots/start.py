@@ -122,7 +122,7 @@ class PilotStart:
         level = self.noise_model.floored(self.first_noise.level, least)
         evidence = pilot_evidence(self.expansion, self.samples, self.first_noise, ramps)
         belief = ChannelBelief(
-            basis=self.expansion.fingerprint,
+            basis=self.expansion.eigen.fingerprint,
             unit=self.unit,
             samples=self.samples,
             centre=prior,

@@ -8,10 +8,11 @@ from torch.nn.functional import pad
 from ...channel.model import delayed
 from ...channel.observation import Observation
 from ...channel.preamble import Preamble
+from .eigenbasis import BandSize, shared_eigenbasis
 from .expansion import Expansion, deviation
 from .gaussian_belief import add_blocks
 from .offsets.ramps import Ramps
-from .prior import ChannelPrior
+from .prior import ChannelPrior, PriorContent
 
 
 class TapExpansion(Expansion):
@@ -22,17 +23,21 @@ class TapExpansion(Expansion):
     ) -> None:
         if prior.frequency.shape[1] > 1:
             raise ValueError("this prior is one of a grid; a Preamble needs ChannelPrior(tap_cov)")
-        super().__init__(preamble, prior, dtype, (preamble.taps, 1))
+        content = PriorContent.of(prior)
+        content.check_times(preamble.taps, "taps")
+        size = BandSize(preamble.users, preamble.taps, 1)
+        eigen = shared_eigenbasis(content, size, dtype, is_fine=False)
+        super().__init__(eigen)
         self.preamble = preamble
-        basis = self.vectors[0] / np.sqrt(preamble.taps)
-        self.basis = self.tensor(basis.T)  # [R, L]
+        basis = eigen.vectors[0] / np.sqrt(preamble.taps)
+        self.basis = eigen.tensor(basis.T)  # [R, L]
         self.taps = preamble.taps
         self.pilots = pad(preamble.pilots, (0, samples)).to(dtype)[None]
         self.is_used = torch.ones_like(self.pilots[:, :1].real)
-        self.pilot_places = self.tensor(np.arange(preamble.length)[None])
+        self.pilot_places = eigen.tensor(np.arange(preamble.length)[None])
         self.is_pilot = pad(self.is_used[..., : preamble.length], (0, samples))
         design = (self.basis @ preamble.columns.to(dtype)).flatten(0, 1).mT
-        self._set_design(design[None, :, None].numpy())
+        self._set_design(design[None, :, None].numpy(), np.array([0]))
 
     def spread_out(self, data: Tensor, pilots: Tensor | None) -> Tensor:
         if pilots is not None:

@@ -1,6 +1,7 @@
 """How far a grid's offsets are searched for."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ....channel.grid import CYCLIC_PREFIX, OFDMGrid
 _WIDEST_CARRIER = 0.1  # of the subcarrier spacing
 _ALIKE = 0.8  # the squared correlation above which two signals on the pilots pass for each other
 _OVERSAMPLING = 64
+_DIGITS = 12  # of the products, so that pilots which differ by their phases share a result
 
 
 class Ranges(NamedTuple):
@@ -26,10 +28,17 @@ def _first_alias(products: np.ndarray, own: np.ndarray) -> float:
     `products` [pairs, n] are those of two users' pilots, of unit energy, summed over the other
     axis. `own` says which pairs are a user with itself. Pilots that show no ramp at all give zero.
     """
+    rounded = products.round(_DIGITS) + 0  # without negative zeros
+    return _first_alias_of(rounded.tobytes(), tuple(own.tolist()))
+
+
+@lru_cache(maxsize=512)
+def _first_alias_of(packed: bytes, own: tuple[bool, ...]) -> float:
+    products = np.frombuffer(packed, complex).reshape(len(own), -1)
     size = _OVERSAMPLING * products.shape[-1]
     likeness = np.abs(np.fft.fft(products, size)) ** 2
     is_alike = likeness > _ALIKE
-    if is_alike[own].all(1).any():
+    if is_alike[list(own)].all(1).any():
         return 0.0
     is_main_lobe = np.logical_and.accumulate(is_alike, 1)
     is_peak = (likeness >= np.roll(likeness, 1, 1)) & (likeness >= np.roll(likeness, -1, 1))

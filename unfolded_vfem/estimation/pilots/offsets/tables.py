@@ -1,12 +1,13 @@
-"""What the search for offsets needs of a grid and a prior. It is worked out once for both."""
+"""What the search for offsets needs of a band and a prior. It is worked out once for both."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from ..expansion import Expansion
+from ..eigenbasis import KEPT_BASES, Eigenbasis
 from .ranges import Ranges
 
 NEIGHBOURS = 4  # the slopes that a refinement tries on either side of the present one
@@ -58,11 +59,11 @@ def _ramps(slopes: np.ndarray, count: int) -> np.ndarray:
     return np.exp(1j * np.outer(slopes, np.arange(count) - (count - 1) / 2))
 
 
-def _axis(expansion: Expansion, vectors: np.ndarray, rows: np.ndarray | slice) -> Axis:
+def _axis(eigen: Eigenbasis, vectors: np.ndarray, rows: np.ndarray | slice) -> Axis:
     step = 2 * math.pi / (_STEPS_A_LOBE * len(vectors))
     slopes = step * np.arange(-NEIGHBOURS, NEIGHBOURS + 1)
     shifted = (_ramps(slopes, len(vectors))[..., None] * vectors).conj()[:, rows]
-    return Axis(expansion.tensor(shifted[NEIGHBOURS]), expansion.tensor(shifted), step)
+    return Axis(eigen.tensor(shifted[NEIGHBOURS]), eigen.tensor(shifted), step)
 
 
 def _slopes(limit: float, length: int) -> tuple[np.ndarray, float]:
@@ -81,35 +82,36 @@ def _delay_profiles(covariances: np.ndarray, slopes: np.ndarray, bins: np.ndarra
     return (_ramps(-bins, len(lags)) @ shifted.swapaxes(1, 2)).real
 
 
-def _candidates(expansion: Expansion, rows: np.ndarray, ranges: Ranges) -> Candidates:
-    symbols, width = map(len, expansion.vectors)
+def _candidates(eigen: Eigenbasis, rows: np.ndarray, ranges: Ranges) -> Candidates:
+    symbols, width = map(len, eigen.vectors)
     rows = rows[:_MOST_ROWS]
     per_symbol, time_step = _slopes(ranges.per_symbol, rows[-1] - rows[0] + 1)
-    filters = (_ramps(per_symbol, symbols) * expansion.vectors[0][:, 0])[:, rows]
+    filters = (_ramps(per_symbol, symbols) * eigen.vectors[0][:, 0])[:, rows]
     per_subcarrier, frequency_step = _slopes(ranges.per_subcarrier, width)
     bins = math.pi / width * np.arange(2 * width)
-    profiles = _delay_profiles(expansion.band_covariances, per_subcarrier, bins)
+    profiles = _delay_profiles(eigen.band_covariances, per_subcarrier, bins)
     matters = (profiles / profiles.max((1, 2), keepdims=True)).max((0, 2)) > _WEAKEST_BIN
     return Candidates(
-        expansion.tensor(filters.conj()),
+        eigen.tensor(filters.conj()),
         time_step,
-        expansion.tensor(_ramps(-bins[matters], width).T),
-        expansion.tensor(profiles[:, matters]).real.contiguous(),
+        eigen.tensor(_ramps(-bins[matters], width).T),
+        eigen.tensor(profiles[:, matters]).real.contiguous(),
         frequency_step,
     )
 
 
-def tables_of(expansion: Expansion, rows: np.ndarray, ranges: Ranges) -> OffsetTables:
-    """`rows` are the symbols that have pilots."""
-    time, frequency = expansion.vectors
-    i, j = expansion.pairs
+@lru_cache(maxsize=KEPT_BASES)
+def tables_of(eigen: Eigenbasis, pilot_symbols: tuple[int, ...], ranges: Ranges) -> OffsetTables:
+    rows = np.array(pilot_symbols)
+    time, frequency = eigen.vectors
+    i, j = eigen.pairs
     lag = (frequency[:-1].conj().T @ frequency[1:])[j[:, None], j] * (i[:, None] == i)
     every = slice(None)
     return OffsetTables(
         ranges,
-        Rows(expansion.tensor(rows), len(time), _axis(expansion, time, rows)),
-        Rows(every, len(time), _axis(expansion, time, every)),
-        _axis(expansion, frequency, every),
-        _candidates(expansion, rows, ranges),
-        expansion.tensor(lag),
+        Rows(eigen.tensor(rows), len(time), _axis(eigen, time, rows)),
+        Rows(every, len(time), _axis(eigen, time, every)),
+        _axis(eigen, frequency, every),
+        _candidates(eigen, rows, ranges),
+        eigen.tensor(lag),
     )
