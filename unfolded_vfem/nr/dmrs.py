@@ -54,17 +54,37 @@ def allowed_ports(user: Fields) -> list[int]:
     return [port for port in ports if port // 2 % groups < user.cdm_groups]
 
 
-def _group_of(user: Fields, subcarriers: np.ndarray) -> np.ndarray:
+def _groups_in_prb(user: Fields) -> np.ndarray:
+    """The CDM group of each subcarrier of a resource block."""
+    subcarriers = np.arange(PRB)
     return subcarriers % 2 if user.dmrs_type == 1 else subcarriers % 6 // 2
 
 
-def data_mask(user: Fields) -> np.ndarray:
-    """[S, F] of the carrier, True where the user sends data."""
-    subcarriers = np.arange(user.subcarriers)
-    is_data = np.zeros((user.slot_symbols, user.subcarriers), bool)
-    is_data[user.symbol_range] = np.isin(subcarriers // PRB, user.allocated_prbs)
-    is_data[pilot_symbols(user)] &= _group_of(user, subcarriers) >= user.cdm_groups
+def _on_carrier(user: Fields, by_prb: np.ndarray) -> np.ndarray:
+    """From [..., 1 or its PRBs, 12] to [..., F], with zeros off its allocation."""
+    leading = by_prb.shape[:-2]
+    whole = np.zeros((*leading, user.subcarriers // PRB, PRB), by_prb.dtype)
+    whole[..., user.allocated_prbs, :] = by_prb
+    return whole.reshape(*leading, -1)
+
+
+def data_in_prb(user: Fields) -> np.ndarray:
+    """[S, 12], True where the user sends data in each of its resource blocks."""
+    is_data = np.zeros((user.slot_symbols, PRB), bool)
+    is_data[user.symbol_range] = True
+    is_data[pilot_symbols(user)] &= _groups_in_prb(user) >= user.cdm_groups
     return is_data
+
+
+def data_mask(user: Fields) -> np.ndarray:
+    """The same for the carrier, [S, F]."""
+    return _on_carrier(user, data_in_prb(user)[:, None])
+
+
+def data_elements(user: Fields) -> int:
+    """Of each layer."""
+    unused = len(pilot_symbols(user)) * user.cdm_groups * PRB // CDM_GROUPS[user.dmrs_type]
+    return (len(user.symbol_range) * PRB - unused) * len(user.allocated_prbs)
 
 
 def identity(user: Fields) -> int:
@@ -79,39 +99,55 @@ def sequence_key(user: Fields) -> tuple[object, ...]:
 
 
 def _gold_pilots(user: Fields, symbol: int) -> np.ndarray:
-    """For one CDM group of the whole carrier."""
-    groups = CDM_GROUPS[user.dmrs_type]
-    skipped = user.carrier_start * PRB // groups  # the sequence starts at common resource block 0
+    """For one CDM group of each of its resource blocks."""
     own = 2 * identity(user)
     number = user.slot_symbols * user.slot + symbol + 1
     seed = ((number * (own + 1) << 17) + own + user.n_scid) % (1 << 31)
-    signs = 1 - 2.0 * gold_sequence(seed, 2 * (skipped + user.subcarriers // groups))
-    return (signs[0::2] + 1j * signs[1::2])[skipped:] / math.sqrt(2)
+    prbs = np.add(user.allocated_prbs, user.carrier_start)  # it starts at common resource block 0
+    bits_a_prb = 2 * PRB // CDM_GROUPS[user.dmrs_type]
+    bits = gold_sequence(seed, bits_a_prb * (int(prbs[-1]) + 1)).reshape(-1, bits_a_prb)
+    return (1 - 2.0 * bits[prbs]).view(complex) / math.sqrt(2)
 
 
 def _low_papr_pilots(user: Fields, symbol: int) -> np.ndarray:
     """The same with transform precoding, whose sequence starts with the allocation."""
     symbol -= pilot_symbols(user).index(symbol) % user.dmrs_length  # a double symbol hops once
     number = user.slot_symbols * user.slot + symbol
-    by_prb = np.zeros((user.subcarriers // PRB, PRB // 2), complex)
     length = len(user.allocated_prbs) * PRB // 2
-    sequence = hopping_sequence(length, identity(user), user.dmrs_hopping, number)
-    by_prb[user.allocated_prbs] = sequence.reshape(-1, PRB // 2)
-    return by_prb.ravel()
+    return hopping_sequence(length, identity(user), user.dmrs_hopping, number).reshape(-1, PRB // 2)
+
+
+def _places_in_group(user: Fields) -> np.ndarray:
+    """Which of its CDM group's subcarriers each of a resource block's is."""
+    subcarriers = np.arange(PRB)
+    return subcarriers // 2 if user.dmrs_type == 1 else subcarriers // 6 * 2 + subcarriers % 2
+
+
+def sequence(user: Fields) -> np.ndarray:
+    """The factor of unit size that all its layers' pilots share, [DMRS symbols, its PRBs, 12]."""
+    of_symbol = _low_papr_pilots if user.transform_precoding else _gold_pilots
+    by_group = np.stack([of_symbol(user, symbol) for symbol in pilot_symbols(user)])
+    return by_group[..., _places_in_group(user)]
+
+
+def covers(user: Fields) -> np.ndarray:
+    """The other factor, [layers, DMRS symbols, 1, 12]. It takes over the unused elements' power."""
+    groups = CDM_GROUPS[user.dmrs_type]
+    ports = np.reshape(user.ports, (-1, 1, 1, 1))
+    symbols = np.arange(len(pilot_symbols(user))).reshape(-1, 1, 1)
+    in_frequency = (-1) ** (ports * _places_in_group(user))
+    in_time = (-1) ** ((ports >= 2 * groups) * symbols)
+    is_own = _groups_in_prb(user) == ports // 2 % groups
+    return is_own * in_frequency * in_time * math.sqrt(user.cdm_groups)
+
+
+def in_slot(user: Fields, values: np.ndarray) -> np.ndarray:
+    """From [layers, DMRS symbols, 1 or its PRBs, 12] to [layers, S, F] of the carrier."""
+    whole = np.zeros((len(values), user.slot_symbols, user.subcarriers), complex)
+    whole[:, pilot_symbols(user)] = _on_carrier(user, values)
+    return whole
 
 
 def pilots(user: Fields) -> np.ndarray:
-    """Each layer's, [layers, S, F] of the carrier. They take over the unused elements' power."""
-    groups = CDM_GROUPS[user.dmrs_type]
-    subcarriers = np.arange(user.subcarriers)
-    is_allocated = np.isin(subcarriers // PRB, user.allocated_prbs)
-    sequence_in = _low_papr_pilots if user.transform_precoding else _gold_pilots
-    values = np.zeros((user.layers, user.slot_symbols, user.subcarriers), complex)
-    for index, symbol in enumerate(pilot_symbols(user)):
-        sequence = sequence_in(user, symbol)
-        for layer, port in enumerate(user.ports):
-            in_frequency = np.resize([1, -1 if port % 2 else 1], len(sequence))
-            in_time = -1 if port >= 2 * groups and index % 2 else 1
-            is_own = _group_of(user, subcarriers) == port // 2 % groups
-            values[layer, symbol, is_own] = sequence * in_frequency * in_time
-    return values * is_allocated * math.sqrt(user.cdm_groups)
+    """Each layer's, [layers, S, F] of the carrier."""
+    return in_slot(user, covers(user) * sequence(user))

@@ -1,10 +1,14 @@
 """The channel priors that a receiver of 5G slots has by default."""
 
+from functools import lru_cache
+
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..channel.grid import OFDMGrid
 from ..estimation.pilots.prior import ChannelPrior
+from ..kernels.constants import making_tables
 from . import dmrs
 from .fields import Fields
 
@@ -25,15 +29,27 @@ def generic_prior(
     if max_doppler is None:
         share = _DOPPLER_SHARE_OF_ONE_DMRS if dmrs.has_one_position(user) else _DOPPLER_SHARE
         max_doppler = share * spacing
-    nothing = np.zeros((symbols, 1))
     duration = user.slot_duration / user.slot_symbols
+    return _generic(symbols, spacing, duration, max_delay, max_doppler).copied()
+
+
+@lru_cache(maxsize=32)
+@making_tables()
+def _generic(
+    symbols: int, spacing: float, duration: float, max_delay: float, max_doppler: float
+) -> ChannelPrior:
+    nothing = np.zeros((symbols, 1))
     grid = OFDMGrid(nothing[None], nothing, spacing, symbol_duration=duration)
     return ChannelPrior.generic(grid, max_delay, max_doppler)
 
 
 def is_default(prior: ChannelPrior, user: Fields) -> bool:
     usual = generic_prior(user, prior.time.shape[1])
-    return all(
-        own.shape == other.shape and torch.allclose(own.to(other), other, atol=1e-6)
-        for own, other in zip(prior.buffers(), usual.buffers(), strict=True)
-    )
+    pairs = zip(prior.buffers(), usual.buffers(), strict=True)
+    return all(_is_close(own.to(other), other) for own, other in pairs)
+
+
+def _is_close(own: Tensor, other: Tensor) -> bool:
+    if own.shape != other.shape:
+        return False
+    return torch.equal(own, other) or torch.allclose(own, other, atol=1e-6)  # the first is quick

@@ -47,7 +47,8 @@ class PUSCH(Fields):
 
     def __post_init__(self) -> None:
         for name, value in vars(self).copy().items():
-            object.__setattr__(self, name, usual_value(name, value))
+            if value is not getattr(Fields, name, MISSING):  # a default has the usual spelling
+                object.__setattr__(self, name, usual_value(name, value))
         check_fields(self)
         check_block(self, self.code)
         for doubt in doubts_about(self, self.code):
@@ -76,14 +77,14 @@ class PUSCH(Fields):
         if self.mcs_row.rate is not None:
             return float(self.mcs_row.rate)
         assert self.fixed_payload is not None
-        elements = int(dmrs.data_mask(self).sum())
+        elements = dmrs.data_elements(self)
         return self.fixed_payload / (elements * self.layers * self.mcs_row.bits_per_symbol)
 
     @cached_property
     def code(self) -> TransportBlock:
         """Its `encode(bits, rv=0)` gives each layer's scrambled bits, [B, layers, n]."""
         prbs = len(self.allocated_prbs)
-        elements = int(dmrs.data_mask(self).sum())
+        elements = dmrs.data_elements(self)
         counted = min(MOST_ELEMENTS, elements // prbs - self.overhead) * prbs
         payload = self.fixed_payload or payload_size(counted * self.layers, self.mcs_row)
         graph = self.base_graph or standard_base_graph(payload, self.target_rate)

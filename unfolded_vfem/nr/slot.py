@@ -30,7 +30,7 @@ _SHARED = {
 
 def elements_of(user: PUSCH) -> tuple[object, ...]:
     """Equal for users who send data on the same elements, and so can be detected jointly."""
-    return user.symbol_range, np.argwhere(dmrs.data_mask(user)).tobytes()
+    return user.symbol_range, tuple(user.allocated_prbs), dmrs.data_in_prb(user).tobytes()
 
 
 def check_one_carrier(users: Sequence[PUSCH]) -> None:

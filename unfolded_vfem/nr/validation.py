@@ -154,7 +154,7 @@ def _check_coding(user: Fields) -> None:
     _optional("max_rank", user.max_rank, user.layers, 4)
     if not isinstance(user.limited_buffer, bool):
         count_within("limited_buffer", user.limited_buffer, 24, MAX_FRAME_BITS)
-    if dmrs.data_mask(user).sum() <= user.overhead * len(user.allocated_prbs):
+    if dmrs.data_elements(user) <= user.overhead * len(user.allocated_prbs):
         raise ValueError(
             "the DMRS and the overhead leave no data: raise symbols, or lower cdm_groups"
         )

@@ -56,6 +56,8 @@ def one_of(what: str, name: object, valid: Collection[str]) -> str:
 
 
 def count_within(what: str, value: object, low: int, high: int) -> int:
+    if type(value) is int and low <= value <= high:  # to ask for `Integral` is slow
+        return value
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise ValueError(f"{what} must be a whole number from {low} to {high}, got {value!r}")
     return int(value)

@@ -80,6 +80,7 @@ def _used_columns(info_bits: int, base_graph: int) -> int:
     return 10
 
 
+@lru_cache(maxsize=1024)
 def lifting_size(info_bits: int, base_graph: int) -> int:
     columns = _used_columns(info_bits, base_graph)
     return next(size for size in LIFTINGS if columns * size >= info_bits)

@@ -118,6 +118,14 @@ class ChannelPrior(nn.Module):
             raise ValueError("channels must be finite, and not all zero for any user")
         return cls(time, frequency)
 
+    def copied(self) -> "ChannelPrior":
+        """With tensors of its own. It is far quicker than to check them again."""
+        copy = ChannelPrior.__new__(ChannelPrior)
+        nn.Module.__init__(copy)
+        for name, values in self.named_buffers():
+            copy.register_buffer(name, values.clone())
+        return copy
+
     def doppler_turn(self) -> float:
         """The radians a symbol of the Doppler shift at which Jakes's spectrum changes as fast."""
         (time,) = self.factors(1)[0]
