@@ -13,7 +13,7 @@ from ..kernels.elementwise.op import soft_bits
 from ..parts.learnable import Learnable
 from .detector_step import DetectorResult
 from .iteration import LAYER_LEARNABLES, Iteration
-from .parts import LayerParts, LearnedValues
+from .parts import LayerModules, LayerParts, LearnedValues
 from .schedules import Exchange, hybrid, sequential
 from .state import FreeEnergy, ReceiverState
 
@@ -47,9 +47,8 @@ class Layer(nn.Module):
         self.register_load_state_dict_pre_hook(_keep_wrapped_values)
 
     def _adapted(self) -> LayerParts:
-        parts = LayerParts(
-            self.detector, self.decoder, self.estimator, index=self.index, of_layer=LAYER_LEARNABLES
-        )
+        given = LayerModules(self.detector, self.decoder, self.estimator)
+        parts = LayerParts(given, index=self.index, of_layer=LAYER_LEARNABLES)
         self._ranges.update({name: each.learnable for name, each in parts.declared.items()})
         return parts
 
@@ -59,6 +58,14 @@ class Layer(nn.Module):
         if not self._parts.are_of(self.detector, self.decoder, self.estimator):
             self._parts = self._adapted()
         return self._parts
+
+    def with_alike(self, given: LayerModules) -> "Layer":
+        """A twin with the same values and hooks, for modules that declare the same values."""
+        twin = Layer.__new__(Layer)
+        own = {name: part for name, part in given._asdict().items() if part is not None}
+        modules = self._modules | own  # private: to assign them takes twenty times as long
+        vars(twin).update(vars(self), _modules=modules, _parts=self.parts.with_alike(given))
+        return twin
 
     def learned(self, like: Tensor) -> LearnedValues:
         """Its values, in the precision and on the device of `like`."""

@@ -1,5 +1,6 @@
 """A layer's three modules as typed parts, and the values that they declare."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
@@ -30,28 +31,39 @@ class Unwatched(NamedTuple):
     decoder: bool
 
 
+class LayerModules(NamedTuple):
+    detector: nn.Module
+    decoder: nn.Module
+    estimator: nn.Module | None
+
+
 class LayerParts:
     """Users' plain modules are adapted here, once. `declared` has each learnable value by name."""
 
-    def __init__(
-        self,
-        detector: nn.Module,
-        decoder: nn.Module,
-        estimator: nn.Module | None,
-        *,
-        index: int,
-        of_layer: Sequence[Learnable],
-    ) -> None:
-        self._given = detector, decoder, estimator
-        self.detector: Detector = as_detector(detector)
-        self.decoder: Decoder = as_decoder(decoder)
-        self.m_step: MStep | None = None if estimator is None else as_m_step(estimator)
+    def __init__(self, given: LayerModules, *, index: int, of_layer: Sequence[Learnable]) -> None:
+        self._adapt(given)
         self.declared: dict[str, Declaration] = {}
         self._declare("layer", of_layer)
         if self.m_step is not None:
             self._declare("M step", declared_by(self.m_step, index))
         self._declare("decoder", declared_by(self.decoder, index))
         self._declare("detector", declared_by(self.detector, index))
+
+    def _adapt(self, given: LayerModules) -> None:
+        self._given = given
+        self.detector: Detector = as_detector(given.detector)
+        self.decoder: Decoder = as_decoder(given.decoder)
+        self.m_step: MStep | None = None if given.estimator is None else as_m_step(given.estimator)
+
+    @property
+    def given(self) -> LayerModules:
+        return LayerModules._make(self._given)  # an older release's pickle has a plain tuple
+
+    def with_alike(self, given: LayerModules) -> "LayerParts":
+        """For modules that declare the same values."""
+        twin = copy.copy(self)
+        twin._adapt(given)
+        return twin
 
     def _declare(self, owner: Owner, learnables: Sequence[Learnable]) -> None:
         for learnable in learnables:
