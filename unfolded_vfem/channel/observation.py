@@ -1,6 +1,6 @@
 """What a receiver sees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -27,6 +27,7 @@ from .records import (
     NoiseShape,
     Offsets,
     Pilots,
+    in_a_row,
     map_tensors,
     only_frames,
     with_frames,
@@ -280,6 +281,13 @@ class Observation:
         copy = self._copy()
         for name in (*_TENSORS, *_RECORDS, "belief"):
             setattr(copy, name, with_frames(getattr(self, name), getattr(part, name), frames))
+        return copy
+
+    def followed_by(self, others: Sequence["Observation"]) -> "Observation":
+        """One batch with the frames of all. They must agree in everything but their values."""
+        copy = self._copy()
+        for name in (*_TENSORS, *_RECORDS, "belief"):
+            setattr(copy, name, in_a_row([getattr(each, name) for each in (self, *others)]))
         return copy
 
     def detach(self) -> "Observation":

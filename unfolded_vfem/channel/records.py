@@ -1,6 +1,6 @@
 """What an observation with pilots holds beside the data's samples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol, TypeVar, cast
 
@@ -95,9 +95,16 @@ def with_frames(whole: T, part: T, frames: Tensor) -> T:
     return _merge_tensors(merge, whole, part)
 
 
-def followed_by(first: T, second: T) -> T:
-    """A tensor, or those inside tuples, with the frames of `second` after its own."""
-    return _merge_tensors(lambda one, other: torch.cat([one, other]), first, second)
+def in_a_row(values: Sequence[T]) -> T:
+    """The frames of several tensors, or of those inside tuples. All else is the first one's."""
+    first = values[0]
+    joined: object = first
+    if isinstance(first, Tensor):
+        joined = torch.cat(cast(list[Tensor], list(values)))
+    elif isinstance(first, tuple):
+        items = [in_a_row(own) for own in zip(*cast(list[tuple[object]], values), strict=True)]
+        joined = first._make(items) if hasattr(first, "_make") else tuple(items)
+    return cast(T, joined)
 
 
 def where_frames(flags: Tensor, chosen: T, others: T) -> T:

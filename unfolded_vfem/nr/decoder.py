@@ -83,7 +83,7 @@ class TransportDecoder(Decoder):
         """The `memory` before a transmission's first pass, for the frames of a real tensor.
 
         Args:
-            scrambling: the bits that each frame inverts, [B, layers, n], in place of the user's.
+            scrambling: the inverted bits, [layers, n] or [B, layers, n], in place of the user's.
         """
         buffer = checked_buffer(harq, self.code.segmentation, like)
         length = max(self.code.reach(rv), buffer.soft.shape[-1])
@@ -97,9 +97,9 @@ class TransportDecoder(Decoder):
             passed=buffer.passed,
             iterations=torch.zeros_like(buffer.passed, dtype=torch.int64),
         )
-        if scrambling is None:
-            scrambling = self.code.scrambling(like.device).expand(like.shape[0], -1, -1)
-        return Progress(rv, length, scrambling, buffer.soft, buffer.soft, blocks)
+        inverted = self.code.scrambling(like.device) if scrambling is None else scrambling
+        inverted = inverted.expand(like.shape[0], -1, -1)
+        return Progress(rv, length, inverted, buffer.soft, buffer.soft, blocks)
 
     def passed(self, memory: Memory) -> Tensor:
         assert isinstance(memory, Progress)

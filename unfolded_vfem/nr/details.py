@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..channel.grid import OFDMGrid
 from ..channel.model import LinearModel, of_parts
 from ..detectors.despreading import symbol_cavity
 from ..estimation.base import MStep
@@ -26,7 +27,8 @@ class Details(NamedTuple):
 
 def details_of(slot: Slot, step: MStep, state: ReceiverState) -> tuple[Details, ...]:
     seen = state.observation
-    is_allocated = slot.grid.mask.logical_not().any(0).to(seen.received.device)
+    assert isinstance(seen.layout, OFDMGrid)
+    is_allocated = seen.layout.mask.logical_not().any(0).to(seen.received.device)
     channel = slot.window.padded(step.channel_on_grid(seen) * is_allocated)
     layers = [user.layers for user in slot.users]
     by_user = zip(

@@ -1,7 +1,7 @@
 """What a `PUSCHReceiver` returns, from the outcomes of its allocations."""
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..channel.grid import PRB
-from ..channel.records import Disturbances, Offsets, followed_by, only_frames
+from ..channel.records import Disturbances, Offsets, in_a_row, only_frames
 from .details import Details
 from .harq import SoftBuffer
 from .outcome import Outcome
@@ -108,7 +108,7 @@ def _assembled_report(outputs: Sequence[PUSCHOutput], places: Tensor) -> Report:
 
 
 def _at(records: Sequence[T], places: Tensor) -> T:
-    return only_frames(reduce(followed_by, records), places)
+    return only_frames(in_a_row(records), places)
 
 
 def _in_order(parts: Sequence[Received], values: Iterable[Iterable[T]]) -> tuple[T, ...]:
@@ -128,7 +128,7 @@ def _joined(parts: Sequence[Received], values: Sequence[Tensor]) -> Tensor:
 
 def _mean(parts: Sequence[Received], values: Sequence[Tensor]) -> Tensor:
     """Over the allocations' elements."""
-    sizes = values[0].new_tensor([part.slot.grid.data_symbols for part in parts])
+    sizes = values[0].new_tensor([part.slot.users[0].code.symbols for part in parts])
     return torch.stack(list(values), -1) @ (sizes / sizes.sum())
 
 
@@ -149,15 +149,22 @@ def _all_offsets(parts: Sequence[Received]) -> Offsets | None:
 def _all_disturbances(parts: Sequence[Received]) -> Disturbances:
     """Where allocations overlap, the larger."""
     found = [part.outcome.ending.disturbances for part in parts]
-    interference = []
-    place_noise = []
+    frames = len(found[0].interferers)
+    symbols, subcarriers = parts[0].slot.window.shape
+    interference = found[0].interference.new_zeros(frames, symbols, subcarriers // PRB)
+    place_noise = found[0].place_noise.new_ones(frames, symbols, subcarriers)
     for part, own in zip(parts, found, strict=True):
-        window = part.slot.window
-        interference.append(window.padded(own.interference.repeat_interleave(PRB, -1))[..., ::PRB])
-        place_noise.append(window.padded(own.place_noise - 1) + 1)
+        _, rows, columns = part.slot.window
+        prbs = slice(columns.start // PRB, columns.stop // PRB)
+        _raise_to(interference[:, rows, prbs], own.interference)
+        _raise_to(place_noise[:, rows, columns], own.place_noise)
     return Disturbances(
         interferers=torch.stack([own.interferers for own in found]).amax(0),
-        interference=torch.stack(interference).amax(0),
+        interference=interference,
         antenna_noise=_mean(parts, [own.antenna_noise for own in found]),
-        place_noise=torch.stack(place_noise).amax(0),
+        place_noise=place_noise,
     )
+
+
+def _raise_to(target: Tensor, values: Tensor) -> None:
+    target.copy_(values.where(values >= target, target))

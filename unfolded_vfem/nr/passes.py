@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..channel.observation import Observation
 from ..channel.records import Distortion, Pilots, with_frames
@@ -42,6 +42,9 @@ class Passes:
     """Those over one transmission, for which each user has a version.
 
     Each may also have a buffer, and the receiver may know its amplifier.
+
+    Attributes:
+        scramblings: if the frames differ in theirs, the bits that each user inverts in each.
     """
 
     def __init__(
@@ -57,13 +60,15 @@ class Passes:
         decoder = stack.layers[0].decoder
         if not isinstance(decoder, SlotDecoder):
             raise TypeError("the first layer's decoder has been replaced, so it has no CRCs")
-        self.layers, self.modulations = stack
+        self.layers = stack.layers
+        self.modulations = stack.modulations
         self.early_exit = early_exit
         self.blocks = decoder.blocks
         self.slot = slot
         self.versions = versions
         self.buffers = buffers
         self.amplifiers = amplifiers
+        self.scramblings: Sequence[Tensor] | None = None
         self.has_buffers = any(buffer is not None for buffer in buffers)
         first = starting_layer(self.layers)
         self.step = (None if first is None else first.parts.m_step) or MStep()
@@ -102,8 +107,12 @@ class Passes:
         state = blank_state(
             self.layers, seen, modulations=self.modulations, free_energy=free_energy
         )
-        by_user = zip(self.blocks, self.versions, self.buffers, strict=True)
-        memory = tuple(block.begin(state.prior, rv, buffer) for block, rv, buffer in by_user)
+        device = state.prior.device
+        scramblings = self.scramblings or [user.code.scrambling(device) for user in self.slot.users]
+        by_user = zip(self.blocks, self.versions, self.buffers, scramblings, strict=True)
+        memory = tuple(
+            block.begin(state.prior, rv, harq, bits) for block, rv, harq, bits in by_user
+        )
         state = replace(state, decoder_memory=memory)
         if self.has_buffers:
             state = with_first_decoding(self.layers, state)
@@ -159,7 +168,7 @@ class Passes:
             results = summary_of(state, estimates=estimates, coded=False)
             return _Pass(results, self._ending(state, next(numbers), details=False))
 
-        def merge(old: _Pass, new: _Pass, frames: torch.Tensor) -> _Pass:
+        def merge(old: _Pass, new: _Pass, frames: Tensor) -> _Pass:
             ending = with_frames(old.ending, new.ending, frames)
             return _Pass(merged(old.results, new.results, frames), ending)
 

@@ -1,7 +1,6 @@
 """The turbo receiver, set up for the transport blocks of a slot."""
 
-import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, cast
 
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 from ..channel.arguments import Numbers
 from ..channel.observation import Observation
 from ..channel.size import FrameSize
+from ..estimation.pilots.channel_em import ChannelEM
 from ..link.stages.values import checked_number
 from ..receiver.output import ReceiverOutput
 from ..receiver.stack import Estimates, Modules, as_list
@@ -37,9 +37,9 @@ from .recorded import Recorded, recorded_in
 from .sender import held_values, listed_stages, own_stages
 from .slot import Slot, listed_users, slot_of
 from .slot_code import SlotDecoder, largest_modulation, modulations_of
-from .slot_numbers import by_slot_number
+from .slot_numbers import Group, by_slot_number
 from .stacks import Stack, Stacks
-from .whole_slot import Call, WholeSlot
+from .whole_slot import Call, WholeSlot, outputs_of
 from .wild_samples import naming_wild_samples
 
 Versions = int | Sequence[int]
@@ -141,7 +141,7 @@ class PUSCHReceiver(TurboReceiver):
         """
         stages = own_stages(self.users, self.amplifiers)
         call = Call(received, noise_var, channel, *self._by_user(rv, harq), stages, details)
-        return by_slot_number(self._in_slot, call, slot)
+        return by_slot_number(self._in_slots, call, slot)
 
     def adapt(
         self,
@@ -208,7 +208,7 @@ class PUSCHReceiver(TurboReceiver):
         """The users' `numbers` choose among the `stages`, by default its own amplifiers."""
         stages = own_stages(self.users, self.amplifiers) if stages is None else stages
         return Passes(
-            self._stack_for(recorded.users),
+            self._stack_source()(recorded.users),
             slot_of(recorded.users),
             recorded.versions,
             [None] * len(recorded.users),
@@ -216,30 +216,38 @@ class PUSCHReceiver(TurboReceiver):
             early_exit=self.early_exit,
         )
 
-    def _in_slot(self, call: Call, number: int | None) -> PUSCHOutput:
-        users = tuple(user.in_slot(number) for user in self.users)
-        (_, slot), *others = allocations_of(users)
-        if others or call.details:
-            return self.receive_users(users, call)
+    def _in_slots(self, groups: Sequence[Group]) -> list[PUSCHOutput]:
+        slots = [(tuple(x.in_slot(number) for x in self.users), call) for number, _, call in groups]
+        if len(self.allocations) == 1 and not groups[0].call.details and self._needs_receive():
+            return [self._through_receive(*slot) for slot in slots]
+        return self.receive_users(slots)
+
+    def _needs_receive(self) -> bool:
+        """It may be overridden. And in training, a call must round as a link's observation does."""
+        if getattr(self.receive, "__func__", None) is not PUSCHReceiver.receive:
+            return True
+        return torch.is_grad_enabled() and any(x.requires_grad for x in self.parameters())
+
+    def _through_receive(self, users: tuple[PUSCH, ...], call: Call) -> PUSCHOutput:
+        slot = slot_of(users)
         with naming_wild_samples([slot], call.received):
             seen = slot.observe(call.received, call.noise_var, call.channel)
             return self.receive(seen, rv=call.versions, harq=call.buffers)
 
-    def receive_users(self, users: tuple[PUSCH, ...], call: Call) -> PUSCHOutput:
+    def receive_users(self, slots: Sequence[tuple[tuple[PUSCH, ...], Call]]) -> list[PUSCHOutput]:
         """The slots of any users, with this receiver's parts and learned values."""
-        allocations = allocations_of(users)
-        slots = [allocation.slot for allocation in allocations]
-        stacks = [self._stack_for(slot.users) for slot in slots]
-        with naming_wild_samples(slots, call.received):
-            outcomes = WholeSlot(allocations, stacks, early_exit=self.early_exit).receive(call)
-        parts = [Received(*x, outcome) for x, outcome in zip(allocations, outcomes, strict=True)]
-        return output_of(parts, details=call.details)
+        stack_for = self._stack_source()
+        whole = []
+        for users, call in slots:
+            allocations = allocations_of(users)
+            whole.append(
+                WholeSlot(call, allocations, [stack_for(x.slot.users) for x in allocations])
+            )
+        return outputs_of(whole, early_exit=self.early_exit)
 
-    def _stack_for(self, users: tuple[PUSCH, ...]) -> Stack:
-        alike = tuple(user.in_slot(self.users[0].slot % user.frame_slots) for user in users)
-        if alike == self.users:
-            return Stack(self.layers, self.modulations)
-        return self._stacks.for_users(self.layers, alike)
+    def _stack_source(self) -> Callable[[tuple[PUSCH, ...]], Stack]:
+        """It gives the layers for the users of an allocation, as its parts are now."""
+        return self._stacks.source(Stack.of(self.layers, self.modulations), self.users)
 
     def receive(self, seen: Observation, *, rv: Versions = 0, harq: Buffers = None) -> PUSCHOutput:
         """The same from an observation, such as a link draws."""
@@ -253,7 +261,7 @@ class PUSCHReceiver(TurboReceiver):
         return results, self._output(outcome)
 
     def passes_over(self, rv: Versions, harq: Buffers) -> Passes:
-        stack = Stack(self.layers, self.modulations)
+        stack = Stack.of(self.layers, self.modulations)
         slot = slot_of(self.users)
         stages = own_stages(self.users, self.amplifiers)
         return Passes(stack, slot, *self._by_user(rv, harq), stages, early_exit=self.early_exit)
@@ -290,4 +298,5 @@ def _m_step(users: tuple[PUSCH, ...], estimate: Estimates) -> Estimates:
     if not (isinstance(estimate, str) and estimate in PILOT_ESTIMATORS):
         return estimate
     kind = load(PILOT_ESTIMATORS[estimate])
-    return kind(prior_of(users)) if "prior" in inspect.signature(kind).parameters else kind()
+    takes_prior = issubclass(cast(type, kind), ChannelEM)
+    return kind(prior_of(users)) if takes_prior else kind()

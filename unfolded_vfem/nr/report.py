@@ -38,11 +38,12 @@ class Report(NamedTuple):
 def report_of(slot: Slot, outcome: Outcome) -> Report:
     like = outcome.ending.noise_var
     is_own = like.new_tensor(np.equal.outer(slot.owners, range(len(slot.users))))
-    found = find_users(*_on_pilots(outcome), slot.owners)
+    grid, samples = _on_pilots(outcome)
+    found = find_users(grid, samples, slot.owners)
     carrier_offset = like.new_tensor(found.carrier_offset)
     if (offsets := outcome.ending.offsets) is not None:
         fitted = offsets.carrier_offset @ (is_own / is_own.sum(0))
-        carrier_offset = _nearest_alias(slot, carrier_offset, fitted)
+        carrier_offset = _nearest_alias(slot, grid, carrier_offset, fitted)
     has_no_pilots = torch.from_numpy(found.chance > FALSE_ALARM).to(like.device)
     return Report(
         sinr_db=_sinr_db(outcome, is_own),
@@ -58,11 +59,11 @@ def _on_pilots(outcome: Outcome) -> tuple[OFDMGrid, np.ndarray]:
     return outcome.pilots.layout, outcome.pilots.received.numpy(force=True)
 
 
-def _nearest_alias(slot: Slot, measured: Tensor, fitted: Tensor) -> Tensor:
+def _nearest_alias(slot: Slot, grid: OFDMGrid, measured: Tensor, fitted: Tensor) -> Tensor:
     """The M step also has the data, which can tell more than the DMRS."""
     if has_one_position(slot.users[0]):
         return fitted
-    period = alias_period(slot.grid)
+    period = alias_period(grid)
     if math.isinf(period):
         return measured
     return measured + period * ((fitted - measured) / period).round()

@@ -15,6 +15,7 @@ from ..channel.observation import Observation
 from ..estimation.pilots.prior import ChannelPrior
 from ..kernels.checks import check_tensor
 from . import dmrs
+from .bare_grid import BareGrid, grid_of
 from .priors import generic_prior
 from .pusch import PUSCH
 from .slot_code import largest_modulation
@@ -93,21 +94,15 @@ class Slot:
 
     @cached_property
     def grid(self) -> OFDMGrid:
-        first = self.users[0]
-        pilots = np.concatenate([dmrs.pilots(user) for user in self.users])
-        _, rows, columns = self.window
-        with torch.inference_mode(False):  # or training could not use it later
-            return OFDMGrid(
-                pilots[:, rows, columns],
-                ~dmrs.data_mask(first)[rows, columns],
-                first.subcarrier_spacing,
-                symbol_duration=first.slot_duration / first.slot_symbols,
-                transform_precoding=[self.users[x].transform_precoding for x in self.owners],
-            )
+        return grid_of(self.users, list(map(dmrs.pilots, self.users)))
+
+    @cached_property
+    def _bare(self) -> BareGrid | None:
+        return BareGrid.of(self.users)
 
     def prior(self) -> ChannelPrior:
         """The generic one, for what the numerology and the DMRS are meant for."""
-        return generic_prior(self.users[0], self.grid.symbols)
+        return generic_prior(self.users[0], len(self.users[0].symbol_range))
 
     def _allocation(self, name: str, values: Tensor, leading: str) -> Tensor:
         """Of the whole slot, or of the allocated symbols alone, as Sionna gives them."""
@@ -121,7 +116,7 @@ class Slot:
                 f"{name} has {values.shape[-1]} subcarriers, but prbs, first_prb and carrier_prbs "
                 f"make a carrier of {width}; its shape is [{leading}, {symbols}, {width}]"
             )
-        if values.shape[-2] not in (symbols, self.grid.symbols):
+        if values.shape[-2] not in (symbols, rows.stop - rows.start):
             raise ValueError(
                 f"{name} has {values.shape[-2]} OFDM symbols, but a slot has {symbols}"
             )
@@ -131,12 +126,26 @@ class Slot:
         self, received: Tensor, noise_var: Numbers | None = None, channel: Tensor | None = None
     ) -> Observation:
         """The arguments are those of `PUSCHReceiver.forward`."""
+        return self._observed(self.grid, received, noise_var, channel)
+
+    def observe_bare(
+        self, received: Tensor, noise_var: Numbers | None, channel: Tensor | None
+    ) -> Observation:
+        """The same on the grid of all allocations of its shape, if its users have one sequence."""
+        if self._bare is None:
+            return self.observe(received, noise_var, channel)
+        seen = self._observed(self._bare.grid, received, noise_var, channel)
+        return self._bare.without_sequence(seen)
+
+    def _observed(
+        self, grid: OFDMGrid, received: Tensor, noise_var: Numbers | None, channel: Tensor | None
+    ) -> Observation:
         received = self._allocation("received", received, "B, N")
         if channel is not None:
             channel = self._allocation("channel", channel, "B, N, layers")
         if noise_var is not None and np.ndim(noise_var) == 4:
             noise_var = self._noise_of_allocation(torch.as_tensor(noise_var))
-        return self.grid.observe(received, noise_var, channel=channel)
+        return grid.observe(received, noise_var, channel=channel)
 
     def _noise_of_allocation(self, noise_var: Tensor) -> Tensor:
         """Its axes may have length one."""

@@ -1,6 +1,6 @@
 """Batches whose slots have different numbers, and so different pilots."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,26 +11,27 @@ from ..channel.arguments import Numbers
 from .output import PUSCHOutput, assembled
 from .whole_slot import Call
 
-Receive = Callable[[Call, int | None], PUSCHOutput]
-
-
-def by_slot_number(receive: Receive, call: Call, slot: Numbers | None) -> PUSCHOutput:
-    """`receive` takes the slots of one number. `slot` is that of all, of each, or the users'."""
-    received = call.received
-    if isinstance(received, Tensor) and received.dim() and not len(received):
-        return _of_no_slots(receive, call)
-    groups = split_by_number(call, slot)
-    outputs = [receive(group.call, group.number) for group in groups]
-    if len(groups) == 1:
-        return outputs[0]
-    places = torch.arange(len(received), device=received.device)
-    return assembled(outputs, torch.cat([places[group.frames] for group in groups]).argsort())
-
 
 class Group(NamedTuple):
     number: int | None  # None for the users' own
     frames: Tensor | slice
     call: Call  # of those frames
+
+
+Receive = Callable[[Sequence[Group]], Sequence[PUSCHOutput]]
+
+
+def by_slot_number(receive: Receive, call: Call, slot: Numbers | None) -> PUSCHOutput:
+    """`slot` is the number of all slots, of each, or None for the users'."""
+    received = call.received
+    if isinstance(received, Tensor) and received.dim() and not len(received):
+        return _of_no_slots(receive, call)
+    groups = split_by_number(call, slot)
+    outputs = receive(groups)
+    if len(groups) == 1:
+        return outputs[0]
+    places = torch.arange(len(received), device=received.device)
+    return assembled(outputs, torch.cat([places[group.frames] for group in groups]).argsort())
 
 
 def split_by_number(call: Call, slot: Numbers | None) -> list[Group]:
@@ -55,4 +56,4 @@ def _of_no_slots(receive: Receive, call: Call) -> PUSCHOutput:
     zeros = call.received.new_zeros(1, *call.received.shape[1:])
     buffers = [None] * len(call.buffers)
     stand_in = call._replace(received=zeros, noise_var=1.0, channel=None, buffers=buffers)
-    return assembled([receive(stand_in, None)], torch.arange(0, device=zeros.device))
+    return assembled(receive(split_by_number(stand_in, None)), torch.arange(0, device=zeros.device))

@@ -2,8 +2,9 @@
 
 import inspect
 from collections import OrderedDict
-from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache
+from typing import NamedTuple, TypeVar, cast
 
 from torch import nn
 
@@ -11,19 +12,46 @@ from ..channel.nesting import nested_schemes
 from ..estimation.pilots.channel_em import ChannelEM
 from ..estimation.pilots.expansion_cache import edits_of
 from ..receiver.layer import Layer
-from ..receiver.watching import is_watched
+from ..receiver.parts import LayerModules
+from ..receiver.watching import is_users, is_watched
 from . import dmrs
 from .priors import generic_prior, is_default
 from .pusch import PUSCH
 from .slot_code import SlotDecoder, largest_modulation, modulations_of
+from .transport import TransportBlock
 
 M = TypeVar("M", bound=nn.Module)
-_MOST_KEPT = 32
+_MOST_KEPT = 128
 
 
 class Stack(NamedTuple):
     layers: Sequence[Layer]
     modulations: Sequence[str] | None  # of the users' layers, unless all have the detector's
+    is_ours: bool  # no module of a user's class sees the observations
+
+    @classmethod
+    def of(cls, layers: Sequence[Layer], modulations: Sequence[str] | None) -> "Stack":
+        if any(type(layer) is not Layer for layer in layers):
+            return cls(layers, modulations, is_ours=False)
+        modules = [inner for part in _observing_parts(layers) for inner in part.modules()]
+        return cls(layers, modulations, is_ours=not any(is_users(type(x)) for x in modules))
+
+
+class _Shape(NamedTuple):
+    """All that a stack needs to know of some users. `Passes` brings their scrambling."""
+
+    codes: tuple[TransportBlock, ...]
+    symbols: tuple[int, ...]
+    prior: tuple[float, int, bool]
+
+    @classmethod
+    def of(cls, users: Sequence[PUSCH]) -> "_Shape":
+        codes = tuple(user.code.unscrambled() for user in users)
+        return cls(codes, tuple(len(user.symbol_range) for user in users), _prior_key(users[0]))
+
+
+def _prior_key(user: PUSCH) -> tuple[float, int, bool]:
+    return user.subcarrier_spacing, user.slot_symbols, dmrs.has_one_position(user)
 
 
 class Stacks:
@@ -31,51 +59,69 @@ class Stacks:
 
     def __init__(self) -> None:
         self._parts: list[object] = []
-        self._stacks: OrderedDict[tuple[PUSCH, ...], Stack] = OrderedDict()
+        self._stacks: OrderedDict[_Shape, Stack] = OrderedDict()
         self._steps: dict[object, nn.Module] = {}
+        self._detectors: dict[str, dict[nn.Module, nn.Module]] = {}
 
-    def for_users(self, layers: Sequence[Layer], users: tuple[PUSCH, ...]) -> Stack:
-        """From a receiver's `layers`, for the `users` of one allocation."""
-        parts = _parts_of(layers)
+    def source(
+        self, own: Stack, own_users: tuple[PUSCH, ...]
+    ) -> Callable[[tuple[PUSCH, ...]], Stack]:
+        """From a receiver's `own` stack: what gives that of any users who share an allocation."""
+        is_checked = False
+
+        def for_users(users: tuple[PUSCH, ...]) -> Stack:
+            nonlocal is_checked
+            if users == own_users:
+                return own
+            shape = _Shape.of(users)
+            if len(users) == len(own_users) and shape == _Shape.of(own_users):
+                return own
+            if not is_checked:
+                self._forget_if_changed(_parts_of(own.layers))
+                is_checked = True
+            stack = self._stacks.pop(shape, None) or self._built(own.layers, users)
+            self._stacks[shape] = stack
+            if len(self._stacks) > _MOST_KEPT:
+                self._stacks.popitem(last=False)
+            return stack
+
+        return for_users
+
+    def _forget_if_changed(self, parts: list[object]) -> None:
         if parts != self._parts:
             self._parts = parts
             self._stacks.clear()
             self._steps.clear()
-        stack = self._stacks.pop(users, None) or self._built(layers, users)
-        self._stacks[users] = stack
-        if len(self._stacks) > _MOST_KEPT:
-            self._stacks.popitem(last=False)
-        return stack
+            self._detectors.clear()
 
     def _built(self, layers: Sequence[Layer], users: tuple[PUSCH, ...]) -> Stack:
         needed = largest_modulation(users)
-        detectors = _detectors(layers, needed)
+        if needed not in self._detectors:
+            self._detectors[needed] = _detectors(layers, needed)
+        detectors = self._detectors[needed]
+        given = [layer.parts.given for layer in layers]
         decoders = {
-            decoder: SlotDecoder(users, len(layers), decoder.options)
-            for decoder in dict.fromkeys(map(_decoder_of, layers))
+            decoder: SlotDecoder(users, len(layers), _checked(decoder).options)
+            for decoder in dict.fromkeys(each.decoder for each in given)
         }
-        own_user = _decoder_of(layers[0]).code.users[0]
-        twins = []
-        for layer in layers:
-            twin = Layer(
-                detectors[layer.detector],
-                decoders[_decoder_of(layer)],
-                self._m_step(layer.estimator, own_user, users[0]),
-                index=layer.index,
-                schedule=layer.schedule,
-                m_step=layer.m_step,
-            )
-            twin.raw = layer.raw
-            twins.append(twin)
+        own_user = _checked(given[0].decoder).code.users[0]
+        steps = {
+            step: self._m_step(step, own_user, users[0])
+            for step in dict.fromkeys(each.estimator for each in given)
+        }
+        twins = [
+            layer.with_alike(LayerModules(detectors[detector], decoders[decoder], steps[step]))
+            for layer, (detector, decoder, step) in zip(layers, given, strict=True)
+        ]
         modulations = modulations_of(users)
         is_uniform = set(modulations) == {twins[0].parts.detector.modulation}
-        return Stack(twins, None if is_uniform else modulations)
+        return Stack.of(twins, None if is_uniform else modulations)
 
     def _m_step(self, step: nn.Module | None, own_user: PUSCH, user: PUSCH) -> nn.Module | None:
         """A default prior follows the user. Any other is the caller's choice for all users."""
         if not isinstance(step, ChannelEM) or is_watched(step) or step.prior is None:
             return step
-        key = step, user.subcarrier_spacing, user.slot_symbols, dmrs.has_one_position(user)
+        key = step, _prior_key(user)
         if key not in self._steps:
             prior = generic_prior(user, user.slot_symbols)
             follows = is_default(step.prior, own_user)
@@ -83,20 +129,26 @@ class Stacks:
         return self._steps[key]
 
 
+def _observing_parts(layers: Sequence[Layer]) -> list[nn.Module]:
+    given = [layer.parts.given for layer in layers]
+    parts = dict.fromkeys(part for each in given for part in (each.detector, each.estimator))
+    return [part for part in parts if part is not None]
+
+
 def _parts_of(layers: Sequence[Layer]) -> list[object]:
     """Whatever a stack depends on."""
     if any(type(layer) is not Layer for layer in layers):
         raise TypeError("a receiver with layers of your own serves only its users' one allocation")
-    modules = dict.fromkeys(x for layer in layers for x in (layer.detector, layer.estimator) if x)
+    modules = _observing_parts(layers)
     described = [(is_watched(module), _arguments_of(module)) for module in modules]
     priors = [edits_of(module.prior) for module in modules if isinstance(module, ChannelEM)]
-    return [*described, *priors, *(part for layer in layers for part in layer.children())]
+    return [*described, *priors, *((layer.parts.given, layer.raw) for layer in layers)]
 
 
-def _decoder_of(layer: Layer) -> SlotDecoder:
-    if not isinstance(layer.decoder, SlotDecoder):
+def _checked(decoder: nn.Module) -> SlotDecoder:
+    if not isinstance(decoder, SlotDecoder):
         raise TypeError("a receiver with a decoder of your own serves only one allocation")
-    return layer.decoder
+    return decoder
 
 
 def _detectors(layers: Sequence[Layer], needed: str) -> dict[nn.Module, nn.Module]:
@@ -116,8 +168,13 @@ def _arguments_of(module: nn.Module) -> dict[str, object]:
     """Those of one of ours, which keeps them as attributes."""
     if is_watched(module):
         return {}
-    names = inspect.signature(type(module)).parameters
+    names = _argument_names(cast(Hashable, type(module)))
     return {name: getattr(module, name) for name in names if hasattr(module, name)}
+
+
+@lru_cache(maxsize=64)
+def _argument_names(kind: type) -> list[str]:
+    return list(inspect.signature(kind).parameters)
 
 
 def _rebuilt(module: M, **changes: object) -> M:

@@ -1,6 +1,8 @@
 """Receives the allocations of a slot. Those that overlap are freed of each other's signals."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +12,13 @@ from torch import Tensor, nn
 from ..channel.arguments import Numbers
 from ..channel.records import only_frames, with_frames
 from .allocations import Allocation, neighbours_of
+from .batching import Reception, outcomes_of
 from .harq import SoftBuffer
 from .outcome import Outcome
-from .passes import Passes
+from .output import PUSCHOutput, Received, output_of
 from .sender import senders_of
 from .stacks import Stack
+from .wild_samples import naming_wild_samples
 
 
 class Call(NamedTuple):
@@ -51,15 +55,27 @@ class WholeSlot:
     """
 
     def __init__(
-        self, allocations: Sequence[Allocation], stacks: Sequence[Stack], *, early_exit: bool
+        self, call: Call, allocations: Sequence[Allocation], stacks: Sequence[Stack]
     ) -> None:
+        self.call = call
         self.allocations = allocations
         self.stacks = stacks
-        self.early_exit = early_exit
         self.neighbours = neighbours_of(allocations)
 
-    def receive(self, call: Call) -> list[Outcome]:
-        outcomes = [self._outcome(index, call) for index in range(len(self.allocations))]
+    def first_receptions(self) -> list[Reception]:
+        """One for each allocation."""
+        return [self._reception(index, self.call) for index in range(len(self.allocations))]
+
+    def output(self, first: Sequence[Outcome], *, early_exit: bool) -> PUSCHOutput:
+        """From the outcomes of those."""
+        outcomes = self._freed(list(first), early_exit=early_exit)
+        parts = [
+            Received(*x, outcome) for x, outcome in zip(self.allocations, outcomes, strict=True)
+        ]
+        return output_of(parts, details=self.call.details)
+
+    def _freed(self, outcomes: list[Outcome], *, early_exit: bool) -> list[Outcome]:
+        call = self.call
         subtracted: dict[int, Tensor] = {}  # how many users, from each allocation's frames
         waiting = [index for index, others in enumerate(self.neighbours) if others]
         while waiting:
@@ -72,23 +88,29 @@ class WholeSlot:
                 frames = may_gain.nonzero()[:, 0]
                 heard = sum(self._heard(other, outcomes[other], call) for other in others)
                 rest = call._replace(received=call.received - heard).select(frames)
-                outcomes[index] = _updated(outcomes[index], self._outcome(index, rest), frames)
+                (again,) = outcomes_of([self._reception(index, rest)], early_exit=early_exit)
+                outcomes[index] = _updated(outcomes[index], again, frames)
                 waiting += [other for other in others if other not in waiting]
         return outcomes
 
-    def _outcome(self, index: int, call: Call) -> Outcome:
+    def _reception(self, index: int, call: Call) -> Reception:
         numbers, slot = self.allocations[index]
+        stack = self.stacks[index]
         overlaps = bool(self.neighbours[index])
-        passes = Passes(
-            self.stacks[index],
+        amplifiers = [call.amplifiers[number] for number in numbers]
+        # An amplifier's distortion depends on the sequence, and a user's network may know it.
+        is_bare = stack.is_ours and all(stage is None for stage in amplifiers)
+        observe = slot.observe_bare if is_bare else slot.observe
+        return Reception(
+            stack,
             slot,
-            [call.versions[number] for number in numbers],
-            [call.buffers[number] for number in numbers],
-            [call.amplifiers[number] for number in numbers],
-            early_exit=self.early_exit,
+            seen=observe(call.received, call.noise_var, self._channel(index, call.channel)),
+            versions=[call.versions[number] for number in numbers],
+            buffers=[call.buffers[number] for number in numbers],
+            amplifiers=amplifiers,
+            details=call.details or overlaps,
+            warns=not overlaps,
         )
-        seen = slot.observe(call.received, call.noise_var, self._channel(index, call.channel))
-        return passes.run(seen, details=call.details or overlaps, warns=not overlaps)
 
     def _channel(self, index: int, channel: Tensor | None) -> Tensor | None:
         """Its own layers, of all users'."""
@@ -120,6 +142,20 @@ class WholeSlot:
             sent = sent * outcome.crc_ok[:, own].view(-1, 1, 1, 1)
             signals.append((outcome.ending.details[own].channel * sent.unsqueeze(1)).sum(2))
         return torch.stack(signals).sum(0)
+
+
+def outputs_of(slots: Sequence[WholeSlot], *, early_exit: bool) -> list[PUSCHOutput]:
+    """The allocations of all share their batches."""
+    with ExitStack() as stack:
+        for slot in slots:
+            own = [allocation.slot for allocation in slot.allocations]
+            stack.enter_context(naming_wild_samples(own, slot.call.received))
+        receptions = [each for slot in slots for each in slot.first_receptions()]
+        outcomes = iter(outcomes_of(receptions, early_exit=early_exit))
+        return [
+            slot.output(list(islice(outcomes, len(slot.allocations))), early_exit=early_exit)
+            for slot in slots
+        ]
 
 
 def _updated(old: Outcome, new: Outcome, frames: Tensor) -> Outcome:

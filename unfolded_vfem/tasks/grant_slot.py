@@ -132,7 +132,7 @@ class GrantDecoder:
         buffers = [attempt.buffer for attempt in attempts]
         stages = [self.amplifiers.of(grant) for grant in grants]
         call = Call(batch.received, batch.noise_var, None, versions, buffers, stages, details)
-        output = self.receiver.receive_users(users, call)
+        (output,) = self.receiver.receive_users([(users, call)])
         results = []
         for index, (grant, attempt) in enumerate(zip(grants, attempts, strict=True)):
             block = _block_of(grant, attempt.user)._replace(transmissions=attempt.transmissions)
