@@ -20,7 +20,10 @@ from .memory import BYTES, Arena, Pointer
 from .processor import Processor, chosen_processor
 from .trace import I32, I64, Emitter, Int, call
 
-_ELEMENTS = {torch.float32: ir.FloatType(), torch.float64: ir.DoubleType()}
+_ELEMENTS = {
+    **dict.fromkeys((torch.float32, torch.complex64), ir.FloatType()),
+    **dict.fromkeys((torch.float64, torch.complex128), ir.DoubleType()),
+}
 _FORMATS = {int: "q", float: "d"}
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)
 # Denormal numbers cost x86 a hundred cycles each, and large LLRs make many.

@@ -131,7 +131,8 @@ class Cell:
 
 @contextmanager
 def when(condition: Mask) -> Iterator[None]:
-    with Emitter.code.if_then(condition.value):
+    """For one condition, which may be that of a vector of one lane."""
+    with Emitter.code.if_then(Emitter.code.bitcast(condition.value, I1)):
         yield
 
 
