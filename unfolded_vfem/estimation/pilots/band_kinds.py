@@ -14,10 +14,15 @@ class BandKinds(NamedTuple):
 
     of_band: Tensor  # [C]
     counts: Tensor  # the bands of each kind, [D]
+    numbers: Tensor  # 0 to C - 1
 
     @classmethod
     def of(cls, of_band: Tensor) -> "BandKinds":
-        return cls(of_band, of_band.bincount())
+        return cls(of_band, of_band.bincount(), torch.arange(len(of_band)))
+
+    def matrix_of_band(self, count: int) -> Tensor:
+        """Each band's place among `count` values, which are D or C."""
+        return self.numbers if count == self.of_band.shape[0] else self.of_band
 
     def by_band(self, values: Tensor) -> Tensor:
         """From [B, D or C, ...] to [B, C, ...]."""

@@ -1,12 +1,27 @@
 """The Gaussian belief about a channel's coefficients. expansion.py explains the axes."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...kernels.channel import op, records
 from ...kernels.cholesky.op import inverse_root
+from ...kernels.library import runs_untaped
 from .band_kinds import BandKinds
+
+LARGEST_SYSTEM = 192  # of the kernels; LAPACK is quicker on more rows
+
+
+def contiguous(values: Tensor) -> Tensor:
+    """As a kernel reads it."""
+    return (values.resolve_conj() if values.is_conj() else values).contiguous()
+
+
+def _has_kernel(matrices: Tensor, *more: Tensor) -> bool:
+    is_small = matrices.shape[-1] <= LARGEST_SYSTEM
+    return matrices.is_complex() and is_small and runs_untaped("auto", matrices, *more)
 
 
 def add_blocks(matrix: Tensor, blocks: Tensor) -> Tensor:
@@ -45,7 +60,22 @@ class Prior(NamedTuple):
     log_det: Tensor  # of all users' covariances, [B]
 
     @classmethod
+    def empty(cls, like: Tensor) -> "Prior":
+        """For a kernel to fill, with covariances `like` these."""
+        log_det = like.new_empty(like.shape[0], dtype=like.dtype.to_real())
+        return cls(like.new_empty(like.shape), like.new_empty(like.shape), log_det)
+
+    @classmethod
     def of(cls, covariance: Tensor) -> "Prior":
+        if not _has_kernel(covariance):
+            return cls.plain(covariance)
+        frames, users, rank, _ = covariance.shape
+        prior = cls.empty(covariance)._replace(covariance=contiguous(covariance))
+        op.complete_prior(prior, users, rank, frames=frames, cost=users * rank**3)
+        return prior
+
+    @classmethod
+    def plain(cls, covariance: Tensor) -> "Prior":
         root, log_det = inverse_root(covariance.clone())
         return cls(covariance, root.mH @ root, log_det.sum(1))
 
@@ -62,6 +92,14 @@ class Evidence(NamedTuple):
     gram: Tensor  # [B, C, G, U, n, n], or with the D kinds of band in place of C
     matched: Tensor  # [B, C, N, K R]
     energy: Tensor  # [B], over all bands and antennas
+
+
+def axes_of(evidence: Evidence, users: int, kinds: BandKinds) -> records.Systems:
+    _, matrices, groups, systems, _, _ = evidence.gram.shape
+    _, bands, antennas, coefficients = evidence.matched.shape
+    of_band = kinds.matrix_of_band(matrices)
+    rank = coefficients // users
+    return records.Systems(bands, antennas, users, rank, matrices, groups, systems, of_band)
 
 
 def _scatter(mean: Tensor, users: int) -> Tensor:
@@ -81,8 +119,39 @@ class Posterior(NamedTuple):
     spread: Tensor
 
     @classmethod
+    def empty(cls, evidence: Evidence, prior: Prior) -> "Posterior":
+        """For a kernel to fill."""
+        gram = evidence.gram
+        by_user = gram.shape[0], *prior.covariance.shape[1:]
+        return cls(
+            mean=gram.new_empty(evidence.matched.shape),
+            root=gram.new_empty(gram.shape),
+            blocks=gram.new_empty(*gram.shape[:3], *by_user[1:]),
+            log_det=evidence.energy.new_empty(gram.shape[0]),
+            scatter=gram.new_empty(by_user),
+            spread=gram.new_empty(by_user),
+        )
+
+    @classmethod
     def of(cls, evidence: Evidence, prior: Prior, level: Tensor, kinds: BandKinds) -> "Posterior":
         """precision = gram / level + inv(prior), and mean = inv(precision) matched / level."""
+        gram, matched, _ = evidence
+        frames = len(matched)
+        are_alike = len(gram) == len(prior.precision) == len(level) == frames
+        if not (are_alike and _has_kernel(gram, matched, prior.precision, level)):
+            return cls.plain(evidence, prior, level, kinds)
+        evidence = Evidence._make(map(contiguous, evidence))
+        prior = Prior._make(map(contiguous, prior))
+        solved = records.Solved(evidence, prior, cls.empty(evidence, prior))
+        axes = axes_of(evidence, prior.precision.shape[1], kinds)
+        cost = math.prod(gram.shape[1:]) * gram.shape[-1]
+        op.solve(axes, solved, level.contiguous(), frames=frames, cost=cost)
+        return solved.posterior
+
+    @classmethod
+    def plain(
+        cls, evidence: Evidence, prior: Prior, level: Tensor, kinds: BandKinds
+    ) -> "Posterior":
         gram = evidence.gram
         matched = evidence.matched
         users = prior.precision.shape[1]
