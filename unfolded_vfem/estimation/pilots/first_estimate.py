@@ -13,14 +13,16 @@ from .disturbances import signs
 from .disturbances.step import is_only_spoiled, start_disturbed
 from .expansion import Expansion
 from .expansion_cache import Expansions
+from .fused.fit import can_fuse
+from .fused.start import FusedStart
 from .grid_expansion import GridExpansion
 from .groups import Group, joined
 from .misfit import power_left_out, warn_of_paths_left_out
 from .narrowing import is_on_the_floor, narrowed
 from .near_far import fine_only_where, needs_finer, warn_if_drowned
 from .noise_models import noise_model
-from .offsets.acquisition import Acquisition
-from .options import Choices, Factors
+from .offsets.acquisition import Acquisition, can_track
+from .options import Choices, Extras, Factors
 from .prior import Narrowing
 from .start import PilotStart
 
@@ -37,9 +39,15 @@ class FirstEstimate:
     profile: Tensor | None  # the learned change to the prior's eigenvalues
 
     def run(self) -> Observation:
-        start, fit = self._plain()
-        expansion = fit.expansion
+        usual = self.expansions.usual()
+        resolution = Resolution.usual(usual, self.given.amplitudes[:, 0])
+        start = self._start(self.given, usual, usual.reshaped_covariance(self.profile), resolution)
+        fit = start.run()
         extras = self.choices.extras.within_reach(fit.observation)
+        if self._is_enough(start, fit, extras):
+            return fit.as_observation(self.given)
+        start, fit = self._fine_enough(start, self._with_offsets(start, fit))
+        expansion = fit.expansion
         if not isinstance(expansion, GridExpansion):
             return fit.as_observation(self.given)
         is_disturbed = signs.on_pilots(expansion, fit.belief, extras)
@@ -62,6 +70,13 @@ class FirstEstimate:
         for group in others:
             groups += self._narrowed(fit, group) if extras.narrow else [group]
         return joined(self.given, groups)
+
+    def _is_enough(self, start: PilotStart, fit: ChannelFit, extras: Extras) -> bool:
+        """Whether a kernel finds that none of the looks which follow would change any slot."""
+        if not isinstance(start, FusedStart) or can_track(start.expansion):
+            return False
+        is_forced = extras.disturbs_all or extras.narrow is True
+        return not is_forced and start.is_plain(fit, self.given)
 
     def _paths_left_out(
         self, fit: ChannelFit, is_disturbed: Tensor, choices: Choices
@@ -86,11 +101,14 @@ class FirstEstimate:
         self, given: Observation, expansion: Expansion, shape: Tensor, resolution: Resolution
     ) -> PilotStart:
         assert given.pilots is not None
-        return PilotStart(
+        noise = noise_model(self.choices.noise, given)
+        learned = shape, self.prior_weight
+        is_fused = self.choices.power is None and can_fuse(expansion, noise, given, *learned)
+        return (FusedStart if is_fused else PilotStart)(
             given,
             given.pilots,
             expansion,
-            noise_model(self.choices.noise, given),
+            noise,
             shape=shape,
             resolution=resolution,
             known_power=self.choices.power,
@@ -98,14 +116,10 @@ class FirstEstimate:
             prior_weight=self.prior_weight,
         )
 
-    def _plain(self) -> tuple[PilotStart, ChannelFit]:
-        """With the usual expansion, and again with the fine one if some slot needs that."""
+    def _fine_enough(self, start: PilotStart, fit: ChannelFit) -> tuple[PilotStart, ChannelFit]:
+        """Those of the usual expansion, or of the fine one if some slot needs that."""
         given = self.given
-        usual = self.expansions.usual()
-        resolution = Resolution.usual(usual, given.amplitudes[:, 0])
-        start = self._start(given, usual, usual.reshaped_covariance(self.profile), resolution)
-        fit = self._fitted(start)
-        if not (isinstance(usual, GridExpansion) and has_values(given.received)):
+        if not (isinstance(start.expansion, GridExpansion) and has_values(given.received)):
             return start, fit
         needs_fine = needs_finer(start, fit, given)
         if not needs_fine.any():
@@ -117,14 +131,14 @@ class FirstEstimate:
         start = self._start(given, fine, shape, resolution)
         if start.noise_model.is_unknown:
             start.expect_less_noise(fit.belief.noise.level.where(needs_fine, math.inf))
-        fit = self._fitted(start)
+        fit = self._with_offsets(start, start.run())
         warn_if_drowned(start, fit, given)
         return start, fit
 
-    def _fitted(self, start: PilotStart) -> ChannelFit:
+    def _with_offsets(self, start: PilotStart, fit: ChannelFit) -> ChannelFit:
         if self.choices.offsets and isinstance(start.expansion, GridExpansion):
-            return Acquisition(start, start.expansion).run()
-        return start.run()
+            return Acquisition(start, start.expansion).run(fit)
+        return fit
 
     def _narrowed(self, fit: ChannelFit, plain: Group) -> list[Group]:
         """The `plain` group, with narrower priors in the frames that gain from one."""

@@ -145,10 +145,13 @@ class GridExpansion(Expansion):
 
     def no_ramps(self, like: Tensor) -> Ramps:
         """For the frames of a real tensor `like`, [B]."""
-        slopes = like.new_zeros(like.shape[0], self.users)
-        wander = like.new_zeros(like.shape[0], self.users, self.shape[0])
+        slopes, _, wander = self.no_offsets(like)
         never = torch.zeros_like(like, dtype=torch.bool)
         return Ramps(slopes, slopes, wander, wander, is_found=never, is_moving=never)
+
+    def no_offsets(self, like: Tensor) -> Offsets:
+        slopes = like.new_zeros(like.shape[0], self.users)
+        return Offsets(slopes, slopes, like.new_zeros(like.shape[0], self.users, self.shape[0]))
 
     def offsets(self, coefficients: Tensor, ramps: Ramps | None) -> Offsets:
         """In seconds and Hz. The delay is the mean over the user's paths.
@@ -156,8 +159,7 @@ class GridExpansion(Expansion):
         The ramp alone would depend on the prior, since it moves the paths to where that has most.
         """
         if ramps is None:
-            none = self.no_ramps(coefficients.real[:, 0, 0, 0])
-            return Offsets(none.per_subcarrier, none.per_symbol, none.wander)
+            return self.no_offsets(coefficients.real)
         by_user = coefficients.unflatten(-1, (self.users, -1))
         correlation = (by_user.conj() * (by_user @ self.offset_tables.lag.mT)).sum((1, 2, 4))
         is_counted = ramps.is_found.unsqueeze(-1) & (correlation != 0)

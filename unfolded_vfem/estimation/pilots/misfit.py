@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
+from ...kernels.channel.thresholds import OfPaths
 from ...kernels.library import has_values
 from ...kernels.separation.op import leftover
 from ..base import SoftSymbols
@@ -28,9 +29,11 @@ MISFIT = (
 )
 _FALSE_ALARM = 1e-8  # for each delay that is looked at
 _HARMFUL_SHARE = 0.03  # of the weakest user's power
+_OVER_UNRESOLVED = 10.0
 _PILOT_MISFIT = 2.0  # over a stated noise
 _DATA_MISFIT = 3.0  # over the noise and the channel's uncertainty
 _ADDED_SHARE = 0.5  # of the samples' power, which fading within a slot seldom adds
+THRESHOLDS = OfPaths(_HARMFUL_SHARE, _OVER_UNRESOLVED, _PILOT_MISFIT)
 
 
 def warn_of_misfit() -> None:
@@ -44,6 +47,24 @@ def _largest_share(pilots: int, spectra: int) -> float:
     if pilots < 2:
         return 1.0
     return float(special.betaincinv(spectra, spectra * (pilots - 1), 1 - _FALSE_ALARM))
+
+
+class PathLimits(NamedTuple):
+    """What white noise can do to the spectrum of each user's pilots."""
+
+    energies: Tensor  # of the pilots, [C, K, rows, F]
+    is_full: Tensor  # [C, K, rows, 1]; a few tones show no delays
+    pilots: Tensor  # in the fullest row, [K]
+    shares: Tensor  # the most at one delay, [K]
+
+    @classmethod
+    def of(cls, expansion: GridExpansion) -> "PathLimits":
+        energies = power(expansion.offset_tables.pilot_rows.of(expansion.pilots, expansion.shape))
+        counts = (energies > 0).sum(-1, keepdim=True)
+        is_full = 2 * counts > counts.amax((0, 2), keepdim=True)
+        pilots = counts.amax((0, 2, 3))
+        shares = map(_largest_share, pilots.tolist(), is_full.sum((0, 2, 3)).tolist())
+        return cls(energies, is_full, pilots, energies.new_tensor(list(shares)))
 
 
 @torch.no_grad()
@@ -86,20 +107,16 @@ def _share_of_a_path(fit: ChannelFit, expansion: GridExpansion) -> Tensor:
     rows = expansion.offset_tables.pilot_rows
     samples = UserSamples.of(fit, expansion, expansion.pilots[None], rows, cancel=True)
     assert samples.channel is not None
-    energies = rows.of(power(expansion.pilots), expansion.shape)
+    energies, is_full, pilots, limits = PathLimits.of(expansion)
     weights = rows.of(fit.fitted.weights, expansion.shape).unsqueeze(2) * energies.unsqueeze(2)
-    counts = (energies > 0).sum(-1, keepdim=True)
-    is_full = 2 * counts > counts.amax((0, 2), keepdim=True)  # a few tones show no delays
     fitted = weights * samples.channel
     # Without any multiple of the fitted channel, which a loud disturbance would have shrunk.
     gains = (samples.matched * fitted.conj()).sum(-1, keepdim=True)
     gains = gains / power(fitted).sum(-1, keepdim=True).clamp(min=1e-30)
     rest = (samples.matched - gains * fitted) * is_full.unsqueeze(2)
     spectrum = power(torch.fft.fft(rest, 2 * expansion.shape[1])).sum((1, 3, 4))
-    pilots = counts.amax((0, 2, 3))
     shares = spectrum.amax(-1) / (spectrum.mean(-1) * pilots)
-    limits = map(_largest_share, pilots.tolist(), is_full.sum((0, 2, 3)).tolist())
-    return shares.where(shares > shares.new_tensor(list(limits)), 0).amax(1)
+    return shares.where(shares > limits, 0).amax(1)
 
 
 def _is_harmful(belief: ChannelBelief, level: Tensor) -> Tensor:
@@ -108,7 +125,9 @@ def _is_harmful(belief: ChannelBelief, level: Tensor) -> Tensor:
 
 
 def _harmful_level(belief: ChannelBelief) -> Tensor:
-    return torch.maximum(10 * belief.unresolved, _HARMFUL_SHARE * belief.powers.amin(1))
+    return torch.maximum(
+        _OVER_UNRESOLVED * belief.unresolved, _HARMFUL_SHARE * belief.powers.amin(1)
+    )
 
 
 class _Promise(NamedTuple):

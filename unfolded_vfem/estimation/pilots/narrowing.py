@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...channel.observation import Observation
+from ...kernels.channel.thresholds import OfNarrowing
 from ..moments import power
 from .channel_belief import ChannelFit
 from .energy import pilot_energy, prior_divergence
@@ -18,6 +19,7 @@ _BELOW_THE_FLOOR = 0.5
 _FINE = 1e-5  # an expansion that drops less gains nothing from a narrower prior's
 _DOPPLER_MARGIN = 2.0  # over the shift that the pilots show
 _WORSE_FIT = 2.0  # times what the usual prior leaves, from which a narrower one is refused
+THRESHOLDS = OfNarrowing(_BELOW_THE_FLOOR, _FINE)
 
 # The start for some of the batch's frames, under a narrower prior.
 NarrowStart = Callable[[Tensor, Narrowing], ChannelFit]

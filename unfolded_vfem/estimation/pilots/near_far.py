@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...channel.observation import Observation
+from ...kernels.channel.thresholds import OfNearFar
 from .channel_belief import ChannelFit, Resolution
 from .expansion import Expansion
 from .noise_weights import stated_level
@@ -14,6 +15,9 @@ from .start import PilotStart
 _HARMFUL_SHARE = 0.02  # of the weakest user's power
 _FATAL_SHARE = 0.5
 _UNUSED_POWER = 1e-14  # of the coefficients that a slot does without
+# An estimated noise holds the floor, and a channel may leave so many times as much as is expected.
+_FLOOR_IN_NOISE = 10.0
+THRESHOLDS = OfNearFar(_HARMFUL_SHARE, _FLOOR_IN_NOISE)
 
 
 def _is_drowned_by(
@@ -21,8 +25,9 @@ def _is_drowned_by(
 ) -> Tensor:
     """Whether a `floor` [B] exceeds the noise, and this `share` of the weakest user's power."""
     belief = fit.belief
-    # An estimated noise holds the floor, and a channel may leave ten times as much as is expected.
-    noise = belief.noise.level / 10 if given.noise_var is None else stated_level(given, belief.unit)
+    noise = belief.noise.level / _FLOOR_IN_NOISE
+    if given.noise_var is not None:
+        noise = stated_level(given, belief.unit)
     # The energy on a user's own pilots includes the noise, so a silent user is not the weakest.
     heard = belief.powers if fit.expansion.shares_pilots else start.first_powers
     return floor > torch.maximum(noise, share * heard.amin(1))

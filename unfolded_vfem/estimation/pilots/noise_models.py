@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
+from ...kernels.channel.records import NoiseRule
 from .channel_belief import ChannelEstimate, ChannelFit, FittedSamples
 from .residual import Residual, SlotSymbols
 
@@ -27,6 +28,7 @@ class NoiseModel:
 
     differs_by_antenna = False  # each antenna then needs a solve of its own
     is_unknown = False  # any stated noise is then ignored
+    rule: NoiseRule | None = None  # what its methods do, in the terms of the kernels that can do it
 
     def first_guess(self, given: Observation, unit: Tensor) -> Observation:
         """With the noise of the first solve, for pilots whose root mean square is `unit`."""
@@ -53,6 +55,8 @@ class NoiseModel:
 class GivenNoise(NoiseModel):
     """The stated noise is trusted."""
 
+    rule = NoiseRule()
+
     def first_guess(self, given: Observation, unit: Tensor) -> Observation:
         if given.noise_var is None:
             raise ValueError("noise='given' needs a noise_var or a noise_cov")
@@ -64,6 +68,8 @@ class GivenNoise(NoiseModel):
 
 class RaisedNoise(NoiseModel):
     """The stated noise, raised as far as the pilots show it to be too low."""
+
+    rule = NoiseRule(fitted_turns=1 << (PILOT_TURNS - 1), is_floored=1, is_raised=1)
 
     def least_level(self, unexplained: Tensor, first_guess: Tensor) -> Tensor:
         return torch.maximum(unexplained, first_guess)
@@ -82,6 +88,8 @@ class _UnknownNoise(NoiseModel):
 
 class WhiteNoise(_UnknownNoise):
     """One unknown variance."""
+
+    rule = NoiseRule(fitted_turns=(1 << PILOT_TURNS) - 1, is_floored=1, follows_data=1)
 
     def fit_to_pilots(self, fit: ChannelFit, turn: int) -> None:
         _fit_level_to_pilots(fit)

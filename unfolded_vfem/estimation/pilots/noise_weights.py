@@ -41,6 +41,19 @@ class Noise(NamedTuple):
             weights = expansion.spread_out(scale / noise, scale / seen.pilots.noise_var)
         return cls(level.flatten() / unit / unit, weights, axes, steady_weights)
 
+    @classmethod
+    def white(cls, seen: Observation, expansion: Expansion, unit: Tensor) -> "Noise":
+        """`of`, for one variance in each frame."""
+        frames = unit.shape[0]
+        level = seen.known_noise().reshape(frames) / unit / unit
+        weights = expansion.is_used.expand(frames, -1, -1, -1)
+        return cls(level, weights, None, unit.new_ones(frames, 1))
+
+    @property
+    def is_white(self) -> bool:
+        is_one = self.steady_weights is not None and self.steady_weights.shape[1] == 1
+        return is_one and self.axes is None
+
     def turned(self, values: Tensor) -> Tensor:
         """[B, C, N, X] from the antennas to the axes."""
         return values if self.axes is None else self.axes.mH.unsqueeze(1) @ values

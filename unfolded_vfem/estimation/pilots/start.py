@@ -15,7 +15,7 @@ from .noise_models import PILOT_TURNS, NoiseModel
 from .noise_weights import Noise
 from .offsets.ramps import Ramps
 
-_LEAST_POWER = 1e-8  # of a silent user, in a frame's own units
+LEAST_POWER = 1e-8  # of a silent user, in a frame's own units
 _BY_FRAME = (
     "unit",
     "shape",
@@ -61,16 +61,19 @@ class PilotStart:
     ) -> None:
         self.expansion = expansion
         self.noise_model = noise_model
-        self.shape = shape.expand(given.received.shape[0], -1, -1, -1)
+        self.shape = shape.expand(given.received.shape[0], expansion.users, -1, -1)
         self.known_power = known_power
         self.adapt = adapt
-        self.unit = _unit_of(given, pilots)
         self.resolution = resolution
+        self._open(given, pilots)
         self.prior_weight = torch.zeros_like(self.unit) + prior_weight
-        samples = expansion.spread_out(given.received, pilots.received)
+
+    def _open(self, given: Observation, pilots: Pilots) -> None:
+        self.unit = _unit_of(given, pilots)
+        samples = self.expansion.spread_out(given.received, pilots.received)
         self.samples = samples * self.unit.reciprocal().view(-1, 1, 1, 1)
-        self.observation = noise_model.first_guess(given, self.unit)
-        self.first_noise = Noise.of(self.observation, expansion, self.unit)
+        self.observation = self.noise_model.first_guess(given, self.unit)
+        self.first_noise = Noise.of(self.observation, self.expansion, self.unit)
         self.first_powers = self._first_powers()
         self.first_prior = self._prior(self.first_powers)
 
@@ -107,7 +110,7 @@ class PilotStart:
             scaled = self.known_power / self.unit / self.unit
             return scaled.unsqueeze(-1).expand(-1, expansion.users)
         heard = power(expansion.of_pilots(self.samples)).mean(2, keepdim=True)
-        return (heard * expansion.pilot_shares).sum((1, 3)).clamp(min=_LEAST_POWER)
+        return (heard * expansion.pilot_shares).sum((1, 3)).clamp(min=LEAST_POWER)
 
     def _prior(self, powers: Tensor) -> Prior:
         return Prior.of(powers[..., None, None] * self.shape)
@@ -121,30 +124,42 @@ class PilotStart:
         least = self._least_noise(self.first_powers)
         level = self.noise_model.floored(self.first_noise.level, least)
         evidence = pilot_evidence(self.expansion, self.samples, self.first_noise, ramps)
-        belief = ChannelBelief(
+        posterior = Posterior.of(evidence, prior, level, self.expansion.kinds)
+        belief = self._belief(prior, prior, posterior, level, least, ramps)
+        fitted = FittedSamples.of_pilots(self.expansion, belief, evidence)
+        return ChannelFit(self.expansion, self.observation, belief, fitted)
+
+    def _belief(
+        self,
+        centre: Prior,
+        prior: Prior,
+        posterior: Posterior,
+        level: Tensor,
+        least: Tensor,
+        ramps: Ramps | None,
+    ) -> ChannelBelief:
+        return ChannelBelief(
             basis=self.expansion.eigen.fingerprint,
             unit=self.unit,
             samples=self.samples,
-            centre=prior,
+            centre=centre,
             weight=self.prior_weight,
             stated_level=self.first_noise.level * (not self.noise_model.is_unknown),
             least_noise=least,
             noise=self.first_noise._replace(level=level),
             prior=prior,
-            posterior=Posterior.of(evidence, prior, level, self.expansion.kinds),
+            posterior=posterior,
             resolution=self.resolution,
             pilot_level=level,
             ramps=ramps,
         )
-        fitted = FittedSamples.of_pilots(self.expansion, belief, evidence)
-        return ChannelFit(self.expansion, self.observation, belief, fitted)
 
     def _correct_powers(self, fit: ChannelFit) -> None:
         """Scale each by the energy of the user's estimate, over what its prior expected."""
         posterior = fit.belief.posterior
         expected = posterior.draws * fit.belief.powers - trace(posterior.spread)
         ratio = (trace(posterior.scatter) / expected.clamp(min=1e-12)).clamp(max=1e4)
-        powers = (self.first_powers * ratio).clamp(min=_LEAST_POWER)
+        powers = (self.first_powers * ratio).clamp(min=LEAST_POWER)
         prior = self._prior(powers)
         least = self._least_noise(powers)
         fit.belief = fit.belief._replace(centre=prior, prior=prior, least_noise=least)

@@ -7,9 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ....channel.grid import PRB
+from ....kernels.channel.thresholds import OfDirections
 from ...moments import energy, power
 from ..channel_belief import ChannelBelief
-from .region import Region
+from .region import LEAST_FREE, Region
 from .spoiled import own_error
 
 CLEAR_SCORE = 6.5  # deviations
@@ -20,6 +21,7 @@ _BETWEEN_STEPS = 0.6  # the same for the interpolation back to subcarriers
 _FIRST_SWEEPS = 4
 _HARMLESS_EXCESS = 0.5  # of the noise, along one direction
 _LEAST_EXCESS = 0.1  # of a new interferer, where the residual shows none
+THRESHOLDS = OfDirections(CLEAR_SCORE, _HARMLESS_EXCESS, LEAST_FREE, _TINY)
 
 
 class Scatter(NamedTuple):

@@ -9,7 +9,7 @@ from ..basis_products import BasisProducts
 from ..channel_belief import ChannelBelief
 from ..grid_expansion import GridExpansion
 
-_LEAST_FREE = 0.2
+LEAST_FREE = 0.2
 
 
 class Region(NamedTuple):
@@ -42,7 +42,7 @@ class Region(NamedTuple):
         """Of its samples, what the users' coefficients and so many `others` leave to noise, [B]."""
         fitted = users.posterior.fitted(users.prior) + others
         share = 1 - fitted / (users.samples.shape[2] * self.counted.sum())
-        return share.clamp(min=_LEAST_FREE)
+        return share.clamp(min=LEAST_FREE)
 
     def of(self, values: Tensor) -> Tensor:
         """From all places of a band."""

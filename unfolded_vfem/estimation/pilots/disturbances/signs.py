@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ....channel.observation import Observation
+from ....kernels.channel.thresholds import OfLoudness
 from ....kernels.separation.op import leftover
 from ...moments import power
 from ..channel_belief import ChannelBelief
@@ -12,13 +13,14 @@ from ..grid_expansion import GridExpansion
 from ..options import Extras
 from .discovery import CLEAR_SCORE, direction_scores
 from .region import Region
-from .spoiled import Energies, own_error, surprise
+from .spoiled import FINEST, OWN_ERROR, Energies, own_error, surprise
 
 _CLEAR_SURPRISE = 20.0  # nats
 _FAR_ABOVE = 1.5  # times the noise
 _DOUBT = 4.0  # times their variance, which undecoded symbols may leave
 _SLIP = 100.0  # times their mean variance: a failing decoder is sure of a few wrong ones
 _ALLOWANCE = 5.0  # deviations, by which a level from few samples may be too low
+THRESHOLDS = OfLoudness(_CLEAR_SURPRISE, _FAR_ABOVE, _DOUBT, _SLIP, _ALLOWANCE, OWN_ERROR, FINEST)
 
 
 def _stands_out(

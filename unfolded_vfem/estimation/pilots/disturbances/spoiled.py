@@ -17,8 +17,8 @@ _TINY = 1e-20
 _TOLL = 9.0  # nats
 _USUAL_SPREAD = 0.4  # of the logarithm of the antennas' noises, which is not worth a factor
 _WIDEST_SPREAD = 1e6
-_OWN_ERROR = 8.0  # times what an expansion drops on average, as at a band's edge
-_FINEST = 1e-6  # of the pilots' power: no estimate is trusted further
+OWN_ERROR = 8.0  # times what an expansion drops on average, as at a band's edge
+FINEST = 1e-6  # of the pilots' power: no estimate is trusted further
 _FRAME = (1, 2, 3)
 
 
@@ -63,7 +63,7 @@ def _groupings(region: Region) -> list[_Grouping]:
 
 def own_error(users: ChannelBelief) -> Tensor:
     """The most that the expansion's own error adds to a place, [B]. It is no disturbance."""
-    return _OWN_ERROR * users.unresolved.clamp(min=_FINEST)
+    return OWN_ERROR * users.unresolved.clamp(min=FINEST)
 
 
 def _believed(ratio: Tensor, count: Tensor, harmless: Tensor, toll: Tensor | float) -> Tensor:

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ....channel.records import only_frames, with_frames
+from ....kernels.channel.thresholds import OfOffsets
 from ....kernels.library import flagged_frames, is_surely_none
 from ..channel_belief import ChannelFit
 from ..grid_expansion import GridExpansion
 from ..start import PilotStart
 from .ramps import Ramps
-from .search import RampSearch, UserSamples
+from .search import LEAST_NOISE, RampSearch, UserSamples
 from .tracking import CLEAR_GAIN, phase_evidence, with_walk
 from .wander import Walk, followed
 
@@ -27,6 +28,14 @@ _DELAYS = 25  # that are tried for a channel with paths outside the prior
 _FAR_BETTER = 0.7
 _HOPED_LEVEL = 3e-3  # of the pilots' power
 _TRACKING_ROWS = 6  # pilots in so many symbols, or in all, can show a wandering phase
+THRESHOLDS = OfOffsets(
+    least_noise=LEAST_NOISE,
+    clear_gain=CLEAR_GAIN,
+    gain_a_coefficient=_GAIN_A_COEFFICIENT,
+    carrier_gain=_CARRIER_GAIN,
+    gain_a_surprise=_GAIN_A_SURPRISE,
+    usual_surprise=_USUAL_SURPRISE,
+)
 
 
 def _is_clear(search: RampSearch, ramps: Ramps) -> Tensor:
@@ -43,7 +52,7 @@ def _walk(fit: ChannelFit, samples: UserSamples, ramps: Ramps) -> Walk:
     return followed(phase_evidence(fit, samples, fit.misfit_level()), ramps.wander)
 
 
-def _can_track(expansion: GridExpansion) -> bool:
+def can_track(expansion: GridExpansion) -> bool:
     rows = expansion.offset_tables.pilot_rows.time.vectors.shape[0]
     return rows >= min(_TRACKING_ROWS, max(expansion.shape[0], 3))
 
@@ -54,7 +63,7 @@ def searched_again(fit: ChannelFit, expansion: GridExpansion) -> Ramps | None:
     It may have hidden offsets, or feigned them. Phases that were tracked stay as they are.
     """
     old = fit.belief.ramps
-    if _can_track(expansion):
+    if can_track(expansion):
         return old
     rows = expansion.offset_tables.pilot_rows
     pilots = expansion.pilots[None]
@@ -77,11 +86,10 @@ class Acquisition(NamedTuple):
 
     @property
     def _tracks(self) -> bool:
-        return _can_track(self.expansion)
+        return can_track(self.expansion)
 
-    def run(self) -> ChannelFit:
-        """The start's fit, with offsets in the slots whose pilots clearly show them."""
-        fit = self.start.run()
+    def run(self, fit: ChannelFit) -> ChannelFit:
+        """The start's `fit`, with offsets in the slots whose pilots clearly show them."""
         samples, search = self._look_at(fit)
         zero = self.expansion.no_ramps(fit.belief.unit)
         guess = search.anywhere(zero)

@@ -15,7 +15,7 @@ from .ramps import Ramps, from_middle, phasors
 from .tables import NEIGHBOURS, Axis, Rows
 
 # Of a user's power. Below this the search would chase what the expansion's tolerance leaves out.
-_LEAST_NOISE = 3e-3
+LEAST_NOISE = 3e-3
 
 
 def peak(scores: Tensor) -> Tensor:
@@ -96,7 +96,7 @@ class RampSearch:
         self.prior = prior
         self.weights = fit.fitted.weights
         noise = fit.belief.noise.level.unsqueeze(-1)
-        self.level = torch.maximum(noise, _LEAST_NOISE * trace(prior.covariance))  # [B, K]
+        self.level = torch.maximum(noise, LEAST_NOISE * trace(prior.covariance))  # [B, K]
         scale = self.level.reciprocal()[:, None, :, None, None, None]
         grams = diagonal_blocks(fit.fitted.evidence.gram, expansion.rank).transpose(2, 3)
         precision = grams * scale + prior.precision[:, None, :, None]

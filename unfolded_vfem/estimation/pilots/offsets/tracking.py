@@ -12,7 +12,7 @@ from .search import RampSearch, UserSamples
 from .wander import Walk, followed
 
 CLEAR_GAIN = 12.0  # nats: the least evidence for which a slot is taken to have offsets
-_SUSPECT_MISFIT = 1.2  # of the data over the pilots, from which the phases are looked at
+SUSPECT_MISFIT = 1.2  # of the data over the pilots, from which the phases are looked at
 # Of that excess, the share that phases must explain. Doppler spread differs between the antennas
 # and the paths, and so leaves less to a common phase.
 _EXPLAINED_SHARE = 0.6
@@ -70,7 +70,7 @@ def refine_offsets(
 ) -> None:
     """After a solve on the symbols `sent`. Slots whose offsets change are solved again."""
     misfit = fit.misfit_level()
-    is_suspect = misfit > _SUSPECT_MISFIT * fit.belief.pilot_level
+    is_suspect = misfit > SUSPECT_MISFIT * fit.belief.pilot_level
     if fit.belief.ramps is not None:
         is_suspect = is_suspect | fit.belief.ramps.is_moving
     if is_surely_none(is_suspect):
