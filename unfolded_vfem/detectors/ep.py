@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from ..channel.model import LinearModel
 from ..channel.modulation import NameOrPoints
 from ..channel.observation import Observation
+from ..kernels.constants import constant
 from ..kernels.gaussian.op import Sweeps
 from ..kernels.mapping.op import demap, refit_sites, symbol_moments
 from ..kernels.mapping.sites import DAMPINGS
@@ -74,6 +75,8 @@ class EP(Detector):
 
     def _steps(self, request: Request, like: Tensor) -> Tensor:
         """A row of (damping, 1 / temperature) for each sweep."""
+        if not request.learned:
+            return constant(((self.damping, 1.0),) * self.sweeps, like)
         ones = like.new_ones(self.sweeps)
         odds = request.learned.get(SITE_DAMPING.name, ones)  # so any value stays inside (0, 1)
         damping = self.damping * odds / (1 + self.damping * (odds - 1))

@@ -45,6 +45,7 @@ class TreeSearch(Detector):
         sweeps: of `EP`, which refit the sites before the search. By default there is one if there
             are more real dimensions than paths, or more than 16. Otherwise there is none.
 
+    >>> import torch
     >>> import unfolded_vfem as vfem
     >>> seen = vfem.Observation(torch.tensor([[0.5], [-1.0]]), torch.eye(2), noise_var=0.5)
     >>> TreeSearch()(seen).extrinsic.flatten()

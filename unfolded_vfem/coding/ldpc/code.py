@@ -31,6 +31,7 @@ class LDPCCode(FixedLength):
     Attributes:
         info_bits, coded_bits: k, and the n bits that are sent.
 
+    >>> import torch
     >>> LDPCCode([[1, 1, 0, 1, 0], [0, 1, 1, 0, 1]]).encode(torch.tensor([1, 0, 1]))
     tensor([1, 0, 1, 1, 1])
     """

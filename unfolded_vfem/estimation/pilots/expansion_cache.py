@@ -102,7 +102,8 @@ class ExpansionCache:
         for entry in self._entries:
             if entry.key == key:
                 return entry
-        entry = _Entry(key, {_CPU: _expanded(key, is_fine=self.is_fine)})
+        with making_tables():
+            entry = _Entry(key, {_CPU: _expanded(key, is_fine=self.is_fine)})
         others = self._current()[: _MOST_KEPT - 1]
         places = key.samples + np.cumsum([each.key.samples for each in others])
         self._entries = entry, *compress(others, places <= _KEPT_PLACES)
@@ -117,13 +118,9 @@ class ExpansionCache:
     ) -> Expansion:
         """For samples `like` these. It is made on the CPU, and then moved to their device."""
         key = _Key(layout, prior, edits_of(prior), like.dtype, like.shape[-1], narrowing)
-        for entry in self._entries:
-            if entry.key == key and like.device in entry.by_device:
-                return entry.by_device[like.device]
-        with making_tables():
-            by_device = self._entry(key).by_device
-            if like.device not in by_device:
-                by_device[like.device] = by_device[_CPU].to(like.device)
+        by_device = self._entry(key).by_device
+        if like.device not in by_device:
+            by_device[like.device] = by_device[_CPU].to(like.device)
         return by_device[like.device]
 
 

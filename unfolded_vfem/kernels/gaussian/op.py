@@ -11,6 +11,7 @@ from .tensor import cavity_tensor
 
 _MANY_SYMBOLS = 10_000  # the equations of fewer stay in the cache, and need no kernel of their own
 _detect_varying = lazy("gaussian.cpu:detect_varying")
+_detect_alone = lazy("gaussian.cpu_alone:detect")
 
 
 def _cavity_shapes(gram: Tensor, matched: Tensor, mean: Tensor, variance: Tensor) -> Any:
@@ -74,8 +75,12 @@ def detect_varying(
     mapping: Mapping, channel: VaryingChannel, prior: Tensor, sweeps: Sweeps, backend: str
 ) -> Tensor | None:
     """The same from the channel itself, so that its equations never pass through memory."""
-    if channel.is_large or len(prior) * channel.times < _MANY_SYMBOLS or not mapping.is_square:
+    is_alone = prior.shape[1] == 1 and channel.is_complex
+    is_worthwhile = not channel.is_large and len(prior) * channel.times >= _MANY_SYMBOLS
+    if not (mapping.is_square and (is_alone or is_worthwhile)):
         return None
     if not runs_untaped(backend, *channel.tensors, prior, sweeps.steps):
         return None
+    if is_alone:
+        return _detect_alone(channel, prior, mapping.name)
     return _detect_varying(channel, prior, sweeps.steps, sweeps.options(mapping), sweeps.damps)

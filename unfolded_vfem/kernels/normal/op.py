@@ -69,6 +69,10 @@ class VaryingChannel(NamedTuple):
     def times(self) -> int:
         return self.tensors[0].shape[2]
 
+    @property
+    def is_complex(self) -> bool:
+        return self.tensors[0].shape[3] == 2
+
 
 def varying_equations(channel: VaryingChannel, backend: str) -> tuple[Tensor, Tensor, Tensor]:
     """H'H [B, D, D, T], H'r [B, D, T] and r'r [B, 1, T]."""
