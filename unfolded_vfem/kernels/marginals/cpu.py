@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
 from ..limits import LARGEST_INPUT
-from ..simd.functions import log_ratio, log_sum, relative_weights, total
+from ..simd.functions import exp, log_ratio, relative_weights, total
 from ..simd.lanes import Lanes, clamp, fma, maximum, minimum, select
 
 
@@ -19,11 +20,35 @@ def pattern_weights(prior: Sequence[Lanes]) -> list[Lanes]:
     return patterns
 
 
-def extrinsic_llrs(
-    metric: Sequence[Lanes], prior: Sequence[Lanes], *, max_log: bool = False
-) -> list[Lanes]:
+class _Weight(NamedTuple):
+    """exp(exponent) factor. Sums of them need no logarithm until the end."""
+
+    exponent: Lanes
+    factor: Lanes | None = None  # None for one
+
+
+def _merged(terms: Sequence[_Weight], *, max_log: bool) -> _Weight:
+    exponents = [term.exponent for term in terms]
+    if max_log:
+        return _Weight(reduce(maximum, exponents))
+    if len(terms) == 2:  # the larger weighs one
+        is_rising = exponents[0] < exponents[1]
+        peak = select(is_rising, exponents[1], exponents[0])
+        odds = exp(select(is_rising, exponents[0], exponents[1]) - peak)
+        shares = [select(is_rising, odds, 1), select(is_rising, 1, odds)]
+    else:
+        shares, peak = relative_weights(exponents)
+    pairs = zip(shares, terms, strict=True)
+    return _Weight(
+        peak, total([x if term.factor is None else x * term.factor for x, term in pairs])
+    )
+
+
+def _llrs(metric: Sequence[_Weight], prior: Sequence[Lanes], *, max_log: bool) -> list[Lanes]:
     if len(prior) == 1:
-        return [metric[0] - metric[1]]
+        zero, one = metric
+        gap = zero.exponent - one.exponent
+        return [gap if zero.factor is None else gap + log_ratio(zero.factor, one.factor)]
     high = prior[: len(prior) // 2]
     low = prior[len(prior) // 2 :]
     width = 1 << len(low)
@@ -32,10 +57,18 @@ def extrinsic_llrs(
     columns = [metric[start::width] for start in range(width)]
     for own, others, lines in (high, low, rows), (low, high, columns):
         weights = pattern_weights(others)
-        terms = [[a + b for a, b in zip(line, weights, strict=True)] for line in lines]
-        merged = [reduce(maximum, line) if max_log else log_sum(line) for line in terms]
-        llrs += extrinsic_llrs(merged, own, max_log=max_log)
+        terms = [
+            [_Weight(a.exponent + b, a.factor) for a, b in zip(line, weights, strict=True)]
+            for line in lines
+        ]
+        llrs += _llrs([_merged(line, max_log=max_log) for line in terms], own, max_log=max_log)
     return llrs
+
+
+def extrinsic_llrs(
+    metric: Sequence[Lanes], prior: Sequence[Lanes], *, max_log: bool = False
+) -> list[Lanes]:
+    return _llrs(list(map(_Weight, metric)), prior, max_log=max_log)
 
 
 def _expected_and_total(metric: list[Lanes], prior: list[Lanes], *, max_log: bool) -> list[Lanes]:
