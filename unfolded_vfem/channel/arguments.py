@@ -1,5 +1,7 @@
 """Checks the arguments of an `Observation`, and brings them into their stored form."""
 
+import cmath
+
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -58,7 +60,7 @@ def read_response(given: Tensor, received: Tensor, *, are_taps: bool, tail: bool
 
 
 def _real_tensor(name: str, value: Numbers, received: Tensor) -> Tensor:
-    dtype = received.real.dtype
+    dtype = received.dtype.to_real()
     if isinstance(value, int | float):
         return received.new_full((), value, dtype=dtype)
     tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)
@@ -88,10 +90,15 @@ def read_by_frame(name: str, value: Numbers | None, received: Tensor) -> Tensor 
     raise ValueError(f"{name} must have shape [B], got {list(tensor.shape)}")
 
 
+def is_finite(tensor: Tensor) -> bool:
+    """It waits for the device."""
+    # The sum is a quick first look; finite values can overflow it.
+    return cmath.isfinite(tensor.detach().sum().item()) or bool(tensor.isfinite().all())
+
+
 def check_values(name: str, tensor: Tensor) -> None:
     """Refuse what no argument of this name can be. It waits for the device."""
-    # The sum is a quick first look; finite values can overflow it.
-    if not tensor.detach().sum().isfinite() and not tensor.isfinite().all():
+    if not is_finite(tensor):
         place = (~tensor.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"{name} contains NaN or infinity, first at index {place}")
     if name == "noise_var" and tensor.min() <= 0:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.checks import check_tensor
+from ..kernels.constants import making_tables, placed
 from ..kernels.library import has_values
 from ..support.limits import MAX_ELEMENTS, MAX_OFDM_SYMBOLS, MAX_SUBCARRIERS, MAX_USERS
 from ..support.messages import count_within
@@ -36,7 +37,7 @@ def _check_sizes(users: int, symbols: int, subcarriers: int) -> None:
 
 def at_places(values: Tensor, places: Tensor) -> Tensor:
     """`values[..., places]`, for which `index_select` takes four times as long."""
-    return values.gather(-1, places.to(values.device).expand(*values.shape[:-1], -1))
+    return values.gather(-1, placed(places, values.device).expand(*values.shape[:-1], -1))
 
 
 class GridSize(NamedTuple):
@@ -100,7 +101,7 @@ class OFDMGrid:
         unused = checked_array("mask", mask, "S, F")
         self.users, self.symbols, self.subcarriers = values.shape
         _check_sizes(*values.shape)
-        if unused.shape != values.shape[1:] or not np.isin(unused, (0, 1)).all():
+        if unused.shape != values.shape[1:] or (unused != unused.astype(bool)).any():
             shapes = f"{list(values.shape[1:])} as the pilots have, got {list(unused.shape)}"
             raise ValueError(f"mask must hold True and False, in the shape {shapes}")
         unused = unused.astype(bool)
@@ -176,6 +177,18 @@ class OFDMGrid:
         with torch.inference_mode(False):  # or training could not use them later
             return torch.from_numpy(np.flatnonzero(is_null))
 
+    @cached_property
+    def data_rows(self) -> "DataRows":
+        with making_tables():
+            return DataRows.of(self)
+
+    def _data_of(self, values: Tensor) -> Tensor:
+        """From [..., S F]. Whole symbols are far quicker to copy than single places."""
+        if self.data_rows.places is not None:
+            return at_places(values, self.data_places)
+        symbols = placed(self.data_rows.symbols, values.device)
+        return values.unflatten(-1, self.mask.shape).index_select(-2, symbols).flatten(-2)
+
     def _flat(self, name: str, values: Tensor, leading: str) -> Tensor:
         check_tensor(name, values)
         shape = (self.symbols, self.subcarriers)
@@ -204,12 +217,11 @@ class OFDMGrid:
         samples = self._flat("received", received, "B, N")
         if not samples.is_complex():
             raise TypeError(f"received must be complex, got {samples.dtype}")
-        data = self.data_places.to(samples.device)
-        pilots = self.pilot_places.to(samples.device)
+        pilots = self.pilot_places
         response = samples.new_zeros(1, samples.shape[1], self.users, 1)
         pilot_noise = None
         if channel is not None:
-            response = at_places(self._flat("channel", channel, "B, N, K"), data)
+            response = self._data_of(self._flat("channel", channel, "B, N, K"))
             if response.shape[1:3] != (samples.shape[1], self.users):
                 sizes = f"{samples.shape[1]} antennas and {self.users} users"
                 raise ValueError(f"channel must have {sizes}, got {list(channel.shape)}")
@@ -217,9 +229,10 @@ class OFDMGrid:
             noise_var = self._noise(torch.as_tensor(noise_var).to(samples.device))
             if noise_var.shape[-1] > 1:
                 pilot_noise = at_places(noise_var, pilots) if len(pilots) else None
-                noise_var = at_places(noise_var, data)
-        data_samples = at_places(samples, data)
-        seen = Observation(data_samples, response, noise_var=noise_var, noise_cov=noise_cov)
+                noise_var = self._data_of(noise_var)
+        seen = Observation(
+            self._data_of(samples), response, noise_var=noise_var, noise_cov=noise_cov
+        )
         pilot_samples = at_places(samples, pilots)
         pilot_noise = read_by_frame("noise_var", pilot_noise, pilot_samples)
         if pilot_noise is not None and has_values(pilot_noise):
@@ -246,16 +259,17 @@ class OFDMGrid:
 class DataRows(NamedTuple):
     """The symbols that carry any data, laid end to end."""
 
-    symbols: np.ndarray  # their numbers
+    symbols: Tensor  # their numbers
     places: Tensor | None  # of the data within them, or None if the data fill them
 
     @classmethod
     def of(cls, grid: OFDMGrid) -> "DataRows":
         is_data = ~grid.mask.numpy()
         symbols = np.flatnonzero(is_data.any(1))
-        if is_data[symbols].all():
-            return cls(symbols, None)
-        return cls(symbols, torch.from_numpy(np.flatnonzero(is_data[symbols])))
+        places = (
+            None if is_data[symbols].all() else torch.from_numpy(np.flatnonzero(is_data[symbols]))
+        )
+        return cls(torch.from_numpy(symbols), places)
 
     def data_of(self, rows: Tensor) -> Tensor:
         """From [..., these symbols, F] to [..., Td]."""

@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from ..kernels.library import has_values
-from .arguments import Numbers
+from .arguments import Numbers, is_finite
 from .observation import Observation
 from .records import Pilots
 
@@ -37,6 +37,6 @@ def with_pilots(seen: Observation, pilots: Pilots) -> Observation:
     if not pilots.knows_channel and pilots.layout.ambiguity:
         cause = pilots.layout.ambiguity
         raise ValueError(f"the pilots cannot separate the users' channels: {cause}")
-    if has_values(pilots.received) and not pilots.received.isfinite().all():
+    if has_values(pilots.received) and not is_finite(pilots.received):
         raise ValueError("received contains NaN or infinity among the pilots' samples")
     return seen.replace(pilots=pilots._replace(received=pilots.received.to(seen.received.dtype)))

@@ -94,7 +94,7 @@ class MStep(Part):
     def channel_power(self, current: Observation) -> Tensor:
         """Each user's mean |h|^2 as estimated, [B, K], without a gradient."""
         parts = torch.view_as_real(current.response.detach().resolve_conj())
-        energies = torch.linalg.vector_norm(parts, dim=(3, 4)).square()
+        energies = torch.linalg.vector_norm(parts.flatten(3), dim=3).square()
         return energies.mean(1) / parts.shape[3]
 
     def channel_on_grid(self, current: Observation) -> Tensor:

@@ -25,7 +25,11 @@ def making_tables() -> Iterator[None]:
 
 
 def as_table(values: np.ndarray) -> Tensor:
-    with making_tables():
+    with torch.inference_mode(False):
+        table = torch.from_numpy(values)
+    if type(table) is Tensor:
+        return table
+    with making_tables():  # which takes far longer
         return torch.from_numpy(values)
 
 

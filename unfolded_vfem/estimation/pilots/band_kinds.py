@@ -1,12 +1,20 @@
 """Bands whose pilots lie alike, so that one factorisation serves them all."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...kernels.constants import as_table
+
 _ROUNDING = 1e-12  # of the largest entry
+
+
+@lru_cache(maxsize=128)
+def _own_numbers(bands: int) -> Tensor:
+    return as_table(np.arange(bands))
 
 
 class BandKinds(NamedTuple):
@@ -14,15 +22,14 @@ class BandKinds(NamedTuple):
 
     of_band: Tensor  # [C]
     counts: Tensor  # the bands of each kind, [D]
-    numbers: Tensor  # 0 to C - 1
 
     @classmethod
     def of(cls, of_band: Tensor) -> "BandKinds":
-        return cls(of_band, of_band.bincount(), torch.arange(len(of_band)))
+        return cls(of_band, of_band.bincount())
 
     def matrix_of_band(self, count: int) -> Tensor:
-        """Each band's place among `count` values, which are D or C."""
-        return self.numbers if count == self.of_band.shape[0] else self.of_band
+        """On the CPU: each band's place among `count` values, which are D or C."""
+        return _own_numbers(count) if count == self.of_band.shape[0] else self.of_band
 
     def by_band(self, values: Tensor) -> Tensor:
         """From [B, D or C, ...] to [B, C, ...]."""

@@ -26,8 +26,10 @@ class Expansion:
     is_used: Tensor  # [C, 1, T]
     pilot_places: Tensor  # [C, P], filled up with places whose row of the design is zero
     is_pilot: Tensor  # [C, 1, T]
-    # A on those places, [C, U, P, K R / U]. Users who share no place are U = K systems, not one.
-    pilot_design: Tensor
+    # A on those places, [U, P, K R / U] for each distinct band, and each band's number among
+    # those. Users who share no place are U = K systems, not one.
+    distinct_designs: Tensor
+    design_of_band: Tensor
     pilot_grams: Tensor  # A'A of each of the `kinds` of band, [D, U, K R / U, K R / U]
     kinds: BandKinds
     pilot_shares: Tensor  # the weights that give each user's power from the samples', [C, K, P]
@@ -53,12 +55,20 @@ class Expansion:
 
         That stays their order in memory. It needs the pilots.
         """
-        self.pilot_design = self.eigen.tensor(design)[of_band].transpose(1, 2)
+        self.distinct_designs = self.eigen.tensor(design).transpose(1, 2)
+        self.design_of_band = torch.from_numpy(of_band)
         grams, kinds = distinct_grams(design.swapaxes(1, 2))
         self.pilot_grams = self.eigen.tensor(grams)
         self.kinds = BandKinds.of(kinds.of_band[of_band])
-        sent = self.of_pilots(power(self.pilots)[None] * self.is_pilot)[0]
+        sent = (power(self.of_pilots(self.pilots[None])) * self.of_pilots(self.is_pilot[None]))[0]
         self.pilot_shares = sent / (sent * sent.sum(1, keepdim=True)).sum((0, 2), keepdim=True)
+
+    @property
+    def pilot_design(self) -> Tensor:
+        """[C, U, P, K R / U]."""
+        if len(self.distinct_designs) == len(self.design_of_band):
+            return self.distinct_designs
+        return self.distinct_designs.transpose(1, 2)[self.design_of_band].transpose(1, 2)
 
     def to(self, device: torch.device) -> "Expansion":
         moved = copy.copy(self)

@@ -15,7 +15,7 @@ from ...kernels.constants import making_tables
 from .channel_belief import FOREIGN_BELIEF, ChannelBelief
 from .expansion import Expansion
 from .grid_expansion import GridExpansion
-from .prior import ChannelPrior, Narrowing, PriorContent
+from .prior import ChannelPrior, Edits, Narrowing, PriorContent, edits_of
 from .tap_expansion import TapExpansion
 
 _CPU = torch.device("cpu")
@@ -27,42 +27,40 @@ _SHARED_PLACES = 4000  # the expansions of grids up to this size serve all M ste
 class _Key(NamedTuple):
     layout: Layout
     prior: ChannelPrior | None
-    edits: list[tuple[int, int]]
+    edits: Edits
     dtype: torch.dtype
     samples: int
     narrowing: Narrowing | None = None
 
-
-def edits_of(prior: ChannelPrior | None) -> list[tuple[int, int]]:
-    """Changes when one of its tensors is replaced or written to."""
-    tensors = () if prior is None else (prior.time, prior.frequency, prior.tolerance)
-    versions = [0 if x.is_inference() else x._version for x in tensors]  # private: no public one
-    return list(zip(map(id, tensors), versions, strict=True))
+    def has_prior_of(self, other: "_Key") -> bool:
+        """A default prior follows the layout."""
+        is_given = self.prior is not None
+        return is_given and self.prior is other.prior and self.narrowing == other.narrowing
 
 
-@lru_cache(maxsize=128)
-def _shared(
-    grid: OFDMGrid, content: PriorContent, dtype: torch.dtype, *, is_fine: bool
-) -> GridExpansion:
-    return GridExpansion(grid, content.prior, dtype, is_fine=is_fine)
+_shared_expansion = lru_cache(maxsize=128)(GridExpansion)
 
 
-def _expanded(key: _Key, *, is_fine: bool) -> Expansion:
-    if isinstance(key.layout, OFDMGrid):
-        prior = key.prior or ChannelPrior.generic(key.layout)
-        if key.narrowing is not None:
-            prior = prior.narrowed(key.narrowing)
-        if key.samples <= _SHARED_PLACES:
-            return _shared(key.layout, PriorContent.of(prior), key.dtype, is_fine=is_fine)
-        return GridExpansion(key.layout, prior, key.dtype, is_fine=is_fine)
-    assert isinstance(key.layout, Preamble)
-    prior = key.prior or ChannelPrior(np.eye(key.layout.taps))
-    return TapExpansion(key.layout, prior, key.dtype, key.samples)
+def _prior_for(key: _Key) -> ChannelPrior:
+    if isinstance(key.layout, Preamble):
+        return key.prior or ChannelPrior(np.eye(key.layout.taps))
+    assert isinstance(key.layout, OFDMGrid)
+    prior = key.prior or ChannelPrior.generic(key.layout)
+    return prior if key.narrowing is None else prior.narrowed(key.narrowing)
+
+
+def _expanded(key: _Key, content: PriorContent, *, is_fine: bool) -> Expansion:
+    if isinstance(key.layout, Preamble):
+        return TapExpansion(key.layout, content, key.dtype, key.samples)
+    assert isinstance(key.layout, OFDMGrid)
+    make = _shared_expansion if key.samples <= _SHARED_PLACES else GridExpansion
+    return make(key.layout, content, key.dtype, is_fine=is_fine)
 
 
 class _Entry(NamedTuple):
     key: _Key
     by_device: dict[torch.device, Expansion]
+    content: PriorContent | None = None  # an older release's pickle has none
 
 
 class _Pickled(TypedDict):
@@ -94,17 +92,19 @@ class ExpansionCache:
         """A worker process then has its parent's eigenvectors, whatever its BLAS would round to."""
         self.is_fine = state["is_fine"]
         self._entries = tuple(
-            _Entry(key._replace(edits=edits_of(key.prior)), by_device)
-            for key, by_device in state.get("laid_out", ())
+            entry._replace(key=entry.key._replace(edits=edits_of(entry.key.prior)))
+            for entry in state.get("laid_out", ())
         )
 
     def _entry(self, key: _Key) -> _Entry:
         for entry in self._entries:
             if entry.key == key:
                 return entry
-        with making_tables():
-            entry = _Entry(key, {_CPU: _expanded(key, is_fine=self.is_fine)})
         others = self._current()[: _MOST_KEPT - 1]
+        known = next((each.content for each in others if each.key.has_prior_of(key)), None)
+        with making_tables():
+            content = known or PriorContent.of(_prior_for(key))
+            entry = _Entry(key, {_CPU: _expanded(key, content, is_fine=self.is_fine)}, content)
         places = key.samples + np.cumsum([each.key.samples for each in others])
         self._entries = entry, *compress(others, places <= _KEPT_PLACES)
         return entry

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...channel.grid import DataRows, OFDMGrid, at_places
+from ...channel.grid import OFDMGrid, at_places
 from ...channel.observation import Observation
 from ...channel.records import Offsets
 from ...kernels.products.op import correlate_each
@@ -35,6 +35,7 @@ class _BandVectors(NamedTuple):
     frequency_conj: Tensor
     basis_by_time: Tensor  # [R, time vectors F]
     products: BasisProducts
+    in_frequency_rows: Tensor  # their `in_frequency`, transposed
 
 
 @lru_cache(maxsize=KEPT_BASES)
@@ -43,6 +44,7 @@ def _band_vectors(eigen: Eigenbasis) -> _BandVectors:
     i, j = eigen.pairs
     by_place = (time[:, None, i] * frequency[None, :, j]).reshape(-1, eigen.rank)
     by_time = np.eye(time.shape[1])[i, :, None] * frequency.T[j, None]
+    products = products_of(eigen)
     return _BandVectors(
         by_place=by_place,
         basis=eigen.tensor(by_place.T),
@@ -50,7 +52,8 @@ def _band_vectors(eigen: Eigenbasis) -> _BandVectors:
         time_vectors=eigen.tensor(time.T),
         frequency_conj=eigen.tensor(frequency.conj()),
         basis_by_time=eigen.tensor(by_time.reshape(eigen.rank, -1)),
-        products=products_of(eigen),
+        products=products,
+        in_frequency_rows=products.in_frequency.T.contiguous(),
     )
 
 
@@ -58,14 +61,20 @@ class GridExpansion(Expansion):
     """The first factor runs over the OFDM symbols, and the second over a band's subcarriers."""
 
     def __init__(
-        self, grid: OFDMGrid, prior: ChannelPrior, dtype: torch.dtype, *, is_fine: bool = False
+        self,
+        grid: OFDMGrid,
+        prior: ChannelPrior | PriorContent,
+        dtype: torch.dtype,
+        *,
+        is_fine: bool = False,
     ) -> None:
-        if grid.subcarriers > 1 == prior.frequency.shape[1]:
-            raise ValueError("this prior is one of taps; a grid needs ChannelPrior.generic or .fit")
         content = PriorContent.of(prior)
+        widest = content.prior.frequency.shape[1]
+        if grid.subcarriers > 1 == widest:
+            raise ValueError("this prior is one of taps; a grid needs ChannelPrior.generic or .fit")
         content.check_times(grid.symbols, "OFDM symbols")
         self.grid = grid
-        self.bands = -(-grid.subcarriers // prior.frequency.shape[1])
+        self.bands = -(-grid.subcarriers // widest)
         self.shape = grid.symbols, -(-grid.subcarriers // self.bands)
         size = BandSize(grid.users, *self.shape)
         super().__init__(shared_eigenbasis(content, size, dtype, is_fine=is_fine))
@@ -76,6 +85,7 @@ class GridExpansion(Expansion):
         self.frequency_conj = vectors.frequency_conj
         self.basis_by_time = vectors.basis_by_time
         self.products = vectors.products
+        self.in_frequency_rows = vectors.in_frequency_rows
         self._lay_out_pilots(self._lay_out_samples(), vectors.by_place)
 
     def _lay_out_samples(self) -> np.ndarray:
@@ -91,8 +101,10 @@ class GridExpansion(Expansion):
         self.is_used = (self.sources < len(used)).view(self.bands, 1, -1).to(self.basis.real.dtype)
         self.pilot_count = len(grid.pilot_places)
         self.data_places = torch.from_numpy(used[: grid.data_symbols])
-        self.data_rows = DataRows.of(grid)
-        self.data_time_vectors = self.eigen.tensor(self.eigen.vectors[0][self.data_rows.symbols])
+        self.data_rows = grid.data_rows
+        self.data_time_vectors = self.eigen.tensor(
+            self.eigen.vectors[0][self.data_rows.symbols.numpy()]
+        )
         return used[grid.data_symbols :]
 
     def _lay_out_pilots(self, at: np.ndarray, basis: np.ndarray) -> None:
@@ -180,7 +192,7 @@ class GridExpansion(Expansion):
     def shifted_design(self, ramps: Ramps | None) -> Tensor:
         if ramps is None:
             return self.pilot_design[None]
-        systems = self.pilot_design.shape[1]
+        systems = self.distinct_designs.shape[1]
         factors = self.of_pilots(self._factors(ramps)).unflatten(2, (systems, -1)).mT
         return (self.pilot_design.unflatten(-1, (-1, self.rank)) * factors[..., None]).flatten(-2)
 

@@ -1,7 +1,7 @@
 """Least squares on the pilots: the baseline that needs no prior."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ...channel.grid import DataRows, OFDMGrid, at_places
 from ...channel.observation import Observation
 from ...channel.preamble import Preamble
 from ...channel.records import ChannelUncertainty
+from ...kernels.constants import making_tables, placed, placed_like
 from ..base import MStep, SoftSymbols
 from .channel_em import PilotLMMSE, required_pilots
 from .interpolation import UserFilter, grid_filters
@@ -34,8 +35,9 @@ class _Matrix(NamedTuple):
 
     def times(self, values: Tensor) -> Tensor:
         """Along their last axis."""
-        terms = at_places(values, self.columns.flatten()).unflatten(-1, self.columns.shape)
-        return (terms * self.weights.to(values)).sum(-2)
+        places = placed(self.columns, values.device).flatten()
+        terms = at_places(values, places).unflatten(-1, self.columns.shape)
+        return (terms * placed_like(self.weights, values)).sum(-2)
 
     def squared(self) -> "_Matrix":
         return self._replace(weights=self.weights.abs().square())
@@ -50,13 +52,13 @@ class _Interpolator(NamedTuple):
 
     @classmethod
     def of(cls, grid: OFDMGrid, filters: Sequence[UserFilter]) -> "_Interpolator":
-        rows = DataRows.of(grid)
+        rows = grid.data_rows
         most = max(own.in_time.shape[1] for own in filters)
         in_time = np.zeros((grid.users, len(rows.symbols), most))
         lines = []
         for user, own in enumerate(filters):
             count = own.in_time.shape[1]
-            in_time[user, :, :count] = own.in_time[rows.symbols]
+            in_time[user, :, :count] = own.in_time[rows.symbols.numpy()]
             missing = (most - count) * grid.subcarriers, own.lines.shape[1]
             lines += [own.lines, sparse.csr_array(missing)]
         return cls(_Matrix.of(sparse.vstack(lines).tocsr()), torch.tensor(in_time), rows)
@@ -65,7 +67,11 @@ class _Interpolator(NamedTuple):
         """From [..., P] to [..., K Td]."""
         users, _, count = self.in_time.shape
         lines = self.lines.times(values).unflatten(-1, (users, count, -1))
-        return self.rows.data_of(self.in_time.to(lines) @ lines).flatten(-2)
+        if not lines.is_complex():
+            return self.rows.data_of(placed_like(self.in_time, lines) @ lines).flatten(-2)
+        parts = torch.view_as_real(lines).flatten(-2)  # a real product takes a third of the time
+        by_symbol = (placed_like(self.in_time, parts) @ parts).unflatten(-1, (-1, 2))
+        return self.rows.data_of(torch.view_as_complex(by_symbol)).flatten(-2)
 
     def squared(self) -> "_Interpolator":
         return self._replace(lines=self.lines.squared(), in_time=self.in_time.square())
@@ -106,15 +112,31 @@ class _Filter(NamedTuple):
         channel = _Interpolator.of(layout, filters)
         return cls(layout, channel, channel.squared(), trackers)
 
+    def error_variance(self, noise: Tensor) -> Tensor:
+        """Of all users' channels together, for the `noise` on the pilots, [..., P]."""
+        return self.error.times(noise).unflatten(-1, (self.layout.users, -1)).sum(-2)
+
     def tracked(self, response: Tensor, samples: Tensor, grid: OFDMGrid) -> Tensor:
         """`response` [B, N, K, Td], with each symbol turned as its few tones are."""
         if not self.trackers:
             return response
-        symbols = (grid.data_places // grid.subcarriers).to(samples.device)
+        symbols = placed(grid.data_places, samples.device) // grid.subcarriers
         by_user = list(response.unbind(2))
         for user, tracker in self.trackers.items():
             by_user[user] = by_user[user] * tracker.phasors(samples)[:, None, symbols]
         return torch.stack(by_user, 2)
+
+
+@lru_cache(maxsize=16)
+@making_tables()
+def _filter_of(layout: OFDMGrid | Preamble) -> _Filter:
+    return _Filter.of(layout)
+
+
+@lru_cache(maxsize=16)
+@making_tables()
+def _unit_error(layout: OFDMGrid | Preamble, pilots: int) -> Tensor:
+    return _filter_of(layout).error_variance(torch.ones(pilots, dtype=torch.float64, device="cpu"))
 
 
 @cache
@@ -135,17 +157,6 @@ class PilotLS(MStep):
     estimates = frozenset({"channel"})
     refines = False
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._last_filter: _Filter | None = None
-
-    def _filter(self, layout: OFDMGrid | Preamble) -> _Filter:
-        found = self._last_filter
-        if found is None or found.layout is not layout:
-            with torch.inference_mode(False):  # or training could not use it
-                found = self._last_filter = _Filter.of(layout)
-        return found
-
     def start(self, given: Observation) -> Observation:
         pilots = required_pilots("PilotLS", given)
         if given.noise_var is None:
@@ -155,12 +166,13 @@ class PilotLS(MStep):
         layout = pilots.layout
         assert isinstance(layout, OFDMGrid | Preamble)
         samples = pilots.received
-        own = self._filter(layout)
-        by_user = layout.users, -1
-        response = own.channel.times(samples).unflatten(-1, by_user)
+        own = _filter_of(layout)
+        response = own.channel.times(samples).unflatten(-1, (layout.users, -1))
         noise = given.sample_noise() if pilots.noise_var is None else pilots.noise_var
-        errors = own.error.times(noise.expand(-1, -1, samples.shape[-1]))
-        error = errors.unflatten(-1, by_user).sum(2)
+        if noise.shape[-1] == 1:
+            error = noise * placed_like(_unit_error(layout, samples.shape[-1]), noise)
+        else:
+            error = own.error_variance(noise)
         if isinstance(layout, OFDMGrid):
             response = own.tracked(response, samples, layout)
             return given.replace(response=response, uncertainty=ChannelUncertainty(error))

@@ -148,20 +148,32 @@ class ChannelPrior(nn.Module):
         return f"symbols={self.time.shape[1]}, subcarriers={self.frequency.shape[1]}"
 
 
+Edits = list[tuple[int, int]]
+
+
+def edits_of(prior: ChannelPrior | None) -> Edits:
+    """Changes when one of its tensors is replaced or written to."""
+    tensors = () if prior is None else (prior.time, prior.frequency, prior.tolerance)
+    versions = [0 if x.is_inference() else x._version for x in tensors]  # private: no public one
+    return list(zip(map(id, tensors), versions, strict=True))
+
+
 @dataclass(frozen=True)
 class PriorContent:
-    """A key that is equal for priors with the same numbers. Read `prior` before it is edited."""
+    """A copy of a prior, which is equal to that of any prior with the same numbers."""
 
     digest: bytes
     prior: ChannelPrior = field(compare=False)
 
     @classmethod
-    def of(cls, prior: ChannelPrior) -> "PriorContent":
+    def of(cls, prior: "ChannelPrior | PriorContent") -> "PriorContent":
+        if isinstance(prior, PriorContent):
+            return prior
         digest = hashlib.sha256()
         for values in prior.time, prior.frequency, prior.tolerance:
             digest.update(repr(values.shape).encode())
             digest.update(values.detach().cpu().double().contiguous().numpy().data)
-        return cls(digest.digest(), prior)
+        return cls(digest.digest(), prior.copied())
 
     def check_times(self, count: int, kind: str) -> None:
         if (covered := self.prior.time.shape[1]) < count:

@@ -12,18 +12,17 @@ from .eigenbasis import BandSize, shared_eigenbasis
 from .expansion import Expansion, deviation
 from .gaussian_belief import add_blocks
 from .offsets.ramps import Ramps
-from .prior import ChannelPrior, PriorContent
+from .prior import PriorContent
 
 
 class TapExpansion(Expansion):
     """One band, whose places are the frame's samples. The first factor runs over the taps."""
 
     def __init__(
-        self, preamble: Preamble, prior: ChannelPrior, dtype: torch.dtype, samples: int
+        self, preamble: Preamble, content: PriorContent, dtype: torch.dtype, samples: int
     ) -> None:
-        if prior.frequency.shape[1] > 1:
+        if content.prior.frequency.shape[1] > 1:
             raise ValueError("this prior is one of a grid; a Preamble needs ChannelPrior(tap_cov)")
-        content = PriorContent.of(prior)
         content.check_times(preamble.taps, "taps")
         size = BandSize(preamble.users, preamble.taps, 1)
         eigen = shared_eigenbasis(content, size, dtype, is_fine=False)

@@ -8,7 +8,6 @@ from ..simd.matrices import (
     assign,
     assign_stored,
     copy,
-    copy_entries,
     in_all_lanes,
     packed,
     picked,
@@ -45,8 +44,7 @@ class _Writer:
     def load(self) -> None:
         band = self.band
         copy(self._basis, stored(band.basis_by_time, band.rank, band.times * band.width))
-        in_frequency = stored(band.in_frequency, band.width, band.products)
-        copy_entries(self._in_frequency, in_frequency.transposed())
+        copy(self._in_frequency, stored(band.in_frequency_rows, band.products, band.width))
 
     def write_channel(self, frame: Index, number: Index, unit: Lanes) -> None:
         band = self.band

@@ -27,6 +27,7 @@ class Band(NamedTuple):
     time: Any  # conjugated, [S, r]
     frequency: Any  # conjugated, [F, frequencies]
     basis_by_time: Any  # [R, r F]
+    in_frequency_rows: Any  # `in_frequency`, transposed
     in_time: Any  # these are the fields of `BasisProducts`
     in_frequency: Any
     gram_places: Any

@@ -39,6 +39,7 @@ def _band(expansion: GridExpansion) -> records.Band:
         time=time,
         frequency=frequency,
         basis_by_time=expansion.basis_by_time,
+        in_frequency_rows=expansion.in_frequency_rows,
         **expansion.products._asdict(),
     )
 
