@@ -1,6 +1,7 @@
 """The demodulation reference signal, and the elements that it leaves: 3GPP TS 38.211, 6.4.1.1."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -98,15 +99,21 @@ def sequence_key(user: Fields) -> tuple[object, ...]:
     return identity(user), user.n_scid
 
 
+@lru_cache(maxsize=256)
+def _gold_values(seed: int, count: int) -> np.ndarray:
+    """All grants of a slot have the same, as a rule."""
+    return (1 - 2.0 * gold_sequence(seed, 2 * count)).view(complex) / math.sqrt(2)
+
+
 def _gold_pilots(user: Fields, symbol: int) -> np.ndarray:
     """For one CDM group of each of its resource blocks."""
     own = 2 * identity(user)
     number = user.slot_symbols * user.slot + symbol + 1
     seed = ((number * (own + 1) << 17) + own + user.n_scid) % (1 << 31)
-    prbs = np.add(user.allocated_prbs, user.carrier_start)  # it starts at common resource block 0
-    bits_a_prb = 2 * PRB // CDM_GROUPS[user.dmrs_type]
-    bits = gold_sequence(seed, bits_a_prb * (int(prbs[-1]) + 1)).reshape(-1, bits_a_prb)
-    return (1 - 2.0 * bits[prbs]).view(complex) / math.sqrt(2)
+    in_prb = PRB // CDM_GROUPS[user.dmrs_type]
+    skipped = user.carrier_start * in_prb  # the sequence starts at common resource block 0
+    values = _gold_values(seed, skipped + user.subcarriers // PRB * in_prb)
+    return values[skipped:].reshape(-1, in_prb)[user.allocated_prbs]
 
 
 def _low_papr_pilots(user: Fields, symbol: int) -> np.ndarray:

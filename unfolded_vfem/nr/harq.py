@@ -42,7 +42,9 @@ class SoftBuffer(NamedTuple):
             blocks_hold = parts.block_holds(self.info)  # a CRC may hold before all checks do
         if parts.blocks == 1:  # whose CRC is the whole's
             return Verdict(blocks_hold[:, 0], self._replace(passed=self.passed & blocks_hold))
-        crc_ok = blocks_hold.all(1) & parts.whole_holds(self.info)
+        crc_ok = blocks_hold.all(1)
+        if not is_free_to_read(crc_ok) or crc_ok.any():
+            crc_ok = crc_ok & parts.whole_holds(self.info)
         is_wrong = self.passed.all(1) & ~crc_ok
         return Verdict(crc_ok, self._replace(passed=self.passed & ~is_wrong.unsqueeze(1)))
 

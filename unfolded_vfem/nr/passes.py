@@ -195,6 +195,12 @@ class Passes:
             details=details_of(self.slot, self.step, state) if details else None,
         )
 
+    def _first_power(self, start: ReceiverState, ending: Ending) -> Tensor:
+        steps = [layer.parts.m_step for layer in our_layers(self.layers)]
+        if any(step is not None and step.refines for step in steps):
+            return self.step.channel_power(start.observation)
+        return ending.channel_power
+
     def _outcome(self, start: ReceiverState, ending: Ending) -> Outcome:
         verdicts = [buffer.verified() for buffer in ending.buffers]
         pilots = start.given.pilots
@@ -206,6 +212,6 @@ class Passes:
             was_known=torch.cat([block.passed(progress) for block, progress in pairs], 1),
             knows_noise=start.given.noise_var is not None,
             refines=self.step.refines,
-            first_power=self.step.channel_power(start.observation),
+            first_power=self._first_power(start, ending),
             pilots=None if pilots is None else Pilots(pilots.layout, pilots.received.detach()),
         )

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..coding.ldpc.nr import LONGEST_BLOCK
+from ..kernels.library import is_free_to_read
 from ..kernels.limits import UNDECIDED
 from .crc import CRC, CRC16, CRC24A, CRC24B
 from .sizes import LARGEST_SMALL
@@ -65,8 +66,10 @@ class Segmentation(NamedTuple):
 
         Undecided bits fail. They would be read as zeros, which meet every CRC.
         """
-        is_decided = llr.detach().abs().amin(-1) > UNDECIDED
-        return is_decided & self.block_crc.holds(llr)
+        holds = self.block_crc.holds(llr)
+        if is_free_to_read(holds) and not holds.any():
+            return holds
+        return holds & (llr.detach().abs().amin(-1) > UNDECIDED)
 
     def whole_holds(self, llr: Tensor) -> Tensor:
         """Whether the transport block's own CRC holds, from LLRs [..., C, block_bits]."""

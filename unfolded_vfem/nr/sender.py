@@ -56,7 +56,7 @@ def own_stages(
     own = []
     first = 0
     for number, (user, stage) in enumerate(zip(users, stages, strict=True)):
-        count = len(user.precoder)
+        count = user.antenna_ports or user.layers
         if isinstance(stage, Amplifier) and stage.ports is not None:
             ports = tuple(port - first for port in stage.ports if 0 <= port - first < count)
             if not ports:

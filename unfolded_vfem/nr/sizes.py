@@ -1,6 +1,7 @@
 """The MCS tables and the size of a transport block: 3GPP TS 38.214, 5.1.3 and 6.1.4."""
 
 import math
+from bisect import bisect_left
 from fractions import Fraction
 from functools import cache
 from typing import NamedTuple
@@ -98,7 +99,7 @@ def payload_size(symbols: int, mcs: MCS) -> int:
     wanted = symbols * mcs.bits_per_symbol * mcs.rate
     if wanted <= LARGEST_SMALL:
         step = 1 << max(3, _floor_log2(wanted) - 6)
-        return next(8 * size for size in _SMALL_BYTES if 8 * size >= wanted // step * step)
+        return 8 * _SMALL_BYTES[bisect_left(_SMALL_BYTES, wanted // step * step // 8)]
     step = 1 << _floor_log2(wanted - 24) - 5
     rounded = max(3840, step * math.floor((wanted - 24) / step + Fraction(1, 2)))
     blocks = 1

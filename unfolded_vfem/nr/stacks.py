@@ -3,6 +3,7 @@
 import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple, TypeVar, cast
 
@@ -10,7 +11,7 @@ from torch import nn
 
 from ..channel.nesting import nested_schemes
 from ..estimation.pilots.channel_em import ChannelEM
-from ..estimation.pilots.expansion_cache import edits_of
+from ..estimation.pilots.prior import edits_of
 from ..receiver.layer import Layer
 from ..receiver.parts import LayerModules
 from ..receiver.watching import is_users, is_watched
@@ -46,8 +47,27 @@ class _Shape(NamedTuple):
 
     @classmethod
     def of(cls, users: Sequence[PUSCH]) -> "_Shape":
-        codes = tuple(user.code.unscrambled() for user in users)
+        codes = tuple(user.code.unscrambled for user in users)
         return cls(codes, tuple(len(user.symbol_range) for user in users), _prior_key(users[0]))
+
+
+@dataclass(frozen=True)
+class _DecoderPlan:
+    codes: tuple[TransportBlock, ...]
+    passes: int
+    options: tuple[tuple[str, object], ...]
+    users: tuple[PUSCH, ...] = field(compare=False)  # any who have those codes
+
+    @classmethod
+    def of(cls, users: tuple[PUSCH, ...], passes: int, model: SlotDecoder) -> "_DecoderPlan":
+        codes = tuple(user.code.unscrambled for user in users)
+        return cls(codes, passes, tuple(sorted(model.options.items())), users)
+
+
+@lru_cache(maxsize=_MOST_KEPT)
+def _shared_decoder(plan: _DecoderPlan) -> SlotDecoder:
+    """It has no state, and no caller sees it, so all receivers share it."""
+    return SlotDecoder(plan.users, plan.passes, dict(plan.options))
 
 
 def _prior_key(user: PUSCH) -> tuple[float, int, bool]:
@@ -101,7 +121,7 @@ class Stacks:
         detectors = self._detectors[needed]
         given = [layer.parts.given for layer in layers]
         decoders = {
-            decoder: SlotDecoder(users, len(layers), _checked(decoder).options)
+            decoder: _shared_decoder(_DecoderPlan.of(users, len(layers), _checked(decoder)))
             for decoder in dict.fromkeys(each.decoder for each in given)
         }
         own_user = _checked(given[0].decoder).code.users[0]

@@ -1,7 +1,7 @@
 """From a transport block to each layer's bits: 3GPP TS 38.212, 5.4.2, and TS 38.211, 6.3.1."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -86,25 +86,39 @@ class TransportBlock:
         symbols = [shorter] * (count - longer_blocks) + [shorter + 1] * longer_blocks
         return [each * self.layers * self.bits_per_symbol for each in symbols]
 
+    @cached_property
     def unscrambled(self) -> "TransportBlock":
         """Equal for the blocks that differ in their scrambling alone."""
         return replace(self, scrambling_seed=0)
 
-    def circle(self, rv: int) -> Circle:
+    @cached_property
+    def _circles(self) -> list[Circle]:
+        """Of each redundancy version."""
         graph = GRAPHS[self.segmentation.base_graph]
         size = self.lifting
         unsent = UNSENT_COLUMNS * size
         first_filler = self.segmentation.block_bits - unsent
         fillers = graph.message_columns * size - self.segmentation.block_bits
         whole = graph.columns * size - unsent
-        start = graph.starts[count_within("rv", rv, 0, 3)] * self.buffer_bits // whole * size
-        ends = self.buffer_bits, start
-        return Circle._make(end - min(max(end - first_filler, 0), fillers) for end in ends)
+        length = self.buffer_bits
+
+        def without_fillers(place: int) -> int:
+            return place - min(max(place - first_filler, 0), fillers)
+
+        starts = [start * length // whole * size for start in graph.starts]
+        return [Circle(without_fillers(length), without_fillers(start)) for start in starts]
+
+    def circle(self, rv: int) -> Circle:
+        return self._circles[count_within("rv", rv, 0, 3)]
+
+    @cached_property
+    def _longest_block(self) -> int:
+        return self.block_lengths()[-1]
 
     def reach(self, rv: int) -> int:
         """The length of the buffer's start that holds all bits of a transmission."""
         size, start = self.circle(rv)
-        return min(size, start + max(self.block_lengths()))
+        return min(size, start + self._longest_block)
 
     def scrambling(self, device: torch.device) -> Tensor:
         """Which bits are inverted, [layers, n]."""
@@ -112,7 +126,7 @@ class TransportBlock:
 
     def places(self, rv: int, length: int, device: torch.device) -> Tensor:
         """Of a transmission's bits, in buffers of this `length` laid end to end; [layers n]."""
-        return placed(_places(self.unscrambled(), rv, length), device)
+        return placed(_places(self.unscrambled, rv, length), device)
 
     def encode(self, bits: Tensor, rv: int = 0) -> Tensor:
         """Payloads [..., info_bits] to the bits of each layer, [..., layers, n]."""

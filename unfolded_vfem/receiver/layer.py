@@ -55,7 +55,8 @@ class Layer(nn.Module):
     @property
     def parts(self) -> LayerParts:
         """Its modules as typed parts. They are adapted again only if one has been replaced."""
-        if not self._parts.are_of(self.detector, self.decoder, self.estimator):
+        find = self._modules.get  # private: an attribute takes ten times as long
+        if not self._parts.are_of(find("detector"), find("decoder"), find("estimator")):
             self._parts = self._adapted()
         return self._parts
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..channel.observation import Observation
+from ..estimation.base import MStep
 from ..estimation.pilots.disturbances.causes import CAUSES, causes
 from ..estimation.pilots.misfit import warn_of_misfit
 from .parts import LayerParts
@@ -44,9 +45,13 @@ class MisfitWatch:
         return message if nesting is None else nesting.nested(nesting.own(message))
 
     def _misfits(self, seen: Observation, beliefs: Tensor) -> Tensor:
-        assert self.parts.m_step is not None
-        symbols = self.framing.soft_symbols(self.parts.detector.scheme, beliefs, seen)
-        return self.parts.m_step.misfits(seen, symbols)
+        step = self.parts.m_step
+        assert step is not None
+        if getattr(step.misfits, "__func__", None) is MStep.misfits:  # it reads no symbols
+            return torch.zeros_like(beliefs[:, 0, 0], dtype=torch.bool)
+        return step.misfits(
+            seen, self.framing.soft_symbols(self.parts.detector.scheme, beliefs, seen)
+        )
 
     def warn(self) -> None:
         """A few slots of a batch that misfits may look disturbed, so the commoner cause wins."""

@@ -78,7 +78,7 @@ class LayerParts:
     def declared_by(self, owner: Owner) -> list[Learnable]:
         return [each.learnable for each in self.declared.values() if each.owner == owner]
 
-    def are_of(self, detector: nn.Module, decoder: nn.Module, estimator: nn.Module | None) -> bool:
+    def are_of(self, detector: object, decoder: object, estimator: object) -> bool:
         own_detector, own_decoder, own_estimator = self._given
         return detector is own_detector and decoder is own_decoder and estimator is own_estimator
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from functools import lru_cache
 from numbers import Integral
 
 _SAME = {"4qam": "qpsk", "4psk": "qpsk", "2psk": "bpsk", "2pam": "bpsk", "802.11": "802.11-1/2"}
@@ -26,6 +27,7 @@ _HINTS = {
 }
 
 
+@lru_cache(maxsize=256)
 def usual_name(name: str) -> str:
     """Ours for another spelling of a constellation, such as QAM-16 or 4qam."""
     turned = re.sub(r"^(qam|psk|pam)-?(\d+)", r"\2\1", name.lower())
