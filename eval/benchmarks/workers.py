@@ -11,9 +11,9 @@ from unfolded_vfem.settings.parse import parse
 from unfolded_vfem.settings.resolve import resolve
 from unfolded_vfem.simulation.counts import Counts
 from unfolded_vfem.simulation.jobs import Job
+from unfolded_vfem.simulation.pool import Block
 from unfolded_vfem.simulation.runner import Worker, local_worker
 from unfolded_vfem.simulation.simulator import Simulator
-from unfolded_vfem.simulation.worker_main import Task
 from unfolded_vfem.simulation.worker_process import WorkerProcess
 
 from .measure import Race, Work
@@ -69,9 +69,7 @@ def races(device: str) -> Iterator[Race]:
     process = WorkerProcess()
 
     def ask(index: int, first: int, frames: int) -> Counts:
-        counts = process.ask(Task(index, first, frames, None)).counts
-        assert counts is not None
-        return counts
+        return process.ask(Block(index, first, frames, None)).result
 
     try:
         process.ask(pickle.dumps([answered]))

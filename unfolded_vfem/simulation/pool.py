@@ -6,6 +6,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import cloudpickle
 import torch
@@ -15,12 +16,23 @@ from ..support.memory import usable_memory
 from .counts import Counts
 from .jobs import Job
 from .runner import Runner, Worker, WorkerLost, local_worker
-from .worker_main import Task
-from .worker_process import WorkerProcess
+from .worker_process import RUNTIME_BYTES, WorkerProcess
 
 _WORTHWHILE_SECONDS = 10.0  # still to go. A process takes two or three to import torch
 _PATIENCE_SECONDS = 30.0  # after which a run is long, even if its end cannot be foreseen
-_RUNTIME_BYTES = 450e6  # torch and the compiler, before any frame
+
+
+class Block(NamedTuple):
+    job: int
+    first: int
+    frames: int
+    probe: str | None  # what the job's simulator must give there too, if it has a user's code
+
+    def carry_out(self, parcel: Sequence[Job]) -> Counts:
+        job = parcel[self.job]
+        if self.probe is not None and self.probe != job.simulator.probe():
+            raise RuntimeError("your modules give other results in a new process")
+        return job.run(self.first, self.frames)
 
 
 def _block_bytes(jobs: Sequence[Job]) -> float:
@@ -31,7 +43,7 @@ def thread_count(jobs: Sequence[Job], threads: int | None) -> int:
     """`threads`, or by default as many of torch's as fit into 1 GB."""
     if jobs[0].simulator.device != "cpu":
         return 1
-    fitting = int((1e9 - _RUNTIME_BYTES) // _block_bytes(jobs))
+    fitting = int((1e9 - RUNTIME_BYTES) // _block_bytes(jobs))
     return threads or max(1, min(torch.get_num_threads(), fitting))
 
 
@@ -103,7 +115,7 @@ class Pool:
         parcel = _pickled(list(self._jobs))
         count = self._size
         if not self._is_size_given:
-            each = _RUNTIME_BYTES + _block_bytes(self._jobs) + 2 * len(parcel)
+            each = RUNTIME_BYTES + _block_bytes(self._jobs) + 2 * len(parcel)
             count = min(count, int(usable_memory() / 2 / each))
         for seat in range(count - 1):
             self._started.append(WorkerProcess())
@@ -121,14 +133,13 @@ class Pool:
         probe = None if index in self._probed[seat] else self._probes.get(index)
         self._probed[seat].add(index)
         try:
-            answer = self._ready[seat].ask(Task(index, first, frames, probe))
+            answer = self._ready[seat].ask(Block(index, first, frames, probe))
         except WorkerLost:
             del self._ready[seat]
             raise
         for warned in answer.warned:
             warnings.warn_explicit(*warned, registry=self._shown_warnings)
-        assert answer.counts is not None
-        return answer.counts
+        return answer.result
 
 
 def _pickled(jobs: list[Job]) -> bytes:

@@ -1,7 +1,7 @@
 """The program of a worker process. It reads pickles on its input, and answers each with one.
 
-The first holds the jobs. Each later one is a `Task`. The program ends when its input is closed,
-which also happens if its parent is killed.
+The first holds the parcel that all tasks share. Each later one is a `Task`. The program ends when
+its input is closed, which also happens if its parent is killed.
 """
 
 import os
@@ -11,20 +11,14 @@ import signal
 import sys
 import threading
 import warnings
-from typing import IO, TYPE_CHECKING, NamedTuple
-
-if TYPE_CHECKING:
-    from .counts import Counts
-    from .jobs import Job
+from typing import IO, Any, NamedTuple, Protocol
 
 MARK = "VFEM_IS_WORKER"  # in the environment of this program
 
 
-class Task(NamedTuple):
-    job: int
-    first: int
-    frames: int
-    probe: str | None  # what the job's simulator must give here too, if it has a user's code
+class Task(Protocol):
+    def carry_out(self, parcel: Any) -> object:
+        """Its result. After an exception the worker is given up, and the parent does the task."""
 
 
 class Warned(NamedTuple):
@@ -37,7 +31,7 @@ class Warned(NamedTuple):
 
 
 class Answer(NamedTuple):
-    counts: "Counts | None" = None
+    result: Any = None
     warned: tuple[Warned, ...] = ()
     failure: str | None = None
 
@@ -55,13 +49,11 @@ def _send(outbox: IO[bytes], answer: Answer) -> None:
     outbox.flush()
 
 
-def _carry_out(task: Task, job: "Job") -> Answer:
-    if task.probe is not None and task.probe != job.simulator.probe():
-        return Answer(failure="your modules give other results in a new process")
+def _carry_out(task: Task, parcel: object) -> Answer:
     with warnings.catch_warnings(record=True) as caught:
-        counts = job.run(task.first, task.frames)
+        result = task.carry_out(parcel)
     warned = (Warned(str(x.message), x.category, x.filename, x.lineno) for x in caught)
-    return Answer(counts, tuple(warned))
+    return Answer(result, tuple(warned))
 
 
 def _serve(inbox: "queue.SimpleQueue[bytes | Task]", outbox: IO[bytes]) -> None:
@@ -70,15 +62,15 @@ def _serve(inbox: "queue.SimpleQueue[bytes | Task]", outbox: IO[bytes]) -> None:
     from ..support.memory import tune_memory
 
     torch.set_num_threads(1)
-    jobs: list[Job] = []
+    parcel = None
     while True:
         message = inbox.get()
-        if isinstance(message, Task):
-            _send(outbox, _carry_out(message, jobs[message.job]))
-        else:
-            jobs = pickle.loads(message)
+        if isinstance(message, bytes):
+            parcel = pickle.loads(message)
             tune_memory()
             _send(outbox, Answer())
+        else:
+            _send(outbox, _carry_out(message, parcel))
 
 
 def main() -> None:

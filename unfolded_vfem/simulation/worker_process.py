@@ -15,6 +15,7 @@ from .runner import WorkerLost
 from .worker_main import Answer, Task
 
 _PROGRAM = f"from {worker_main.__name__} import main; main()"
+RUNTIME_BYTES = 450e6  # torch and the compiler, before any frame
 _THREAD_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 
 
@@ -37,7 +38,7 @@ class WorkerProcess:
         )
 
     def ask(self, message: bytes | Task) -> Answer:
-        """Hand it the pickled jobs or a task. If that fails, it is ended."""
+        """Hand it the pickled parcel or a task. If that fails, it is ended."""
         assert self._process.stdin is not None and self._process.stdout is not None
         try:
             pickle.dump(message, self._process.stdin)
