@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import pickle
 import shutil
 import subprocess
 from pathlib import Path
@@ -14,6 +15,8 @@ from uplink import amplified, flat_gains, heard, noisy, on_air, recording
 
 import unfolded_vfem as vfem
 from unfolded_vfem.formats import pcap
+from unfolded_vfem.simulation import crew
+from unfolded_vfem.tasks.grant_slot import ReadSlot
 
 USER = vfem.PUSCH(4, 14, carrier_prbs=12, rnti=17921)
 OTHER = vfem.PUSCH(3, 4, first_prb=8, carrier_prbs=12, rnti=70, transform_precoding=True)
@@ -78,6 +81,54 @@ def test_retransmissions_combine_by_rnti_and_process(flags):
     assert column(blocks, "status") == ["failed", "failed", "ok", "ok"]
     assert column(blocks, "payload") == [b"", b"", *map(as_bytes, bits)]
     assert column(blocks, "transmissions") == [1, 1, 2, 2]
+
+
+class PickledWorker:
+    """Stands in for a `WorkerProcess`, with what passes between the two pickled."""
+
+    tasks = 0
+
+    def ask(self, message):
+        if isinstance(message, bytes):
+            self.parcel = pickle.loads(message)
+            return None
+        PickledWorker.tasks += 1
+        result = pickle.loads(pickle.dumps(message)).carry_out(self.parcel)
+        return crew.Answer(pickle.loads(pickle.dumps(result)))
+
+    def end(self):
+        pass
+
+
+def test_a_log_that_is_received_ahead_has_the_blocks_of_one_slot_after_the_other(monkeypatch):
+    """Each of three users repeats every other block, and two of them overlap."""
+    third = vfem.PUSCH(3, 0, first_prb=2, carrier_prbs=12, rnti=5, dmrs_ports=[2])
+    rows, grids, blocks = [], [], {}
+    for number in range(40):
+        sent = []
+        for lag, user in enumerate((USER, OTHER, third)):
+            process, turn = number % 2, (number // 2 + lag) % 3
+            is_new = turn < 2 or (user, process) not in blocks
+            if is_new:
+                blocks[user, process] = block_of(user)
+            sent.append((user.in_slot(number % 20), blocks[user, process], 0 if is_new else 2))
+            cells = {"harq_process": process, "rv": sent[-1][2], "new_data": int(is_new)}
+            rows.append((sent[-1][0], {"frame": number // 20, **cells}))
+        grids.append(grid_of(sent[: 3 - number % 3], 5))
+    monkeypatch.setattr(crew, "_WORTHWHILE_SECONDS", -1)
+    monkeypatch.setattr(crew, "WorkerProcess", PickledWorker)
+    np.savez("slots.npz", received=torch.cat(grids).cdouble().numpy())
+    write_table(rows)
+    options = {"grants": "grants.csv", "iterations": 2, "threads": 2}
+    ahead = vfem.decode_capture("slots.npz", **options)["blocks"]
+    assert PickledWorker.tasks and {"ok", "failed", "silent"} == set(column(ahead, "status"))
+    assert 2 in column(ahead, "transmissions")
+    monkeypatch.setattr(ReadSlot, "free_of_history", lambda _: set())
+    in_turn = vfem.decode_capture("slots.npz", **options)["blocks"]
+    for ours, theirs in zip(ahead, in_turn, strict=True):
+        for name, value in theirs.items():
+            is_measured = isinstance(value, float)
+            assert ours[name] == (pytest.approx(value, rel=1e-5) if is_measured else value)
 
 
 def test_new_data_clear_the_buffer_and_silence_leaves_it():

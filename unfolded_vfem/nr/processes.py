@@ -25,6 +25,7 @@ class Attempt(NamedTuple):
 class Plan(NamedTuple):
     first: Attempt
     second: Attempt | None  # if the first finds the DMRS, and fails
+    is_new: bool = False  # it owes nothing to earlier grants
 
 
 class _Process(NamedTuple):
@@ -47,15 +48,21 @@ class Processes:
         self._by_key: OrderedDict[tuple[int | None, int, int], _Process] = OrderedDict()
         self._values = 0
 
-    def plan(self, grant: Grant) -> Plan:
+    def plan(self, grant: Grant, as_new: PUSCH | None = None) -> Plan:
         """New data clear the buffer, also where a ValueError says that the grant is of no use.
 
         A log may lack grants, so a retransmission is tried both with its buffer and alone.
+        `as_new` is `grant.user()`, if that is at hand.
         """
         earlier = self._by_key.get(_key_of(grant))
         if earlier is None or earlier.block is None or _is_new(grant, earlier):
-            self._keep(grant, _Process(grant.toggle, _block_of(grant)))
-            return Plan(Attempt(grant.user()), None)
+            try:
+                user = as_new or grant.user()
+            except ValueError:
+                self._keep(grant, _Process(grant.toggle, _block_of(grant)))
+                raise
+            self._keep(grant, _Process(grant.toggle, user.code.segmentation))
+            return Plan(Attempt(user), None, is_new=True)
         block = earlier.block
         user = grant.user(fixed_payload=block.payload_bits, base_graph=block.base_graph)
         alone = Attempt(user)
@@ -70,8 +77,6 @@ class Processes:
         earlier = self._by_key.get(_key_of(grant))
         if earlier is not None and earlier.has_passed and not passed:
             return
-        if passed:
-            buffer = buffer._replace(soft=buffer.soft[..., :0].clone())
         block = buffer.segmentation
         self._keep(grant, _Process(grant.toggle, block, buffer, attempt.transmissions, passed))
 

@@ -67,7 +67,7 @@ def decode_table(job: DecodeJob, stored: Given, table: Path, outputs: Outputs) -
         receiver = job.slot_receiver(settings)
         amplifiers = _amplifiers(job, receiver, by_rnti(receiver))
         run = GrantRun(GrantDecoder(amplifiers, finder, dtype=dtype, device=job.device), outputs)
-        run.decode(log, log.grants)
+        run.decode(log, log.slots, log.grants)
     return run
 
 
@@ -81,7 +81,7 @@ def decode_series(job: DecodeJob, stored: Given, outputs: Outputs) -> GrantRun:
     decoder = GrantDecoder(amplifiers, InRows(source), dtype=dtype, device=job.device)
     run = GrantRun(decoder, outputs)
     slots = _repeated_grants(source, receiver.users, versions)
-    run.decode(slots, source.count * len(receiver.users))
+    run.decode(slots, source.count, source.count * len(receiver.users))
     return run
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..viz.slot import ShownGrant, ShownGrid, draw_slot
 from ..viz.style import save
-from .grant_slot import Result
+from .grant_results import Result
 
 
 def save_picture(

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,8 +17,10 @@ from ..nr.fields import Fields
 from ..support.files import refuse_existing
 from ..support.messages import counted
 from .advice import advice, each_warning_once
+from .grant_ahead import Streams, read_ahead
 from .grant_amplifiers import LearnedAmplifiers
-from .grant_slot import GrantDecoder, Result
+from .grant_results import Result
+from .grant_slot import GrantDecoder
 
 PICTURES = (".png", ".pdf", ".svg")
 SUFFIXES = (*WRITERS, *PICTURES)
@@ -66,14 +68,15 @@ class GrantRun:
         self.refusals: Counter[str] = Counter()
 
     @torch.inference_mode()
-    def decode(self, slots: Iterable[LoggedSlot], grants: int) -> None:
-        """The `slots` hold so many `grants` together."""
+    def decode(self, slots: Iterable[LoggedSlot], count: int, grants: int) -> None:
+        """There are `count` of the `slots`, which hold so many `grants` together."""
         with each_warning_once(blames_channel=False), ExitStack() as stack:
             writers = self._writers(stack)
             bar = stack.enter_context(_progress(is_shown=self.outputs.progress))
             task = bar.add_task("grants", total=grants)
-            for slot in slots:
-                for result in self._results_of(slot):
+            ahead = stack.enter_context(closing(read_ahead(self.decoder, slots, count)))
+            for slot, streams in ahead:
+                for result in self._results_of(slot, streams):
                     self._count(result)
                     for write in writers:
                         write(result.block, _nanoseconds(slot))
@@ -92,14 +95,14 @@ class GrantRun:
         ]
         return [stack.enter_context(file) for file in files]
 
-    def _results_of(self, slot: LoggedSlot) -> Iterator[Result]:
+    def _results_of(self, slot: LoggedSlot, streams: Streams) -> Iterator[Result]:
         """In the order of its grants."""
         first = slot.grants[0]
         is_chosen = self.outputs.picture in (None, (first.frame, first.slot))
         is_pictured = bool(self.pictures) and is_chosen and not self.pictured
         by_stream = {
-            stream: self.decoder.decode(own, details=is_pictured)
-            for stream, own in self.decoder.streams_of(slot).items()
+            stream: self.decoder.finish(*own, details=is_pictured)
+            for stream, own in streams.items()
         }
         if is_pictured and any(x.attempt for results in by_stream.values() for x in results):
             self.pictured = list(by_stream.values())

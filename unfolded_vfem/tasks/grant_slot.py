@@ -1,49 +1,52 @@
-"""Decodes the grants that share one grid."""
+"""Reads the grants that share one grid, and decodes them with their HARQ buffers."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-import numpy as np
-from torch import Tensor
-
+from ..channel.grid import PRB
 from ..io.grants.finder import Finder
 from ..io.grants.log import LoggedSlot
 from ..io.slot_source import Batch
-from ..nr.blocks import Block
+from ..nr.allocations import allocations_of, overlap
 from ..nr.grant import Grant
-from ..nr.harq import SoftBuffer
-from ..nr.output import PUSCHOutput
 from ..nr.processes import Attempt, Plan, Processes
-from ..nr.pusch import PUSCH
 from ..nr.recorded import recorded_in
-from ..nr.stale import StaleBuffer
 from ..nr.whole_slot import Call
 from .grant_amplifiers import Heard, KnownAmplifiers, LearnedAmplifiers
-
-_NOT_DECODED = "its DMRS is there, but the CRC fails"
-_NO_DMRS = "its DMRS is not there"
+from .grant_results import Planned, Result, Share, refused, results_of
 
 
-class Result(NamedTuple):
-    """Of one grant. All but the `block` are None if it could not be received."""
+class Grid(NamedTuple):
+    """One that has been read, for the grants with these `numbers` in their slot."""
 
-    block: Block
-    attempt: Attempt | None = None
-    buffer: SoftBuffer | None = None
-    batch: Batch | None = None  # of its one slot
-    symbols: Tensor | None = None  # equalised, if details were asked for
+    batch: Batch
+    carrier_prbs: int
+    numbers: Sequence[int]
 
 
-class _Task(NamedTuple):
-    grant: Grant
-    plan: Plan
+class ReadSlot(NamedTuple):
+    """The grants of one slot and stream. The mappings are by a grant's number among those."""
+
+    grants: Sequence[Grant]
+    foreseen: Mapping[int, Plan]  # without any buffers
+    grids: Sequence[Grid]
+    refusals: Mapping[int, Result]
+
+    def free_of_history(self) -> set[int]:
+        """The grants of new data that no retransmission overlaps, also through others."""
+        users = {number: plan.first.user for number, plan in self.foreseen.items()}
+        free = {number for number, plan in self.foreseen.items() if plan.is_new}
+        bound = [users[number] for number in users.keys() - free]
+        for other in bound:
+            touched = {number for number in free if overlap(users[number], other)}
+            free -= touched
+            bound += [users[number] for number in touched]
+        return free
 
 
 class GrantDecoder:
-    """It holds the HARQ buffers, so it must be given the slots in their order."""
+    """It must be given the slots in their order, both to `read` and to `finish`."""
 
     def __init__(
         self, amplifiers: KnownAmplifiers, finder: Finder, *, dtype: str, device: str
@@ -54,6 +57,7 @@ class GrantDecoder:
         self.dtype = dtype
         self.device = device
         self.processes = Processes()
+        self._forecast = Processes()  # it learns of no result, so it may run ahead
 
     def streams_of(self, slot: LoggedSlot) -> dict[int | None, LoggedSlot]:
         """Its grants, by the grid that they share."""
@@ -64,82 +68,79 @@ class GrantDecoder:
 
     def decode(self, slot: LoggedSlot, *, details: bool) -> list[Result]:
         """One for each grant of the `slot`, which are all of one stream."""
-        results: dict[int, Result] = {}
-        tasks = {}
-        for index, grant in enumerate(slot.grants):
+        return self.finish(self.read(slot), {}, details=details)
+
+    def read(self, slot: LoggedSlot) -> ReadSlot:
+        width = {"carrier_prbs": self.finder.carrier_prbs}
+        grants = [grant._replace(fields={**width, **grant.fields}) for grant in slot.grants]
+        foreseen = {}
+        refusals = {}
+        for number, grant in enumerate(grants):
             try:
-                tasks[index] = _Task(grant, self.processes.plan(self._on_the_carrier(grant)))
+                foreseen[number] = self._forecast.plan(grant)
             except ValueError as error:
-                results[index] = _refused(grant, error)
-        found = self._apart_if_needed(slot, list(tasks.values()), details=details)
-        for index, result in zip(tasks, found, strict=True):
-            results[index] = result
-            block, attempt, buffer, *_ = result
-            if attempt is not None and buffer is not None and block.status != "silent":
-                passed = block.status == "ok"
-                self.processes.record(slot.grants[index], attempt, buffer, passed=passed)
-        in_order = [results[index] for index in sorted(results)]
-        if isinstance(self.amplifiers, LearnedAmplifiers):
-            for heard in heard_in(slot.grants, in_order):
-                self.amplifiers.hear(heard)
+                refusals[number] = refused(grant, error)
+        grids = []
+        waiting = [list(foreseen)] if foreseen else []
+        for numbers in waiting:
+            try:
+                grids.append(self._grid(slot, foreseen, numbers))
+            except ValueError as error:
+                if len(numbers) > 1:  # one that does not fit must not stop the others
+                    waiting += [[number] for number in numbers]
+                else:
+                    refusals[numbers[0]] = refused(grants[numbers[0]], error)
+        return ReadSlot(grants, foreseen, grids, refusals)
+
+    def _grid(self, slot: LoggedSlot, plans: Mapping[int, Plan], numbers: Sequence[int]) -> Grid:
+        users = tuple(plans[number].first.user for number in numbers)
+        allocations_of(users)  # refuses users who do not fit together
+        batch = self.finder.read(slot, users, self.dtype, self.device)
+        return Grid(batch, max(user.subcarriers for user in users) // PRB, numbers)
+
+    def shares(self, slot: ReadSlot, plans: Mapping[int, Plan]) -> dict[tuple[int, ...], Share]:
+        """Of the grants that have `plans`, by their numbers."""
+        shares = {}
+        for batch, carrier_prbs, numbers in slot.grids:
+            grants = {}
+            for place, number in enumerate(numbers):
+                if number in plans:
+                    grant = slot.grants[number]
+                    grants[number] = Planned(grant, plans[number], place, self.amplifiers.of(grant))
+            if grants:
+                shares[tuple(grants)] = Share(batch, carrier_prbs, list(grants.values()))
+        return shares
+
+    def finish(self, slot: ReadSlot, early: Mapping[int, Result], *, details: bool) -> list[Result]:
+        """One for each grant. The `early` ones are of grants that are `free_of_history`."""
+        results = dict(slot.refusals)
+        plans = {}
+        for number, grant in enumerate(slot.grants):
+            foreseen = slot.foreseen.get(number)
+            as_new = foreseen.first.user if foreseen is not None and foreseen.is_new else None
+            try:
+                plans[number] = self.processes.plan(grant, as_new)
+            except ValueError as error:
+                results[number] = refused(grant, error)
+        if not details and all(plans.get(number) == slot.foreseen[number] for number in early):
+            results |= early
+        shares = self.shares(slot, {x: plan for x, plan in plans.items() if x not in results})
+        found = results_of(self.receiver, list(shares.values()), details=details)
+        for numbers, own in zip(shares, found, strict=True):
+            results.update(zip(numbers, own, strict=True))
+        for grid in slot.grids:
+            results |= {x: results[x]._replace(batch=grid.batch) for x in grid.numbers}
+        in_order = [results[number] for number in range(len(slot.grants))]
+        self._record(slot.grants, in_order)
         return in_order
 
-    def _on_the_carrier(self, grant: Grant) -> Grant:
-        return grant._replace(fields={"carrier_prbs": self.finder.carrier_prbs, **grant.fields})
-
-    def _apart_if_needed(
-        self, slot: LoggedSlot, tasks: Sequence[_Task], *, details: bool
-    ) -> list[Result]:
-        """One grant that does not fit the capture or the others must not stop them."""
-        try:
-            return self._together(slot, tasks, details=details) if tasks else []
-        except ValueError as error:
-            if len(tasks) == 1:
-                return [_refused(tasks[0].grant, error)]
-        return [self._apart_if_needed(slot, [task], details=details)[0] for task in tasks]
-
-    def _together(self, slot: LoggedSlot, tasks: Sequence[_Task], *, details: bool) -> list[Result]:
-        grants = [task.grant for task in tasks]
-        attempts = [task.plan.first for task in tasks]
-        batch = self.finder.read(slot, [x.user for x in attempts], self.dtype, self.device)
-        results = self._received(batch, grants, attempts, details=details)
-        others = [self._second_attempt(task, x) for task, x in zip(tasks, results, strict=True)]
-        if not any(others):
-            return results
-        attempts = [other or first for other, first in zip(others, attempts, strict=True)]
-        with warnings.catch_warnings(), suppress(StaleBuffer, ValueError):
-            # A known block that the slot contradicts must not be given out as that slot's.
-            warnings.simplefilter("error", StaleBuffer)
-            again = self._received(batch, grants, attempts, details=details)
-            return [_better(*pair) for pair in zip(results, again, strict=True)]
-        return results
-
-    def _second_attempt(self, task: _Task, first: Result) -> Attempt | None:
-        if first.block.status == "failed":
-            return task.plan.second
-        if first.block.status == "silent" and task.grant.other_waveform is not None:
-            size = task.plan.first.user.payload_bits
-            with suppress(ValueError):  # the grant cannot have that waveform
-                grant = self._on_the_carrier(task.grant)
-                return Attempt(grant.user(**task.grant.other_waveform, fixed_payload=size))
-        return None
-
-    def _received(
-        self, batch: Batch, grants: Sequence[Grant], attempts: Sequence[Attempt], *, details: bool
-    ) -> list[Result]:
-        users = tuple(attempt.user for attempt in attempts)
-        versions = [grant.rv for grant in grants]
-        buffers = [attempt.buffer for attempt in attempts]
-        stages = [self.amplifiers.of(grant) for grant in grants]
-        call = Call(batch.received, batch.noise_var, None, versions, buffers, stages, details)
-        (output,) = self.receiver.receive_users([(users, call)])
-        results = []
-        for index, (grant, attempt) in enumerate(zip(grants, attempts, strict=True)):
-            block = _block_of(grant, attempt.user)._replace(transmissions=attempt.transmissions)
-            block = _as_received(block, batch, output, index)
-            symbols = None if output.details is None else output.details[index].symbols[0]
-            results.append(Result(block, attempt, output.harq[index], batch, symbols))
-        return results
+    def _record(self, grants: Sequence[Grant], results: Sequence[Result]) -> None:
+        for grant, (block, attempt, buffer, *_) in zip(grants, results, strict=True):
+            if attempt is not None and buffer is not None and block.status != "silent":
+                self.processes.record(grant, attempt, buffer, passed=block.status == "ok")
+        if isinstance(self.amplifiers, LearnedAmplifiers):
+            for heard in heard_in(grants, results):
+                self.amplifiers.hear(heard)
 
 
 def heard_in(grants: Sequence[Grant], results: Sequence[Result]) -> Iterator[Heard]:
@@ -171,43 +172,3 @@ def _allocations_in(sent: Sequence[_Sent]) -> Iterator[Heard]:
         own = [sent[place] for place in recorded.numbers if place is not None]
         if all(each.attempt.buffer is None for each in own):
             yield Heard(recorded, [each.grant for each in own], [each.payload for each in own])
-
-
-def _as_received(block: Block, batch: Batch, output: PUSCHOutput, user: int) -> Block:
-    report = output.report
-    block = block._replace(sinr_db=report.sinr_db[0, user].item())
-    if batch.silent_users(output)[0, user]:
-        return block._replace(status="silent", transmissions=None, reason=_NO_DMRS)
-    lock = batch.locks[user] if batch.locks else None
-    removed = 0.0 if lock is None else lock.carrier_offset
-    block = block._replace(
-        delay=report.delay[0, user].item(),
-        carrier_offset=report.carrier_offset[0, user].item() + removed,
-        first_sample=None if lock is None else lock.start,
-    )
-    if not output.crc_ok[0, user]:
-        return block._replace(reason=_NOT_DECODED)
-    payload = np.packbits(output.bits[user][0].numpy(force=True))
-    return block._replace(status="ok", payload=payload.tobytes())
-
-
-def _block_of(grant: Grant, user: PUSCH | None = None) -> Block:
-    """One that has failed."""
-    block = Block(
-        grant.frame, grant.slot, grant.cell, grant.rnti, grant.process, grant.rv, "failed"
-    )
-    if user is None:
-        return block
-    prbs = user.allocated_prbs
-    return block._replace(
-        first_prb=prbs[0], prbs=len(prbs), mcs=user.mcs, payload_bits=user.payload_bits
-    )
-
-
-def _refused(grant: Grant, error: ValueError) -> Result:
-    return Result(_block_of(grant)._replace(reason=str(error)))
-
-
-def _better(first: Result, second: Result) -> Result:
-    has_gained = second.block.status == "ok" and first.block.status != "ok"
-    return second if has_gained else first
