@@ -41,6 +41,7 @@ GROUPS = {
     "offsets": "slots:offset_races",
     "pusch": "pusch:races",
     "scheduler": "scheduler:races",
+    "log": "logs:races",
     "interference": "interference:races",
     "growth": "simulations:growth_races",
     "start": "simulations:start_races",

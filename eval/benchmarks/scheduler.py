@@ -53,7 +53,7 @@ def _slot(grants: list[dict[str, Any]], snrs_db: Sequence[float]) -> _Slot:
     return _Slot(grants, received.numpy(), [bits.numpy() for bits in payloads])
 
 
-def _scheduled_slots() -> list[_Slot]:
+def scheduled_slots() -> list[_Slot]:
     torch.manual_seed(0)
     draws = random.Random(0)
     slots = []
@@ -86,7 +86,7 @@ def _decode(receivers: Sequence[vfem.PUSCHReceiver], slot: _Slot) -> None:
 def _scheduler_race() -> Race:
     # A transmitter in this process would prepare the codes for the receiver.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as other:
-        slots = itertools.cycle(other.submit(_scheduled_slots).result())
+        slots = itertools.cycle(other.submit(scheduled_slots).result())
 
     @torch.inference_mode()
     def work() -> None:
