@@ -18,6 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..library import is_surely_none
 from ..limits import llr_limit
 
 
@@ -84,6 +85,12 @@ def _fails_a_check(total: Tensor, layers: Sequence[tuple[Tensor, tuple[int, ...]
     return (torch.cat(ones, 1) % 2 == 1).flatten(1).any(1, keepdim=True)
 
 
+def nodes_of(edges: Tensor, lifting: int) -> Tensor:
+    """The node of each message, [E Z]."""
+    turned = (edges[1].unsqueeze(1) + torch.arange(lifting, device=edges.device)) % lifting
+    return (edges[0].unsqueeze(1) * lifting + turned).flatten()
+
+
 def decode(
     channel: Tensor,
     memory: Tensor,
@@ -99,8 +106,7 @@ def decode(
     options = Options._make(settings)
     frames = channel.shape[0]
     lifting = options.lifting
-    turned = (edges[1].unsqueeze(1) + torch.arange(lifting, device=edges.device)) % lifting
-    every_node = (edges[0].unsqueeze(1) * lifting + turned).flatten()
+    every_node = nodes_of(edges, lifting)
     pairs = zip(options.groups[::2], options.groups[1::2], strict=True)
     shapes = [(frames, rows, degree, lifting) for rows, degree in pairs]
     sizes = [rows * degree * lifting for _, rows, degree, _ in shapes]
@@ -127,6 +133,8 @@ def decode(
         iterations = iterations + is_active
         if options.early_stop:
             is_active = _fails_a_check(total, layers)
+            if is_surely_none(is_active):  # a wait costs far less than one more iteration
+                break
     messages = messages if options.keeps_messages else channel.new_empty(frames, 0)
     if not options.reports:
         return total, messages, channel.new_empty(frames, 0)
