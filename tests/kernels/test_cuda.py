@@ -123,16 +123,18 @@ def test_kernels_compile_to_cubins(name, max_log, states, dtype, capability):
 
 @pytest.mark.parametrize(("capability", "dtype"), [(80, "fp32"), (90, "fp64")])
 @pytest.mark.parametrize("flags", [(False, True, True, False), (True, False, False, True)])
-def test_belief_propagation_compiles_to_cubins(flags, capability, dtype):
+@pytest.mark.parametrize("is_gradient", [False, True])
+def test_belief_propagation_compiles_to_cubins(is_gradient, flags, capability, dtype):
     pytest.importorskip("triton")
-    from unfolded_vfem.kernels.belief.cuda import decode_kernel
+    from unfolded_vfem.kernels.belief import cuda, cuda_gradient
 
+    kernel = cuda_gradient.gradient_kernel if is_gradient else cuda.decode_kernel
     constants = dict(zip(["min_sum", "layered", "early_stop", "weighted"], flags))
-    constants |= {"limit": 60.0, "width": 256}
-    names = decode_kernel.arg_names
+    constants |= {"limit": 60.0, "width": 256, "taped": flags[0]}
+    names = kernel.arg_names
     types = dict.fromkeys(names[names.index("nodes") :], "i32")
     types |= dict.fromkeys(["edges", "groups", "order", "starts"], "*i32")
-    assert cubin_of(decode_kernel, constants, types, dtype, capability, 8).startswith(b"\x7fELF")
+    assert cubin_of(kernel, constants, types, dtype, capability, 8).startswith(b"\x7fELF")
 
 
 @pytest.fixture
@@ -203,15 +205,19 @@ def test_the_operations_that_the_ofdm_receiver_issues_on_cuda(cuda_guard):
     assert not [name for name in issued.names if "eig" in name or name == "aten::index_add"]
 
 
-@pytest.mark.parametrize("fault", ["none", "missing", "wrong"])
+@pytest.mark.parametrize("fault", ["none", "missing", "wrong", "wrong gradient"])
 def test_belief_propagation_is_checked_at_its_first_use(fault, monkeypatch):
     def kernel(*inputs):
         if fault == "missing":
             raise ImportError("No module named 'triton'")
         return [x + 0.01 * (fault == "wrong") for x in belief.tensor.decode(*inputs)]
 
+    def gradients(*inputs):
+        return [x + 0.1 * (fault == "wrong gradient") for x in belief.belief_backward_op(*inputs)]
+
     launches = []
     monkeypatch.setattr(belief, "_TRITON_FORWARD", kernel)
+    monkeypatch.setattr(belief, "_TRITON_BACKWARD", gradients)
     monkeypatch.setattr(belief, "triton_op", lambda *x: launches.append(1) or kernel(*x))
     monkeypatch.setattr(belief, "_triton_works", {})
     monkeypatch.setattr(torch.Tensor, "is_cpu", False)
@@ -221,7 +227,7 @@ def test_belief_propagation_is_checked_at_its_first_use(fault, monkeypatch):
         warnings.simplefilter("always")
         results = [vfem.BeliefPropagation(code, 2)(llr).info for _ in range(2)]
         vfem.BeliefPropagation(code, 2)(llr.clone().requires_grad_())
-    assert (len(launches), len(caught)) == ((2, 0) if fault == "none" else (0, 1))
+    assert (len(launches), len(caught)) == ((3, 0) if fault == "none" else (0, 1))
     close(results[1], vfem.BeliefPropagation(code, 2, backend="tensor")(llr).info, 0)
 
 

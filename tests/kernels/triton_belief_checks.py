@@ -8,6 +8,7 @@ import torch
 import unfolded_vfem as vfem
 from unfolded_vfem.coding.ldpc.matrix import BlockMatrix
 from unfolded_vfem.kernels.belief import cuda as kernels
+from unfolded_vfem.kernels.belief import cuda_gradient as gradient_kernels
 from unfolded_vfem.kernels.belief import op as belief
 
 # Two rows that share no column, which the layered decoder updates at once, and one of degree one.
@@ -36,6 +37,23 @@ def agree(decoders, llr, tolerance):
     return theirs
 
 
+def gradients_agree(code, device, llr, **options):
+    """Of the op itself, for all four inputs, with earlier messages and with frames in two parts."""
+    decoder = vfem.BeliefPropagation(code, 2, **options)
+    settings = decoder.kernel_options(keeps_messages=True, reports=True)
+    count = decoder.edges.shape[1] * settings.lifting
+    gradient_kernels._MOST_TAPED = 2 * 2 * count * max(1, len(llr) - 1)
+    memory = torch.randn(len(llr), count) * (llr[:, :1] != 0)
+    knobs = torch.tensor([0.9, 0.2, 0.3] if len(llr) == 1 else [1, 0, 0])
+    weights = torch.rand(2, count if len(llr) == 1 else 1) + 0.5
+    leaves = [x.to(device, torch.float64).requires_grad_() for x in (llr, memory, knobs, weights)]
+    inputs = *leaves, decoder.edges.to(device), *settings
+    ours, theirs = belief.triton_op(*inputs)[:2], belief.tensor.decode(*inputs)[:2]
+    given = [torch.randn_like(x) for x in ours]
+    found = [torch.autograd.grad(out, leaves, given) for out in (ours, theirs)]
+    torch.testing.assert_close(*found, atol=1e-8, rtol=1e-8)
+
+
 def compare(device):
     torch.manual_seed(0)
     kernels._WIDEST = 32  # so that a row of 37 checks takes two turns
@@ -51,6 +69,11 @@ def compare(device):
         agree(decoders, llr, 2e-3)
         found = decoders[0].report(llr)
         assert len(set(found.iterations.tolist())) > 1 and not found.info[2].any()
+    with_ties = torch.tensor([*words[:2], [0, 2, -2, 2, 1, 0.5, 3], [90, -80, 200, 90, 1, 1, 70]])
+    for rule, schedule in itertools.product(["sum-product", "min-sum"], ["layered", "flooding"]):
+        options = {"rule": rule, "schedule": schedule}
+        gradients_agree(lifted, device, 2 * torch.randn(1, lifted.nodes) + 2, **options)
+        gradients_agree(plain, device, with_ties, early_stop=True, **options)
     code = vfem.LDPCCode.nr(24, 60)
     decoders = both(code, device, 1)
     llr = torch.randn(1, 60, dtype=torch.float64, device=device, requires_grad=True)

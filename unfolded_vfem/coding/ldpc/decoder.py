@@ -95,7 +95,7 @@ class BeliefPropagation(Decoder):
             "edge" in each iteration. They are the parameter `message_weights`, [iterations, 1 or
             the ones of H], and start at one, where the decoder is the plain one.
         backend: "tensor", "cpu" or "triton" for a compiled kernel, or "auto" for the device's
-            own. On CUDA, gradients come from the tensor code.
+            own.
 
     >>> code = LDPCCode([[1, 1, 1]])
     >>> BeliefPropagation(code, 1, "min-sum")(torch.tensor([2.0, -3.0, 1.0])).extrinsic

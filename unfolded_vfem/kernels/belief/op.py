@@ -1,6 +1,8 @@
 """The belief-propagation ops, and the choice among them. tensor.py has the equations and shapes."""
 
-from typing import Any
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -10,7 +12,6 @@ from ..library import (
     define_op,
     is_transformed,
     lazy,
-    needs_gradient,
     twin_gradients,
     use_kernel,
 )
@@ -20,10 +21,15 @@ from .tensor import Options
 
 BACKENDS = ("auto", "tensor", "cpu", "triton")
 _TRITON_FORWARD = lazy("belief.cuda:forward")
+_TRITON_BACKWARD = lazy("belief.cuda_gradient:backward")
 _TENSORS = "Tensor channel, Tensor memory, Tensor knobs, Tensor weights, Tensor edges"
 _OPTIONS = (
     "int[] groups, int lifting, int iterations, bool min_sum, bool layered, bool early_stop,"
     " bool keeps_messages, bool reports"
+)
+_BACKWARD = (
+    f"({_TENSORS}, Tensor total_grad, Tensor message_grad, {_OPTIONS})"
+    " -> (Tensor, Tensor, Tensor, Tensor)"
 )
 
 
@@ -35,39 +41,42 @@ def _shapes(channel: Tensor, *rest: Any) -> Any:
     return tuple(channel.new_empty(channel.shape[0], width) for width in widths)
 
 
+def _gradient_shapes(*inputs: Any) -> tuple[Tensor, ...]:
+    return tuple(x.new_empty(x.shape) for x in inputs[:4])
+
+
+def _gradients(backward_op: Any, inputs: Sequence[Any], _: object, *given: Tensor) -> Any:
+    return backward_op(*inputs[:5], *given[:2], *inputs[5:])
+
+
 belief_op = define_op(
     f"belief_propagation({_TENSORS}, {_OPTIONS}) -> (Tensor, Tensor, Tensor)",
     _shapes,
     CPU=lazy("belief.cpu:forward"),
 )
 belief_backward_op = define_op(
-    f"belief_propagation_backward({_TENSORS}, Tensor total_grad, Tensor message_grad, {_OPTIONS})"
-    " -> (Tensor, Tensor, Tensor, Tensor)",
-    lambda *inputs: tuple(x.new_empty(x.shape) for x in inputs[:4]),
+    f"belief_propagation_backward{_BACKWARD}",
+    _gradient_shapes,
     CPU=lazy("belief.cpu_gradient:backward"),
 )
-define_gradient(
-    belief_op,
-    lambda inputs, _, *given: belief_backward_op(*inputs[:5], *given[:2], *inputs[5:]),
-    tensor.decode,
-)
-
 triton_op = define_op(
     f"belief_propagation_triton({_TENSORS}, {_OPTIONS}) -> (Tensor, Tensor, Tensor)",
     _shapes,
     CompositeExplicitAutograd=_TRITON_FORWARD,
 )
-define_gradient(
-    triton_op,
-    lambda inputs, _, *given: twin_gradients(tensor.decode, inputs, given),
-    tensor.decode,
+triton_backward_op = define_op(
+    f"belief_propagation_triton_backward{_BACKWARD}",
+    _gradient_shapes,
+    CompositeExplicitAutograd=_TRITON_BACKWARD,
 )
+define_gradient(belief_op, partial(_gradients, belief_backward_op), tensor.decode)
+define_gradient(triton_op, partial(_gradients, triton_backward_op), tensor.decode)
 
 _triton_works: dict[torch.device, bool] = {}
 
 
 def _check_triton(device: torch.device) -> None:
-    """Raise unless the kernel agrees with the twin, on a code whose checks span several warps."""
+    """Raise unless the kernels agree with the twin, on a code whose checks span several warps."""
     lifting = 100
     edges = torch.tensor([[0, 1, 2, 1, 2, 3], [0, 7, 45, 98, 33, 61]], device=device)
     values = torch.arange(1200.0, device=device).mul(1.7).sin().view(2, -1)
@@ -85,8 +94,11 @@ def _check_triton(device: torch.device) -> None:
             reports=True,
         )
         inputs = channel, values, knobs, knobs.new_ones(0, 1), edges, *options
-        for got, want in zip(_TRITON_FORWARD(*inputs), tensor.decode(*inputs), strict=True):
-            if not torch.allclose(got, want, atol=1e-3):
+        given = channel.cos(), values.cos(), torch.zeros_like(values[:, :2])
+        found = *_TRITON_FORWARD(*inputs), *_gradients(_TRITON_BACKWARD, inputs, None, *given)
+        wanted = *tensor.decode(*inputs), *twin_gradients(tensor.decode, inputs, given)[:4]
+        for got, want in zip(found, wanted, strict=True):
+            if not torch.allclose(got, cast(Tensor, want), rtol=1e-3, atol=1e-3):
                 raise RuntimeError("its results differ from the twin's")
 
 
@@ -99,18 +111,16 @@ def triton_works(device: torch.device) -> bool:
 triton_works._dynamo_marked_constant = True  # type: ignore[attr-defined]  # private: see above
 
 
-def _uses_triton(backend: str, tensors: tuple[Tensor, ...]) -> bool:
-    """The kernel has no gradient of its own, so "auto" leaves training to the twin."""
+def _uses_triton(backend: str, channel: Tensor) -> bool:
     if is_transformed():
         return False
-    channel = tensors[0]
-    if backend == "auto" and channel.is_cuda and not needs_gradient(*tensors):
+    if backend == "auto" and channel.is_cuda:
         return has_no_device(channel) or triton_works(channel.device)
     return backend == "triton"
 
 
 def decode(*tensors: Tensor, options: Options, backend: str) -> tuple[Tensor, Tensor, Tensor]:
     """(total, messages, status) from (channel, memory, knobs, weights, edges)."""
-    if _uses_triton(backend, tensors):
+    if _uses_triton(backend, tensors[0]):
         return triton_op(*tensors, *options)
     return (belief_op if use_kernel(backend, tensors[0]) else tensor.decode)(*tensors, *options)
