@@ -124,3 +124,20 @@ def test_many_frames_of_one_symbol_equal_the_twin(kind, frames, users):
     assert kind("qpsk").model_of(seen).equations()[0].stride(0) == 1
     for ours, twins in zip(kind("qpsk")(seen, prior)[:2], kind("qpsk", "tensor")(seen, prior)[:2]):
         close(ours, twins, 1e-8, 1e-8)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "tensor"])
+@pytest.mark.parametrize(
+    ("modulation", "noise_shape"),
+    [("256qam", (2, 3, 21)), ("qpsk", (2, 1, 21)), ("bpsk", (2,)), ("8psk", (2, 3, 1))],
+)
+def test_a_lone_user_is_detected_as_by_enumeration(backend, modulation, noise_shape):
+    channel = torch.randn(2, 3, 1, 21, dtype=torch.complex128)
+    known = {"amplitudes": 1 + torch.rand(2, 1), "noise_var": 0.01 + torch.rand(noise_shape)}
+    seen = vfem.Observation(
+        channel[:, :, 0] * torch.randn_like(channel[:, :1, 0]), channel, **known
+    )
+    detector = vfem.EP(modulation, backend)
+    prior = 3 * torch.randn(2, 1, 21 * detector.scheme.bits, dtype=torch.float64)
+    exact = vfem.ExactAPP(modulation)(seen, prior).extrinsic
+    close(detector(seen, prior, free_energy=False).extrinsic, exact, 1e-8)

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ..kernels.banded import op as banded
 from ..kernels.energy.op import misfit
 from ..kernels.gaussian import op as gaussian
-from ..kernels.library import runs_untaped
+from ..kernels.library import runs_untaped, use_kernel
 from ..kernels.mapping.tensor import Square
 from ..kernels.normal.op import (
     VaryingChannel,
@@ -298,9 +298,25 @@ class LinearModel:
         solve = banded.cavity if self.has_memory else gaussian.cavity
         return Cavity(*solve(*self.equations(), mean, variance, backend=self.backend))
 
+    @property
+    def is_one_symbol(self) -> bool:
+        """Whether each sample has one symbol, whose parts do not interfere with each other."""
+        is_circular = self.modulation.parts == 1 or self.observation.received.is_complex()
+        return self.dims == self.modulation.parts and is_circular and not self.has_memory
+
+    def matched_cavity(self) -> tuple[Tensor, Tensor]:
+        """Where `is_one_symbol` holds: the cavity's shift and precision, whatever the priors."""
+        response, received = self.observation.decorrelated()
+        whitening = self.noise_var.rsqrt()
+        gains = response[:, :, 0] * (whitening * self.observation.amplitudes.unsqueeze(2))
+        matched = (gains.conj() * (received * whitening)).sum(1)
+        power = (gains.conj() * gains).real.sum(1, keepdim=True)
+        shift = matched.real.unsqueeze(1) if self.dims == 1 else torch.view_as_real(matched).mT
+        return shift, power.expand_as(shift)
+
     def fused_extrinsic(self, prior: Tensor, sweeps: gaussian.Sweeps) -> Tensor | None:
         """The LLRs of the cavity after these sweeps of EP, if one kernel can give them."""
-        if self.has_memory:
+        if self.has_memory or not use_kernel(self.backend, prior):
             return None
         if self.varies and "varying equations" not in self._kept:
             channel = self._varying_channel()

@@ -35,7 +35,7 @@ class Sweep:
     @property
     def points(self) -> Tensor:
         """A group's points, [P, 1] or as real and imaginary parts [P, 2]."""
-        return self._model.modulation.table(self.mean)
+        return self._model.modulation.table(self.mean).clone()
 
     @property
     def log_prior(self) -> Tensor:

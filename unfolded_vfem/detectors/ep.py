@@ -95,6 +95,10 @@ class EP(Detector):
             fused = model.fused_extrinsic(prior, Sweeps(steps, self.damps))
             if fused is not None:
                 return belief_after([fused], model, prior, request)
+            # Sweeps change nothing for one user, but their learned values must get a gradient.
+            if model.is_one_symbol and not (request.learned and torch.is_grad_enabled()):
+                alone = demap(self.scheme, *model.matched_cavity(), prior, self.backend)
+                return belief_after([alone], model, prior, request)
         sweeps = self._plain_sweeps(model, prior, steps, trace=request.trace)
         return belief_after(sweeps, model, prior, request)
 

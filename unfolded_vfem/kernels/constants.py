@@ -63,3 +63,16 @@ def constant(numbers: Numbers, like: Tensor) -> Tensor:
 def _constant(numbers: Numbers, dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
         return torch.tensor(numbers, dtype=dtype, device="cpu").to(device)
+
+
+def identity_like(matrices: Tensor) -> Tensor:
+    """One of their size. It must not be written to."""
+    if not has_values(matrices):
+        return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    return _identity(matrices.shape[-1], matrices.dtype, matrices.device)
+
+
+@lru_cache(maxsize=32)
+def _identity(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.eye(size, dtype=dtype, device=device)

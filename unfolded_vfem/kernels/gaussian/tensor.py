@@ -9,6 +9,7 @@ T].
 import torch
 from torch import Tensor
 
+from ..constants import identity_like
 from ..limits import variance_floor
 from ..products.tensor import multiply
 
@@ -16,8 +17,7 @@ from ..products.tensor import multiply
 def invert_positive(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse and log-determinant of positive definite matrices, with no host round trip."""
     factor = torch.linalg.cholesky_ex(matrix).L
-    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    root = torch.linalg.solve_triangular(factor, identity_like(matrix), upper=False)
     return root.mT @ root, 2 * factor.diagonal(0, -2, -1).log().sum(-1)
 
 

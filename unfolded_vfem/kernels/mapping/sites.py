@@ -22,13 +22,14 @@ def damp_moments(
     target_mean, target_variance = target
     shift, precision = cavity
     mean, variance = site
+    moved = 1 - damping
     held = damping / (1 + variance * precision)
-    mean = (1 - damping) * target_mean + held * (mean + variance * shift)
-    marginal = (1 - damping) * target_variance + held * variance
-    room = (1 - damping) * (1 - target_variance * precision) + held  # 1 - marginal * precision
+    mean = (moved * target_mean).addcmul(held, mean.addcmul(variance, shift))
+    marginal = (moved * target_variance).addcmul(held, variance)
+    room = held.addcmul(moved, 1 - target_variance * precision)  # 1 - marginal * precision
     room = torch.maximum(room, marginal / WIDEST_SITE).clamp(min=variance_floor(room.dtype))
     variance = marginal / room
-    return mean + variance * (precision * mean - shift), variance
+    return mean.addcmul(variance, precision * mean - shift), variance
 
 
 def damp_sites(

@@ -6,13 +6,16 @@ other constellation one group for both. `by_dimension` arranges LLRs by group, a
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...support.registry import MODULATIONS
+from ..constants import making_tables, placed
 from ..elementwise.tensor import soft_bits_tensor
+from ..library import has_values
 from ..marginals.tensor import extrinsic_llrs, pattern_weights, relative_weights
 
 
@@ -51,8 +54,12 @@ class Mapping:
         return self.parts * self.depth // self.bits
 
     def table(self, like: Tensor) -> Tensor:
-        """A group's points in the order of their labels, [2^depth, span]."""
+        """A group's points in the order of their labels, [2^depth, span]. Do not write to it."""
         raise NotImplementedError
+
+    def edge(self, table: Tensor) -> Any:
+        """The largest size in its `table`, as a number or a tensor."""
+        return table.detach().abs().max()
 
     def by_dimension(self, llr: Tensor) -> Tensor:
         return llr.unflatten(-1, (-1, self.bits)).mT
@@ -67,11 +74,12 @@ class Mapping:
         shift = _planes(shift.unflatten(1, (-1, self.span)))
         precision = _planes(precision.unflatten(1, (-1, self.span)))
         precision = precision.clamp(min=1e-12)
-        edge = table.detach().abs().max()
+        edge = self.edge(table)
         # Measured from near the best point, so that close contests keep their digits at high SNR.
         centre = (shift / precision).detach().clamp(-edge, edge)
         offset = table.unsqueeze(-1) - centre
-        metric = (offset * (shift - precision * centre - 0.5 * precision * offset)).sum(1)
+        slope = shift.addcmul(precision, centre, value=-1).addcmul(precision, offset, value=-0.5)
+        metric = (offset * slope).sum(1)
         return metric.unflatten(1, (frames, -1, times)).movedim(0, -1)
 
     def log_prior(self, llr: Tensor) -> Tensor:
@@ -185,7 +193,12 @@ class Square(Mapping):
         return level if self.bits == 1 else level * self.scale
 
     def table(self, like: Tensor) -> Tensor:
-        return self.level(pattern_signs(self.depth, like).unbind(1)).unsqueeze(-1)
+        if has_values(like):
+            return placed(_kept_levels(self.name, like.dtype), like.device)
+        return _levels(self, like)
+
+    def edge(self, table: Tensor) -> float:
+        return ((1 << self.depth) - 1) * self.scale
 
     def prior_moments(self, llr: Tensor) -> tuple[Tensor, Tensor]:
         means, variances = soft_bits_tensor(self.by_dimension(llr).movedim(2, 0))
@@ -195,3 +208,13 @@ class Square(Mapping):
         if self.depth == 1:
             return self.by_user((shift * (2 * self.scale)).unsqueeze(2))
         return super().demap(shift, precision, prior)
+
+
+def _levels(square: Square, like: Tensor) -> Tensor:
+    return square.level(pattern_signs(square.depth, like).unbind(1)).unsqueeze(-1)
+
+
+@cache
+@making_tables()
+def _kept_levels(name: str, dtype: torch.dtype) -> Tensor:
+    return _levels(Square(name), torch.empty(0, dtype=dtype, device="cpu"))
