@@ -12,14 +12,14 @@ from reference import close
 import unfolded_vfem as vfem
 from unfolded_vfem.channel.records import map_tensors
 from unfolded_vfem.estimation.base import SoftSymbols
-from unfolded_vfem.estimation.pilots import gaussian_belief, misfit, narrowing, near_far
+from unfolded_vfem.estimation.pilots import gaussian_belief
 from unfolded_vfem.estimation.pilots.band_kinds import BandKinds
 from unfolded_vfem.estimation.pilots.disturbances import signs
+from unfolded_vfem.estimation.pilots.first_estimate import any_sign
 from unfolded_vfem.estimation.pilots.fused import fit as fused_fit
 from unfolded_vfem.estimation.pilots.fused.start import FusedStart
 from unfolded_vfem.estimation.pilots.fused.step import FusedStep
 from unfolded_vfem.estimation.pilots.gaussian_belief import Evidence, Posterior, Prior
-from unfolded_vfem.estimation.pilots.offsets.acquisition import Acquisition
 from unfolded_vfem.estimation.pilots.options import Extras
 from unfolded_vfem.nr.slot import slot_of
 
@@ -169,14 +169,7 @@ def verdicts(monkeypatch):
     is_plain = FusedStart.is_plain
 
     def compared(start, fit, seen):
-        is_disturbed = signs.on_pilots(start.expansion, fit.belief, AUTO)
-        of_twins = (
-            Acquisition(start, start.expansion).run(fit) is not fit
-            or near_far.needs_finer(start, fit, seen).any()
-            or is_disturbed.any()
-            or misfit.power_left_out(fit, seen, is_disturbed) is not None
-            or narrowing.is_on_the_floor(fit, seen).any()
-        )
+        of_twins = any_sign(start, fit, seen, AUTO).any()
         found.append((not is_plain(start, fit, seen), bool(of_twins)))
         return True
 

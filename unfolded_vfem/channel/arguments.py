@@ -1,6 +1,8 @@
 """Checks the arguments of an `Observation`, and brings them into their stored form."""
 
 import cmath
+from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from numpy.typing import ArrayLike
@@ -94,6 +96,22 @@ def is_finite(tensor: Tensor) -> bool:
     """It waits for the device."""
     # The sum is a quick first look; finite values can overflow it.
     return cmath.isfinite(tensor.detach().sum().item()) or bool(tensor.isfinite().all())
+
+
+def _finite_if_good(name: str, tensor: Tensor) -> Tensor:
+    if name == "noise_var":
+        return tensor.log()
+    return tensor.sqrt() if name.endswith("error") else tensor
+
+
+def check_all(tensors: Sequence[tuple[str, Tensor]]) -> None:
+    """`check_values` of each, by its name. On a GPU, good values need one wait in all."""
+    if not tensors[0][1].is_cpu:
+        totals = [_finite_if_good(name, tensor.detach()).sum() for name, tensor in tensors]
+        if is_finite(reduce(torch.add, totals)):
+            return
+    for name, tensor in tensors:
+        check_values(name, tensor)
 
 
 def check_values(name: str, tensor: Tensor) -> None:

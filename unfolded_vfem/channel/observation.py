@@ -11,7 +11,7 @@ from ..kernels.library import has_values
 from ..support.messages import one_of
 from .arguments import (
     Numbers,
-    check_values,
+    check_all,
     read_amplitudes,
     read_by_frame,
     read_received,
@@ -145,8 +145,7 @@ class Observation:
             warn_of_second_readings(self.received, signatures, self.noise_var, channels)
         self._broadcast()
         if has_values(received):
-            for name, tensor in self._labelled_tensors():
-                check_values(name, tensor)
+            check_all(self._labelled_tensors())
 
     @classmethod
     def trusted(cls, received: Tensor, *, has_memory: bool, **tensors: Tensor) -> "Observation":

@@ -43,8 +43,9 @@ def _stuck_words(given: Tensor, extrinsic: Tensor, saturation: float) -> Tensor 
         return None
     given = given.detach()
     extrinsic = extrinsic.detach()
-    largest = max(abs(end.item()) for end in torch.aminmax(given))
-    if largest <= saturation or (given * extrinsic).amin().item() > -(saturation**2) / 2:
+    if given.is_cpu and max(abs(end.item()) for end in torch.aminmax(given)) <= saturation:
+        return None  # a GPU waits only for the next look
+    if (given * extrinsic).amin().item() > -(saturation**2) / 2:
         return None
     opposition = -extrinsic * given.sign()
     size = given.abs()

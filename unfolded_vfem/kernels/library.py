@@ -129,6 +129,11 @@ def is_surely_none(flags: Tensor) -> bool:
     return has_values(flags) and not flags.any()
 
 
+def is_plainly_none(flags: Tensor) -> bool:
+    """The same where it needs no wait. On a GPU, a little work is quicker than to ask."""
+    return is_free_to_read(flags) and not flags.any()
+
+
 def flagged_frames(flags: Tensor) -> Tensor:
     """The indices of `flags` [B] that are True, or all of them while they have no values."""
     if has_values(flags):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..channel.records import only_frames
-from ..kernels.library import is_free_to_read
+from ..kernels.library import is_plainly_none
 from .segmentation import Segmentation
 
 
@@ -38,12 +38,12 @@ class SoftBuffer(NamedTuple):
         """If every code block has passed and the whole fails its CRC, none counts as known."""
         parts = self.segmentation
         blocks_hold = self.passed
-        if not (is_free_to_read(self.passed) and self.passed.all()):
+        if not is_plainly_none(~self.passed):
             blocks_hold = parts.block_holds(self.info)  # a CRC may hold before all checks do
         if parts.blocks == 1:  # whose CRC is the whole's
             return Verdict(blocks_hold[:, 0], self._replace(passed=self.passed & blocks_hold))
         crc_ok = blocks_hold.all(1)
-        if not is_free_to_read(crc_ok) or crc_ok.any():
+        if not is_plainly_none(crc_ok):
             crc_ok = crc_ok & parts.whole_holds(self.info)
         is_wrong = self.passed.all(1) & ~crc_ok
         return Verdict(crc_ok, self._replace(passed=self.passed & ~is_wrong.unsqueeze(1)))

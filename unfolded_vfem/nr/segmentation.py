@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..coding.ldpc.nr import LONGEST_BLOCK
-from ..kernels.library import is_free_to_read
+from ..kernels.library import is_plainly_none
 from ..kernels.limits import UNDECIDED
 from .crc import CRC, CRC16, CRC24A, CRC24B
 from .sizes import LARGEST_SMALL
@@ -67,7 +67,7 @@ class Segmentation(NamedTuple):
         Undecided bits fail. They would be read as zeros, which meet every CRC.
         """
         holds = self.block_crc.holds(llr)
-        if is_free_to_read(holds) and not holds.any():
+        if is_plainly_none(holds):
             return holds
         return holds & (llr.detach().abs().amin(-1) > UNDECIDED)
 

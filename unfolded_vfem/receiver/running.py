@@ -49,6 +49,8 @@ def run_layers(
         else:
             state = layer(state)
         yield state
+        if index == len(layers) - 1:
+            return
         going = None if wanted.finished_frames else _unfinished(state, before)
         state = state.detach() if index in wanted.gradient_cuts else state
 
@@ -112,4 +114,7 @@ def _unfinished(state: ReceiverState, before: Tensor | None) -> Tensor | None:
     if state.passed is not None and has_values(state.passed):
         fails = ~state.passed.all(1)
         flags = fails if flags is None else flags & fails
-    return None if flags is None or flags.all() else flags.nonzero()[:, 0]
+    if flags is None:
+        return None
+    frames = flags.nonzero()[:, 0]
+    return None if len(frames) == len(flags) else frames

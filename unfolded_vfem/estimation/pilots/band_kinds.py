@@ -39,6 +39,8 @@ class BandKinds(NamedTuple):
 
     def total(self, values: Tensor) -> Tensor:
         """The sum over the bands, from [B, D or C, ...] to [B, ...]."""
+        if self.of_band.shape[0] == 1:
+            return values[:, 0]
         if values.shape[1] == self.of_band.shape[0]:
             return values.sum(1)
         return (values * self.counts.view(-1, *[1] * (values.dim() - 2))).sum(1)

@@ -167,16 +167,17 @@ class ChannelEstimate:
         """With the belief's channel, its uncertainty, and its level of noise."""
         belief = self.belief
         unit = belief.unit.view(-1, 1, 1)
+        square = unit * unit
         coefficients = belief.noise.turned_back(belief.posterior.mean) * unit[..., None]
         noise = self.observation.sample_noise()
-        factor = belief.noise.level.view(-1, 1, 1) * unit * unit / noise.mean((1, 2), keepdim=True)
+        factor = belief.noise.level.view(-1, 1, 1) * square / noise.mean((1, 2), keepdim=True)
         pilots = self.observation.pilots
         if pilots is not None and pilots.noise_var is not None:
             pilots = pilots._replace(noise_var=pilots.noise_var * factor)
         return self.observation.replace(
             pilots=pilots,
             noise_var=(noise * factor).view(self.observation.known_noise().shape),
-            uncertainty=ChannelUncertainty(self._error_variance() * unit * unit, belief.noise.axes),
+            uncertainty=ChannelUncertainty(self._error_variance() * square, belief.noise.axes),
             belief=belief,
             **self.expansion.with_channel(given, coefficients, belief.ramps),
         )

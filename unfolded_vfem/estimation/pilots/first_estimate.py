@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ...channel.observation import Observation
@@ -17,7 +18,7 @@ from .fused.fit import can_fuse
 from .fused.start import FusedStart
 from .grid_expansion import GridExpansion
 from .groups import Group, joined
-from .misfit import power_left_out, warn_of_paths_left_out
+from .misfit import may_have_path, power_left_out, warn_of_paths_left_out
 from .narrowing import is_on_the_floor, narrowed
 from .near_far import fine_only_where, needs_finer, warn_if_drowned
 from .noise_models import noise_model
@@ -27,6 +28,20 @@ from .prior import Narrowing
 from .start import PilotStart
 
 _MAIN_SHARE = 0.4  # of what a fit leaves, which a path must hold to be the whole trouble
+
+
+@torch.no_grad()
+def any_sign(start: PilotStart, fit: ChannelFit, given: Observation, extras: Extras) -> Tensor:
+    """The slots of a grid that may need more than the start's `fit`, [B]."""
+    expansion = fit.expansion
+    assert isinstance(expansion, GridExpansion)
+    return (
+        Acquisition(start, expansion).look(fit).is_found
+        | needs_finer(start, fit, given)
+        | signs.on_pilots(expansion, fit.belief, extras)
+        | may_have_path(fit, expansion, given)
+        | is_on_the_floor(fit, given)
+    )
 
 
 @dataclass
@@ -72,11 +87,20 @@ class FirstEstimate:
         return joined(self.given, groups)
 
     def _is_enough(self, start: PilotStart, fit: ChannelFit, extras: Extras) -> bool:
-        """Whether a kernel finds that none of the looks which follow would change any slot."""
-        if not isinstance(start, FusedStart) or can_track(start.expansion):
+        """Whether one look at all signs finds that none of the steps which follow would act.
+
+        It saves the CPU many small operations, and a GPU many waits.
+        """
+        if extras.disturbs_all or extras.narrow is True:
             return False
-        is_forced = extras.disturbs_all or extras.narrow is True
-        return not is_forced and start.is_plain(fit, self.given)
+        if isinstance(start, FusedStart) and not can_track(start.expansion):
+            return start.is_plain(fit, self.given)
+        if self.given.received.is_cpu or not has_values(self.given.received):
+            return False
+        return (
+            isinstance(start.expansion, GridExpansion)
+            and not any_sign(start, fit, self.given, extras).any()
+        )
 
     def _paths_left_out(
         self, fit: ChannelFit, is_disturbed: Tensor, choices: Choices

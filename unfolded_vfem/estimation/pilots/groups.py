@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ...channel.grid import PRB, OFDMGrid
 from ...channel.observation import Observation
 from ...channel.records import Disturbances, NoiseShape, only_frames
-from ...kernels.library import flagged_frames, has_values, is_surely_none
+from ...kernels.library import has_values
 from ..base import Rival
 from .channel_belief import ChannelBelief
 
@@ -58,11 +58,13 @@ def all_frames(seen: Observation) -> Tensor:
 
 def parted(whole: T, flags: Tensor, select: Callable[[T, Tensor], T]) -> tuple[list[T], list[T]]:
     """The flagged frames and the others, each as a list of at most one. Unknown flags are True."""
-    if is_surely_none(flags):
+    count = int(flags.sum()) if has_values(flags) else flags.shape[0]
+    if not count:
         return [], [whole]
-    if not has_values(flags) or flags.all():
+    if count == flags.shape[0]:
         return [whole], []
-    return [select(whole, flagged_frames(flags))], [select(whole, flagged_frames(~flags))]
+    flagged_first = flags.argsort(descending=True, stable=True)
+    return [select(whole, flagged_first[:count])], [select(whole, flagged_first[count:])]
 
 
 def groups_of(current: Observation) -> list[Group]:
@@ -145,11 +147,11 @@ def nothing_found(seen: Observation) -> Disturbances:
     grid = seen.layout
     assert isinstance(grid, OFDMGrid)
     frames, antennas, _ = seen.received.shape
-    one = seen.amplitudes.new_ones(())
+    zero, one = torch.arange(2, dtype=seen.amplitudes.dtype, device=seen.received.device)
     blocks = -(-grid.subcarriers // PRB)
     return Disturbances(
         interferers=torch.zeros(frames, dtype=torch.int64, device=one.device),
-        interference=(0 * one).expand(frames, grid.symbols, blocks),
+        interference=zero.expand(frames, grid.symbols, blocks),
         antenna_noise=one.expand(frames, antennas),
         place_noise=one.expand(frames, grid.symbols, grid.subcarriers),
     )

@@ -3,6 +3,7 @@
 import warnings
 from functools import cache
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from scipy import special
@@ -11,7 +12,8 @@ from torch import Tensor
 from ...channel.grid import OFDMGrid
 from ...channel.observation import Observation
 from ...kernels.channel.thresholds import OfPaths
-from ...kernels.library import has_values
+from ...kernels.constants import making_tables
+from ...kernels.library import has_values, is_plainly_none
 from ...kernels.separation.op import leftover
 from ..base import SoftSymbols
 from ..moments import power
@@ -59,12 +61,22 @@ class PathLimits(NamedTuple):
 
     @classmethod
     def of(cls, expansion: GridExpansion) -> "PathLimits":
+        if expansion not in _PATH_LIMITS:
+            with making_tables():
+                _PATH_LIMITS[expansion] = cls._made(expansion)
+        return _PATH_LIMITS[expansion]
+
+    @classmethod
+    def _made(cls, expansion: GridExpansion) -> "PathLimits":
         energies = power(expansion.offset_tables.pilot_rows.of(expansion.pilots, expansion.shape))
         counts = (energies > 0).sum(-1, keepdim=True)
         is_full = 2 * counts > counts.amax((0, 2), keepdim=True)
         pilots = counts.amax((0, 2, 3))
         shares = map(_largest_share, pilots.tolist(), is_full.sum((0, 2, 3)).tolist())
         return cls(energies, is_full, pilots, energies.new_tensor(list(shares)))
+
+
+_PATH_LIMITS = WeakKeyDictionary[GridExpansion, PathLimits]()
 
 
 @torch.no_grad()
@@ -78,10 +90,7 @@ def power_left_out(fit: ChannelFit, given: Observation, also: Tensor) -> Tensor 
     if not has_values(belief.samples):
         return None
     level = fit.misfit_level()
-    is_suspect = _is_harmful(belief, level)
-    if given.noise_var is not None:
-        is_suspect &= level > _PILOT_MISFIT * stated_level(given, belief.unit)
-    is_suspect |= also
+    is_suspect = _leaves_much(belief, level, given) | also
     if not is_suspect.any():
         return None
     assert isinstance(fit.expansion, GridExpansion)
@@ -89,6 +98,22 @@ def power_left_out(fit: ChannelFit, given: Observation, also: Tensor) -> Tensor 
     if not shares.any():
         return None
     return level * torch.zeros_like(level).masked_scatter(is_suspect, shares)
+
+
+def _leaves_much(belief: ChannelBelief, level: Tensor, given: Observation) -> Tensor:
+    is_harmful = _is_harmful(belief, level)
+    if given.noise_var is None:
+        return is_harmful
+    return is_harmful & (level > _PILOT_MISFIT * stated_level(given, belief.unit))
+
+
+@torch.no_grad()
+def may_have_path(fit: ChannelFit, expansion: GridExpansion, given: Observation) -> Tensor:
+    """The slots that `power_left_out` could find, [B], without a wait."""
+    is_suspect = _leaves_much(fit.belief, fit.misfit_level(), given)
+    if given.noise_var is not None:  # few are suspect, so the spectrum can wait
+        return is_suspect
+    return is_suspect & (_share_of_a_path(fit, expansion) > 0)
 
 
 def warn_of_paths_left_out(fit: ChannelFit, given: Observation, has_path: Tensor) -> None:
@@ -161,7 +186,7 @@ def contradicts_data(current: Observation, symbols: SoftSymbols) -> Tensor:
     levels, _ = leftover(current.received, current.response, symbols.mean, symbols.variance, shares)
     level = levels.mean(1)
     is_suspect = level > limit
-    if not is_suspect.any():
+    if is_plainly_none(is_suspect):
         return is_suspect
     is_everywhere = levels.median(1).values > torch.maximum(expected, level / 10)
     return is_suspect & is_everywhere & ~adds_power(current)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...channel.observation import Observation
 from ...kernels.channel.thresholds import OfNarrowing
+from ...kernels.library import is_plainly_none
 from ..moments import power
 from .channel_belief import ChannelFit
 from .energy import pilot_energy, prior_divergence
@@ -38,7 +39,7 @@ def is_on_the_floor(fit: ChannelFit, given: Observation) -> Tensor:
     is_below = (belief.noise.level <= belief.least_noise) & (belief.resolution.dropped > _FINE)
     if given.noise_var is not None:
         is_below &= stated_level(given, belief.unit) < floor
-    return is_below & (shown_level(fit) < floor) if is_below.any() else is_below
+    return is_below if is_plainly_none(is_below) else is_below & (shown_level(fit) < floor)
 
 
 def _doppler_steps(fit: ChannelFit, turn: float) -> Tensor:

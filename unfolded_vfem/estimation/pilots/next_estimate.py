@@ -1,13 +1,12 @@
 """The estimate from the decoder's symbols, in which each slot keeps its model or gets a larger."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from torch import Tensor
 
 from ...channel.observation import Observation
-from ...kernels.library import flagged_frames, is_surely_none
+from ...kernels.library import flagged_frames, has_values
 from .channel_belief import ChannelEstimate, ChannelFit, FittedSamples
 from .disturbances import signs
 from .disturbances.fit import DisturbedBelief, users_of
@@ -16,8 +15,8 @@ from .expansion_cache import Expansions
 from .fused.step import FusedStep
 from .grid_expansion import GridExpansion
 from .groups import Group, groups_of, joined
-from .noise_models import NoiseModel, noise_model
-from .offsets.tracking import refine_offsets
+from .noise_models import noise_model
+from .offsets.tracking import may_have_moved, refine_offsets
 from .options import Choices, Factors
 from .residual import SlotSymbols
 
@@ -33,72 +32,104 @@ class NextEstimate:
         """From the moments of the data's symbols, [B, K, T]."""
         groups = []
         for group in groups_of(current):
-            groups += self._of_group(group, *group.of((mean, variance)))
+            groups += _GroupStep(self, group, group.of((mean, variance))).run()
         return joined(self.given, groups)
 
-    def _of_group(self, group: Group, mean: Tensor, variance: Tensor) -> list[Group]:
-        current = group.observation
-        users = users_of(current.belief)
-        expansion = self.expansions.of(users)
-        sent = partial(SlotSymbols.with_data, expansion, mean, variance)  # the kernels need none
-        extras = self.choices.extras.within_reach(current)
-        choices = self.choices._replace(extras=extras)
 
-        def disturbed(part: Group, sent: SlotSymbols) -> list[Group]:
-            assert isinstance(expansion, GridExpansion)
-            found = update_disturbed(expansion, part.observation, sent, choices, self.factors)
-            return part.split_into(found)
+class _GroupStep:
+    """For frames that have had one model so far."""
 
-        if isinstance(current.belief, DisturbedBelief):
-            return disturbed(group, sent())
-        step = None
-        if self.factors.data_weight is None:
-            step = FusedStep.of(expansion, self._noise, current, mean, variance)
-        if step is None:
-            fit = self._plain(ChannelEstimate(expansion, current, users), sent())
-        else:
-            fit = self._fused(step, sent)
-        fitted = fit.as_observation(self.given)
-        plain = group._replace(observation=fitted)
-        if not (any(extras) and isinstance(expansion, GridExpansion)):
+    def __init__(self, whole: NextEstimate, group: Group, moments: tuple[Tensor, Tensor]) -> None:
+        self.given = whole.given
+        self.factors = whole.factors
+        self.group = group
+        self.moments = moments
+        self.current = current = group.observation
+        self.expansion = whole.expansions.of(users_of(current.belief))
+        self.extras = whole.choices.extras.within_reach(current)
+        self.choices = whole.choices._replace(extras=self.extras)
+        self.noise = noise_model(self.choices.noise, self.given)
+
+    @cached_property
+    def sent(self) -> SlotSymbols:
+        """The kernels need none."""
+        return SlotSymbols.with_data(self.expansion, *self.moments)
+
+    def run(self) -> list[Group]:
+        if isinstance(self.current.belief, DisturbedBelief):
+            return self._disturbed(self.group, self.sent)
+        fitted, is_disturbed = self._plain()
+        plain = self.group._replace(observation=fitted)
+        if is_disturbed is None or not len(frames := flagged_frames(is_disturbed)):
             return [plain]
-        if step is not None and extras.looks_for_disturbances and not extras.disturbs_all:
-            is_disturbed = step.is_disturbed(fit, fitted)
-        else:
-            is_disturbed = signs.on_data(expansion, current, fitted, (mean, variance), extras)
-        if is_surely_none(is_disturbed):
-            return [plain]
-        (unfitted,), _ = group.parted(is_disturbed)
+        (unfitted,), _ = self.group.parted(is_disturbed)
         _, others = plain.parted(is_disturbed)
-        return others + disturbed(unfitted, sent().select(flagged_frames(is_disturbed)))
+        return others + self._disturbed(unfitted, self.sent.select(frames))
 
-    @property
-    def _noise(self) -> NoiseModel:
-        return noise_model(self.choices.noise, self.given)
+    def _disturbed(self, part: Group, sent: SlotSymbols) -> list[Group]:
+        assert isinstance(self.expansion, GridExpansion)
+        found = update_disturbed(self.expansion, part.observation, sent, self.choices, self.factors)
+        return part.split_into(found)
 
-    def _fused(self, step: FusedStep, sent: Callable[[], SlotSymbols]) -> ChannelFit:
-        """What `_plain` gives."""
-        assert self._noise.rule is not None
-        fit, level, may_have_offsets = step.refit(self._noise.rule, adapt=self.choices.adapt)
-        if may_have_offsets and self.choices.offsets:
-            return self._finished(fit, sent())
-        fit.set_noise_level(level)
-        return fit
+    def _plain(self) -> tuple[Observation, Tensor | None]:
+        """The estimate, and the slots that it leaves signs of a disturbance in, if any may."""
+        if self.factors.data_weight is None and not self.extras.disturbs_all:
+            step = FusedStep.of(self.expansion, self.noise, self.current, *self.moments)
+            if step is not None:
+                return self._by_kernels(step)
+        fit = self._solved()
+        samples = self.current.received
+        if (
+            samples.is_cpu
+            or not has_values(samples)
+            or not isinstance(self.expansion, GridExpansion)
+        ):
+            self._refine(fit)
+            return self._looked_at(self._observed(fit))
+        # Most slots need neither new offsets nor a larger model, which a GPU tells in one wait.
+        fitted, is_disturbed = self._looked_at(self._observed(replace(fit)))
+        has_moved = may_have_moved(fit)
+        if not (has_moved if is_disturbed is None else has_moved | is_disturbed).any():
+            return fitted, None
+        return self._looked_at(self._observed(fit)) if self._refine(fit) else (fitted, is_disturbed)
 
-    def _plain(self, estimate: ChannelEstimate, sent: SlotSymbols) -> ChannelFit:
-        expansion = estimate.expansion
-        self._noise.before_solving(estimate, sent)
+    def _by_kernels(self, step: FusedStep) -> tuple[Observation, Tensor | None]:
+        assert self.noise.rule is not None
+        fit, level, may_have_offsets = step.refit(self.noise.rule, adapt=self.choices.adapt)
+        if may_have_offsets:
+            self._refine(fit)
+            fitted = self._observed(fit)
+        else:
+            fit.set_noise_level(level)
+            fitted = fit.as_observation(self.given)
+        return fitted, step.is_disturbed(
+            fit, fitted
+        ) if self.extras.looks_for_disturbances else None
+
+    def _solved(self) -> ChannelFit:
+        estimate = ChannelEstimate(self.expansion, self.current, self.current.belief)
+        self.noise.before_solving(estimate, self.sent)
         if self.choices.adapt:
             estimate.adapt_prior()
-        fitted = FittedSamples.of_symbols(
-            expansion, estimate.belief, sent, self.factors.data_weight
-        )
-        fit = ChannelFit(expansion, estimate.observation, estimate.belief, fitted)
+        data_weight = self.factors.data_weight
+        fitted = FittedSamples.of_symbols(self.expansion, estimate.belief, self.sent, data_weight)
+        fit = ChannelFit(self.expansion, estimate.observation, estimate.belief, fitted)
         fit.solve()
-        return self._finished(fit, sent)
-
-    def _finished(self, fit: ChannelFit, sent: SlotSymbols) -> ChannelFit:
-        if self.choices.offsets and isinstance(fit.expansion, GridExpansion):
-            refine_offsets(fit, fit.expansion, sent, self.factors.data_weight)
-        self._noise.after_solving(fit)
         return fit
+
+    def _refine(self, fit: ChannelFit) -> bool:
+        """Whether that has changed it."""
+        if not (self.choices.offsets and isinstance(self.expansion, GridExpansion)):
+            return False
+        return refine_offsets(fit, self.expansion, self.sent, self.factors.data_weight)
+
+    def _observed(self, fit: ChannelFit) -> Observation:
+        self.noise.after_solving(fit)
+        return fit.as_observation(self.given)
+
+    def _looked_at(self, fitted: Observation) -> tuple[Observation, Tensor | None]:
+        if not (any(self.extras) and isinstance(self.expansion, GridExpansion)):
+            return fitted, None
+        return fitted, signs.on_data(
+            self.expansion, self.current, fitted, self.moments, self.extras
+        )

@@ -7,7 +7,7 @@ logarithm of one over that. The decoder can then overrule them.
 import torch
 from torch import Tensor
 
-from ....kernels.library import has_values
+from ....kernels.library import has_values, is_plainly_none
 
 _LIMIT = 12.0
 _SURE = 25.0  # an LLR of this size is never wrong where the model is right
@@ -22,8 +22,8 @@ def _has_foreign_data(extrinsic: Tensor, message: Tensor, decoded: Tensor) -> Te
     While a wrong channel is the cause, the detector keeps changing its mind.
     """
     changes = (extrinsic * message).sign().clamp(max=0).mean(-1, keepdim=True)
-    is_stalled = -changes < _STALLED
-    if not is_stalled.any():
+    is_stalled = changes > -_STALLED
+    if is_plainly_none(is_stalled):
         return is_stalled
     sizes = message.abs()
     sure = sizes.amax(-1, keepdim=True).clamp(_LIMIT, _SURE)  # less, once they are limited
@@ -36,6 +36,6 @@ def limited_if_foreign(extrinsic: Tensor, message: Tensor, decoded: Tensor) -> T
     if not has_values(extrinsic):
         return extrinsic
     is_foreign = _has_foreign_data(extrinsic, message, decoded)
-    if not is_foreign.any():
+    if is_plainly_none(is_foreign):
         return extrinsic
     return extrinsic.clamp(-_LIMIT, _LIMIT).where(is_foreign, extrinsic)

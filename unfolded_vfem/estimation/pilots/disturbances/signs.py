@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ....channel.observation import Observation
 from ....kernels.channel.thresholds import OfLoudness
+from ....kernels.library import has_values
 from ....kernels.separation.op import leftover
 from ...moments import power
 from ..channel_belief import ChannelBelief
@@ -20,6 +22,7 @@ _FAR_ABOVE = 1.5  # times the noise
 _DOUBT = 4.0  # times their variance, which undecoded symbols may leave
 _SLIP = 100.0  # times their mean variance: a failing decoder is sure of a few wrong ones
 _ALLOWANCE = 5.0  # deviations, by which a level from few samples may be too low
+_GROUP_SIZES = WeakIdKeyDictionary()  # by a region's `counted`
 THRESHOLDS = OfLoudness(_CLEAR_SURPRISE, _FAR_ABOVE, _DOUBT, _SLIP, _ALLOWANCE, OWN_ERROR, FINEST)
 
 
@@ -32,10 +35,19 @@ def _stands_out(
     """
     loudest = (energies.amax((1, 2, 3)) - slip).unsqueeze(1)
     totals = torch.cat([loudest, _group_sums(region, energies)], 1)
-    places = _group_sums(region, region.by_row(region.counted).transpose(0, 1))
-    counts = antennas * pad(places, (1, 0), value=1).clamp(min=1)
+    counts = antennas * _group_sizes(region)
     ratios = totals / (counts * (_FAR_ABOVE * noise).unsqueeze(1))
     return surprise(ratios.clamp(min=1), counts).amax(1) > _CLEAR_SURPRISE
+
+
+def _group_sizes(region: Region) -> Tensor:
+    """The places of a single one, and of each group: [1, 1 + groups]."""
+    if region.counted in _GROUP_SIZES:
+        return _GROUP_SIZES[region.counted]
+    with torch.inference_mode(False):
+        places = _group_sums(region, region.by_row(region.counted).transpose(0, 1))
+        sizes = pad(places, (1, 0), value=1).clamp(min=1)
+    return _GROUP_SIZES.setdefault(region.counted, sizes) if has_values(sizes) else sizes
 
 
 def _group_sums(region: Region, values: Tensor) -> Tensor:

@@ -88,8 +88,8 @@ class Acquisition(NamedTuple):
     def _tracks(self) -> bool:
         return can_track(self.expansion)
 
-    def run(self, fit: ChannelFit) -> ChannelFit:
-        """The start's `fit`, with offsets in the slots whose pilots clearly show them."""
+    def look(self, fit: ChannelFit) -> Ramps:
+        """The first guess for the start's `fit`, and in `is_found` the slots that show it."""
         samples, search = self._look_at(fit)
         zero = self.expansion.no_ramps(fit.belief.unit)
         guess = search.anywhere(zero)
@@ -99,13 +99,18 @@ class Acquisition(NamedTuple):
         if self._tracks:
             walk = _walk(fit, samples, zero)
             is_found = is_found | (walk.log_evidence.sum(1) > CLEAR_GAIN)
-        if is_surely_none(is_found):
+        return guess._replace(is_found=is_found, is_moving=is_found)
+
+    def run(self, fit: ChannelFit) -> ChannelFit:
+        """The start's `fit`, with offsets in those slots."""
+        guess = self.look(fit)
+        frames = flagged_frames(guess.is_found)
+        if not len(frames):
             return fit
-        frames = flagged_frames(is_found)
-        guess = guess._replace(is_found=is_found, is_moving=is_found)
+        zero = self.expansion.no_ramps(fit.belief.unit)
         found = self._replace(start=self.start.select(frames))
         ramps = with_frames(zero, found._refined(only_frames(guess, frames)), frames)
-        return self.start.run(ramps.where(is_found, zero))
+        return self.start.run(ramps.where(guess.is_found, zero))
 
     def with_all_paths(self, fit: ChannelFit, has_more: Tensor) -> ChannelFit:
         """For slots that have paths outside the prior, [B]: the delays at which most lie inside.

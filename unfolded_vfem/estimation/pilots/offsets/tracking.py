@@ -65,19 +65,22 @@ def _has_moved(old: Ramps, new: Ramps, shape: tuple[int, int]) -> Tensor:
     return moves.any(1) | (new.wander_variance > 0).flatten(1).any(1)
 
 
+def may_have_moved(fit: ChannelFit) -> Tensor:
+    """The slots that `refine_offsets` looks at, [B]."""
+    is_suspect = fit.misfit_level() > SUSPECT_MISFIT * fit.belief.pilot_level
+    return is_suspect if fit.belief.ramps is None else is_suspect | fit.belief.ramps.is_moving
+
+
 def refine_offsets(
     fit: ChannelFit, expansion: GridExpansion, sent: SlotSymbols, data_weight: Tensor | None
-) -> None:
-    """After a solve on the symbols `sent`. Slots whose offsets change are solved again."""
-    misfit = fit.misfit_level()
-    is_suspect = misfit > SUSPECT_MISFIT * fit.belief.pilot_level
-    if fit.belief.ramps is not None:
-        is_suspect = is_suspect | fit.belief.ramps.is_moving
-    if is_surely_none(is_suspect):
-        return
+) -> bool:
+    """After a solve on the symbols `sent`. Returns whether any slot got new offsets and a solve."""
+    is_suspect = may_have_moved(fit)
     frames = flagged_frames(is_suspect)
+    if not len(frames):
+        return False
     part = fit.select(frames)
-    misfit = misfit[frames]
+    misfit = part.misfit_level()
     sent = sent.select(frames)
     rows = expansion.offset_tables.all_rows
     samples = UserSamples.of(part, expansion, sent.mean, rows, cancel=True)
@@ -86,11 +89,11 @@ def refine_offsets(
     needed = _needed_gain(part, misfit)
     changes = is_suspect[frames] & (old.is_found | (_greatest_gain(correlations) > needed))
     if is_surely_none(changes):
-        return
+        return False
     walk = followed(correlations, old.wander)
     changes = changes & (old.is_found | (walk.log_evidence.sum(1) > needed))
     if is_surely_none(changes):
-        return
+        return False
     search = RampSearch(part, expansion, part.belief.centre, samples)
     new = search.with_better_carrier(search.with_better_delay(with_walk(old, walk)))
     new = new._replace(is_found=changes, is_moving=_has_moved(old, new, expansion.shape))
@@ -99,3 +102,4 @@ def refine_offsets(
     part.solve()
     fit.set_ramps(fit.belief.ramps or expansion.no_ramps(fit.belief.unit))
     fit.take_solution(part, frames)
+    return True
