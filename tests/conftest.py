@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from unfolded_vfem.cli.main import main
 
+collect_ignore = ["emulated_device.py", "emulated_checks.py"]  # they need a process of their own
 settings.register_profile(
     "seeded",
     derandomize=True,

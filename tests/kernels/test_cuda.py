@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from reference import close, settings_of
+from device_cases import RECEIVERS, simulator
+from reference import ROOT, close
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
@@ -18,67 +19,9 @@ import unfolded_vfem as vfem
 from unfolded_vfem.kernels.belief import op as belief
 from unfolded_vfem.kernels.trellis import op as trellis
 from unfolded_vfem.kernels.trellis import tensor as trellis_tensor
-from unfolded_vfem.simulation.simulator import Simulator
 
 CHECKS = "triton_checks.py", "triton_belief_checks.py"
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-EM = {"estimate": "noise+amplitude", "amplitude_error": 0.1}
-MIMO = {"channel": "rayleigh", "modulation": "16qam"}
-RECEIVERS = [
-    {"detector": "gaussian", "learn": "all", **EM},
-    {
-        "detector": "gaussian",
-        "schedule": "sequential",
-        "puncture": "1 1; 1 0",
-        "termination": "tail-biting",
-    },
-    {
-        "detector": "ddf-aided",
-        "schedule": "hybrid",
-        "m_step": "user",
-        "sweeps": 1,
-        "detector_options": {"order": [1, 0]},
-        **EM,
-    },
-    {
-        "detector": "discrete",
-        "channel": "asynchronous",
-        "sweeps": 1,
-        "estimate": "noise+positive-amplitude",
-    },
-    {
-        "detector": "ep",
-        "sweeps": 1,
-        "fading": "fast",
-        "estimate": "noise+channel",
-        "channel_error": 0.1,
-        **MIMO,
-    },
-    {"detector": "exact", "antenna_correlation": 0.5, **MIMO},
-    {"detector": "gaussian", "paths": 2, "estimate": "channel", **MIMO},
-    {"detector": "tree", "detector_options": {"paths": 3}, "learn": "all", **MIMO},
-    {"detector": "oampnet", "sweeps": 2, **MIMO},
-    {"code": "ldpc-nr", "info_bits": 24, "decoder_options": {"iterations": 1, "weights": "edge"}},
-    {"code": "turbo", "decoder_options": {"iterations": 1}},
-    {"code": "ldpc-nr", "info_bits": 24, "decoder_options": {"iterations": 1, "early_stop": True}},
-    {"pilots": 4, "paths": 2, "learn": "all", **MIMO},
-    {"channel": "tdl", "subcarriers": 2, "modulation": "qpsk", "info_bits": 22},
-    {
-        "channel": "tdl",
-        "subcarriers": 2,
-        "modulation": "qpsk",
-        "info_bits": 22,
-        "known_channel": True,
-        "impairments": "amplifier:backoff_db=3..5 polynomial:coefficients=[1,0.1] interferer tone "
-        "impulses antennas:noises_db=3 iq-imbalance converter:bits=2..4",
-    },
-]
-
-
-def simulator(raw, device):
-    return Simulator(
-        settings_of({"users": 2, "info_bits": 6, "octal": [7, 5], "iterations": 2} | raw), device
-    )
 
 
 def run_checks(name, device, **environment):
@@ -91,6 +34,13 @@ def run_checks(name, device, **environment):
 def test_interpreted_kernels_equal_their_twins(checks):
     pytest.importorskip("triton")
     run_checks(checks, "cpu", TRITON_INTERPRET="1")
+
+
+@pytest.mark.slow
+def test_every_receiver_trains_on_an_emulated_device_as_on_the_cpu():
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "emulated_device"]
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    subprocess.run([*command, ROOT / "tests" / "emulated_checks.py"], env=environment, check=True)
 
 
 def cubin_of(kernel, constants, types, dtype, capability, warps):
