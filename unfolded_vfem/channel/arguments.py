@@ -62,7 +62,7 @@ def read_response(given: Tensor, received: Tensor, *, are_taps: bool, tail: bool
 
 
 def _real_tensor(name: str, value: Numbers, received: Tensor) -> Tensor:
-    dtype = received.dtype.to_real()
+    dtype = received.real.dtype
     if isinstance(value, int | float):
         return received.new_full((), value, dtype=dtype)
     tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)
