@@ -7,7 +7,7 @@ gradient, `pull` follows each `give`, and then `gradient` goes in rising order a
 from collections.abc import Sequence
 from typing import Any
 
-from ..simd.functions import exp, log_ratio, times_sign
+from ..simd.functions import log_ratio, quick_exp, times_sign
 from ..simd.lanes import Kind, Lanes, fma, maximum, minimum, select
 from ..simd.memory import Vectors
 from ..simd.trace import Cell, Int
@@ -113,7 +113,7 @@ class SumProduct:
         self.is_pulling = False
 
     def take(self, edge: Int, t: Lanes) -> None:
-        odds = exp(-abs(t))
+        odds = quick_exp(-abs(t))
         likelier = self.kind(1)
         if self.normalises:
             likelier = 1 / (1 + odds)
