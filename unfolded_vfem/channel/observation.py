@@ -273,7 +273,7 @@ class Observation:
 
     def select(self, frames: Tensor | slice) -> "Observation":
         """Some of the frames."""
-        return self._map(lambda tensor: only_frames(tensor, frames))
+        return self.with_each(lambda tensor: only_frames(tensor, frames))
 
     def with_frames(self, part: "Observation", frames: Tensor) -> "Observation":
         """The reverse: a copy in which these frames are those of `part`."""
@@ -290,11 +290,11 @@ class Observation:
         return copy
 
     def detach(self) -> "Observation":
-        return self._map(Tensor.detach)
+        return self.with_each(Tensor.detach)
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Observation":
         """A copy on another device."""
-        return self._map(lambda tensor: tensor.to(device=device, non_blocking=non_blocking))
+        return self.with_each(lambda tensor: tensor.to(device=device, non_blocking=non_blocking))
 
     @property
     def _response_name(self) -> str:
@@ -335,7 +335,8 @@ class Observation:
         copy.__dict__.update(self.__dict__)
         return copy
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> "Observation":
+    def with_each(self, change: Callable[[Tensor], Tensor]) -> "Observation":
+        """A copy with this `change` to each of its tensors."""
         copy = self._copy()
         for name in (*_TENSORS, *_RECORDS, "belief"):
             setattr(copy, name, map_tensors(change, getattr(self, name)))

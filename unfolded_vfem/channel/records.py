@@ -83,7 +83,21 @@ def _whole_rows(tensor: Tensor, rows: Tensor) -> Tensor:
     """`tensor[rows]`, which would copy large ones number by number."""
     if tensor.numel() < _MANY or not (tensor.is_cpu and rows.is_cpu):
         return tensor[rows]
+    if tensor.stride(0) == 0:  # all frames share it
+        return tensor[:1].expand(len(rows), *tensor.shape[1:])
     return tensor.index_select(0, rows.where(rows >= 0, rows + tensor.shape[0]))
+
+
+def frame_picker(frames: Tensor | slice) -> Callable[[Tensor], Tensor]:
+    """`only_frames` of single tensors. One that it is given twice is copied once."""
+    picked: dict[Tensor, Tensor] = {}  # a tensor's hash is its identity
+
+    def pick(tensor: Tensor) -> Tensor:
+        if tensor not in picked:
+            picked[tensor] = only_frames(tensor, frames)
+        return picked[tensor]
+
+    return pick
 
 
 def with_frames(whole: T, part: T, frames: Tensor) -> T:

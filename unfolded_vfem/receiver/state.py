@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..channel.model import LinearModel
 from ..channel.observation import Observation
-from ..channel.records import Offsets, map_tensors, only_frames
+from ..channel.records import Offsets, frame_picker, map_tensors
 from ..coding.base import Memory
 from ..kernels.checks import check_tensor
 from ..support.messages import one_of
@@ -117,11 +117,12 @@ class ReceiverState:
 
     def select(self, frames: Tensor) -> "ReceiverState":
         """Some of the frames, without the free energy."""
-        chosen = {name: only_frames(getattr(self, name), frames) for name in (*_LLRS, *_MEMORIES)}
+        pick = frame_picker(frames)
+        chosen = {name: map_tensors(pick, getattr(self, name)) for name in (*_LLRS, *_MEMORIES)}
         order = self.framing.order
         if order is not None and order.dim() == 3:  # a shorter one serves all frames
             chosen["framing"] = self.framing._replace(order=order[frames])
-        seen = {name: getattr(self, name).select(frames) for name in ("observation", "given")}
+        seen = {name: getattr(self, name).with_each(pick) for name in ("observation", "given")}
         numbers = self.frames
         if numbers is None:
             numbers = torch.arange(self.prior.shape[0], device=self.prior.device)

@@ -39,7 +39,8 @@ class _EvidenceMaker:
         self._samples = room(band.symbols, band.width, kind)
         self._terms = room(band.symbols, band.width, kind)
         self._in_frequency = room(band.width, band.products, kind)
-        self._by_time = room(sums, band.width, kind)
+        self._of_pair = room(self.time_pairs, band.width, kind)
+        self._by_time = room(sums, band.width, kind)  # [r, K K, r]
         self._sums = room(sums, band.products, kind)
         self._packed = packed(sums, band.products, kind)
 
@@ -70,16 +71,24 @@ class _EvidenceMaker:
     def _write_gram(self, frame: Index, number: Index) -> None:
         band = self.band
         in_time = stored(band.in_time, self.time_pairs, band.symbols)
+        pairs = band.users * band.users
         for first in loop(0, band.users):
             for second in loop(0, band.users):
                 means = (self._mean.part(user, band.symbols) for user in (first, second))
                 assign(self._terms, correlation, *means)
                 with when(first.equals(second)):
                     self._add_variance(frame, number, first)
-                own = self._by_time.part(first * band.users + second, self.time_pairs)
-                product(own, in_time, self._terms)
-        product(self._sums, self._by_time, self._in_frequency)
-        copy(self._packed, self._sums)
+                product(self._of_pair, in_time, self._terms)
+                for time in loop(0, band.times):
+                    own = self._by_time.part(time * pairs + first * band.users + second, band.times)
+                    copy(own, self._of_pair.part(time, band.times))
+        for time in loop(0, band.times):
+            used = band.used_products[time]
+            rows = self._by_time.part(time, pairs * band.times)
+            product(self._sums, rows, self._in_frequency.some_columns(0, used))
+            for pair in loop(0, pairs):
+                sums = self._sums.part(pair, band.times).some_columns(0, used)
+                copy(self._packed.part(pair * band.times + time, band.times), sums)
         size = band.users * band.rank
         gram = stored(self.evidence.gram, size, size, frame * band.bands + number).data
         for entry in loop(0, size * size):

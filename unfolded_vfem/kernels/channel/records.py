@@ -27,6 +27,7 @@ class Band(NamedTuple):
     time: Any  # conjugated, [S, r]
     frequency: Any  # conjugated, [F, frequencies]
     basis_by_time: Any  # [R, r F]
+    used_products: Any  # by each time vector: the Gram matrix reads only so many of the Q, [r]
     in_frequency_rows: Any  # `in_frequency`, transposed
     in_time: Any  # these are the fields of `BasisProducts`
     in_frequency: Any

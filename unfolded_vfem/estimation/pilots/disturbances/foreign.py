@@ -21,7 +21,7 @@ def _has_foreign_data(extrinsic: Tensor, message: Tensor, decoded: Tensor) -> Te
 
     While a wrong channel is the cause, the detector keeps changing its mind.
     """
-    changes = (extrinsic * message).sign().clamp(max=0).mean(-1, keepdim=True)
+    changes = (extrinsic * message).sign_().clamp_(max=0).mean(-1, keepdim=True)
     is_stalled = changes > -_STALLED
     if is_plainly_none(is_stalled):
         return is_stalled

@@ -20,6 +20,7 @@ def _band(expansion: GridExpansion) -> records.Band:
     frequency = expansion.offset_tables.frequency.vectors
     time = expansion.offset_tables.all_rows.time.vectors
     data_count = expansion.grid.data_symbols
+    lengths = np.bincount(expansion.eigen.pairs[0])  # each time vector has the strongest ones
     return records.Band(
         bands=expansion.bands,
         symbols=len(time),
@@ -39,6 +40,7 @@ def _band(expansion: GridExpansion) -> records.Band:
         time=time,
         frequency=frequency,
         basis_by_time=expansion.basis_by_time,
+        used_products=as_table(lengths * (lengths + 1) // 2),
         in_frequency_rows=expansion.in_frequency_rows,
         **expansion.products._asdict(),
     )
