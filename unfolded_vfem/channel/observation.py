@@ -235,7 +235,7 @@ class Observation:
         Shapes are checked and broadcast. Values are not, because that would wait for the device.
         """
         copy = self._copy()
-        for name in changes:
+        for name in changes.keys() - _REPLACEABLE:
             one_of("field of an Observation", name, (*_REPLACEABLE, self._response_name))
         for name in sorted(changes, key=lambda name: name == "error_axes"):  # after its variance
             copy._set(name, changes[name])
@@ -302,13 +302,14 @@ class Observation:
 
     def _labelled_tensors(self) -> list[tuple[str, Tensor]]:
         """All but those of `belief`, each with its name for a message."""
+        own = vars(self)
         found = []
         for name in _TENSORS:
-            if (tensor := getattr(self, name)) is not None:
+            if (tensor := own.get(name)) is not None:
                 found.append((self._response_name if name == "response" else name, tensor))
         for name in _RECORDS:
-            fields = getattr(self, name) or ()
-            found += [(name, field) for field in fields if isinstance(field, Tensor)]
+            if fields := own.get(name):
+                found += [(name, field) for field in fields if isinstance(field, Tensor)]
         return found
 
     def _broadcast(self) -> None:

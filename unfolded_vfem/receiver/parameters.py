@@ -75,6 +75,8 @@ def _useful(layer: Layer, stack: _Stack, *, is_last: bool) -> list[Learnable]:
 
 def add_parameters(layers: Sequence[Layer], learn: Sequence[str], *, share: bool) -> None:
     """Each starts at zero, where the receiver is the fixed one."""
+    if not learn:
+        return
     _check_words(learn, layers)
     stack = _Stack(
         uses_priors=any(layer.parts.detector.uses_priors for layer in layers),

@@ -1,5 +1,6 @@
 """Bands whose pilots lie alike, so that one factorisation serves them all."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -60,8 +61,8 @@ def distinct_grams(design: np.ndarray) -> tuple[np.ndarray, BandKinds]:
     return np.stack(grams), BandKinds.of(torch.tensor(kinds))
 
 
-def distinct_bands(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of [C, ...] that differ, and each band's number among them."""
+def distinct_bands(values: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The first band that has each of the distinct `values`, and each band's number among those."""
     numbers: dict[bytes, int] = {}
     of_band = np.array([numbers.setdefault(band.tobytes(), len(numbers)) for band in values])
-    return values[np.unique(of_band, return_index=True)[1]], of_band
+    return np.unique(of_band, return_index=True)[1], of_band

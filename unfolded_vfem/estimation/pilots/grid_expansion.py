@@ -86,10 +86,10 @@ class GridExpansion(Expansion):
         self.basis_by_time = vectors.basis_by_time
         self.products = vectors.products
         self.in_frequency_rows = vectors.in_frequency_rows
-        self._lay_out_pilots(self._lay_out_samples(), vectors.by_place)
+        self._lay_out_samples()
+        self._lay_out_pilots(vectors.by_place)
 
-    def _lay_out_samples(self) -> np.ndarray:
-        """Returns the places of the pilots' samples, with the bands end to end."""
+    def _lay_out_samples(self) -> None:
         grid = self.grid
         symbols, width = self.shape
         numbers = np.arange(self.bands * symbols * width).reshape(self.bands, symbols, width)
@@ -105,15 +105,24 @@ class GridExpansion(Expansion):
         self.data_time_vectors = self.eigen.tensor(
             self.eigen.vectors[0][self.data_rows.symbols.numpy()]
         )
-        return used[grid.data_symbols :]
 
-    def _lay_out_pilots(self, at: np.ndarray, basis: np.ndarray) -> None:
+    def _distinct_pilots(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the bands that differ, [..., K, T], and each band's number among them."""
+        whole = self.grid.pilots.numpy()
+        width = self.shape[1]
+        rows = np.unique(self.grid.pilot_places.numpy() // self.grid.subcarriers)
+        starts = range(0, self.grid.subcarriers, width)
+        on_rows = whole[:, rows]
+        firsts, of_band = distinct_bands([on_rows[..., at : at + width] for at in starts])
+        pilots = np.zeros((len(firsts), self.users, *self.shape), complex)
+        for own, band in zip(pilots, firsts, strict=True):
+            cut = whole[..., starts[band] : starts[band] + width]
+            own[..., : cut.shape[-1]] = cut
+        return pilots.reshape(len(firsts), self.users, -1), of_band
+
+    def _lay_out_pilots(self, basis: np.ndarray) -> None:
         tensor = self.eigen.tensor
-        by_band = np.zeros((self.bands, self.users, len(basis)), complex)
-        band, place = np.divmod(at, len(basis))
-        sent = self.grid.pilots.numpy().reshape(self.users, -1)
-        by_band[band, :, place] = sent[:, self.grid.pilot_places.numpy()].T
-        pilots, of_band = distinct_bands(by_band)
+        pilots, of_band = self._distinct_pilots()
         is_pilot = np.asarray(pilots.any(1))
         places = np.argsort(~is_pilot, 1, kind="stable")[:, : is_pilot.sum(1).max()]
         on_places = np.take_along_axis(pilots, places[:, None], 2).transpose(0, 2, 1)

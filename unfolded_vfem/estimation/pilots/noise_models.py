@@ -83,7 +83,8 @@ class _UnknownNoise(NoiseModel):
     is_unknown = True
 
     def first_guess(self, given: Observation, unit: Tensor) -> Observation:
-        return _with_noise(given, 0.1 * unit * unit).replace(noise_correlation=None)
+        guess = _with_noise(given, 0.1 * unit * unit)
+        return guess if guess.noise_correlation is None else guess.replace(noise_correlation=None)
 
 
 class WhiteNoise(_UnknownNoise):

@@ -66,7 +66,10 @@ def _describe(arguments: Any, values: list[Any]) -> tuple[Any, ...]:
     fixed = []
     for argument in arguments:
         kind = type(argument)
-        if kind is int or kind is float:
+        if kind is Tensor:
+            values.append(argument.data_ptr())
+            argument = argument.dtype
+        elif kind is int or kind is float:
             values.append(argument)
             argument = kind
         elif kind is Fixed or kind is bool or kind is Table:
@@ -74,7 +77,7 @@ def _describe(arguments: Any, values: list[Any]) -> tuple[Any, ...]:
         elif kind is Prepared:
             values += argument.values
             argument = argument.fixed
-        elif kind is not Tensor and issubclass(kind, _SEQUENCES):
+        elif issubclass(kind, _SEQUENCES):
             argument = _describe(argument, values)
         elif issubclass(kind, Tensor):
             values.append(argument.data_ptr())
