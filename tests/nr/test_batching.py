@@ -114,6 +114,14 @@ def test_users_of_different_sequences_and_parts_of_your_own_keep_the_true_pilots
     assert vfem.PUSCHReceiver(pair)(slots_of(pair, 0.01)).crc_ok.all()
 
 
+def test_a_layers_hook_sees_each_batch():
+    users = [*equal_grants({}, [5, 6], carrier_prbs=11), vfem.PUSCH(2, 7, first_prb=9)]
+    receiver = vfem.PUSCHReceiver(users)
+    frames = []
+    receiver.layers[0].register_forward_hook(lambda *call: frames.append(len(call[2].prior)))
+    assert receiver(slots_of(users, 0.01)).crc_ok.all() and frames == [4, 2]
+
+
 def test_a_subclass_receives_every_observation():
     class Counting(vfem.PUSCHReceiver):
         calls = 0

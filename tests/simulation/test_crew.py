@@ -60,6 +60,16 @@ def test_the_task_of_a_lost_worker_is_done_here():
         assert results_until(team, lambda _: team._losses, is_fatal=True) == {os.getpid()}
 
 
+def test_a_parcel_that_cannot_be_pickled_stays_here():
+    class Local(int):
+        pass
+
+    with pytest.warns(UserWarning, match="without worker processes"):
+        assert results_until(crew.Crew(Local(100), 2), lambda found: len(found) > 4) == {
+            os.getpid()
+        }
+
+
 def test_few_tasks_start_no_process(monkeypatch):
     monkeypatch.setattr(crew, "_WORTHWHILE_SECONDS", 1000)
     monkeypatch.setattr(crew, "WorkerProcess", None)

@@ -124,6 +124,11 @@ def is_free_to_read(tensor: Tensor) -> bool:
     return tensor.is_cpu and has_values(tensor)
 
 
+def is_slow_to_read(tensor: Tensor) -> bool:
+    """Whether it has values on a GPU, so that several decisions should share one wait."""
+    return not tensor.is_cpu and has_values(tensor)
+
+
 def is_surely_none(flags: Tensor) -> bool:
     """Whether work for the flagged frames may be skipped. Asking waits for the device."""
     return has_values(flags) and not flags.any()

@@ -66,6 +66,8 @@ class Layer(nn.Module):
         own = {name: part for name, part in given._asdict().items() if part is not None}
         modules = self._modules | own  # private: to assign them takes twenty times as long
         vars(twin).update(vars(self), _modules=modules, _parts=self.parts.with_alike(given))
+        for bound in "forward", "_compiled_call_impl":  # these would run this layer, not the twin
+            vars(twin).pop(bound, None)
         return twin
 
     def learned(self, like: Tensor) -> LearnedValues:

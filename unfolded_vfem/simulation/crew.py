@@ -85,7 +85,12 @@ class Crew:
     def _hire(self) -> None:
         if self._workers or self._size < 2:
             return
-        parcel = pickle.dumps(self._parcel)
+        try:
+            parcel = pickle.dumps(self._parcel)
+        except Exception as error:  # pickling a user's object can raise anything
+            self._losses.append(f"the run goes on without worker processes: {error}")
+            self._size = 1
+            return
         torch.set_num_threads(1)
         for _ in range(self._size - 1):
             self._workers.append(worker := WorkerProcess())

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...channel.observation import Observation
 from ...channel.records import only_frames
-from ...kernels.library import has_values
+from ...kernels.library import has_values, is_slow_to_read
 from .channel_belief import ChannelFit, Resolution
 from .disturbances import signs
 from .disturbances.step import is_only_spoiled, start_disturbed
@@ -95,12 +95,10 @@ class FirstEstimate:
             return False
         if isinstance(start, FusedStart) and not can_track(start.expansion):
             return start.is_plain(fit, self.given)
-        if self.given.received.is_cpu or not has_values(self.given.received):
-            return False
-        return (
-            isinstance(start.expansion, GridExpansion)
-            and not any_sign(start, fit, self.given, extras).any()
-        )
+        is_on_grid = isinstance(start.expansion, GridExpansion)
+        if is_on_grid and is_slow_to_read(self.given.received):
+            return not any_sign(start, fit, self.given, extras).any()
+        return False
 
     def _paths_left_out(
         self, fit: ChannelFit, is_disturbed: Tensor, choices: Choices

@@ -6,7 +6,7 @@ from functools import cached_property
 from torch import Tensor
 
 from ...channel.observation import Observation
-from ...kernels.library import flagged_frames, has_values
+from ...kernels.library import flagged_frames, is_slow_to_read
 from .channel_belief import ChannelEstimate, ChannelFit, FittedSamples
 from .disturbances import signs
 from .disturbances.fit import DisturbedBelief, users_of
@@ -78,12 +78,8 @@ class _GroupStep:
             if step is not None:
                 return self._by_kernels(step)
         fit = self._solved()
-        samples = self.current.received
-        if (
-            samples.is_cpu
-            or not has_values(samples)
-            or not isinstance(self.expansion, GridExpansion)
-        ):
+        is_on_grid = isinstance(self.expansion, GridExpansion)
+        if not (is_on_grid and is_slow_to_read(self.current.received)):
             self._refine(fit)
             return self._looked_at(self._observed(fit))
         # Most slots need neither new offsets nor a larger model, which a GPU tells in one wait.

@@ -45,10 +45,10 @@ class FusedFit(ChannelFit):
 
     def as_observation(self, given: Observation) -> Observation:
         belief = self.belief
-        if belief.ramps is not None:
-            return super().as_observation(given)
         received = self.observation.received
         frames, antennas, times = received.shape
+        if belief.ramps is not None or len(belief.unit) != frames:  # as after `select`
+            return super().as_observation(given)
         posterior = belief.posterior
         read = belief.unit, belief.noise.level, belief.centre.covariance, belief.resolution.dropped
         believed = records.Believed._make(
