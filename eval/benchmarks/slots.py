@@ -52,9 +52,8 @@ def _against_sionna(slots: int) -> Iterator[Race]:
 def _wide(codewords: int) -> Work:
     grid = vfem.OFDMGrid.comb(4, 48 * codewords)
     ours = _receiver(vfem.Codewords(_decoder(), codewords))
-    bits = torch.randint(
-        2, (2, grid.users, 4 * grid.data_symbols)
-    )  # no codewords, so all passes run
+    code = _decoder().code
+    bits = code.encode(torch.randint(2, (2, grid.users, codewords, code.info_bits))).flatten(2)
     clean = (_channels(grid, 2) * grid.place(vfem.modulate(bits, "16qam")).unsqueeze(1)).sum(2)
     seen = grid.observe(clean + torch.randn_like(clean), 1.0)
     return lambda: ours(seen, free_energy=False)
