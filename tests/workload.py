@@ -46,6 +46,10 @@ def results(*, with_gradients):
         link,
         vfem.TurboReceiver(vfem.EP("qpsk"), vfem.BeliefPropagation(link.code, 2), 2, estimate=step),
     )
+    turning = SLOT | {"users": 1, "antennas": 2, "carrier_offset": 700}  # not for the fused M step
+    link = vfem.build_link(**turning, code="ldpc-nr", ebn0_db=20, dtype="float64")
+    decoder = vfem.BeliefPropagation(link.code, 2)
+    run(link, vfem.TurboReceiver(vfem.EP("qpsk"), decoder, 2, estimate=vfem.ChannelEM()))
     link = vfem.build_link(users=1, code="turbo-lte", info_bits=40, dtype="float64")
     run(link, vfem.TurboReceiver(vfem.MMSE(), vfem.TurboDecoder(link.code, 2), 1))
     receiver = vfem.PUSCHReceiver([vfem.PUSCH(2, 9)], iterations=2)
