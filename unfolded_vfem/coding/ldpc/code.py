@@ -63,6 +63,7 @@ class LDPCCode(FixedLength):
         self.info_bits = info_bits
         self.coded_bits = len(sent)
         self.nr_arguments: dict[str, int] | None = None
+        self._sent = sent  # for the encoder's plan, which may be made on a GPU or under a tracer
         self.levels: list[int] = []  # of the encoder, once it is planned
         self._keep(
             info_columns=message[:info_bits], filler_columns=message[info_bits:], sent_columns=sent
@@ -70,7 +71,7 @@ class LDPCCode(FixedLength):
 
     def _plan_encoder(self) -> None:
         plan = plan_encoder(self.blocks)
-        outputs = plan.columns[self.sent_columns.numpy()]
+        outputs = plan.columns[self._sent]
         self._keep(starts=plan.starts, sources=plan.sources, outputs=outputs)
         self.levels = plan.levels
 
