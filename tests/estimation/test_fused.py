@@ -199,7 +199,8 @@ ON_PILOTS = {
     "echo": (lambda s, x: s.seen(0.2, channel=s.channel + x * s.echo), 1e-3, 0.7),
     "understated": (lambda s, x: s.seen(stated=x), 0.01, 1e-3),
     "quiet": (lambda s, x: s.seen(x, stated=x), 1e-2, 1e-8),
-    "weak user": (lambda s, x: s.seen(1e-4, channel=weakened(s, x), stated=1e-4), 1, 1e-2),
+    # With less noise, most slots of equal users show the sign of "quiet" already.
+    "weak user": (lambda s, x: s.seen(1.5e-4, channel=weakened(s, x), stated=1.5e-4), 1, 1e-2),
 }
 
 
@@ -207,7 +208,7 @@ ON_PILOTS = {
 @pytest.mark.parametrize("sign", ON_PILOTS)
 def test_the_screen_turns_where_its_twins_do(verdicts, name, sign):
     seen_with, *strengths = ON_PILOTS[sign]
-    scenes = (Scene(GRIDS[name]()) for _ in range(20))
+    scenes = (Scene(GRIDS[name]()) for _ in range(60))  # for some signs, a third have an edge
     spanning = (x for x in scenes if [verdicts(seen_with(x, y))[1] for y in strengths] == [0, 1])
     scene = next(spanning)
     below, above = edge(lambda x: verdicts(seen_with(scene, x))[1], *strengths)
