@@ -17,7 +17,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's, for komm
 os.environ.setdefault("TQDM_DISABLE", "1")  # komm's progress bars
 
 import torch
-from benchmarks.earlier import Earlier, package_at
+from benchmarks.earlier import Earlier, EarlierCommitError, package_at
 from benchmarks.measure import (
     Race,
     median_seconds,
@@ -113,9 +113,12 @@ def beside_commit(commit: str, groups: Iterable[str], rounds: int, device: str) 
     with package_at(commit, device) as earlier:
         _print_head("work", "ms", f"ms at {commit}", "MB", f"MB at {commit}", "ratio")
         for group in groups:
-            earlier.begin(GROUPS[group])
-            for race in races_of(GROUPS[group], device):
-                print(report_beside(race, earlier, rounds, device), flush=True)
+            try:
+                earlier.begin(GROUPS[group])
+                for race in races_of(GROUPS[group], device):
+                    print(report_beside(race, earlier, rounds, device), flush=True)
+            except EarlierCommitError as error:
+                print(f"{commit} cannot run the group {group}: {error}", file=sys.stderr)
 
 
 def main() -> None:

@@ -7,15 +7,21 @@ import sys
 import tarfile
 import tempfile
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 
 from .measure import Race, peak_megabytes, races_of, seconds_of_a_turn
 
 _PACKAGE = "unfolded_vfem"
+_Result = TypeVar("_Result")
+
+
+class EarlierCommitError(Exception):
+    """The earlier commit failed in a group, most often because it lacks what the group uses."""
 
 
 class _There:
@@ -40,6 +46,12 @@ def _turn(device: str) -> float:
     return seconds_of_a_turn(_There.race.ours, device)
 
 
+def _result_of(call: Future[_Result]) -> _Result:
+    if (error := call.exception()) is not None:
+        raise EarlierCommitError(f"{type(error).__name__}: {error}") from error
+    return call.result()
+
+
 class Earlier:
     """It goes through the same races as the caller, and never works while the caller does."""
 
@@ -48,14 +60,14 @@ class Earlier:
         self.device = device
 
     def begin(self, group: str) -> None:
-        self.process.submit(_begin, group, self.device).result()
+        _result_of(self.process.submit(_begin, group, self.device))
 
     def next_race(self) -> float:
         """Returns its peak memory."""
-        return self.process.submit(_next_race, self.device).result()
+        return _result_of(self.process.submit(_next_race, self.device))
 
     def turn(self) -> float:
-        return self.process.submit(_turn, self.device).result()
+        return _result_of(self.process.submit(_turn, self.device))
 
 
 def _unpack(commit: str, folder: str) -> None:
