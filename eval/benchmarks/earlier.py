@@ -6,8 +6,8 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Iterator
-from concurrent.futures import Future, ProcessPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
@@ -46,12 +46,6 @@ def _turn(device: str) -> float:
     return seconds_of_a_turn(_There.race.ours, device)
 
 
-def _result_of(call: Future[_Result]) -> _Result:
-    if (error := call.exception()) is not None:
-        raise EarlierCommitError(f"{type(error).__name__}: {error}") from error
-    return call.result()
-
-
 class Earlier:
     """It goes through the same races as the caller, and never works while the caller does."""
 
@@ -60,14 +54,20 @@ class Earlier:
         self.device = device
 
     def begin(self, group: str) -> None:
-        _result_of(self.process.submit(_begin, group, self.device))
+        self._ask(_begin, group)
 
     def next_race(self) -> float:
         """Returns its peak memory."""
-        return _result_of(self.process.submit(_next_race, self.device))
+        return self._ask(_next_race)
 
     def turn(self) -> float:
-        return _result_of(self.process.submit(_turn, self.device))
+        return self._ask(_turn)
+
+    def _ask(self, function: Callable[..., _Result], *arguments: str) -> _Result:
+        try:
+            return self.process.submit(function, *arguments, self.device).result()
+        except Exception as error:  # not the SystemExit of a wrong result, which ends the run
+            raise EarlierCommitError(f"{type(error).__name__}: {error}") from error
 
 
 def _unpack(commit: str, folder: str) -> None:
