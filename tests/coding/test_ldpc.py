@@ -321,3 +321,17 @@ def test_a_report_gives_the_first_iteration_whose_decisions_are_a_codeword(backe
     assert len(stopping.iterations.unique()) > 1 and not stopping.checks_hold.all()
     running = vfem.BeliefPropagation(code, 4, backend=backend).report(llr)
     assert torch.equal(running.checks_hold, history[-1]) and (running.iterations == 4).all()
+
+
+@every_rule
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_offsets_slope_at_zero_is_the_twins_although_bits_are_erased(rule, schedule, dtype):
+    code = vfem.LDPCCode.nr(100, 200)  # its first two blocks are never sent
+    llr = 1 + 2 * torch.randn(4, 200, dtype=dtype)
+    slopes = []
+    for backend in "cpu", "tensor":
+        offset = torch.zeros((), dtype=dtype, requires_grad=True)
+        decoder = vfem.BeliefPropagation(code, 3, rule, schedule, backend=backend)
+        decoder(llr, check_offset=offset).info.tanh().mean().backward()
+        slopes.append(offset.grad)
+    close(*slopes, 1e-4 if dtype == torch.float32 else 1e-9)

@@ -14,6 +14,9 @@ KNOWN = CERTAIN / 1000
 UNDECIDED = torch.finfo(torch.float32).eps
 """An LLR up to this size decides nothing."""
 
+OFFSET_STEP = 1e-3
+"""A check's offset gets its mean slope over this step. Rounding decides a tiny message's sign."""
+
 IMPOSSIBLE = -1e36
 """The log-weight of a state that cannot be reached. Minus infinity would give NaN gradients."""
 

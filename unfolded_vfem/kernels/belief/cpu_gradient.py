@@ -10,9 +10,10 @@ from typing import Any
 from torch import Tensor
 
 from ...support.limits import MAX_ELEMENTS
+from ..limits import OFFSET_STEP
 from ..simd.functions import times_sign
 from ..simd.jit import Kernel
-from ..simd.lanes import WIDTH, Lanes, fma, select
+from ..simd.lanes import WIDTH, Lanes, fma, minimum, select
 from ..simd.lines import lines_of
 from ..simd.memory import allocated, scratch
 from ..simd.trace import Cell, Int, loop
@@ -65,7 +66,7 @@ class _Reverser:
             to_new = live * (1 - decoder.damping)
             gain = decoder.gain(iteration, index)
             to_raw = select(size < decoder.offset, 0, to_new * gain)
-            to_offset = select(size > 0, times_sign(-to_raw, sign), 0)
+            to_offset = times_sign(-to_raw, sign) * minimum(size * (1 / OFFSET_STEP), 1)
             to_damping = live * fma(-shrunk, gain, tape[2 * index + 1])
             to_scale = to_new * shrunk
             if decoder.weights is not None:

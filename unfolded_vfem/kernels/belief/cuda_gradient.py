@@ -11,10 +11,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .. import limits
 from .cuda import SIZES, Job, add_messages, combined, edge_of, group_of, size_of, strength_of
 from .tensor import Options, nodes_of
 
 _MOST_TAPED = 1 << 27  # values at a time
+_OFFSET_STEP = tl.constexpr(limits.OFFSET_STEP)
 _SLOTS = tl.constexpr(4)  # of scratch for each edge
 
 
@@ -112,7 +114,7 @@ def _pull_outputs(
             tl.load(tape + 2 * places + 1, is_real, 0.0) - shrunk * scale * weight
         )
         to_size = tl.where(size < offset, 0.0, to_new * scale * weight * sign)
-        to_offset -= tl.where(size > 0, to_size, 0.0)
+        to_offset -= to_size * tl.minimum(size / _OFFSET_STEP, 1.0)
         to_others = tl.where(size < limit, to_size, 0.0)
         if not min_sum:
             to_others = -to_others / tl.where(size < limit, others, 1.0)

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from ..library import is_surely_none
-from ..limits import llr_limit
+from ..limits import OFFSET_STEP, llr_limit
 
 
 class Options(NamedTuple):
@@ -74,7 +74,9 @@ def _new_messages(
     limit = message_limit(t.dtype, min_sum=min_sum)
     raw = (_min_sum if min_sum else _sum_product)(t)
     raw = raw.where(raw.abs() < limit, limit * raw.detach().sign())
-    new = scale * (raw - offset * raw.detach().sign()).masked_fill(raw.abs() < offset, 0)
+    slope = (raw.detach() / OFFSET_STEP).clamp(-1, 1)
+    shift = offset.detach() * raw.detach().sign() + (offset - offset.detach()) * slope
+    new = scale * (raw - shift).masked_fill(raw.abs() < offset, 0)
     new = new.flatten(1) * weights if weights.shape[0] else new.flatten(1)
     return new + damping * (old - new)
 
