@@ -335,3 +335,16 @@ def test_the_offsets_slope_at_zero_is_the_twins_although_bits_are_erased(rule, s
         decoder(llr, check_offset=offset).info.tanh().mean().backward()
         slopes.append(offset.grad)
     close(*slopes, 1e-4 if dtype == torch.float32 else 1e-9)
+
+
+@every_rule
+def test_a_nan_is_refused_or_else_spoils_its_whole_word(rule, schedule):
+    decoder = vfem.BeliefPropagation(vfem.LDPCCode.nr(100, 200), 2, rule, schedule)
+    llr = 3 + torch.randn(2, 200)
+    clean = decoder(llr)
+    llr[0, -1] = torch.nan  # a parity bit's
+    with pytest.raises(ValueError, match="llr contains NaN"):
+        decoder(llr)
+    info, extrinsic, holds = torch.func.vmap(lambda word: decoder.report(word)[:3])(llr)
+    assert info[0].isnan().all() and extrinsic[0].isnan().all() and not holds[0]
+    close(info[1], clean.info[1], 1e-3)

@@ -16,7 +16,7 @@ from ...kernels.belief.tensor import message_limit
 from ...kernels.checks import checked_llr, warn_of_hard_bits
 from ...kernels.columns import op as columns
 from ...kernels.constants import constant, placed
-from ...kernels.library import checked_backend, has_kernels
+from ...kernels.library import checked_backend, has_kernels, is_free_to_read
 from ...kernels.limits import llr_limit
 from ...parts.base import Use
 from ...parts.learnable import Learnable, factor, fraction
@@ -71,6 +71,17 @@ def _graph_of(matrix: BlockMatrix, *, layered: bool) -> _Graph:
     edges = np.stack(np.divmod(entries, matrix.lifting))
     groups = _groups(rows, matrix.lifting, layered=layered)
     return _Graph(edges, tuple(groups), hash(tuple(rows)))
+
+
+def _spoiled_by_nan(found: Words, given: Tensor, prior: Tensor) -> Words:
+    """For input that could not be checked. The rules would take a NaN for an erasure."""
+    inputs = torch.cat([given, prior], 1) if prior.shape[1] else given
+    has_nan = inputs.isnan().any(1, keepdim=True)
+    return found._replace(
+        info=found.info.masked_fill(has_nan, torch.nan),
+        extrinsic=found.extrinsic.masked_fill(has_nan, torch.nan),
+        status=None if found.status is None else found.status.masked_fill(has_nan, 0),
+    )
 
 
 class BeliefPropagation(Decoder):
@@ -242,6 +253,8 @@ class BeliefPropagation(Decoder):
         )
         saturation = message_limit(llr.dtype, min_sum=self.rule == "min-sum")
         found = with_second_try(decode, given, prior, earlier, saturation=saturation)
+        if not is_free_to_read(given):
+            found = _spoiled_by_nan(found, given, prior)
         return map_tensors(lambda rows: rows.view(*llr.shape[:-1], rows.shape[1]), found)
 
     def _decode(
