@@ -1,6 +1,8 @@
 """Tasks in their order, in this process and in a worker."""
 
 import os
+import pickle
+import sys
 import time
 import warnings
 from typing import NamedTuple
@@ -9,6 +11,7 @@ import pytest
 import torch
 
 from unfolded_vfem.simulation import crew
+from unfolded_vfem.simulation.worker_process import WorkerProcess
 
 
 class Numbered(NamedTuple):
@@ -74,3 +77,17 @@ def test_few_tasks_start_no_process(monkeypatch):
     monkeypatch.setattr(crew, "_WORTHWHILE_SECONDS", 1000)
     monkeypatch.setattr(crew, "WorkerProcess", None)
     assert results_until(crew.Crew(100, 2), lambda found: len(found) > 4) == {os.getpid()}
+
+
+class Reading(NamedTuple):
+    def carry_out(self, parcel):
+        return sys.stdin.buffer.read()
+
+
+def test_a_worker_listens_on_another_descriptor_than_its_standard_input():
+    worker = WorkerProcess()
+    try:
+        worker.ask(pickle.dumps(None))
+        assert worker.ask(Reading()).result == b""
+    finally:
+        worker.end()

@@ -36,10 +36,10 @@ class Answer(NamedTuple):
     failure: str | None = None
 
 
-def _listen(inbox: "queue.SimpleQueue[bytes | Task]") -> None:
+def _listen(source: IO[bytes], inbox: "queue.SimpleQueue[bytes | Task]") -> None:
     try:
         while True:
-            inbox.put(pickle.load(sys.stdin.buffer))
+            inbox.put(pickle.load(source))
     finally:
         os._exit(0)  # private: only by name; it does not wait for the block under way
 
@@ -73,12 +73,20 @@ def _serve(inbox: "queue.SimpleQueue[bytes | Task]", outbox: IO[bytes]) -> None:
             _send(outbox, _carry_out(message, parcel))
 
 
+def _private_input() -> IO[bytes]:
+    """On Windows, loading NumPy hangs while a thread reads standard input. A module may read too."""
+    source = os.fdopen(os.dup(sys.stdin.fileno()), "rb")
+    with open(os.devnull, "rb") as nothing:
+        os.dup2(nothing.fileno(), sys.stdin.fileno())
+    return source
+
+
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent lets the running blocks finish
     outbox = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # a user's module may print
     inbox: queue.SimpleQueue[bytes | Task] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(inbox,), daemon=True).start()
+    threading.Thread(target=_listen, args=(_private_input(), inbox), daemon=True).start()
     try:
         _serve(inbox, outbox)
     except BaseException as error:  # the parent redoes the block, and raises it if it recurs
