@@ -183,6 +183,19 @@ def test_a_batch_beyond_the_memory_is_refused():
         vfem.simulate_ber(scenario="II", ebn0_db=2, batch=10**7, frames=10**7)
 
 
+@pytest.mark.parametrize("command", ["ber", "exit"])
+@pytest.mark.parametrize("flags", ["--detector gepnet", "--chips 4096 --fading fast"])
+def test_a_frame_beyond_the_memory_is_refused(command, flags, vfem_command, monkeypatch):
+    monkeypatch.setattr("unfolded_vfem.link.footprint.physical_memory", lambda: 24 << 30)
+    link = "--channel rayleigh --users 1024 --modulation 16qam --frames 1"
+    assert "one frame of 1024 users" in vfem_command(f"{command} {link} {flags}", status=1)
+
+
+def test_training_beyond_the_memory_is_refused():
+    with pytest.raises(ValueError, match="a batch of 1000000 frames needs about"):
+        vfem.train_receiver(settings={"scenario": "II"}, batch=10**6)
+
+
 @pytest.mark.parametrize("fading", ["block", "fast"])
 def test_the_example_detector_is_exact_for_one_user_on_a_complex_channel(fading):
     example = runpy.run_path(str(ROOT / "examples/own_detector.py"))["SoftCanceller"]()

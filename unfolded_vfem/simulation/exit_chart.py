@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from ..detectors.protocol import as_output
 from ..kernels.random.op import FrameRandom
+from ..link.footprint import check_memory
 from .diagnostics import mutual_information, trace
 from .simulator import Simulator
 
@@ -35,6 +36,7 @@ def measure_exit(simulator: Simulator, count: int) -> ExitChart:
     link = simulator.link
     if link.transmitter.versions[0]:  # the decoder alone assumes that
         raise ValueError("an EXIT chart needs redundancy_versions to start with 0")
+    check_memory(link, simulator.receiver, count, simulator.device)
     parts = simulator.receiver.layers[-1].parts
     frames = link.frames_at(0, count, simulator.device)
     length = link.symbols * link.transmitter.bits_a_symbol

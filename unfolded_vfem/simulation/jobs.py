@@ -7,22 +7,13 @@ the stop rule is applied at each multiple of the batch, so the result is that of
 import math
 from collections.abc import Container, Mapping
 
+from ..link.footprint import check_memory
 from ..settings.schema import Stop
-from ..support.memory import physical_memory
 from .counts import Counts
 from .simulator import Simulator
 
 _FEWEST_FRAMES = 16  # for a variance between frames
 _SLOW_FIRST_BLOCKS = 3
-
-
-def _check_memory(batch: int, frame_bytes: float) -> None:
-    """`frame_bytes` is an upper estimate, so only twice the machine's memory is refused."""
-    if batch * frame_bytes > 2 * (physical_memory() or 1 << 38):
-        raise ValueError(
-            f"a batch of {batch} frames needs about {batch * frame_bytes / 1e9:.0f} GB of memory. "
-            "Lower batch, or leave it out; it sets how many frames run at once, not how many in all"
-        )
 
 
 class Job:
@@ -36,8 +27,8 @@ class Job:
         self.cap = stop.frames or (
             capped if capped < self.batch else -(-capped // self.batch) * self.batch
         )
-        if stop.batch and simulator.device == "cpu":
-            _check_memory(min(self.batch, self.cap), simulator.frame_bytes())
+        at_once = min(self.batch, self.cap)
+        check_memory(simulator.link, simulator.receiver, at_once, simulator.device)
         self.counts = Counts.empty(simulator.iterations)
         self.is_done = False
         self.seconds = 0.0

@@ -5,6 +5,7 @@ import copy
 import torch
 from torch import Tensor, nn
 
+from ..link.footprint import frame_bytes
 from ..link.frames import Frames
 from ..link.own_channel import OwnChannel
 from ..receiver.driver import Reception, Transmission
@@ -99,9 +100,7 @@ class Simulator:
 
     def frame_bytes(self) -> float:
         """An upper estimate of the working memory that one frame takes."""
-        size = self.link.frame_size(self.device)
-        values = self.receiver.working_values(size) + self.link.stages.working_values()
-        return values * self.link.dtype.to_real().itemsize
+        return frame_bytes(self.link, self.receiver, self.device)
 
     def default_batch(self) -> int:
         """A power of two that depends on the settings and the kind of device alone."""

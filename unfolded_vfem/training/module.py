@@ -15,6 +15,7 @@ from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor, nn
 
 from ..kernels.checks import NotFinite
+from ..link.footprint import check_memory
 from ..link.frames import Frames
 from ..link.link import Link
 from ..parts.modes import evaluating
@@ -155,6 +156,7 @@ class ReceiverTraining(LightningModule):
                 "there is nothing to train on: give ReceiverTraining a link, as in "
                 "build_link(receiver, users=4), or give trainer.fit a DataLoader"
             )
+        check_memory(self.link, driver_of(self.receiver).receiver, self.batch, self.device)
         return itertools.cycle([_SIMULATE])
 
     def val_dataloader(self) -> list[str]:
