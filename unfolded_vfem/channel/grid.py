@@ -173,8 +173,8 @@ class OFDMGrid:
 
     @cached_property
     def null_places(self) -> Tensor:
-        is_null = self.mask.numpy() & ~self.pilots.numpy().any(0)
-        with torch.inference_mode(False):  # or training could not use them later
+        with making_tables():
+            is_null = self.mask.numpy() & ~self.pilots.numpy().any(0)
             return torch.from_numpy(np.flatnonzero(is_null))
 
     @cached_property

@@ -17,10 +17,22 @@ _COPIES = WeakIdKeyDictionary()  # of each table, by device and type; they go wh
 
 
 @contextmanager
+def _unrecorded() -> Iterator[None]:
+    """`torch.export` would record how a table is made, and refuse to look at its values."""
+    if not torch.compiler.is_exporting():
+        yield
+        return
+    from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing  # a slow import
+
+    with disable_proxy_modes_tracing():
+        yield
+
+
+@contextmanager
 def making_tables() -> Iterator[None]:
     """The tensors that are made inside can be kept, whatever mode torch is in."""
     # Training could not use one of inference mode, and nothing could use a fake one.
-    with torch.inference_mode(False), torch.no_grad(), unset_fake_temporarily():
+    with torch.inference_mode(False), torch.no_grad(), unset_fake_temporarily(), _unrecorded():
         yield
 
 

@@ -20,6 +20,7 @@ from ..coding.base import (
 )
 from ..coding.ldpc.decoder import BeliefPropagation
 from ..kernels.checks import checked_llr
+from ..kernels.compiling import outside_graphs
 from ..kernels.library import is_surely_none
 from ..kernels.transport.op import Blocks
 from ..parts.learnable import Learnable
@@ -109,6 +110,7 @@ class TransportDecoder(Decoder):
         blocks = progress.blocks
         return SoftBuffer(self.code.segmentation, progress.soft, blocks.info, blocks.passed)
 
+    @outside_graphs
     def forward(
         self,
         llr: Tensor,
@@ -132,6 +134,7 @@ class TransportDecoder(Decoder):
         output, progress = self._pass(memory, self._checked(llr), prior, request, locks=False)
         return DecoderPass(*output, progress)
 
+    @outside_graphs
     def report(
         self,
         llr: Tensor,

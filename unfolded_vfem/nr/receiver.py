@@ -11,6 +11,7 @@ from ..channel.arguments import Numbers
 from ..channel.observation import Observation
 from ..channel.size import FrameSize
 from ..estimation.pilots.channel_em import ChannelEM
+from ..kernels.compiling import outside_graphs
 from ..link.stages.values import checked_number
 from ..receiver.output import ReceiverOutput
 from ..receiver.stack import Estimates, Modules, as_list
@@ -116,6 +117,7 @@ class PUSCHReceiver(TurboReceiver):
     def _stacks(self) -> Stacks:
         return Stacks()
 
+    @outside_graphs
     def forward(  # type: ignore[override]
         self,
         received: Tensor,
@@ -249,6 +251,7 @@ class PUSCHReceiver(TurboReceiver):
         """It gives the layers for the users of an allocation, as its parts are now."""
         return self._stacks.source(Stack.of(self.layers, self.modulations), self.users)
 
+    @outside_graphs
     def receive(self, seen: Observation, *, rv: Versions = 0, harq: Buffers = None) -> PUSCHOutput:
         """The same from an observation, such as a link draws."""
         return self._output(self.passes_over(rv, harq).run(seen))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple, TypeVar, cast
 
+import torch
 from torch import nn
 
 from ..channel.nesting import nested_schemes
@@ -157,6 +158,8 @@ def _observing_parts(layers: Sequence[Layer]) -> list[nn.Module]:
 
 def _parts_of(layers: Sequence[Layer]) -> list[object]:
     """Whatever a stack depends on."""
+    if torch.compiler.is_exporting():
+        raise ValueError("torch.export takes a receiver of one allocation; export one for each")
     if any(type(layer) is not Layer for layer in layers):
         raise TypeError("a receiver with layers of your own serves only its users' one allocation")
     modules = _observing_parts(layers)

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from ..kernels.library import has_values
 from .slot import Slot
 
 _LARGEST = {torch.complex64: 1e18, torch.complex128: 1e150}  # so that its square is finite
@@ -29,6 +30,8 @@ def naming_wild_samples(slots: Sequence[Slot], received: Tensor) -> Iterator[Non
 def _first_wild(slot: Slot, received: object) -> list[int] | None:
     shape = slot.window.shape
     if not (isinstance(received, Tensor) and received.shape[2:] == shape and received.is_complex()):
+        return None
+    if not has_values(received):
         return None
     is_wild = ~(slot.window.cut(received).abs() < _LARGEST.get(received.dtype, torch.inf))
     return slot.window.padded(is_wild).nonzero()[0].tolist() if is_wild.any() else None

@@ -72,7 +72,8 @@ class Layer(nn.Module):
 
     def learned(self, like: Tensor) -> LearnedValues:
         """Its values, in the precision and on the device of `like`."""
-        return LearnedValues(self.parts, self.raw.items(), like)
+        named = list(self.raw.items())  # torch.compile cannot carry a generator over a graph break
+        return LearnedValues(self.parts, named, like)
 
     def values(self) -> dict[str, Tensor]:
         """The learned temperatures, dampings and scales, by name."""

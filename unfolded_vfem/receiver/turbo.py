@@ -1,6 +1,6 @@
 """The turbo receiver."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import cast
 
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ..channel.observation import Observation
 from ..channel.size import FrameSize
 from ..coding.interleaver import Interleaver
+from ..kernels.compiling import outside_graphs
 from .layer import Layer, estimates_of, our_layers
 from .output import ReceiverOutput, merged, stacked, summary_of
 from .parameters import add_parameters
@@ -86,14 +87,21 @@ class TurboReceiver(nn.Module):
         coded_prior: Tensor | None = None,
     ) -> ReceiverOutput:
         """Run all iterations. The arguments are those of `start`."""
-        state = self.start(
+        start = partial(
+            self.start,
             observation,
             interleaver,
             free_energy=free_energy,
             info_prior=info_prior,
             coded_prior=coded_prior,
         )
-        return stacked(self.results(state), len(self.layers))
+        uses_pilots = isinstance(observation, Observation) and not observation.knows_channel
+        return self._run_uncompiled(start) if uses_pilots else self._run(start)
+
+    def _run(self, start: Callable[[], ReceiverState]) -> ReceiverOutput:
+        return stacked(self.results(start()), len(self.layers))
+
+    _run_uncompiled = outside_graphs(_run)
 
     def start(
         self,

@@ -169,6 +169,11 @@ class PriorContent:
     def of(cls, prior: "ChannelPrior | PriorContent") -> "PriorContent":
         if isinstance(prior, PriorContent):
             return prior
+        if torch.compiler.is_exporting() and type(prior.time) is not Tensor:
+            raise ValueError(
+                "torch.export hides the numbers of a ChannelPrior, from which the estimator is "
+                "built. Export with estimate=ChannelEM() without a prior, or with pilot-ls"
+            )
         digest = hashlib.sha256()
         for values in prior.time, prior.frequency, prior.tolerance:
             digest.update(repr(values.shape).encode())
