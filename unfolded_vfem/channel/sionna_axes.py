@@ -50,11 +50,15 @@ def from_sionna(
         h: where it is known, [batch, num_rx, num_rx_ant, num_tx, streams, symbols, fft_size].
     """
     grid = resource_grid if isinstance(resource_grid, OFDMGrid) else grid_of(resource_grid)
+    check_axes(y, h)
+    channel = None if h is None else h.flatten(3, 4).flatten(0, 1)
+    return grid.observe(y.flatten(0, 1), None if no is None else _noise_of(no, y), channel=channel)
+
+
+def check_axes(y: Tensor, h: Tensor | None) -> None:
     if y.dim() != 5 or (h is not None and h.dim() != 7):
         shapes = [list(x.shape) for x in (y, h) if x is not None]
         raise ValueError(f"Sionna's y has 5 axes and its h has 7, got the shapes {shapes}")
-    channel = None if h is None else h.flatten(3, 4).flatten(0, 1)
-    return grid.observe(y.flatten(0, 1), None if no is None else _noise_of(no, y), channel=channel)
 
 
 def _noise_of(no: Numbers, y: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ def check_memory(
         size = link.frame_size(device)
         raise ValueError(
             f"one frame of {size.users} users, {size.chips} chips and {size.symbols} symbols needs "
-            f"about {needed / 1e9:.0f} GB of memory with this receiver. Make one of the three smaller"
+            f"about {needed / 1e9:.0f} GB of memory with this receiver; lower one of the three"
         )
     if batch * needed > limit:
         raise ValueError(

@@ -74,7 +74,7 @@ def _serve(inbox: "queue.SimpleQueue[bytes | Task]", outbox: IO[bytes]) -> None:
 
 
 def _private_input() -> IO[bytes]:
-    """On Windows, loading NumPy hangs while a thread reads standard input. A module may read too."""
+    """On Windows, loading NumPy can hang while another thread reads the standard input."""
     source = os.fdopen(os.dup(sys.stdin.fileno()), "rb")
     with open(os.devnull, "rb") as nothing:
         os.dup2(nothing.fileno(), sys.stdin.fileno())

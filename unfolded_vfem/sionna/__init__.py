@@ -1,5 +1,6 @@
 """Our parts with the signatures and the signs of Sionna 2's, in modules named after Sionna's.
 
-Their LLRs are Sionna's, log P(1)/P(0). They take `precision` and `device`, but always work in the
-precision and on the device of their input. Sionna itself is not imported.
+The classes in `fec`, `mimo`, `nr` and `ofdm` are public. Their LLRs are Sionna's, log P(1)/P(0).
+They take tensors or NumPy arrays. Without `precision`, a tensor keeps its own and an array gets
+single precision. A tensor always stays on its device. Sionna itself is not imported.
 """

@@ -1,16 +1,24 @@
 """In place of `sionna.phy.fec.ldpc.LDPC5GDecoder`."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from ..channel.arguments import Numbers
 from ..coding.ldpc.code import LDPCCode
 from ..coding.ldpc.decoder import BeliefPropagation
-from ..coding.ldpc.nr import GRAPHS
-from ..support.messages import one_of
+from ..coding.ldpc.nr import CORE_ROWS, GRAPHS
+from ..kernels.checks import checked_llr
+from ..kernels.constants import making_tables
+from ..kernels.library import flagged_frames, is_surely_none
+from ..support.limits import MAX_ITERATIONS
+from ..support.messages import count_within, one_of
+from .block import Block
+from .propagation import undecoded, with_clipping
 
 if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
     from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 __all__ = ["LDPC5GDecoder"]
@@ -22,14 +30,21 @@ _RULES = {  # our rule and offset
     "min": ("min-sum", 0.0),
     "offset-minsum": ("min-sum", 0.5),
 }
+_TIES = {"sum-product": 1e-5, "min-sum": 0.0}  # the first leaves an erased bit rounding errors
+_USUAL_LIMIT = 20.0  # from here on, `llr_max` changes only messages that are already certain
 
 
-class LDPC5GDecoder(nn.Module):
+class LDPC5GDecoder(Block):
     """`BeliefPropagation` for the words of Sionna's `encoder`.
 
     It takes LLRs [..., n], and gives bits or posterior LLRs of the k information bits or of all n.
-    With `hard_out` it stops on a word once its checks hold. The state of `return_state` has our own
-    layout, and is only for `msg_v2c`. Callbacks and `harq_mode` are not supported.
+    It differs from Sionna's in these ways:
+
+    - With `hard_out` it stops on a word once its checks hold.
+    - An `llr_max` of 20 or more clips the input and the output, but not the messages. A lower one
+      clips those too, in plain tensor code that is no faster than Sionna's.
+    - The state of `return_state` has our own layout, and is only for `msg_v2c`.
+    - Callbacks, rules of your own and `harq_mode` are refused.
     """
 
     def __init__(
@@ -50,7 +65,7 @@ class LDPC5GDecoder(nn.Module):
         precision: str | None = None,
         device: str | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(precision, device)
         if v2c_callbacks or c2v_callbacks or harq_mode:
             raise ValueError("callbacks and harq_mode are not supported; TransportDecoder has HARQ")
         one_of("vn_update", vn_update, ["sum"])
@@ -62,37 +77,95 @@ class LDPC5GDecoder(nn.Module):
         self.hard_out = hard_out
         self.return_infobits = return_infobits
         self.return_state = return_state
-        self.num_iter = num_iter
+        self.num_iter = count_within("num_iter", num_iter, 0, MAX_ITERATIONS)
         self.llr_max = llr_max
-        self._by_iterations: dict[int, BeliefPropagation] = {}
-        self._decoder(num_iter)
+        self.prune_pcm = prune_pcm
+        self._decoders: dict[tuple[int, bool], BeliefPropagation] = {}
 
-    def _decoder(self, iterations: int) -> BeliefPropagation:
-        if iterations not in self._by_iterations:
-            with torch.inference_mode(False):  # or training could not use it later
-                self._by_iterations[iterations] = BeliefPropagation(
-                    self.code,
-                    iterations,
-                    self.rule,
-                    self.cn_schedule,
-                    offset=self.offset,
-                    early_stop=self.hard_out and not self.return_state,
-                )
-        return self._by_iterations[iterations]
+    @cached_property
+    def pcm(self) -> "csr_matrix":
+        """The matrix that Sionna would decode on, for `num_cns` and the sizes after it."""
+        encoder = self.encoder
+        unsent = encoder.n_ldpc - (encoder.k_ldpc - encoder.k) - 2 * encoder.z - encoder.n
+        if self.cn_schedule == "layered":
+            unsent -= unsent % encoder.z
+        beyond_core = encoder.n_ldpc - encoder.k_ldpc - CORE_ROWS * encoder.z
+        pruned = min(unsent, beyond_core) if self.prune_pcm else 0
+        checks, nodes = encoder.pcm.shape
+        return encoder.pcm[: checks - pruned, : nodes - pruned]
+
+    @property
+    def num_cns(self) -> int:
+        return self.pcm.shape[0]
+
+    @property
+    def num_vns(self) -> int:
+        return self.pcm.shape[1]
+
+    n = num_vns
+
+    @property
+    def num_edges(self) -> int:
+        return self.pcm.count_nonzero()
+
+    @property
+    def coderate(self) -> float:
+        return (self.num_vns - self.num_cns) / self.num_vns
+
+    def _decoder(self, iterations: int, *, early_stop: bool) -> BeliefPropagation:
+        key = iterations, early_stop
+        if key not in self._decoders:
+            options = self.code, iterations, self.rule, self.cn_schedule
+            with making_tables():
+                decoder = BeliefPropagation(*options, offset=self.offset, early_stop=early_stop)
+            self._decoders[key] = decoder
+        return self._decoders[key]
 
     def _clipped(self, llr: Tensor) -> Tensor:
         return llr if self.llr_max is None else llr.clamp(-self.llr_max, self.llr_max)
 
-    def forward(
-        self, llr_ch: Tensor, /, *, num_iter: int | None = None, msg_v2c: Tensor | None = None
-    ) -> Tensor | tuple[Tensor, Tensor]:
-        decoder = self._decoder(self.num_iter if num_iter is None else num_iter)
-        llr = -self._clipped(llr_ch)
-        if msg_v2c is None and not self.return_state:
-            output = decoder(llr)
+    def _decoded(
+        self, llr: Tensor, iterations: int, memory: Tensor | None, *, early_stop: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """The posterior in our sign, and with `memory` the checks' new messages."""
+        if not iterations:
+            output = undecoded(self.code, llr)
         else:
-            earlier = decoder.empty_memory(llr) if msg_v2c is None else msg_v2c
-            output, state = decoder(llr, memory=earlier)
-        posterior = output.info if self.return_infobits else llr + output.extrinsic
-        result = (posterior < 0).to(llr.dtype) if self.hard_out else -self._clipped(posterior)
+            decoder = self._decoder(iterations, early_stop=early_stop)
+            if self.llr_max is not None and self.llr_max < _USUAL_LIMIT:
+                output, memory = with_clipping(decoder, llr, memory, self.llr_max)
+            elif memory is None:
+                output = decoder(llr)
+            else:
+                output, memory = decoder(llr, memory=memory)
+        return output.info if self.return_infobits else llr + output.extrinsic, memory
+
+    def _decisions(self, llr: Tensor, iterations: int) -> Tensor:
+        """Undecided bits meet every check, so a word that stops with any is decoded in full."""
+        words = llr.reshape(-1, llr.shape[-1])
+        posterior, _ = self._decoded(words, iterations, None, early_stop=True)
+        is_open = (posterior.abs() <= _TIES[self.rule]).any(1)
+        if not is_surely_none(is_open):
+            again = flagged_frames(is_open)
+            in_full, _ = self._decoded(words[again], iterations, None, early_stop=False)
+            posterior = posterior.index_copy(0, again, in_full)
+        return self._bits(posterior).view(*llr.shape[:-1], posterior.shape[1])
+
+    def _bits(self, posterior: Tensor) -> Tensor:
+        """A tie is a one, so that an erased word of zeros does not count as decoded."""
+        return (posterior <= _TIES[self.rule]).to(posterior.dtype)
+
+    def forward(
+        self, llr_ch: Numbers, /, *, num_iter: int | None = None, msg_v2c: Tensor | None = None
+    ) -> Tensor | tuple[Tensor, Tensor | None]:
+        wanted = self.num_iter if num_iter is None else num_iter
+        iterations = count_within("num_iter", wanted, 0, MAX_ITERATIONS)
+        llr = -self._clipped(checked_llr("llr_ch", self.as_tensor(llr_ch)))
+        self.code.info_length(llr.shape[-1])  # refuses another length
+        if self.return_state and msg_v2c is None:
+            msg_v2c = llr.new_empty(*llr.shape[:-1], 0)
+        if self.hard_out and msg_v2c is None:
+            return self._decisions(llr, iterations)
+        posterior, state = self._decoded(llr, iterations, msg_v2c, early_stop=False)
+        result = self._bits(posterior) if self.hard_out else -self._clipped(posterior)
         return (result, state) if self.return_state else result

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..channel.arguments import Numbers
 from ..channel.observation import Observation
 from .detection import BitDetector, published_ep, tree_search
 
@@ -10,8 +11,9 @@ __all__ = ["EPDetector", "KBestDetector"]
 
 
 class _VectorDetector(BitDetector):
-    def forward(self, y: Tensor, h: Tensor, s: Tensor) -> Tensor:
+    def forward(self, y: Numbers, h: Numbers, s: Numbers) -> Tensor:
         """From y [..., M], h [..., M, K] and the covariance s [..., M, M] to [..., K, m]."""
+        y, h, s = map(self.as_tensor, (y, h, s))
         leading = torch.broadcast_shapes(y.shape[:-1], h.shape[:-2], s.shape[:-2])
 
         def by_vector(matrices: Tensor) -> Tensor:
@@ -34,7 +36,8 @@ class EPDetector(_VectorDetector):
         precision: str | None = None,
         device: str | None = None,
     ) -> None:
-        super().__init__(published_ep(num_bits_per_symbol, l, beta), output, hard_out=hard_out)
+        detector = published_ep(num_bits_per_symbol, l, beta)
+        super().__init__(detector, output, hard_out=hard_out, precision=precision, device=device)
 
 
 class KBestDetector(_VectorDetector):
@@ -55,4 +58,4 @@ class KBestDetector(_VectorDetector):
         device: str | None = None,
     ) -> None:
         search = tree_search(k, constellation_type, num_bits_per_symbol, constellation, list2llr)
-        super().__init__(search, output, hard_out=hard_out)
+        super().__init__(search, output, hard_out=hard_out, precision=precision, device=device)

@@ -2,12 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
+from ..channel.arguments import Numbers
 from ..coding.ldpc.nr import GRAPHS
 from ..nr.segmentation import Segmentation
+from .block import Block
 from .fec import LDPC5GDecoder
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 __all__ = ["TBDecoder"]
 
 
-class TBDecoder(nn.Module):
+class TBDecoder(Block):
     """From LLRs [..., num_tx, n] to the payloads [..., num_tx, k] and whether their CRCs hold."""
 
     def __init__(
@@ -28,15 +29,18 @@ class TBDecoder(nn.Module):
         precision: str | None = None,
         device: str | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(precision, device)
         self.encoder = encoder
+        self.tb_size = self.k = encoder.tb_size
+        self.n = encoder.n
         self.decoder = LDPC5GDecoder(
             encoder.ldpc_encoder, cn_update, vn_update, num_iter=num_bp_iter
         )
         candidates = (Segmentation(int(encoder.tb_size), graph) for graph in GRAPHS)
         self.segmentation = next(each for each in candidates if each.blocks == encoder.num_cbs)
 
-    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, inputs: Numbers) -> tuple[Tensor, Tensor]:
+        inputs = self.as_tensor(inputs)
         encoder = self.encoder
         if inputs.shape[-1] != encoder.n:
             raise ValueError(f"the LLRs must end in an axis of {encoder.n}, got {inputs.shape[-1]}")
@@ -47,8 +51,5 @@ class TBDecoder(nn.Module):
         words = pad(llr, (0, len(order) - encoder.n)).index_select(-1, order)
         blocks = self.decoder(words.view(*inputs.shape[:-1], self.segmentation.blocks, -1))
         payloads = self.segmentation.payload(blocks)
-        is_heard = inputs.ne(0).any(-1)  # zeros in their place would meet every CRC
-        signs = torch.rsub(blocks, 1, alpha=2)
-        blocks_hold = self.segmentation.block_holds(signs).all(-1)
-        crc_ok = is_heard & blocks_hold & self.segmentation.whole_holds(signs)
+        crc_ok = self.segmentation.whole_holds(1 - 2 * blocks)
         return pad(payloads, (0, -encoder.k_padding)), crc_ok

@@ -19,7 +19,7 @@ LIFTINGS = dict(
 LONGEST_BLOCK = {1: 8448, 2: 3840}  # by the base graph
 _CRC_BITS = 16
 _LONGEST_WITH_CRC = 3824  # longer payloads have a CRC of 24 bits
-_CORE_ROWS = 4  # each later row has a parity column of its own
+CORE_ROWS = 4  # each later row has a parity column of its own
 
 
 class _Graph(NamedTuple):
@@ -135,7 +135,7 @@ def nr_block(
     is_filler = (buffer >= info_bits) & (buffer < graph.message_columns * size)
     sent = np.resize(buffer[~is_filler], coded_bits).reshape(bits_per_symbol, -1).T.ravel()
     columns = sent // size
-    is_kept = np.arange(graph.columns) < graph.message_columns + _CORE_ROWS
+    is_kept = np.arange(graph.columns) < graph.message_columns + CORE_ROWS
     is_kept[columns] = True
     matrix = _matrix(number, size, tuple(np.flatnonzero(is_kept).tolist()))
     return Block(matrix, sent - (size * np.cumsum(~is_kept))[columns], number)

@@ -100,10 +100,12 @@ def decode(
     weights: Tensor,
     edges: Tensor,
     *settings: object,
+    clip: float | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each node's total [B, V], the messages, and the status. Those not asked for are [B, 0].
 
     The status is [B, 2]: one if the decisions meet every check, and the iterations that were run.
+    `clip` limits each check's inputs t. No kernel has that.
     """
     options = Options._make(settings)
     frames = channel.shape[0]
@@ -126,7 +128,10 @@ def decode(
         ):
             t = running.index_select(1, nodes) - old
             row = own[iteration : iteration + 1]
-            fresh.append(_new_messages(t.view(shape), old, row, knobs, min_sum=options.min_sum))
+            inputs = t if clip is None else t.clamp(-clip, clip)
+            fresh.append(
+                _new_messages(inputs.view(shape), old, row, knobs, min_sum=options.min_sum)
+            )
             if options.layered:
                 running = running.scatter(1, nodes.expand(frames, -1), t + fresh[-1])
         messages = torch.cat(fresh, 1).where(is_active, messages)
