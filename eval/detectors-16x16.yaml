@@ -17,4 +17,5 @@ curves:
   - {label: "EP, our default", detector: ep}
   - {label: "EP, 10 sweeps", detector: ep, sweeps: 10}
   - {label: EP as published, detector: ep, sweeps: 10, detector_options: {damping: 0.9, damps: sites}}
+information: true
 frames: 2048

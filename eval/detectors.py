@@ -1,11 +1,10 @@
-"""Draws the plots of docs/detectors.md, and measures what the detectors' LLRs carry.
+"""Draws the plots of docs/detectors.md.
 
 The error rates are those of `vfem ber` on the files eval/detectors-*.yaml, with stored counts.
 """
 
 import argparse
 import csv
-import math
 from functools import partial
 from itertools import cycle, groupby
 from pathlib import Path
@@ -13,8 +12,6 @@ from pathlib import Path
 import torch
 from benchmarks.measure import median_seconds, seconds_of_a_turn, threads
 from matplotlib.axes import Axes
-from torch import Tensor
-from torch.nn.functional import softplus
 
 import unfolded_vfem as vfem
 from unfolded_vfem.plot import plot_results
@@ -24,8 +21,7 @@ from unfolded_vfem.simulation.simulator import Simulator
 from unfolded_vfem.viz.style import Style, curve_style, finish, new_figure, save
 
 PUBLISHED = Path(__file__).with_name("published-ser.csv")
-CURVES = ("8x8", "64x32", "correlated")
-PARTS = (*CURVES, "cost", "16x16")
+PARTS = ("8x8", "64x32", "correlated", "cost")
 _BATCH = 64  # frames
 
 
@@ -82,26 +78,6 @@ def draw_cost(name: str, out: Path, effort: str | None) -> None:
     save(figure, out / f"{name}.png")
 
 
-@torch.inference_mode()
-def information_by_frame(simulator: Simulator, count: int) -> Tensor:
-    """One less the cross-entropy of a bit's LLR, in bits. Overconfident LLRs lose by it."""
-    losses = []
-    for first in range(0, count, _BATCH):
-        frames = simulator.link.frames_at(first, _BATCH)
-        llr = simulator.receiver(frames.observation, free_energy=False).info[-1]
-        losses.append(softplus(llr.where(frames.bits, -llr)).mean((1, 2)))
-    return 1 - torch.cat(losses) / math.log(2)
-
-
-def print_information(name: str, effort: str | None) -> None:
-    for point in experiment_of(name).points:
-        count = _BATCH if effort else point.stop.frames or _BATCH
-        bits = information_by_frame(Simulator(point.settings), count)
-        mean = bits.mean()
-        margin = 1.96 * bits.std() / math.sqrt(len(bits))
-        print(f"{point.curve}: {mean:.3f} [{mean - margin:.3f}, {mean + margin:.3f}] bits an LLR")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; all by default")
@@ -113,13 +89,8 @@ def main() -> None:
     if set(options.parts) - set(PARTS):
         parser.error(f"choose parts from {', '.join(PARTS)}")
     for part in options.parts or PARTS:
-        name = f"detectors-{part}"
-        if part in CURVES:
-            draw_curves(name, options.out, options.effort)
-        elif part == "cost":
-            draw_cost(name, options.out, options.effort)
-        else:
-            print_information(name, options.effort)
+        draw = draw_cost if part == "cost" else draw_curves
+        draw(f"detectors-{part}", options.out, options.effort)
 
 
 if __name__ == "__main__":

@@ -39,6 +39,7 @@ def run(options: argparse.Namespace) -> int:
             processes=options.processes,
             tensorboard=options.tensorboard,
             bler=bool(options.target_bler),
+            cost=options.cost,
             **settings,
         )
     except Stopped as stopped:

@@ -217,6 +217,7 @@ def _add_ber(ber: argparse.ArgumentParser) -> None:
         "--print", action="store_true", help="print the experiment's file, or list the shipped ones"
     )
     ber.add_argument("--tensorboard", action="store_true", help="also write DIR/tensorboard")
+    ber.add_argument("--cost", action="store_true", help="also count weights, and time receivers")
     _add_targets(ber)
     _add_settings(ber, _of_sections("link", "receiver", "run", "stop"))
     _add_computing(ber)
@@ -225,7 +226,9 @@ def _add_ber(ber: argparse.ArgumentParser) -> None:
 def _add_plot(plot: argparse.ArgumentParser) -> None:
     plot.add_argument("results", nargs="+", type=Path, help="results folders or CSV files")
     plot.add_argument(
-        "--kind", help="ber, fer, bler, ser, throughput, iterations, free-energy or estimation"
+        "--kind",
+        help="ber, fer, bler, ser, throughput, information or channel-error; or against the "
+        "iteration: iterations, free-energy or estimation",
     )
     plot.add_argument(
         "--at", metavar="X", help="the Eb/N0, or other swept value, of a plot against iterations"

@@ -16,11 +16,16 @@ from ..simulation.results import (
     megabits_a_second,
     required_db,
     usual_metric,
-    with_throughput,
 )
+from ..simulation.rows import has
 from ..simulation.statistics import Interval, gain
 
 _NOISE_NAMES = {"ebn0_db": "Eb/N0", "snr_db": "SNR"}
+_MORE_TABLES: dict[str, tuple[str, Callable[[Row], str]]] = {  # by the column that they need
+    "throughput": ("Mbit/s", lambda row: f"{megabits_a_second(row):.4g}"),
+    "information": ("bits an LLR", lambda row: f"{row.rate('information').value:.3f}"),
+    "frame_ms": ("ms a frame", lambda row: f"{row._asdict()['frame_ms']:.3g}"),
+}
 
 
 def _rate(row: Row, metric: str) -> str:
@@ -84,7 +89,8 @@ def print_summary(rows: Sequence[Row], options: argparse.Namespace) -> None:
         gains = _gains_table(group, metric, target)
         console.print(" ".join(filter(None, (experiment, panel))), style="bold", end="")
         console.print(rates)
-        if slots := with_throughput(group):
-            console.print(_points_table(slots, "Mbit/s", lambda x: f"{megabits_a_second(x):.4g}"))
+        for column, (title, cell) in _MORE_TABLES.items():
+            if measured := [row for row in group if has(row, column)]:
+                console.print(_points_table(measured, title, cell))
         if gains is not None:
             console.print(gains)

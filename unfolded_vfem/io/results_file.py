@@ -10,7 +10,7 @@ from itertools import count
 from pathlib import Path
 
 from ..simulation.measures import RATES, THROUGHPUT, columns_of
-from ..simulation.rows import COLUMNS, GROUPS, OPTIONAL_RATES, Row, row_of
+from ..simulation.rows import COLUMNS, GROUPS, OPTIONAL_RATES, Row, of_equal_length, row_of
 from ..simulation.statistics import frame_error_rate
 from ..support.files import written_whole
 from ..support.text import read_text
@@ -18,7 +18,7 @@ from ..support.text import read_text
 _REQUIRED = [name for name in Row._fields if name not in Row._field_defaults]
 _TEXT = ("curve", "experiment", "panel", "style", "swept", "key")
 _COUNTS = tuple(name for counted in RATES.values() for name in counted)
-_WHOLE = ("iteration", "format", *THROUGHPUT, *_COUNTS)
+_WHOLE = ("iteration", "format", "weights", *THROUGHPUT, *_COUNTS)
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -159,7 +159,8 @@ def read_results(path: str | os.PathLike[str]) -> list[Row]:
         if missing := [name for name in _REQUIRED if name not in header]:
             raise ValueError(f"the header lacks {', '.join(missing)}")
         records = ([cell.strip() for cell in record] for record in reader)
-        return [_row(header, cells) for cells in records if any(cells) and not _is_header(cells)]
+        filled = (cells for cells in records if any(cells) and not _is_header(cells))
+        return of_equal_length(_row(header, cells) for cells in filled)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}, line {start + reader.line_num}: {error}") from None
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from ..settings.experiment import Experiment, Point
 from ..simulation.jobs import Job
 from ..simulation.results import Row, grouped, usual_metric, with_throughput
+from ..simulation.rows import has
 from .results_file import set_aside, write_results
 
 
@@ -25,6 +26,8 @@ def write_run(tables: Mapping[Experiment, list[Row]], folder: Path) -> None:
         kinds = {experiment.name: usual_metric(rows)} if rows else {}
         if with_throughput(rows):
             kinds[f"{experiment.name}-throughput"] = "throughput"
+        if rows and all(has(row, "information") for row in rows):
+            kinds[f"{experiment.name}-information"] = "information"
         for name, kind in kinds.items():
             figure = figure_of(grouped(rows, "panel"), experiment.title, kind)
             for suffix in ("png", "pdf"):

@@ -13,8 +13,10 @@ def signed(llr: Tensor, bits: Tensor) -> Tensor:
     return llr[..., : bits.shape[-1]] * (1 - 2 * bits.to(llr.dtype))
 
 
-def detector_entropy(state: ReceiverState, coded: Tensor, is_known: Tensor | None = None) -> Tensor:
-    """The cross-entropy of its extrinsic LLRs, in nats for each of the known bits.
+def bit_entropies(
+    state: ReceiverState, coded: Tensor, is_known: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The cross-entropy of each of the detector's extrinsic LLRs in nats, and 1 where it counts.
 
     Args:
         coded: the bits in the channel's order, [B, K, n], as a link's frames have them.
@@ -25,7 +27,12 @@ def detector_entropy(state: ReceiverState, coded: Tensor, is_known: Tensor | Non
     if is_known is not None:
         signs = signs * is_known.unsqueeze(-1)
     counted = signs.abs()
-    entropies = softplus(-signs * state.framing.own_bits(state.message)) * counted
+    return softplus(-signs * state.framing.own_bits(state.message)) * counted, counted
+
+
+def detector_entropy(state: ReceiverState, coded: Tensor, is_known: Tensor | None = None) -> Tensor:
+    """The mean of `bit_entropies`."""
+    entropies, counted = bit_entropies(state, coded, is_known)
     return entropies.sum() / counted.sum().clamp(min=1)
 
 

@@ -215,6 +215,9 @@ class RunSettings:
     )
     known_channel: bool = _setting(False, read.switch, "run", "tell it, although there are pilots")
     ser: bool = _setting(False, read.switch, "run", "also count symbol errors")
+    information: bool = _setting(
+        False, read.switch, "run", "also measure the bits that the detector's LLRs carry"
+    )
     seed: int = _setting(1, read.whole(0, 2**63 - 1), "run", "of all random frames")
     dtype: str = _setting("float32", read.choice(("float32", "float64")), "run", "precision")
 

@@ -1,10 +1,11 @@
 """Additive counts of a run of frames."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..link.frames import Frames
 from ..receiver.output import ReceiverOutput
@@ -37,16 +38,21 @@ class Counts:
 
 
 def tally(
-    results: Iterable[ReceiverOutput], scope: Scope, frames: Frames, delivery: Delivery | None
+    results: Iterable[ReceiverOutput],
+    scope: Scope,
+    frames: Frames,
+    delivery: Delivery | None,
+    information: Sequence[Tensor] = (),
 ) -> Counts:
-    """Of each iteration's `results` on one batch."""
+    """Of each iteration's `results` on one batch, and any `information` of the same iterations."""
     measures = [measure for measure in MEASURES if measure.applies(scope)]
     sent = frames.bits[:, scope.users]
     misses = EstimationErrors(frames.truth)
     terms = {}
     for iteration, result in enumerate(results):
         wrong = wrong_bits(result.info[:, scope.users], sent, scope.block_bits)
-        outcome = Outcome(scope, frames, result, wrong, misses, delivery)
+        carried = information[iteration] if information else None
+        outcome = Outcome(scope, frames, result, wrong, misses, delivery, carried)
         for measure in measures:
             for name, term in zip(measure.sums, measure.terms(outcome), strict=False):
                 terms[name, iteration] = term

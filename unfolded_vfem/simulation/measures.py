@@ -18,6 +18,13 @@ from .outcome import Outcome, Scope
 Values = Sequence[float]
 
 
+class Cost(NamedTuple):
+    """Of a whole receiver at one point."""
+
+    weights: int
+    frame_ms: float
+
+
 class Totals(NamedTuple):
     """Of one iteration at one point."""
 
@@ -26,6 +33,7 @@ class Totals(NamedTuple):
     sums: Mapping[str, float]  # NaN for those that were not counted
     is_last: bool
     shows_blocks: bool
+    cost: Cost | None
 
 
 class Measure(NamedTuple):
@@ -155,6 +163,16 @@ def _ser(totals: Totals) -> Values:
     return symbols, int(errors), *rate
 
 
+def _informations(outcome: Outcome) -> Sequence[Tensor]:
+    assert outcome.information is not None
+    return outcome.information, outcome.information.square()
+
+
+def _information(totals: Totals) -> Values:
+    total, squares = (totals.sums[name] for name in _INFORMATION_SUMS)
+    return statistics.information(total, squares, totals.frames)
+
+
 def _deliveries(outcome: Outcome) -> Sequence[Tensor]:
     if outcome.delivery is None:
         return ()
@@ -173,10 +191,15 @@ def _throughput(totals: Totals) -> Values:
     return int(slots), int(lost), round(bits / slots / duration), round(peak)
 
 
+def _cost(totals: Totals) -> Values:
+    return totals.cost if totals.cost and totals.is_last else ()
+
+
 LARGEST = "most_errors"  # the one that is a maximum over frames, in place of a sum
 _BIT_SUMS = ("bit_errors", "squared_errors", "frame_errors", LARGEST)
 _BLOCK_SUMS = ("block_errors", "squared_block_errors")
 _SYMBOL_SUMS = ("symbol_errors", "squared_symbol_errors")
+_INFORMATION_SUMS = ("information", "squared_information")
 _DELIVERY_SUMS = ("slots", "lost_blocks", "delivered_bits")
 USUAL_MEASURES = (  # those of a `Row`, which never grows
     Measure(columns_of("ber"), _ber, _BIT_SUMS, _bit_errors),
@@ -192,5 +215,13 @@ OPTIONAL_MEASURES = (
         columns_of("ser"), _ser, _SYMBOL_SUMS, _symbol_errors, lambda x: x.settings.counts_symbols
     ),
     Measure(THROUGHPUT, _throughput, _DELIVERY_SUMS, _deliveries),
+    Measure(
+        ("information", "information_low", "information_high"),
+        _information,
+        _INFORMATION_SUMS,
+        _informations,
+        lambda scope: scope.settings.information,
+    ),
+    Measure(Cost._fields, _cost),
 )
 MEASURES = (*USUAL_MEASURES, *OPTIONAL_MEASURES)

@@ -64,6 +64,7 @@ class Outcome(NamedTuple):
     wrong_bits: Tensor  # of each counted codeword, [B, blocks] in float64
     misses: EstimationErrors
     delivery: Delivery | None  # of the whole receiver, over all transmissions
+    information: Tensor | None = None  # of the detector's LLRs, [B], if it is measured
 
 
 def wrong_bits(info: Tensor, sent: Tensor, block: int) -> Tensor:

@@ -8,18 +8,20 @@ from ..settings.experiment import Experiment, Point
 from . import statistics
 from .counts import ROWS
 from .jobs import Job
-from .measures import MEASURES, Totals
+from .measures import MEASURES, Cost, Totals
 from .rows import BlockRow as BlockRow  # pickled rows look for their types here
 from .rows import Row as Row
-from .rows import row_of
+from .rows import has, row_of
 from .statistics import Interval
 
 
-def _row(experiment: Experiment, point: Point, job: Job, iteration: int, *, bler: bool) -> Row:
+def _row(
+    experiment: Experiment, point: Point, job: Job, iteration: int, *, bler: bool, cost: Cost | None
+) -> Row:
     simulator = job.simulator
     sums = {name: float(job.counts[name][iteration]) for name in ROWS}
     is_last = iteration + 1 == simulator.iterations
-    totals = Totals(simulator.scope, job.counts.frames, sums, is_last, shows_blocks=bler)
+    totals = Totals(simulator.scope, job.counts.frames, sums, is_last, shows_blocks=bler, cost=cost)
     columns = {
         "curve": point.curve,
         "ebn0_db": simulator.link.ebn0_db,
@@ -38,12 +40,16 @@ def _row(experiment: Experiment, point: Point, job: Job, iteration: int, *, bler
 
 
 def rows_of(
-    experiment: Experiment, job_of: Mapping[Point, Job], *, bler: bool = False
+    experiment: Experiment,
+    job_of: Mapping[Point, Job],
+    costs: Mapping[Job, Cost],
+    *,
+    bler: bool = False,
 ) -> list[Row]:
     """With the block error rate if `bler` asks for it, or it is the usual measure of a link."""
     bler = bler or any(point.settings.shows_blocks for point in experiment.points)
     return [
-        _row(experiment, point, job, iteration, bler=bler)
+        _row(experiment, point, job, iteration, bler=bler, cost=costs.get(job))
         for point in experiment.points
         if (job := job_of[point]).counts.frames
         for iteration in range(job.simulator.iterations)
@@ -59,6 +65,20 @@ def grouped(rows: Iterable[Row], *columns: str) -> dict[Any, list[Row]]:
     return dict(groups)
 
 
+def labelled_curves(rows: Sequence[Row]) -> list[tuple[str, list[Row]]]:
+    """Each curve's label and rows. Labels grow as far as is needed to tell curves apart."""
+    curves = []
+    for (experiment, panel, name), group in grouped(rows, "experiment", "panel", "curve").items():
+        namesakes = [row for row in rows if row.curve == name]
+        label = name
+        if len(grouped(namesakes, "panel")) > 1:
+            label = f"{panel}: {label}"
+        if len(grouped(namesakes, "experiment")) > 1:
+            label = f"{experiment}: {label}"
+        curves.append((label, group))
+    return curves
+
+
 def last_iteration(rows: Iterable[Row]) -> list[Row]:
     """Of one curve: each point's last row."""
     return [max(point, key=lambda row: row.iteration) for point in grouped(rows, "x").values()]
@@ -66,13 +86,13 @@ def last_iteration(rows: Iterable[Row]) -> list[Row]:
 
 def usual_metric(rows: Sequence[Row]) -> str:
     """The rate to show unless another is asked for."""
-    having = (metric for metric in ("ser", "bler") if all(hasattr(row, metric) for row in rows))
+    having = (metric for metric in ("ser", "bler") if all(has(row, metric) for row in rows))
     return next(having, "ber")
 
 
 def with_throughput(rows: Iterable[Row]) -> list[Row]:
     """Those that have one: the last iteration's, on 5G slots."""
-    return [row for row in rows if "throughput" in row._fields]
+    return [row for row in rows if has(row, "throughput")]
 
 
 def megabits_a_second(row: Row) -> float:

@@ -5,13 +5,16 @@ fields of `Row` and then those of some groups of columns.
 """
 
 import math
-from collections import namedtuple
-from collections.abc import Mapping
+from collections import defaultdict, namedtuple
+from collections.abc import Iterable, Mapping
 from functools import cache
-from typing import Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 from .measures import OPTIONAL_MEASURES, RATES
 from .statistics import Interval
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Place = float | str  # the swept setting's value
 
@@ -47,16 +50,22 @@ class Row(NamedTuple):
         return getattr(self, RATES[metric].trials)
 
     def rate(self, metric: str) -> Interval:
-        if not hasattr(self, metric):
+        if not has(self, metric):
             raise ValueError(f"{self.curve!r} has no {_HOW_TO_COUNT[metric]}")
         return Interval(*(getattr(self, metric + end) for end in ("", "_low", "_high")))
+
+
+def has(row: Row, column: str) -> bool:
+    """Whether a number was measured for it."""
+    return not math.isnan(getattr(row, column, math.nan))
 
 
 _HOW_TO_COUNT = {
     "bler": "block error rate; simulate it with --target-bler RATE or bler=True, into a new folder",
     "ser": "symbol error rate; simulate it with --ser, or ser=True",
+    "information": "mutual information; simulate it with --information, or information=True",
 }
-OPTIONAL_RATES = tuple(_HOW_TO_COUNT)
+OPTIONAL_RATES = ("bler", "ser")
 GROUPS = tuple(each.columns for each in OPTIONAL_MEASURES)
 COLUMNS = (*Row._fields, *(name for group in GROUPS for name in group))
 
@@ -69,16 +78,37 @@ def _row_type(more: tuple[str, ...]) -> Any:
     kind = cast(Any, namedtuple)(name, (*Row._fields, *more))
     kind.trials = Row.trials
     kind.rate = Row.rate
-    kind.__reduce__ = lambda row: (row_of, (row._asdict(),))  # pickle cannot find it by its name
+    kind.__reduce__ = lambda row: (_widened, (row._asdict(), more))  # pickle cannot find its name
     return kind
+
+
+def _widened(columns: Mapping[str, Any], more: tuple[str, ...]) -> Row:
+    row = Row(**{name: value for name, value in columns.items() if name in Row._fields})
+    return _row_type(more)(*row, *(columns.get(name, math.nan) for name in more))
 
 
 def row_of(columns: Mapping[str, Any]) -> Row:
     """With each group whose first column holds a number."""
-    row = Row(**{name: value for name, value in columns.items() if name in Row._fields})
     groups = [group for group in GROUPS if not math.isnan(columns.get(group[0], math.nan))]
-    more = tuple(name for group in groups for name in group)
-    return _row_type(more)(*row, *(columns[name] for name in more))
+    return _widened(columns, tuple(name for group in groups for name in group))
+
+
+def of_equal_length(rows: Iterable[Row]) -> list[Row]:
+    """Those of one experiment get the same columns, as pandas needs. The new cells are NaN."""
+    rows = list(rows)
+    present: dict[str, set[str]] = defaultdict(set)
+    for row in rows:
+        present[row.experiment].update(row._fields)
+    optional = COLUMNS[len(Row._fields) :]
+    more = {key: tuple(x for x in optional if x in names) for key, names in present.items()}
+    return [_widened(row._asdict(), more[row.experiment]) for row in rows]
+
+
+def listed_rows(rows: "Iterable[Row] | DataFrame") -> list[Row]:
+    """Of what a user hands over."""
+    if hasattr(rows, "to_dict"):
+        return [row_of(record) for record in rows.to_dict("records")]
+    return list(rows)
 
 
 BlockRow = _row_type(GROUPS[0])

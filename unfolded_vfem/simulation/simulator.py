@@ -1,6 +1,7 @@
 """Simulates blocks of frames at one point."""
 
 import copy
+import time
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +24,7 @@ from ..support.registry import STAGES
 from .counts import Counts, tally
 from .harq import deliver
 from .identity import behaviour_of, behaviour_of_stages, identity_of
+from .information import InformationMeter
 from .outcome import Scope
 
 _BLOCK_VALUES = 1 << 18  # a block's arrays then stay in a CPU's cache
@@ -58,6 +60,7 @@ class Simulator:
         self.scope = Scope(settings, self.link, estimates=bool(estimates_of(self.receiver.layers)))
         self.bits_a_frame = self.scope.bits
         self.model.to(device)
+        self.meter = InformationMeter(self.model, self.scope) if settings.information else None
         self.iterations = settings.iterations
         described = by_content(settings, self.link.channel)
         self.identity = identity_of(described, self.model, imports=own == NO_MODULES)
@@ -114,15 +117,36 @@ class Simulator:
         in_memory = scale**0.5 * _BLOCK_BYTES / self.frame_bytes()
         return 1 << max(0, int(min(in_cache, in_memory)).bit_length() - 1)
 
-    def _received(self, frames: Frames, *, with_energy: bool) -> Reception:
+    def _sent(self, frames: Frames) -> Transmission:
         version = self.link.transmitter.versions[0]
-        sent = Transmission(frames.observation, frames.interleaver, version)
+        return Transmission(frames.observation, frames.interleaver, version)
+
+    def _received(self, frames: Frames, *, with_energy: bool) -> Reception:
         coded = self.settings.counts_symbols
-        return self.driver.receive(sent, free_energy=with_energy, coded=coded)
+        return self.driver.receive(self._sent(frames), free_energy=with_energy, coded=coded)
+
+    def _information(self, frames: Frames) -> list[Tensor]:
+        """A model that returns only its last LLRs gets that of its last layer."""
+        if self.meter is None:
+            return []
+        by_layer = self.meter.measure(self._sent(frames), frames)
+        if len(by_layer) < self.iterations:
+            raise ValueError("information needs a model with no more results than it runs layers")
+        return by_layer[-self.iterations :]
+
+    def seconds_for(self, count: int) -> float:
+        """That the receiver takes for the first transmissions of so many frames."""
+        with torch.inference_mode():
+            frames = self.link.frames_at(0, count, self.device)
+            frames.bits.sum().item()  # waits for a GPU
+            started = time.perf_counter()
+            *_, last = self._received(frames, with_energy=False).results
+            last.info.sum().item()
+            return time.perf_counter() - started
 
     def run(self, first: int, count: int, with_energy: bool = False) -> Counts:
         with torch.inference_mode():
             frames = self.link.frames_at(first, count, self.device)
             reception = self._received(frames, with_energy=with_energy)
             delivery = deliver(self.link, self.driver, frames, first, reception)
-            return tally(reception.results, self.scope, frames, delivery)
+            return tally(reception.results, self.scope, frames, delivery, self._information(frames))

@@ -66,6 +66,16 @@ def bit_error_rate(
     return Interval(errors / bits, low / bits, min(1.0, high / bits))
 
 
+def information(total: float, squares: float, frames: int) -> Interval:
+    """Student's interval on the frames' bits for each LLR, which are one at most."""
+    mean = total / frames
+    if frames < 2:
+        return Interval(mean, min(mean, 0.0), 1.0)
+    variance = max(0.0, squares - total * mean) / (frames - 1)
+    margin = float(special.stdtrit(frames - 1, 1 - _TAIL)) * math.sqrt(variance / frames)
+    return Interval(mean, mean - margin, min(1.0, mean + margin))
+
+
 def _crossing(xs: Sequence[float], rates: Sequence[float], target: float) -> float:
     """Where the curve last falls through `target`, linear in the log of the rate."""
     if rates[-1] > target:

@@ -14,10 +14,12 @@ from ..io.results_file import as_read
 from ..io.run_folder import write_run, write_tensorboard
 from ..settings.experiment import Experiment
 from ..settings.experiment_file import EFFORTS, experiment_path, read_experiment
+from ..simulation.cost import measure_costs
 from ..simulation.devices import checked_device
 from ..simulation.distributed import Team, is_distributed
 from ..simulation.pool import Pool, thread_count
 from ..simulation.results import Row, rows_of
+from ..simulation.rows import of_equal_length
 from ..simulation.runner import Runner, Worker, plan
 from ..simulation.store import MemoryStore, Store
 from ..simulation.worker_process import refuse_in_worker
@@ -101,6 +103,7 @@ def simulate_ber(
     progress: bool = True,
     tensorboard: bool = False,
     bler: bool = False,
+    cost: bool = False,
     **settings: object,
 ) -> list[Row]:
     """Simulate error rates. Returns the rows that `read_results` would: named tuples, one for each
@@ -119,6 +122,7 @@ def simulate_ber(
         processes: whether they run in worker processes. By default those of a long run do.
         tensorboard: also write OUT/tensorboard.
         bler: add the columns of the block error rate, as links with pilots have anyway.
+        cost: add each receiver's `weights`, and its time `frame_ms` on one thread at each point.
         settings: the keys of an experiment file, which win over the file's.
     """
     refuse_in_worker()
@@ -144,7 +148,8 @@ def simulate_ber(
             pool = Pool(runner, threads, processes=False if team else processes)
             remote = team.remote_workers() if team else []
             caught = _run(runner, pool, remote, Progress(runner, quiet=not progress))
-            tables = {each: rows_of(each, job_of, bler=bler) for each in experiments}
+            costs = measure_costs(jobs) if cost and not caught else {}
+            tables = {each: rows_of(each, job_of, costs, bler=bler) for each in experiments}
             if out is not None:
                 write_run(tables, Path(out))
             if out is not None and tensorboard and not caught:
@@ -152,7 +157,7 @@ def simulate_ber(
     finally:
         if team:
             team.dismiss()
-    rows = [as_read(row) for table in tables.values() for row in table]
+    rows = of_equal_length(as_read(row) for table in tables.values() for row in table)
     if caught:
         raise Stopped(caught[0], rows)
     return rows

@@ -12,15 +12,21 @@ from matplotlib.ticker import MaxNLocator
 
 from ..simulation.exit_chart import ExitChart
 from ..simulation.measures import RATES
-from ..simulation.results import grouped, last_iteration, megabits_a_second, with_throughput
-from ..simulation.rows import Place, Row, row_of
+from ..simulation.results import (
+    grouped,
+    labelled_curves,
+    last_iteration,
+    megabits_a_second,
+    with_throughput,
+)
+from ..simulation.rows import Place, Row, listed_rows
 from ..support.messages import one_of
 from .style import Style, bound_style, curve_style, finish, literal, new_figure
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-KINDS = (*RATES, "throughput", "iterations", "free-energy", "estimation")
+_ROUNDING = 1e-12  # a relative squared error up to this is that of a known channel
 _ARROW: Style = {"marker": r"$\downarrow$", "s": 70, "linewidths": 0.3}
 _AXIS_NAMES = {
     "ebn0_db": "Eb/N0 (dB)",
@@ -46,21 +52,13 @@ def _draw_rates(
 
 
 def _curves(rows: Sequence[Row]) -> list[tuple[str, list[Row], Style]]:
-    """Each curve's label, rows and style. Labels grow as far as is needed to tell curves apart."""
-    groups = grouped(rows, "experiment", "panel", "curve")
+    """Each curve's label, rows and style."""
     curve_styles = map(curve_style, itertools.count())
     bound_styles = map(bound_style, itertools.count())
-    curves = []
-    for (experiment, panel, name), group in groups.items():
-        namesakes = [row for row in rows if row.curve == name]
-        label = name
-        if len(grouped(namesakes, "panel")) > 1:
-            label = f"{panel}: {label}"
-        if len(grouped(namesakes, "experiment")) > 1:
-            label = f"{experiment}: {label}"
-        style = next(bound_styles if group[0].style == "bound" else curve_styles)
-        curves.append((label, group, style))
-    return curves
+    return [
+        (label, group, next(bound_styles if group[0].style == "bound" else curve_styles))
+        for label, group in labelled_curves(rows)
+    ]
 
 
 def _in_order(rows: list[Row]) -> list[Row]:
@@ -101,7 +99,15 @@ def _against_sweep(axes: Axes, rows: Sequence[Row], metric: str) -> None:
     rates = [row.rate(metric) for row in rows]
     floor = min((rate.value or rate.high for rate in rates), default=1e-6)
     axes.set_ylim(floor / 3, min(axes.get_ylim()[1], 2))  # a very wide band would raise the top
-    finish(axes, _AXIS_NAMES.get(rows[0].swept, literal(rows[0].swept)), metric.upper())
+    finish(axes, _swept_name(rows), metric.upper())
+
+
+def _places(line: Sequence[Row]) -> list[Place]:
+    return [literal(row.x) if isinstance(row.x, str) else row.x for row in line]
+
+
+def _swept_name(rows: Sequence[Row]) -> str:
+    return _AXIS_NAMES.get(rows[0].swept, literal(rows[0].swept))
 
 
 def _draw_throughput(axes: Axes, rows: Sequence[Row]) -> None:
@@ -109,10 +115,41 @@ def _draw_throughput(axes: Axes, rows: Sequence[Row]) -> None:
         raise ValueError("these results have no throughput; only 5G slots (`pusch`) give one")
     for label, group, style in _curves(with_throughput(rows)):
         line = _in_order(group)
-        places = [literal(row.x) if isinstance(row.x, str) else row.x for row in line]
-        axes.plot(places, [megabits_a_second(row) for row in line], label=literal(label), **style)
+        speeds = [megabits_a_second(row) for row in line]
+        axes.plot(_places(line), speeds, label=literal(label), **style)
     axes.set_ylim(bottom=0)
-    finish(axes, _AXIS_NAMES.get(rows[0].swept, literal(rows[0].swept)), "throughput (Mbit/s)")
+    finish(axes, _swept_name(rows), "throughput (Mbit/s)")
+
+
+def _draw_information(axes: Axes, rows: Sequence[Row]) -> None:
+    for label, group, style in _curves(rows):
+        line = _in_order(last_iteration(group))
+        value, low, high = zip(*(row.rate("information") for row in line), strict=True)
+        axes.plot(_places(line), value, label=literal(label), **style)
+        axes.fill_between(_places(line), low, high, color=style["color"], alpha=0.13, linewidth=0)
+    axes.set_ylim(top=min(axes.get_ylim()[1], 1.02))
+    finish(axes, _swept_name(rows), "bitwise mutual information (bits)")
+
+
+def _draw_channel_error(axes: Axes, rows: Sequence[Row]) -> None:
+    """A receiver that is told the channel has none, and keeps its style for the other plots."""
+    for label, group, style in _curves(rows):
+        line = [row for row in _in_order(last_iteration(group)) if row.channel_error > _ROUNDING]
+        if line:
+            errors = [row.channel_error for row in line]
+            axes.plot(_places(line), errors, label=literal(label), **style)
+    if not any(row.channel_error > _ROUNDING for row in rows):
+        raise ValueError("these results have no channel error: no receiver estimates its channel")
+    axes.set_yscale("log")
+    finish(axes, _swept_name(rows), "relative squared error of the channel")
+
+
+_AGAINST_SWEEP = {
+    "throughput": _draw_throughput,
+    "information": _draw_information,
+    "channel-error": _draw_channel_error,
+}
+KINDS = (*RATES, *_AGAINST_SWEEP, "iterations", "free-energy", "estimation")
 
 
 def _against_iteration(axes: Axes, rows: Sequence[Row], kind: str, at: Place | None) -> None:
@@ -167,16 +204,13 @@ def plot_results(
 
     Args:
         rows: from `simulate_ber` or `read_results`, or a DataFrame of them.
-        kind: "ber", "fer", "bler" or "ser" against the swept setting, with 95 % bands, or
-            "throughput"; or against the iteration, "iterations" (the BER), "free-energy" or
-            "estimation".
+        kind: against the swept setting, "ber", "fer", "bler", "ser" or "information" with 95 %
+            bands, "throughput" or "channel-error". Or against the iteration, "iterations" (the
+            BER), "free-energy" or "estimation".
         at: for the last three, the swept setting's value; the middle one by default.
     """
     one_of("kind", kind, KINDS)
-    if hasattr(rows, "to_dict"):
-        records = rows.to_dict("records")
-        rows = [row_of(record) for record in records]
-    if not (rows := list(rows)):
+    if not (rows := listed_rows(rows)):
         raise ValueError("there are no results to plot")
     if len(swept := grouped(rows, "swept")) > 1:
         name, rows = max(swept.items(), key=lambda pair: len(pair[1]))
@@ -190,8 +224,8 @@ def plot_results(
         axes = pyplot.subplots(figsize=(6.2, 4.4), layout="constrained")[1]
     if kind in RATES:
         _against_sweep(axes, rows, kind)
-    elif kind == "throughput":
-        _draw_throughput(axes, rows)
+    elif kind in _AGAINST_SWEEP:
+        _AGAINST_SWEEP[kind](axes, rows)
     else:
         _against_iteration(axes, rows, kind, at)
     return axes
