@@ -1,48 +1,14 @@
 """`vfem plot`."""
 
 import argparse
-from collections import Counter
-from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 
-from ..io.results_file import read_results
 from ..simulation.results import Row, grouped, usual_metric
-from ..support.messages import one_of
 from ..support.numbers import number
 from ..viz.plots import figure_of
 from ..viz.style import save
+from .selection import chosen_rows
 from .summary import print_summary
-
-
-def _read(paths: Sequence[Path]) -> list[Row]:
-    """With several files, each row's experiment is named after its file."""
-    if len(paths) == 1:
-        return read_results(paths[0])
-    rows = []
-    for path in paths:
-        for row in read_results(path):
-            name = f"{path} {row.experiment}".removesuffix(" results")
-            rows.append(row._replace(experiment=name))
-    return rows
-
-
-def _chosen(rows: list[Row], labels: Sequence[str]) -> list[Row]:
-    curves = grouped(rows, "curve")
-    names = [one_of("curve", label, list(curves)) for label in dict.fromkeys(labels)]
-    return [row for name in names for row in curves[name]]
-
-
-def _in_one_panel(rows: list[Row]) -> list[Row]:
-    """So that gains compare across files. Curves of one name also get their source's."""
-    sources = grouped(rows, "experiment", "panel", "curve")
-    uses = Counter(curve for _, _, curve in sources)
-    merged = []
-    for (experiment, panel, curve), group in sources.items():
-        names = (experiment, panel, curve) if uses[curve] > 1 else (curve,)
-        label = ": ".join(filter(None, names))
-        merged += [row._replace(experiment="", panel="", curve=label) for row in group]
-    return merged
 
 
 def _draw(rows: list[Row], options: argparse.Namespace) -> None:
@@ -58,13 +24,9 @@ def _draw(rows: list[Row], options: argparse.Namespace) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    rows = _read(options.results)
-    if options.curves:
-        rows = _chosen(rows, options.curves)
+    rows = chosen_rows(options.results, options.curves)
     if not rows:
         raise ValueError("there are no results to plot")
-    if len(options.results) > 1:
-        rows = _in_one_panel(rows)
     if options.out:
         _draw(rows, options)
     print_summary(rows, options)
