@@ -62,3 +62,4 @@ from .tasks.simulate import build_link as build_link
 from .tasks.simulate import simulate_capture as simulate_capture
 from .tasks.train import train_receiver as train_receiver
 from .training.module import ReceiverTraining as ReceiverTraining
+from .viz.tables import required_snr as required_snr

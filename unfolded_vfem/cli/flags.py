@@ -239,6 +239,14 @@ def _add_plot(plot: argparse.ArgumentParser) -> None:
     _add_output(plot, ".png, .pdf or .svg; without it only the table is printed")
 
 
+def _add_table(table: argparse.ArgumentParser) -> None:
+    table.add_argument("results", nargs="+", type=Path, help="results folders or CSV files")
+    table.add_argument("--baseline", metavar="LABEL", help="the gaps are to it; default: the first")
+    table.add_argument("--curves", nargs="+", metavar="LABEL", help="only these, in this order")
+    _add_targets(table)
+    _add_output(table, ".csv, .md or .tex, with one --out for each", action="append")
+
+
 def _add_exit(chart: argparse.ArgumentParser) -> None:
     _add_output(chart, ".png, .pdf or .svg (default exit.png)", default=Path("exit.png"))
     chart.add_argument("experiment", nargs="?", help="take the settings from its first point")
@@ -305,6 +313,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     command("train", "learn a receiver's parameters with Lightning", add_help=False)
     _add_plot(command("plot", "redraw and overlay saved results"))
+    _add_table(command("table", "the SNR that saved curves need for an error rate, for a paper"))
     _add_exit(
         command(
             "exit", "draw the EXIT chart of a detector and a code, with the measured trajectory"

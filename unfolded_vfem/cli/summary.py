@@ -9,18 +9,18 @@ from rich.console import Console
 from rich.table import Table
 
 from ..simulation.measures import RATES
+from ..simulation.required import NOISE_NAMES
 from ..simulation.results import (
     Row,
     grouped,
     last_iteration,
     megabits_a_second,
     required_db,
-    usual_metric,
+    usual_target,
 )
 from ..simulation.rows import has
 from ..simulation.statistics import Interval, gain
 
-_NOISE_NAMES = {"ebn0_db": "Eb/N0", "snr_db": "SNR"}
 _MORE_TABLES: dict[str, tuple[str, Callable[[Row], str]]] = {  # by the column that they need
     "throughput": ("Mbit/s", lambda row: f"{megabits_a_second(row):.4g}"),
     "information": ("bits an LLR", lambda row: f"{row.rate('information').value:.3f}"),
@@ -43,8 +43,7 @@ def _target(rows: Sequence[Row], options: argparse.Namespace) -> tuple[str, floa
     for metric in RATES:
         if target := getattr(options, f"target_{metric}"):
             return metric, target
-    metric = usual_metric(rows)
-    return metric, 0.1 if metric == "bler" else 1e-3
+    return usual_target(rows)
 
 
 def _points_table(rows: Sequence[Row], title: str, cell: Callable[[Row], str]) -> Table:
@@ -62,7 +61,7 @@ def _points_table(rows: Sequence[Row], title: str, cell: Callable[[Row], str]) -
 
 def _gains_table(rows: Sequence[Row], metric: str, target: float) -> Table | None:
     """None unless a curve over Eb/N0 or SNR reaches the target."""
-    noise = _NOISE_NAMES.get(rows[0].swept)
+    noise = NOISE_NAMES.get(rows[0].swept)
     if noise is None:
         return None
     curves = grouped(rows, "curve")

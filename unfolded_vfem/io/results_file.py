@@ -22,10 +22,10 @@ _WHOLE = ("iteration", "format", "weights", *THROUGHPUT, *_COUNTS)
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
-def _cell(value: str | float) -> str:
+def cell_text(value: str | float) -> str:
     if isinstance(value, str):
         return "'" + value if _FORMULA.match(value) else value  # spreadsheets then keep it as text
-    if math.isnan(value):
+    if not math.isfinite(value):
         return ""
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
@@ -34,7 +34,7 @@ def write_results(path: Path, rows: Sequence[Row]) -> None:
     with written_whole(path) as scratch, open(scratch, "w", encoding="utf-8", newline="") as file:
         present = {*Row._fields, *(name for row in rows for name in row._fields)}
         header = [name for name in COLUMNS if name in present]
-        lines = [[_cell(getattr(row, name, "")) for name in header] for row in rows]
+        lines = [[cell_text(getattr(row, name, "")) for name in header] for row in rows]
         csv.writer(file, lineterminator="\n").writerows([header, *lines])
 
 
@@ -173,4 +173,4 @@ def _is_header(cells: list[str]) -> bool:
 def as_read(row: Row) -> Row:
     """A row as it comes back from a file."""
     header = list(dict.fromkeys((*row._fields, *THROUGHPUT)))
-    return _row(header, [_cell(value).strip() for value in row])
+    return _row(header, [cell_text(value).strip() for value in row])

@@ -90,6 +90,11 @@ def usual_metric(rows: Sequence[Row]) -> str:
     return next(having, "ber")
 
 
+def usual_target(rows: Sequence[Row]) -> tuple[str, float]:
+    metric = usual_metric(rows)
+    return metric, 0.1 if metric == "bler" else 1e-3
+
+
 def with_throughput(rows: Iterable[Row]) -> list[Row]:
     """Those that have one: the last iteration's, on 5G slots."""
     return [row for row in rows if has(row, "throughput")]
