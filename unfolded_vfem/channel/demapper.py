@@ -24,10 +24,12 @@ def demap(
         noise_var: E|n|^2 of a symbol: a number, or a tensor that broadcasts to `symbols`.
         prior: LLRs that broadcast to the result; zeros by default. They may be infinite.
 
-    >>> demap(torch.tensor([0.5, -1.0]), 0.5)
-    tensor([ 2., -4.])
-    >>> demap(torch.tensor([3 + 1j]) / 10**0.5, 0.1, "16qam") < 0
-    tensor([False, False,  True, False])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> vfem.demap(torch.tensor([0.5, -1.0]), 0.5)
+        tensor([ 2., -4.])
+        >>> vfem.demap(torch.tensor([3 + 1j]) / 10**0.5, 0.1, "16qam") < 0
+        tensor([False, False,  True, False])
     """
     scheme = modulation_of(modulation)
     symbols = _checked_symbols(symbols)

@@ -81,8 +81,14 @@ class OFDMGrid:
         transform_precoding: whether all users, or which of them, pass the data of each OFDM symbol
             through a unitary DFT. Then b is that DFT's output, and detectors undo it.
 
-    >>> OFDMGrid.comb(users=2, subcarriers=12).data_symbols
-    144
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> grid = vfem.OFDMGrid.comb(users=2, subcarriers=12)
+        >>> grid.data_symbols
+        144
+        >>> sent = grid.place(torch.ones(3, 2, 144))
+        >>> grid.observe(sent, noise_var=0.1).received.shape
+        torch.Size([3, 2, 144])
     """
 
     taps = 1

@@ -102,10 +102,12 @@ def modulate(bits: Tensor, modulation: NameOrPoints = "bpsk") -> Tensor:
     `modulation` is a name, for symbols of unit mean energy, or 2^m points, which gradients reach.
     BPSK is real, with bit 0 sent as +1. Float64 bits give double precision.
 
-    >>> modulate(torch.tensor([0, 0, 1, 0]), "16qam") * 10**0.5
-    tensor([3.+1.j])
-    >>> modulate(torch.tensor([0, 0, 1, 0]), "16qam-802.11") * 10**0.5
-    tensor([-3.+3.j])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> vfem.modulate(torch.tensor([0, 0, 1, 0]), "16qam") * 10**0.5
+        tensor([3.+1.j])
+        >>> vfem.modulate(torch.tensor([0, 0, 1, 0]), "16qam-802.11") * 10**0.5
+        tensor([-3.+3.j])
     """
     check_bits(bits)
     scheme = modulation_of(modulation)

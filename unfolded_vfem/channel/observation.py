@@ -90,8 +90,11 @@ class Observation:
         disturbances: on a grid, what `noise_shape` holds, in a form to look at.
         belief: tensors that an M step keeps for itself, each with the frames on its first axis.
 
-    >>> Observation(torch.zeros(5, 2, 7), torch.eye(2), noise_var=0.1).amplitudes.shape
-    torch.Size([5, 2])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> seen = vfem.Observation(torch.zeros(5, 2, 7), torch.eye(2), noise_var=0.1)
+        >>> seen.signatures.shape, seen.times
+        (torch.Size([5, 2, 2]), 7)
     """
 
     noise_var: Tensor | None = None

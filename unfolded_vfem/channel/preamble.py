@@ -20,6 +20,13 @@ class Preamble:
     """Known symbols `pilots` [K, P] before the data, on a channel of `taps` that stays the same.
 
     One tap is block fading.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> preamble = vfem.Preamble(torch.tensor([[1.0, -1.0, 1.0]]))
+        >>> received = 0.5 * preamble.place(torch.ones(1, 1, 4))
+        >>> vfem.PilotLS().start(preamble.observe(received, noise_var=0.1)).response.flatten()
+        tensor([0.5000])
     """
 
     spreading: Spreading | None = None

@@ -58,18 +58,25 @@ class Offsets(NamedTuple):
     at the time t and the frequency f.
     """
 
-    delay: Tensor  # in seconds, [B, K]
-    carrier_offset: Tensor  # in Hz, [B, K]
-    phase: Tensor  # what wanders beside that, in radians, [B, K, S]
+    delay: Tensor
+    """In seconds, [B, K]. It is positive if the signal is late, or the FFT window early."""
+    carrier_offset: Tensor
+    """In Hz, [B, K]."""
+    phase: Tensor
+    """What wanders beside that from symbol to symbol, in radians, [B, K, S]."""
 
 
 class Disturbances(NamedTuple):
     """What an M step has found on a grid of S symbols and F subcarriers, beside white noise."""
 
-    interferers: Tensor  # how many there are at once, [B]
-    interference: Tensor  # their power at one antenna, in each resource block: [B, S, F / 12]
-    antenna_noise: Tensor  # each antenna's noise over `noise_var`, [B, N]
-    place_noise: Tensor  # a further factor on the noise of each element, [B, S, F]
+    interferers: Tensor
+    """How many there are at once, [B]."""
+    interference: Tensor
+    """Their power at one antenna, in each resource block: [B, S, F / 12]."""
+    antenna_noise: Tensor
+    """Each antenna's noise over `noise_var`, [B, N]."""
+    place_noise: Tensor
+    """A further factor on the noise of each element, [B, S, F]."""
 
 
 def only_frames(value: T, frames: Tensor | slice) -> T:

@@ -48,6 +48,15 @@ def from_sionna(
         y: [batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size].
         no: a number, or a tensor with the first few of those axes.
         h: where it is known, [batch, num_rx, num_rx_ant, num_tx, streams, symbols, fft_size].
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> from sionna.phy.ofdm import ResourceGrid
+        >>> pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [1]}
+        >>> grid = ResourceGrid(4, 8, 30e3, **pilots)
+        >>> y = torch.randn(5, 1, 2, 4, 8, dtype=torch.complex64)
+        >>> vfem.from_sionna(grid, y, no=0.1).received.shape
+        torch.Size([5, 2, 24])
     """
     grid = resource_grid if isinstance(resource_grid, OFDMGrid) else grid_of(resource_grid)
     check_axes(y, h)

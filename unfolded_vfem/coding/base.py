@@ -15,7 +15,14 @@ Memory = Tensor | tuple
 
 
 class DecoderOutput(NamedTuple):
-    """LLRs, log P(0)/P(1): the posterior `info` [..., k] and the `extrinsic` [..., n]."""
+    """LLRs, log P(0)/P(1): the posterior `info` [..., k] and the `extrinsic` [..., n].
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> info, extrinsic = vfem.DecoderOutput(info=torch.ones(2), extrinsic=torch.zeros(4))
+        >>> info
+        tensor([1., 1.])
+    """
 
     info: Tensor
     extrinsic: Tensor
@@ -26,9 +33,12 @@ class DecoderReport(NamedTuple):
 
     info: Tensor
     extrinsic: Tensor
-    checks_hold: Tensor  # bool, for each word
-    iterations: Tensor  # int64; those that were run on each word
-    memory: Memory | None = None  # from which a later call can go on
+    checks_hold: Tensor
+    """Bool, for each word."""
+    iterations: Tensor
+    """Int64; those that were run on each word."""
+    memory: Memory | None = None
+    """From which a later call can go on."""
 
 
 class DecoderRequest(NamedTuple):

@@ -29,6 +29,10 @@ class BCJR(Decoder):
 
     Inputs may be infinite. Outputs saturate at +-300 in float32 and +-1e6 in float64.
 
+    A tail-biting code is decoded exactly, with a copy of the trellis for each start state.
+    `wrap_around` instead extends the frame cyclically at both ends, by 8 M / (1 - rate) steps for
+    a memory of M. In a shorter frame than that, a little of a bit's own LLR enters its extrinsic.
+
     Args:
         algorithm: "exact", or "max-log" to keep each sum's largest term.
         backend: "tensor", "cpu", "triton", or "auto" for the kernel of the input's device.
@@ -36,11 +40,12 @@ class BCJR(Decoder):
         wrap_around: decode a tail-biting frame as a stream that repeats it, which is approximate
             and far cheaper. By default only frames too large for the exact trellis are.
 
-    >>> import torch
-    >>> code = ConvCode(["111", "101"])
-    >>> llr = 1.0 - 2.0 * code.encode(torch.tensor([1, 0, 1]))
-    >>> BCJR(code, "max-log")(llr).info
-    tensor([-5.,  5., -5.])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> code = vfem.ConvCode(["111", "101"])
+        >>> llr = 1.0 - 2.0 * code.encode(torch.tensor([1, 0, 1]))
+        >>> vfem.BCJR(code, "max-log")(llr).info
+        tensor([-5.,  5., -5.])
     """
 
     table: Tensor

@@ -91,6 +91,12 @@ class Codewords(Decoder):
 
     Args:
         bits_per_symbol: of the modulation; needed for more than one stream.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> two = vfem.Codewords(vfem.BeliefPropagation(vfem.LDPCCode.nr(50, 100)), count=2)
+        >>> two(torch.randn(8, 3, 200)).info.shape
+        torch.Size([8, 3, 100])
     """
 
     def __init__(

@@ -73,8 +73,12 @@ class ConvCode:
             flat pattern, which lists it column by column, works as well.
         inverted: a 0 or 1 for each generator. The outputs marked 1 are sent inverted.
 
-    >>> ConvCode.from_octal(["23", "35"]).encode(torch.tensor([1]))
-    tensor([1, 1, 0, 1, 0, 1, 1, 0, 1, 1])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> vfem.ConvCode.from_octal(["23", "35"]).encode(torch.tensor([1]))
+        tensor([1, 1, 0, 1, 0, 1, 1, 0, 1, 1])
+        >>> vfem.ConvCode(["101", "111"], "none", puncture=[[1, 0, 1], [1, 1, 0]]).rate(300)
+        0.75
     """
 
     def __init__(
@@ -131,9 +135,11 @@ class ConvCode:
 
     @classmethod
     def named(cls, name: str, termination: str | None = None) -> "ConvCode":
-        """A standard's code: "ccsds", "ccsds-3/4", "802.11-1/2", "lte", "gsm" and their kin.
+        """A standard's code.
 
-        LTE's is tail-biting and the others end in state zero, unless `termination` says otherwise.
+        The names are "ccsds", also with "-2/3", "-3/4", "-5/6" or "-7/8" appended; "802.11-1/2",
+        also at 2/3, 3/4 and 5/6; "lte" and "gsm". LTE's is tail-biting and the others end in state
+        zero, unless `termination` says otherwise.
         """
         standard = NAMED_CODES[one_of("code", name, NAMED_CODES)]
         termination = termination or standard.termination or "zero"

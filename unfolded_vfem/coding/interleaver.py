@@ -29,8 +29,10 @@ class Interleaver(nn.Module):
 
     `permutation` counts from zero, and is [n] for all users, [K, n], or [B, K, n].
 
-    >>> Interleaver([2, 0, 1])(torch.tensor([10, 11, 12]))
-    tensor([12, 10, 11])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> vfem.Interleaver([2, 0, 1])(torch.tensor([10, 11, 12]))
+        tensor([12, 10, 11])
     """
 
     permutation: Tensor

@@ -24,8 +24,22 @@ class PerUser(Decoder):
     A user has one of the K rows, or with `Codewords` several in a row. The lengths n and k are the
     longest. A shorter user's bits come first, and the rest of its `info` is decided as zeros.
 
+    With the receiver's `modulations`, each user also has its own QAM. That needs the flooding or
+    the hybrid schedule, and any interleaver belongs inside each decoder. Save such a receiver by
+    its `state_dict`: only that of 5G also works with checkpoints and `simulate_ber`.
+
     Args:
         coded_bits: the bits in a row of each user. By default its code says, or it fills the row.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> codes = [vfem.LDPCCode.nr(50, 132), vfem.LDPCCode.nr(150, 264)]
+        >>> decoder = vfem.PerUser([vfem.BeliefPropagation(code, 5) for code in codes])
+        >>> own = ["qpsk", "16qam"]
+        >>> receiver = vfem.TurboReceiver(vfem.EP("16qam"), decoder, 2, modulations=own)
+        >>> received = torch.randn(8, 2, 66, dtype=torch.complex64)
+        >>> receiver(vfem.Observation(received, torch.eye(2), noise_var=0.1)).info.shape
+        torch.Size([2, 8, 2, 150])
     """
 
     def __init__(

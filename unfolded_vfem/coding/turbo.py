@@ -44,8 +44,10 @@ class TurboCode(FixedLength):
         interleaver: an `Interleaver` or a permutation of the k message bits.
         puncture: a row of 0 and 1 for each bit of a step. The tails are always sent.
 
-    >>> TurboCode.lte(40).coded_bits
-    132
+    Examples:
+        >>> import unfolded_vfem as vfem
+        >>> vfem.TurboCode.lte(40).coded_bits
+        132
     """
 
     sent: Tensor
@@ -89,7 +91,10 @@ class TurboCode(FixedLength):
 
     @classmethod
     def lte(cls, info_bits: int, *, puncture: Numbers | None = None) -> "TurboCode":
-        """The code of 3GPP TS 36.212, 5.1.3.2, with its three streams interlaced: 3 k + 12 bits."""
+        """The code of 3GPP TS 36.212, 5.1.3.2, with its three streams interlaced: 3 k + 12 bits.
+
+        `puncture` takes the place of the standard's rate matching.
+        """
         if info_bits not in _lte_polynomials():
             nearest = min(_lte_polynomials(), key=lambda length: abs(length - info_bits))
             raise ValueError(
@@ -154,6 +159,13 @@ class TurboDecoder(Decoder):
     Args:
         algorithm: "exact", or "max-log", which does best with a `scale` near 0.75.
         scale: one number, or one for the input of each of the 2 * `iterations` BCJR runs.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> decoder = vfem.TurboDecoder(vfem.TurboCode.lte(40), 6, "max-log", scale=0.75)
+        >>> bits = torch.randint(2, (3, 40))
+        >>> torch.equal(decoder(4 * vfem.modulate(decoder.code.encode(bits))).info < 0, bits.bool())
+        True
     """
 
     memory_kind = "the second encoder's extrinsics"

@@ -7,7 +7,13 @@ from .base import Decoder, DecoderOutput, broadcast_llr
 
 
 class Uncoded(Decoder):
-    """No code: the posterior is the input plus any prior, and the extrinsic is that prior."""
+    """No code: the posterior is the input plus any prior, and the extrinsic is that prior.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> vfem.Uncoded()(torch.tensor([2.0, -1.0])).info
+        tensor([ 2., -1.])
+    """
 
     @property
     def code(self) -> "Uncoded":

@@ -55,6 +55,13 @@ class DDFAided(DiscreteSISO):
 
     Args:
         order: as for `DDF`.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.DDFAided()(seen).extrinsic.flatten().round(decimals=2)
+        tensor([ 3.9700, -4.9300])
     """
 
     handles_memory = False
@@ -142,6 +149,13 @@ class DDF(DDFAided):
 
     Args:
         order: "index", "strongest-first", "weakest-first", or the users' indices, first to last.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.DDF()(seen).extrinsic.flatten().round(decimals=2)
+        tensor([ 3.2000, -4.8400])
     """
 
     def __init__(

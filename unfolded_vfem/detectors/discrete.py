@@ -48,6 +48,13 @@ class DiscreteSISO(Detector):
     Args:
         sweeps: the paper's inner iterations, I.
         update: "serial", or "parallel" for all users at once, which may raise the free energy.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.DiscreteSISO(sweeps=3)(seen).extrinsic.flatten().round(decimals=2)
+        tensor([ 3.9700, -4.9300])
     """
 
     scheme: Square
@@ -143,6 +150,13 @@ class TanhSIC(DiscreteSISO):
     """Multistage cancellation with m_k = tanh(h_k'(r - sum_(j != k) h_j m_j) / s2), from m = 0.
 
     It is `DiscreteSISO` without priors: they are ignored, so its LLRs [B, K, T*m] are extrinsic.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.TanhSIC()(seen).extrinsic.flatten().round(decimals=2)
+        tensor([ 3.9700, -4.9300])
     """
 
     uses_priors = False

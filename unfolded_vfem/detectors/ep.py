@@ -46,6 +46,13 @@ class EP(Detector):
             sweeps and a damping of 0.9, that is EP as published.
         denoiser: a module from a `Sweep` to log q at each point, [B, G, T, P], which replaces
             the cavity's. It may return that with a memory, which its next `Sweep` then holds.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.EP()(seen).extrinsic.flatten().round(decimals=2)
+        tensor([ 3.7100, -4.5300])
     """
 
     takes_any_points = True

@@ -29,6 +29,13 @@ class ExactAPP(Detector):
     Args:
         optimal: "individual", or "joint" to keep each sum's largest term. Then the signs of prior +
             extrinsic are the likeliest vector b, and the free energy is -log p(r, b).
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.ExactAPP()(seen).extrinsic.flatten().round(decimals=2)
+        tensor([ 3.6900, -4.3300])
     """
 
     ignores_own_prior = True

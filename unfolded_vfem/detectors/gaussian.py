@@ -31,10 +31,12 @@ class GaussianSISO(Detector):
             "-802.11" appended; "8psk"; or a tensor of 2^m points.
         backend: "tensor", "cpu" for the compiled CPU kernels, or "auto" for those on a CPU.
 
-    >>> import torch, unfolded_vfem as vfem
-    >>> seen = vfem.Observation(torch.tensor([[0.5, -1.0]]), torch.ones(1, 1), noise_var=0.5)
-    >>> GaussianSISO()(seen).extrinsic
-    tensor([[[ 2.0000, -4.0000]]])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.GaussianSISO()(seen).extrinsic.flatten().round(decimals=2)
+        tensor([ 2.8600, -3.6700])
     """
 
     ignores_own_prior = True

@@ -92,11 +92,22 @@ class GEPNet(EP):
     network equal EP. The extrinsic LLRs [B, K, T*m] come from the last q, and the free energy [B]
     is `EP`'s. It takes BPSK and square QAM, and no taps.
 
+    It is by Kosasih et al., and differs from theirs in two more ways, so that it trains in minutes
+    on a CPU. Its inputs are scaled, and include the cavity's probability of each level. A node
+    averages all messages where theirs sums the others', so the weights serve any number of users.
+
     Args:
         sweeps: the site updates. The network runs once more than that, with the same weights.
         features, hidden: the sizes of u and g.
         edge_hidden: the units of the MLP's first layer, which decide the time that it takes.
         seed: of the first weights.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.GEPNet(sweeps=2)(seen).extrinsic.detach().flatten().round(decimals=2)
+        tensor([ 3.6100, -4.3300])
     """
 
     handles_memory = False

@@ -52,6 +52,13 @@ class MatchedFilter(_Linear):
 
     Its extrinsic LLRs [B, K, T*m] treat the other users as Gaussian noise. Its free energy [B] is
     that of a Gaussian belief at this estimate, in the model of `MMSE`.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.MatchedFilter()(seen).symbols.flatten().round(decimals=2)
+        tensor([ 0.5000, -0.6000])
     """
 
     def detect(self, model: LinearModel, prior: Tensor, request: Request) -> Belief:
@@ -68,6 +75,13 @@ class Decorrelator(_Linear):
 
     Its extrinsic LLRs [B, K, T*m] use the variances s2 inv(H'H)_kk, so users that cannot be
     separated get LLRs near zero. The free energy [B] is -log of the integral of p(r | b).
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.Decorrelator()(seen).symbols.flatten().round(decimals=2)
+        tensor([ 1., -1.])
     """
 
     target = "decorrelator"
@@ -87,6 +101,13 @@ class MMSE(_Linear):
     """symbols = inv(H'H + s2 I) H'r, [B, K, T]: the mean of the belief under the prior N(0, I).
 
     Its extrinsic LLRs [B, K, T*m] and free energy [B] are those of `GaussianSISO` without priors.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.MMSE()(seen).symbols.flatten().round(decimals=2)
+        tensor([ 0.5300, -0.5800])
     """
 
     handles_memory = True
@@ -111,6 +132,13 @@ class PIC(_Linear):
     Args:
         target: "mmse", or "decorrelator" to leave out s2 and use a flat prior.
         clip: keep each estimate within the constellation's outermost levels.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.PIC(sweeps=2)(seen).symbols.flatten().round(decimals=2)
+        tensor([ 0.4800, -0.5200])
     """
 
     def __init__(
@@ -151,6 +179,13 @@ class SIC(PIC):
 
     Args:
         order: "cyclic", or "gauss-southwell" to update, K times a sweep, the user that moves most.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.SIC(sweeps=2)(seen).symbols.flatten().round(decimals=2)
+        tensor([ 0.5100, -0.5700])
     """
 
     def __init__(

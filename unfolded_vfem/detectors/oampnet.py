@@ -28,12 +28,22 @@ class OAMPNet(Detector):
     The first x is the prior's mean. The last z, with noise variance s, is demapped to the extrinsic
     LLRs [B, K, T*m]. The free energy [B] is `EP`'s. It does not work with taps.
 
+    It is OAMP-Net2, by He, Wen, Jin and Li. It assumes one error variance for all dimensions, which
+    suits links with many more antennas than users.
+
     Args:
         sweeps: the network's layers.
 
     Attributes:
         step, theta, gain, leak: parameters with one value for each sweep. They start at 1, 1, 1 and
             0. The last sweep has no denoiser, and so no gain or leak.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.OAMPNet(sweeps=1)(seen).extrinsic.detach().flatten().round(decimals=2)
+        tensor([ 2.3100, -3.1100])
     """
 
     handles_memory = False

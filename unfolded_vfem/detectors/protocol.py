@@ -12,6 +12,15 @@ class DetectorOutput(NamedTuple):
     """`extrinsic` LLRs [B, K, T*m]; `free_energy` [B] in nats over the frame, or None.
 
     The linear detectors also give their estimate of the `symbols` [B, K, T].
+
+    The free energy bounds -log p(r) in the detector's own model of the symbols. That is Gaussian
+    for `GaussianSISO` and the linear detectors, flat for `Decorrelator`, and the true
+    constellation for the others.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> vfem.DetectorOutput(extrinsic=torch.zeros(1, 2, 3)).free_energy is None
+        True
     """
 
     extrinsic: Tensor

@@ -45,11 +45,12 @@ class TreeSearch(Detector):
         sweeps: of `EP`, which refit the sites before the search. By default there is one if there
             are more real dimensions than paths, or more than 16. Otherwise there is none.
 
-    >>> import torch
-    >>> import unfolded_vfem as vfem
-    >>> seen = vfem.Observation(torch.tensor([[0.5], [-1.0]]), torch.eye(2), noise_var=0.5)
-    >>> TreeSearch()(seen).extrinsic.flatten()
-    tensor([ 2.0000, -4.0000])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> channel = torch.tensor([[1.0, 0.5], [0.0, 1.0]])
+        >>> seen = vfem.Observation(channel @ torch.tensor([[1.0], [-1.0]]), channel, noise_var=0.5)
+        >>> vfem.TreeSearch(paths=2)(seen).extrinsic.flatten().round(decimals=2)
+        tensor([ 3.6900, -4.3300])
     """
 
     handles_memory = False

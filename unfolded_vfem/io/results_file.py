@@ -137,7 +137,15 @@ def _row(header: list[str], cells: list[str]) -> Row:
 
 
 def read_results(path: str | os.PathLike[str]) -> list[Row]:
-    """The rows of a results file, or of a folder's results.csv, as named tuples of its columns."""
+    """The rows of a results file, or of a folder's results.csv, as named tuples of its columns.
+
+    Examples:
+        >>> import unfolded_vfem as vfem
+        >>> from unfolded_vfem.plot import read_results
+        >>> rows = vfem.simulate_ber(ebn0_db=[2], frames=4, out="run")
+        >>> read_results("run") == rows
+        True
+    """
     path = Path(path) / "results.csv" if Path(path).is_dir() else Path(path)
     lines = read_text(path).split("\n")
     start = next(

@@ -48,6 +48,13 @@ class TransportDecoder(Decoder):
     Args:
         iterations: in each call.
         options: those of `BeliefPropagation`, such as rule="min-sum". `early_stop` is on.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> user = vfem.PUSCH(prbs=2, mcs=4)
+        >>> coded = user.code.encode(torch.randint(2, (3, user.payload_bits)))
+        >>> vfem.TransportDecoder(user).report(4.0 * (1 - 2 * coded)).checks_hold
+        tensor([True, True, True])
     """
 
     def __init__(self, user: PUSCH, iterations: int = 20, **options: Any) -> None:

@@ -54,6 +54,13 @@ class Neighbour(Interferer):
         cell_id: by default the next after the first user's.
         mcs: in table 1.
         prbs: by default the users'. The other arguments are those of `Interferer`.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> other_cell = vfem.Neighbour(power_db=-5, cell_id=7)
+        >>> link = vfem.build_link(pusch={"prbs": 2, "mcs": 4}, antennas=2, impairments=[other_cell])
+        >>> link.draw(3).observation.received.shape
+        torch.Size([3, 2, 288])
     """
 
     def __init__(

@@ -30,19 +30,59 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class PUSCH(Fields):
-    """What one user sends in a slot of 5G NR. docs/pusch.md explains every field.
+    """What one user sends in a slot of 5G NR, by 3GPP TS 38.211, 38.212 and 38.214.
 
-    It never changes; `dataclasses.replace` makes a changed copy.
+    It never changes; `dataclasses.replace` makes a changed copy. A value that the standard does not
+    allow gets an error that names its field. PT-RS, UCI, frequency hopping and Release 16's own
+    DMRS for pi/2-BPSK are not supported.
 
     Args:
-        prbs: the number of resource blocks from `first_prb` on, or a list of their indices.
-        mcs: the index in `mcs_table`, which is 1 (to 64-QAM), 2 (256-QAM) or 3 (low rates).
+        prbs: the number of resource blocks, or a list of their indices.
+        mcs: the index in `mcs_table`. The last indices name only a retransmission's modulation,
+            and need `fixed_payload`.
+        mcs_table: 1 (to 64-QAM), 2 (256-QAM) or 3 (low rates).
+        layers: up to 4.
+        antenna_ports: 2 or 4, for a precoder.
+        tpmi: that precoder's index in the codebook. Without one, each layer has its own port.
+        rnti: the user's identity, which chooses the scrambling of the data.
+        scrambling_id: chooses it too; by default `cell_id`.
+        first_prb: where `prbs` start in the carrier.
+        first_symbol: where the allocation starts in the slot.
+        symbols: its length; by default the rest of the slot.
+        mapping: "A", or "B", whose DMRS starts with the allocation.
+        dmrs_ports: one for each layer; by default 0, 1 and so on.
+        dmrs_type: 1 or 2.
+        dmrs_length: 1 or 2, for single or double symbols.
+        dmrs_position: the first DMRS symbol of mapping A.
+        dmrs_additional: up to 3 further positions. The defaults give the symbols 2 and 11.
+        cdm_groups: the DMRS's groups of subcarriers that carry no data. The other groups do.
+        dmrs_id: chooses the DMRS's sequence; by default `cell_id`.
+        n_scid: 0 or 1, which chooses it too.
+        dmrs_hopping: with transform precoding, "group" or "sequence".
+        subcarrier_spacing: in Hz.
+        cyclic_prefix: "extended" gives slots of 12 symbols at 60 kHz.
+        carrier_prbs: the grid's width; by default up to the last allocated resource block.
+        carrier_start: the common resource block at which the grid starts.
+        cell_id: the cell's identity.
+        slot: the slot's number in the radio frame.
+        overhead: the standard's xOverhead, which shortens the payload.
+        limited_buffer: True derives the buffer's size from the next two fields and the MCS table,
+            and warns where their defaults are doubtful. A number is TBS_LBRM itself.
+        bwp_prbs: the widest bandwidth part; by default the carrier.
+        max_rank: the largest rank; by default the number of antenna ports.
+        fixed_payload: for a retransmission on another allocation or MCS, the first one's size.
+        base_graph: for the same, the first one's base graph.
+        transform_precoding: DFT-s-OFDM, with one layer and its own DMRS and MCS tables. The number
+            of resource blocks must have no prime factor over 5.
+        pi2_bpsk: with transform precoding, pi/2-BPSK for the lowest MCS.
 
-    >>> user = PUSCH(prbs=25, mcs=16)
-    >>> user.payload_bits, user.modulation
-    (9224, '16qam')
-    >>> user.transmit(torch.zeros(3, user.payload_bits)).shape
-    torch.Size([3, 1, 14, 300])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> user = vfem.PUSCH(prbs=25, mcs=16)
+        >>> user.payload_bits, user.modulation
+        (9224, '16qam')
+        >>> user.transmit(torch.zeros(3, user.payload_bits)).shape
+        torch.Size([3, 1, 14, 300])
     """
 
     def __post_init__(self) -> None:
@@ -56,7 +96,13 @@ class PUSCH(Fields):
 
     @classmethod
     def from_sionna(cls, config: "PUSCHConfig") -> "PUSCH":
-        """The user that sends what Sionna does for a `sionna.phy.nr.PUSCHConfig`."""
+        """The user that sends what Sionna does for a `sionna.phy.nr.PUSCHConfig`.
+
+        Sionna's grid has only the allocated symbols; `PUSCHReceiver` takes that too. Its DMRS
+        ignores where the bandwidth part starts, so for a real carrier set `carrier_start` yourself.
+        Near the borders of the standard's rules, as for MCS 9 on a few PRBs, Sionna 2.2 takes
+        another base graph or payload size. This method then follows Sionna, and warns.
+        """
         standard = user = cls(**fields_of(config))
         if config.tb_size != user.payload_bits:  # it rounds the bits down before it quantises them
             user = replace(user, fixed_payload=config.tb_size)

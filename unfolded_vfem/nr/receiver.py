@@ -55,6 +55,17 @@ class PUSCHReceiver(TurboReceiver):
     jointly. A code block that has passed its checks is known to the detector and the M step, and an
     allocation's slot stops when all have.
 
+    Each pass has eight LDPC iterations; one or two passes share 20. The default prior covers delays
+    of 3 us, and proportionally less at spacings above 30 kHz. Its largest Doppler shift is 1/150 of
+    the spacing, or 1/500 with one DMRS position. A wider prior serves faster users, but a change
+    that the pilots cannot show then counts as noise in the first pass.
+
+    All allocations share the parts and the learned values. Our detectors and the default prior are
+    built again for each. A detector with weights, or one of yours, also serves the smaller QAMs.
+    Allocations of one size, DMRS pattern, MCS and redundancy version form one batch, unless they
+    overlap others, or have a HARQ buffer, an amplifier or `details`. For that the pilots are
+    divided by their sequence, so a hook may see real pilots. A class of yours gets the true ones.
+
     Args:
         detector: a name such as "ep", "tree" or "gaussian". Or a module for the users' largest
             modulation, or a list with one for each pass.
@@ -65,12 +76,13 @@ class PUSCHReceiver(TurboReceiver):
             the distortion that the decoder's posterior predicts, and takes the rest for noise.
         options: `learn`, `share`, `schedule` and `early_exit`, as for `TurboReceiver`.
 
-    >>> import torch
-    >>> user = PUSCH(prbs=2, mcs=4)
-    >>> bits = torch.randint(2, (3, user.payload_bits))
-    >>> out = PUSCHReceiver([user])(0.5j * user.transmit(bits), noise_var=0.01)
-    >>> out.crc_ok.flatten(), torch.equal(out.bits[0], bits.bool())
-    (tensor([True, True, True]), True)
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> user = vfem.PUSCH(prbs=2, mcs=4)
+        >>> bits = torch.randint(2, (3, user.payload_bits))
+        >>> out = vfem.PUSCHReceiver([user])(0.5j * user.transmit(bits), noise_var=0.01)
+        >>> out.crc_ok.flatten(), torch.equal(out.bits[0], bits.bool())
+        (tensor([True, True, True]), True)
     """
 
     def __init__(

@@ -34,6 +34,10 @@ class Learnable:
     `forward` then gets the value as a tensor, by the keyword `name`. The receiver stores a free
     number, zero at first, which `value_of` maps into the range. So any optimiser is safe.
 
+    If the values differ between layers, make `learnables` a method that takes the iteration, from
+    zero. A subclass of one of our parts gets a value only if it is learned, so give its keyword
+    `start` as the default.
+
     Args:
         start: the value before training, and in a receiver that does not learn it.
         shape: of the tensor; a single number by default.
@@ -42,9 +46,11 @@ class Learnable:
         slope: how fast the value follows the stored number.
         in_all: whether `learn="all"` selects it.
 
-    >>> step = Learnable("step", 0.0, 2.0, start=0.5)
-    >>> step.value_of(torch.tensor([-100.0, 0.0, 100.0]))
-    tensor([0.0000, 0.5000, 2.0000])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> step = vfem.Learnable("step", 0.0, 2.0, start=0.5)
+        >>> step.value_of(torch.tensor([-100.0, 0.0, 100.0]))
+        tensor([0.0000, 0.5000, 2.0000])
     """
 
     name: str

@@ -15,7 +15,19 @@ _LARGE = 1 << 20
 
 
 class ReceiverOutput(NamedTuple):
-    """Results after each of the J iterations, which lead every shape."""
+    """Results after each of the J iterations, which lead every shape.
+
+    The free energy includes the M step's term. The sequential and hybrid schedules have no single
+    belief about all users, so they report that of a flooding detection.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> decoder = vfem.BCJR(vfem.ConvCode(["111", "101"]))
+        >>> seen = vfem.Observation(torch.randn(8, 4, 20), torch.randn(4, 2), noise_var=0.5)
+        >>> out = vfem.TurboReceiver(vfem.EP(), decoder, 3, estimate="noise")(seen)
+        >>> isinstance(out, vfem.ReceiverOutput), out.noise_var.shape
+        (True, torch.Size([3, 8]))
+    """
 
     info: Tensor
     """Posterior LLRs of the information bits, [J, B, K, k]."""

@@ -27,6 +27,11 @@ def preset(
       the noise plus interference estimated as the mean squared residual.
     - "kobayashi-boutros-caire": one serial sweep in the sequential schedule, with EM for the noise
       and the amplitudes, so the observation needs its `amplitude_error`.
+
+    Examples:
+        >>> import unfolded_vfem as vfem
+        >>> vfem.preset("wang-poor", vfem.BCJR(vfem.ConvCode(["111", "101"]))).layers[0].schedule
+        'hybrid'
     """
     if one_of("preset", name, PRESETS) == "wang-poor":
         return TurboReceiver(GaussianSISO(modulation), decoder, iterations, "hybrid", **options)

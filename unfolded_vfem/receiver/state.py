@@ -42,6 +42,17 @@ class ReceiverState:
         info: the posterior LLRs of the information bits, [B, K, k]. None before the first layer.
         info_prior, coded_prior: as given to `TurboReceiver.start`.
         passed: which users' checks all hold, [B, U], if the decoder has checks such as a CRC.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> decoder = vfem.BCJR(vfem.ConvCode(["111", "101"]))
+        >>> seen = vfem.Observation(torch.randn(8, 4, 20), torch.randn(4, 2), noise_var=0.5)
+        >>> receiver = vfem.TurboReceiver(vfem.EP(), decoder, 2)
+        >>> state: vfem.ReceiverState = receiver.start(seen)
+        >>> for layer in receiver.layers:
+        ...     state = layer(state.replace(prior=0.9 * state.prior))
+        >>> state.info.shape
+        torch.Size([8, 2, 8])
     """
 
     observation: Observation

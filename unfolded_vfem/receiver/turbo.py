@@ -25,6 +25,11 @@ class TurboReceiver(nn.Module):
     The detector, the decoder and the M step are each one module that all layers share, or a list
     with a module for each layer.
 
+    In lists, all detectors need one constellation and all decoders one code. An LDPC or turbo
+    decoder goes on from the last layer's messages if both have the same class and schedule. The
+    first M step makes the estimates for the first detection, so a later `ChannelEM` needs a
+    `ChannelEM` or a `PilotLMMSE` of the same prior there.
+
     Args:
         detector: one of ours, or any module `(observation, prior)` that returns extrinsic LLRs.
         decoder: a module from a codeword's LLRs to a `DecoderOutput`, such as `BCJR`.
@@ -34,7 +39,8 @@ class TurboReceiver(nn.Module):
         coded_bits: the codeword's length, if padding fills the last symbol and no interleaver says.
         estimate: what variational EM estimates: "none", "noise", "amplitude", "positive-amplitude",
             "channel", or "noise+" one of the last three; "gain" or "gain+phase" for a recording of
-            unknown scale. Or an M step: `ChannelEM`, or any module
+            unknown scale. The amplitudes need the observation's `amplitude_error`, and the channel
+            its `channel_error`. Or an M step: `ChannelEM`, or any module
             `(given, current, symbols)` that returns an `Observation` with new estimates.
         m_step: run it after each "iteration", or after each "user" (not with flooding).
         learn: "all", or some of "temperature", "damping", "scale", "feedback", "gates",
@@ -45,6 +51,14 @@ class TurboReceiver(nn.Module):
             results are repeated from there on. This waits for the device once an iteration.
         modulations: each of the K users' own, from "qpsk" to "256qam". The detector then has the
             largest of them, and the decoder is a `PerUser`.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> decoder = vfem.BCJR(vfem.ConvCode(["111", "101"]))
+        >>> seen = vfem.Observation(torch.randn(8, 4, 20), torch.randn(4, 2), noise_var=0.5)
+        >>> receiver = vfem.TurboReceiver([vfem.MMSE(), vfem.EP(), vfem.EP()], decoder, learn="all")
+        >>> receiver(seen).info.shape
+        torch.Size([3, 8, 2, 8])
     """
 
     def __init__(

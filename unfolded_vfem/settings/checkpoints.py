@@ -177,6 +177,11 @@ def load_checkpoint(name_or_path: str | os.PathLike[str], **settings: object) ->
             `early_exit=True`. Give your own `detector`, `decoder` or `estimate` as a module or as
             a list of each layer's, which then get their stored weights. Or give it as
             "my_module:MyClass", to allow that import. Stages of your own go into `amplifiers`.
+
+    Examples:
+        >>> import unfolded_vfem as vfem
+        >>> type(vfem.load_checkpoint("ep-I-3", early_exit=True).layers[0].detector).__name__
+        'EP'
     """
     raw = named(settings)
     checkpoint = read_checkpoint(name_or_path)
@@ -231,6 +236,14 @@ def save_checkpoint(
 
     Args:
         link: settings such as `channel="rayleigh", users=2`, which `vfem ber` then defaults to.
+
+    Examples:
+        >>> import unfolded_vfem as vfem
+        >>> decoder = vfem.BCJR(vfem.ConvCode(["111", "101"]))
+        >>> receiver = vfem.TurboReceiver(vfem.GaussianSISO(), decoder, 2, learn="temperature")
+        >>> vfem.save_checkpoint(receiver, "mine.safetensors", users=2)
+        >>> len(vfem.load_checkpoint("mine.safetensors").layers)
+        2
     """
     if not is_describable(receiver):
         raise TypeError(

@@ -45,6 +45,15 @@ class LDPC5GDecoder(Block):
       clips those too, in plain tensor code that is no faster than Sionna's.
     - The state of `return_state` has our own layout, and is only for `msg_v2c`.
     - Callbacks, rules of your own and `harq_mode` are refused.
+
+    Examples:
+        >>> import torch
+        >>> from sionna.phy.fec.ldpc import LDPC5GEncoder
+        >>> from unfolded_vfem.sionna.fec import LDPC5GDecoder
+        >>> encoder = LDPC5GEncoder(100, 200)
+        >>> bits = torch.randint(2, (3, 100)).float()
+        >>> torch.equal(LDPC5GDecoder(encoder)(8 * encoder(bits) - 4), bits)
+        True
     """
 
     def __init__(

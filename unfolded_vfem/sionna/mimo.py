@@ -24,7 +24,16 @@ class _VectorDetector(BitDetector):
 
 
 class EPDetector(_VectorDetector):
-    """`EP` as published, with `l` iterations and the damping `beta`."""
+    """`EP` as published, with `l` iterations and the damping `beta`.
+
+    Examples:
+        >>> import torch
+        >>> from unfolded_vfem.sionna.mimo import EPDetector
+        >>> h = torch.eye(2, dtype=torch.complex64)
+        >>> detector = EPDetector("bit", 2, hard_out=True)
+        >>> detector(torch.tensor([[1 + 1j, -1 + 1j]]), h, 0.1 * h).tolist()
+        [[[0.0, 0.0], [1.0, 0.0]]]
+    """
 
     def __init__(
         self,
@@ -41,7 +50,16 @@ class EPDetector(_VectorDetector):
 
 
 class KBestDetector(_VectorDetector):
-    """`TreeSearch` with `k` paths, always on real dimensions. Its LLRs need no clipping."""
+    """`TreeSearch` with `k` paths, always on real dimensions. Its LLRs need no clipping.
+
+    Examples:
+        >>> import torch
+        >>> from unfolded_vfem.sionna.mimo import KBestDetector
+        >>> h = torch.eye(2, dtype=torch.complex64)
+        >>> detector = KBestDetector("bit", 2, 8, "qam", 2, hard_out=True)
+        >>> detector(torch.tensor([[1 + 1j, -1 + 1j]]), h, 0.1 * h).tolist()
+        [[[0.0, 0.0], [1.0, 0.0]]]
+    """
 
     def __init__(
         self,

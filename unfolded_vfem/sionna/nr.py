@@ -18,7 +18,18 @@ __all__ = ["TBDecoder"]
 
 
 class TBDecoder(Block):
-    """From LLRs [..., num_tx, n] to the payloads [..., num_tx, k] and whether their CRCs hold."""
+    """From LLRs [..., num_tx, n] to the payloads [..., num_tx, k] and whether their CRCs hold.
+
+    Examples:
+        >>> import torch
+        >>> from sionna.phy.nr import TBEncoder
+        >>> from unfolded_vfem.sionna.nr import TBDecoder
+        >>> encoder = TBEncoder(1000, 2000, 0.5, 2)
+        >>> coded = encoder(torch.randint(2, (2, 1, 1000)).float())
+        >>> payloads, crc_ok = TBDecoder(encoder)(8 * coded - 4)
+        >>> crc_ok.flatten()
+        tensor([True, True])
+    """
 
     def __init__(
         self,

@@ -73,7 +73,19 @@ class _GridDetector(BitDetector):
 
 
 class EPDetector(_GridDetector):
-    """`EP` as published, with `l` iterations and the damping `beta`. `output` must be "bit"."""
+    """`EP` as published, with `l` iterations and the damping `beta`. `output` must be "bit".
+
+    Examples:
+        >>> import torch
+        >>> import numpy
+        >>> from sionna.phy import mimo, ofdm
+        >>> from unfolded_vfem.sionna.ofdm import EPDetector
+        >>> grid = ofdm.ResourceGrid(4, 8, 30e3)
+        >>> streams = mimo.StreamManagement(numpy.ones((1, 1)), 1)
+        >>> h = torch.randn(5, 1, 2, 1, 1, 4, 8, dtype=torch.complex64)
+        >>> EPDetector("bit", grid, streams, 2)(h[:, :, :, 0, 0], h, 0.0, 0.1).shape
+        torch.Size([5, 1, 1, 64])
+    """
 
     def __init__(
         self,
@@ -93,7 +105,19 @@ class EPDetector(_GridDetector):
 
 
 class KBestDetector(_GridDetector):
-    """`TreeSearch` with `k` paths, always on real dimensions. `output` must be "bit"."""
+    """`TreeSearch` with `k` paths, always on real dimensions. `output` must be "bit".
+
+    Examples:
+        >>> import torch
+        >>> import numpy
+        >>> from sionna.phy import mimo, ofdm
+        >>> from unfolded_vfem.sionna.ofdm import KBestDetector
+        >>> grid = ofdm.ResourceGrid(4, 8, 30e3)
+        >>> streams = mimo.StreamManagement(numpy.ones((1, 1)), 1)
+        >>> h = torch.randn(5, 1, 2, 1, 1, 4, 8, dtype=torch.complex64)
+        >>> KBestDetector("bit", 1, 8, grid, streams, "qam", 2)(h[:, :, :, 0, 0], h, 0.0, 0.1).shape
+        torch.Size([5, 1, 1, 64])
+    """
 
     def __init__(
         self,
@@ -121,6 +145,17 @@ class LMMSEChannelEstimator(Block):
 
     Without the two covariances it starts from `ChannelPrior.generic`. It has no use for
     `cov_mat_space` and `order`. Users may share pilots, as the ports of 5G NR do.
+
+    Examples:
+        >>> import torch
+        >>> from unfolded_vfem.sionna.ofdm import LMMSEChannelEstimator
+        >>> from sionna.phy.ofdm import ResourceGrid
+        >>> pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [1]}
+        >>> grid = ResourceGrid(4, 8, 30e3, **pilots)
+        >>> y = torch.randn(5, 1, 2, 4, 8, dtype=torch.complex64)
+        >>> h_hat, err_var = LMMSEChannelEstimator(grid)(y, 1.0)
+        >>> h_hat.shape
+        torch.Size([5, 1, 2, 1, 1, 4, 8])
     """
 
     def __init__(

@@ -124,6 +124,14 @@ def simulate_ber(
         bler: add the columns of the block error rate, as links with pilots have anyway.
         cost: add each receiver's `weights`, and its time `frame_ms` on one thread at each point.
         settings: the keys of an experiment file, which win over the file's.
+
+    Examples:
+        >>> import unfolded_vfem as vfem
+        >>> rows = vfem.simulate_ber(detector="ep", ebn0_db=[4], iterations=2, frames=50, bounds=[])
+        >>> [(row.iteration, row.bits) for row in rows]
+        [(1, 25600), (2, 25600)]
+        >>> rows[1].ber < rows[0].ber
+        True
     """
     refuse_in_worker()
     if isinstance(experiment, nn.Module):

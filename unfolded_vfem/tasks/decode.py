@@ -157,10 +157,16 @@ def decode_capture(
     Returns:
         `snr_db`, `estimated_ber`, a `description`, and by iteration `mean_free_energy`,
         `mean_noise_var` and, if the file has the bits, `ber`. Without `out` also the arrays that
-        docs/file-formats.md lists, such as `bits` and their posterior `llr`, [J, B, K, k].
-        Of 5G slots, the arrays that it lists for those. With `grants`, the counts `ok`, `failed`
+        the file formats list, such as `bits` and their posterior `llr`, [J, B, K, k].
+        Of 5G slots, the arrays that they list for those. With `grants`, the counts `ok`, `failed`
         and `silent`, and without `out` the `blocks`: a dict for each row of blocks.csv. With
         `learn_amplifiers` also `amplifiers`: a dict with each one's `cell`, `rnti` and `amplifier`.
+
+    Examples:
+        >>> import unfolded_vfem as vfem
+        >>> arrays = vfem.simulate_capture(frames=3, ebn0_db=9, out="clean.npz")
+        >>> float(vfem.decode_capture("clean.npz", detector="ep")["ber"][-1])
+        0.0
     """
     reading = Reading(
         names, axes, format, iq, recording, fft_size, carrier_frequency, offset, length

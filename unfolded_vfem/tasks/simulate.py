@@ -33,8 +33,10 @@ def build_link(source: Source = None, **settings: object) -> Link:
             experiment's name or file, for its first point.
         settings: the keys of an experiment file, such as `channel="rayleigh", users=2`.
 
-    >>> build_link(users=2, info_bits=16).draw(3).bits.shape
-    torch.Size([3, 2, 16])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> vfem.build_link(users=2, info_bits=16).draw(3).bits.shape
+        torch.Size([3, 2, 16])
     """
     point = _point(source, settings)
     return link_of(point.settings, point.own)
@@ -50,6 +52,11 @@ def simulate_capture(
     """The arrays of a capture of simulated `frames` (100 by default), as `vfem simulate` writes.
 
     `source` and `settings` are those of `build_link`. `out` names a .npz or .mat file to write.
+
+    Examples:
+        >>> import unfolded_vfem as vfem
+        >>> vfem.simulate_capture(frames=3, out="capture.npz")["received"].shape
+        (3, 4, 264)
     """
     point = _point(source, settings)
     link = link_of(point.settings, point.own)

@@ -76,6 +76,15 @@ def train_receiver(
         reading: what `decode_capture` would need to read it, such as {"fft_size": 768}.
         model: the arguments of `ReceiverTraining`. Without a receiver, `settings` holds the keys
             of an experiment file in place of `link`. All win over the recipe's.
+
+    Examples:
+        >>> import unfolded_vfem as vfem
+        >>> decoder = vfem.BCJR(vfem.ConvCode(["111", "101"]))
+        >>> receiver = vfem.TurboReceiver(vfem.GaussianSISO(), decoder, 2, learn="temperature")
+        >>> link = vfem.build_link(receiver)
+        >>> trained = vfem.train_receiver(receiver, link=link, trainer={"max_steps": 2})
+        >>> "validation/BER, learned" in trained.metrics
+        True
     """
     options = trainer_defaults()
     stem = "receiver"

@@ -74,6 +74,16 @@ class ReceiverTraining(LightningModule):
         learning_rate: Of Adam; it falls to zero along a cosine.
         validation_frames: The same simulated frames each time, none of them used in training.
         gradient_layers: Gradients flow back through at most this many layers; by default all.
+
+    Examples:
+        >>> import unfolded_vfem as vfem
+        >>> decoder = vfem.BCJR(vfem.ConvCode(["111", "101"]))
+        >>> receiver = vfem.TurboReceiver(vfem.GaussianSISO(), decoder, 2, learn="temperature")
+        >>> module = vfem.ReceiverTraining(receiver, vfem.build_link(receiver), ebn0_db=(2, 5))
+        >>> from lightning import Trainer
+        >>> Trainer(max_steps=2, barebones=True).fit(module)
+        >>> receiver.layers[0].values()["temperature"].item() != 1
+        True
     """
 
     def __init__(

@@ -208,6 +208,14 @@ def plot_results(
             bands, "throughput" or "channel-error". Or against the iteration, "iterations" (the
             BER), "free-energy" or "estimation".
         at: for the last three, the swept setting's value; the middle one by default.
+
+    Examples:
+        >>> import unfolded_vfem as vfem
+        >>> from unfolded_vfem.plot import plot_results
+        >>> axes = plot_results(vfem.simulate_ber(ebn0_db=[2, 4], frames=20), kind="fer")
+        >>> axes.get_ylabel()
+        'FER'
+        >>> axes.figure.savefig("fer.pdf")
     """
     one_of("kind", kind, KINDS)
     if not (rows := listed_rows(rows)):

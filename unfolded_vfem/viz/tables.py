@@ -128,11 +128,12 @@ def required_snr(
         baseline: the label of a curve; by default the first of each panel.
 
     Examples:
-        >>> curves = [{"label": name, "detector": name} for name in ("ep", "gaussian")]
-        >>> rows = vfem.simulate_ber(curves=curves, ebn0_db=[1, 3, 5], frames=64, bounds=[])
-        >>> table = vfem.required_snr(rows, ber=0.02, baseline="ep")
-        >>> [(line.curve, line.gap_db > 0) for line in table]
-        [('ep', False), ('gaussian', True)]
+        >>> import unfolded_vfem as vfem
+        >>> curves = [{"label": name, "detector": name} for name in ("ep", "mmse")]
+        >>> rows = vfem.simulate_ber(curves=curves, ebn0_db=[1, 3, 5, 7], frames=64, bounds=[])
+        >>> table = vfem.required_snr(rows, ber=0.03, baseline="ep")
+        >>> [(line.curve, line.gap_db > 1) for line in table]
+        [('ep', False), ('mmse', True)]
         >>> table.save("table.tex")
     """
     rows = listed_rows(rows)

@@ -31,9 +31,10 @@ class LDPCCode(FixedLength):
     Attributes:
         info_bits, coded_bits: k, and the n bits that are sent.
 
-    >>> import torch
-    >>> LDPCCode([[1, 1, 0, 1, 0], [0, 1, 1, 0, 1]]).encode(torch.tensor([1, 0, 1]))
-    tensor([1, 0, 1, 1, 1])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> vfem.LDPCCode([[1, 1, 0, 1, 0], [0, 1, 1, 0, 1]]).encode(torch.tensor([1, 0, 1]))
+        tensor([1, 0, 1, 1, 1])
     """
 
     info_columns: Tensor
@@ -103,6 +104,9 @@ class LDPCCode(FixedLength):
         base_graph: int | None = None,
     ) -> "LDPCCode":
         """One code block of 5G NR (3GPP TS 38.212), rate-matched to `coded_bits` of any number.
+
+        The standard chooses the base graph from the payload without its CRC, and this method from
+        all `info_bits`. It warns where the two differ, as for 3840 bits.
 
         Args:
             info_bits: up to 8448, with any CRC among them.

@@ -108,9 +108,11 @@ class BeliefPropagation(Decoder):
         backend: "tensor", "cpu" or "triton" for a compiled kernel, or "auto" for the device's
             own.
 
-    >>> code = LDPCCode([[1, 1, 1]])
-    >>> BeliefPropagation(code, 1, "min-sum")(torch.tensor([2.0, -3.0, 1.0])).extrinsic
-    tensor([-1.,  1., -2.])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> decoder = vfem.BeliefPropagation(vfem.LDPCCode([[1, 1, 1]]), 1, "min-sum")
+        >>> decoder(torch.tensor([2.0, -3.0, 1.0])).extrinsic
+        tensor([-1.,  1., -2.])
     """
 
     edges: Tensor
@@ -211,10 +213,12 @@ class BeliefPropagation(Decoder):
 
         Without `early_stop`, every word gets all iterations.
 
-        >>> decoder = BeliefPropagation(LDPCCode([[1, 1, 1]]), early_stop=True)
-        >>> found = decoder.report(torch.tensor([2.0, -3.0, 1.0]))
-        >>> found.checks_hold, found.iterations
-        (tensor(True), tensor(1))
+        Examples:
+            >>> import torch, unfolded_vfem as vfem
+            >>> decoder = vfem.BeliefPropagation(vfem.LDPCCode([[1, 1, 1]]), early_stop=True)
+            >>> found = decoder.report(torch.tensor([2.0, -3.0, 1.0]))
+            >>> found.checks_hold, found.iterations
+            (tensor(True), tensor(1))
         """
         found = self.decode_words(llr, prior, memory, Tuning(**learned), reports=True)
         messages = None if memory is None else found.memory

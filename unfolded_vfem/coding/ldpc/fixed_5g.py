@@ -42,6 +42,13 @@ class LDPC5G(Decoder):
     are clipped to +-20 and posteriors to +-60, and each call starts afresh. Near those limits the
     results are set by rounding, which this class keeps as Sionna has it. `BeliefPropagation` on
     `LDPCCode.nr` is exact there, and far faster.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> decoder = vfem.LDPC5G(100, 200)
+        >>> bits = torch.randint(2, (3, 100))
+        >>> torch.equal(decoder(4 * vfem.modulate(decoder.encode(bits))).info < 0, bits.bool())
+        True
     """
 
     check_edges: Tensor

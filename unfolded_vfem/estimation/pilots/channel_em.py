@@ -68,8 +68,11 @@ class ChannelEM(MStep):
         mean = inv(precision) A'y / s2
 
     The detector gets the mean channel, [B, N, K, T] on the data's places, and its error variance
-    as more noise. docs/derivations.md derives it. An observation that knows its channel is left
-    as it is.
+    as more noise. An observation that knows its channel is left as it is.
+
+    The first call on a grid prepares a basis, so keep the grid for later slots. A wide grid is
+    estimated in equal bands of up to 96 subcarriers. Noise that differs between the antennas needs
+    a solve for each antenna, and is that many times slower.
 
     Args:
         prior: by default `ChannelPrior.generic(grid)`, or equally strong taps for a `Preamble`.
@@ -88,6 +91,16 @@ class ChannelEM(MStep):
 
     Each of the last three may be "auto": on in the slots that show the need, while the others
     are estimated as without it. That is the default with noise="auto". Otherwise they are off.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> grid = vfem.OFDMGrid.comb(users=1, subcarriers=12)
+        >>> bits = torch.randint(2, (3, 1, 288))
+        >>> seen = grid.observe(0.5j * grid.place(vfem.modulate(bits, "qpsk")), noise_var=1e-3)
+        >>> step = vfem.ChannelEM()
+        >>> out = vfem.TurboReceiver(vfem.EP("qpsk"), vfem.Uncoded(), estimate=step)(seen)
+        >>> torch.equal(out.info[-1] < 0, bits.bool())
+        True
     """
 
     estimates = frozenset({"channel", "noise"})
@@ -315,7 +328,15 @@ class ChannelEM(MStep):
 
 
 class PilotLMMSE(ChannelEM):
-    """The estimate that `ChannelEM` starts from, which the data never refine."""
+    """The estimate that `ChannelEM` starts from, which the data never refine.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> grid = vfem.OFDMGrid.comb(users=1, subcarriers=12)
+        >>> seen = grid.observe(0.5j * grid.place(torch.ones(1, 1, 144)), noise_var=1e-3)
+        >>> bool((vfem.PilotLMMSE().start(seen).signatures - 0.5j).abs().max() < 0.05)
+        True
+    """
 
     refines = False
 

@@ -152,6 +152,13 @@ class PilotLS(MStep):
     only a few pilot tones, as in 802.11, takes the channel of the full symbols, turned by the
     common phase of its tones. For a `Preamble` it is the pseudo-inverse. The detector gets the
     variance that noise leaves in the estimate. Without a `noise_var`, it takes `PilotLMMSE`'s.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> grid = vfem.OFDMGrid.comb(users=1, subcarriers=12)
+        >>> seen = grid.observe(0.5j * grid.place(torch.ones(1, 1, 144)), noise_var=1e-3)
+        >>> bool((vfem.PilotLS().start(seen).signatures - 0.5j).abs().max() < 1e-6)
+        True
     """
 
     estimates = frozenset({"channel"})

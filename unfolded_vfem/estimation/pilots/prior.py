@@ -52,6 +52,12 @@ class ChannelPrior(nn.Module):
 
     Args:
         tolerance: eigenvectors with less than this share of the power are dropped.
+
+    Examples:
+        >>> import unfolded_vfem as vfem
+        >>> grid = vfem.OFDMGrid.comb(users=2, subcarriers=48)
+        >>> vfem.ChannelPrior.generic(grid, max_delay=1e-6, max_doppler=400)
+        ChannelPrior(symbols=14, subcarriers=96)
     """
 
     time: Tensor

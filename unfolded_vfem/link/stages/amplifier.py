@@ -43,9 +43,11 @@ class Amplifier(Stage):
     Build one with `rapp`, `polynomial`, `fit` or `learnable`. It takes slots [B, ports, S, F] of
     unit power. Its output is not scaled back to that power.
 
-    >>> grid = torch.randn(8, 1, 14, 96, dtype=torch.complex64)
-    >>> bool((Amplifier.rapp(backoff_db=20)(grid) - grid).abs().max() < 0.01)
-    True
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> grid = torch.randn(8, 1, 14, 96, dtype=torch.complex64)
+        >>> bool((vfem.Amplifier.rapp(backoff_db=20)(grid) - grid).abs().max() < 0.01)
+        True
     """
 
     place = "sender"
@@ -78,6 +80,13 @@ class Amplifier(Stage):
             lags: the first and the last of its memory, in samples. (0, 0) is none.
             oversampling: the measurement's sample rate over the width of its band.
             backoff_db: how far the link's signal lies below `sent`.
+
+        Examples:
+            >>> import torch, unfolded_vfem as vfem
+            >>> sent = 40 * torch.fft.ifft(torch.randn(1000, dtype=torch.complex64), 4000)
+            >>> amplified = 3 * sent / (1 + sent.abs() ** 4) ** 0.25
+            >>> vfem.Amplifier.fit(sent, amplified).error_db(sent, amplified) < -30
+            True
         """
         inputs, outputs = paired(sent, amplified)
         if not (isinstance(lags, tuple | list) and len(lags) == 2):

@@ -27,6 +27,11 @@ class Antennas(Stage):
     Args:
         gains_db, phases_deg: they act on the signal and on the noise, and are part of the channel.
         noises_db: each antenna's whole noise over the thermal noise, before its gain.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> vfem.Antennas(gains_db=[0, 20])(torch.ones(1, 2, 1)).flatten()
+        tensor([ 1., 10.])
     """
 
     place = "receiver"

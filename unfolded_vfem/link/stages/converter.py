@@ -42,8 +42,10 @@ class Converter(Stage):
     Args:
         bits: 1 to 12, or (low, high) for any of those and the numbers between.
 
-    >>> Converter(bits=1)(torch.tensor([[[1.0, -1.0]]]))
-    tensor([[[ 0.7979, -0.7979]]])
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> vfem.Converter(bits=1)(torch.tensor([[[1.0, -1.0]]]))
+        tensor([[[ 0.7979, -0.7979]]])
     """
 
     place = "receiver"

@@ -15,6 +15,12 @@ class Impulses(Stage):
 
     Args:
         power_db: P over one user's mean received power. The mean power is `probability` times P.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> noise = vfem.Impulses(power_db=20, probability=0.1)(torch.zeros(1, 1, 100_000))
+        >>> round(noise.count_nonzero().item() / 100_000, 1)
+        0.1
     """
 
     place = "air"

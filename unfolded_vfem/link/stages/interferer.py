@@ -28,12 +28,21 @@ class Interferer(Stage):
     On OFDM slots g is a tapped delay line, and b fills the places that it covers, pilots included.
     On other links g is one Gaussian gain for each antenna and frame.
 
+    Its antennas are uncorrelated, and it has a new channel in each retransmission.
+
     Args:
         power_db: P over one user's mean received power, on the places that it covers.
         modulation: a constellation's name, or "gaussian". By default 16-QAM, or BPSK if
             the link is real.
         prbs, symbols: the resource blocks and the OFDM symbols that it covers; all by default.
         profile, delay_spread, doppler: of its channel, as the settings of those names.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> silence = torch.zeros(1, 1, 14, 36, dtype=torch.complex64)
+        >>> heard = vfem.Interferer(power_db=5, prbs=[1])(silence)
+        >>> heard.view(14, 3, 12).ne(0).any(2).any(0)
+        tensor([False,  True, False])
     """
 
     place = "air"

@@ -17,6 +17,11 @@ class IQImbalance(Stage):
 
     On OFDM slots the second term mirrors each subcarrier at F // 2. That image is weaker than the
     signal by the factor (1 + 2 g cos p + g^2) / (1 - 2 g cos p + g^2).
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> vfem.IQImbalance(gain_db=20)(torch.tensor([[[1 + 1j]]]))
+        tensor([[[1.+10.j]]])
     """
 
     place = "receiver"

@@ -19,6 +19,12 @@ class Tone(Stage):
         power_db: P over one user's mean received power on one element.
         subcarrier: k, which may lie between two. By default it is at 0 Hz, which is F // 2, and the
             tone is a DC error. Links without OFDM have only that.
+
+    Examples:
+        >>> import torch, unfolded_vfem as vfem
+        >>> silence = torch.zeros(1, 1, 14, 12, dtype=torch.complex64)
+        >>> vfem.Tone(power_db=20, subcarrier=3)(silence)[0, 0, 0, 2:5].abs().round()
+        tensor([ 0., 10.,  0.])
     """
 
     place = "air"

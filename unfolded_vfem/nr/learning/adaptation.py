@@ -29,12 +29,16 @@ class Learner(Protocol):
 
 @dataclass(frozen=True)
 class Trial:
-    """How one kind of learning did on the held-out slots."""
+    """How one kind of learning did on the held-out slots.
+
+    It has their error `before` and `after`, which is NaN if none of their blocks is known, the
+    blocks that fail their CRC as `failures_before` and `failures_after`, and whether it `is_kept`.
+    """
 
     measure: str
-    before: float  # NaN if none of their blocks is known
+    before: float
     after: float
-    failures_before: int  # blocks that fail their CRC
+    failures_before: int
     failures_after: int
     is_kept: bool
 
@@ -49,10 +53,14 @@ class Trial:
 class Adaptation:
     """What `PUSCHReceiver.adapt` has used and gained. Printing it tells all."""
 
-    blocks: int  # in the slots that it was given
-    passed: int  # of those, before any learning
-    held_out: int  # of those, whether they passed or not
-    trials: dict[str, Trial]  # for "amplifiers", and for "parts": the values and the networks
+    blocks: int
+    """In the slots that it was given."""
+    passed: int
+    """Of those, before any learning."""
+    held_out: int
+    """Of those, whether they passed or not."""
+    trials: dict[str, Trial]
+    """For "amplifiers", and for "parts": the values and the networks."""
 
     @property
     def is_changed(self) -> bool:
