@@ -179,7 +179,7 @@ def counted(work):
 
 
 def test_six_passes_on_4_prbs_are_few_operations_and_waits():
-    """docs/architecture.md quotes them."""
+    """docs/reference/architecture.md quotes them."""
     user = vfem.PUSCH(4, 16)
     receiver = vfem.PUSCHReceiver(user)
     seen = vfem.build_link(receiver, antennas=4, snr_db=-6).frames_at(0, 1).observation

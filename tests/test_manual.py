@@ -15,7 +15,7 @@ import unfolded_vfem as vfem
 from unfolded_vfem.cli.flags import build_parser
 from unfolded_vfem.settings.schema import FIELDS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "docs" / "tutorials").glob("*.ipynb"))
 
 
@@ -63,7 +63,7 @@ def test_a_notebook_is_stored_as_one_clean_run_with_its_plots(path):
 
 
 def test_every_setting_is_documented():
-    text = (ROOT / "docs" / "experiments.md").read_text()
+    text = (ROOT / "docs" / "how-to" / "experiments.md").read_text()
     assert [name for name in FIELDS if f"`{name}`" not in text] == []
 
 
@@ -77,7 +77,7 @@ def test_an_example_learns_through_our_detector_and_decoder(example, capsys, tmp
 
 
 def test_the_recording_of_the_manual_decodes_to_its_text(vfem_command):
-    text = (ROOT / "docs" / "recordings.md").read_text()
+    text = (ROOT / "docs" / "how-to" / "recordings.md").read_text()
     exec(re.findall(r"```python\n(.*?)```", text, re.S)[0], {})
     printed = vfem_command(re.findall(r"^vfem (decode pass.*)", text, re.M)[0])
     assert "warning" not in printed and Path("pass.bin").read_bytes().startswith(

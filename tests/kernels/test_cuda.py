@@ -142,7 +142,7 @@ class Operations(TorchDispatchMode):
 
 @pytest.mark.slow
 def test_the_operations_that_the_ofdm_receiver_issues_on_cuda(cuda_guard):
-    """docs/architecture.md quotes them."""
+    """docs/reference/architecture.md quotes them."""
     receiver = vfem.load_checkpoint("ofdm-tdl")
     link = vfem.build_link(receiver)
     receiver.start(link.frames_at(0, 1).observation)

@@ -1,6 +1,6 @@
 """Bit-level mean-field sweeps on a channel with memory, in plain torch.
 
-docs/derivations.md derives the update. Without memory it is kernels/mean_field.
+docs/reference/derivations.md derives the update. Without memory it is kernels/mean_field.
 """
 
 import torch

@@ -72,7 +72,7 @@ class AmplitudeEM(MStep):
 
 
 class PositiveAmplitudeEM(AmplitudeEM):
-    """The same with the prior cut at zero; see docs/derivations.md."""
+    """The same with the prior cut at zero; see docs/reference/derivations.md."""
 
     def start(self, given: Observation) -> Observation:
         mean = _positive_mean(given.amplitudes, _stated_error(given))

@@ -1,4 +1,4 @@
-"""Captures: received samples with what is known of their channel. See docs/file-formats.md."""
+"""Captures: received samples with what is known of their channel."""
 
 from collections.abc import Mapping
 from pathlib import Path

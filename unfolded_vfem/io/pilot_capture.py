@@ -1,4 +1,4 @@
-"""Captures with pilots: an OFDM slot, or a frame with a preamble. See docs/file-formats.md."""
+"""Captures with pilots: an OFDM slot, or a frame with a preamble."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

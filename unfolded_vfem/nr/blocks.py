@@ -6,7 +6,7 @@ Status = Literal["ok", "failed", "silent"]
 
 
 class Block(NamedTuple):
-    """Its fields are the columns of blocks.csv, which docs/file-formats.md explains."""
+    """Its fields are the columns of blocks.csv, which docs/reference/file-formats.md explains."""
 
     frame: int
     slot: int

@@ -57,8 +57,8 @@ class Neighbour(Interferer):
 
     Examples:
         >>> import torch, unfolded_vfem as vfem
-        >>> other_cell = vfem.Neighbour(power_db=-5, cell_id=7)
-        >>> link = vfem.build_link(pusch={"prbs": 2, "mcs": 4}, antennas=2, impairments=[other_cell])
+        >>> cell = vfem.Neighbour(power_db=-5, cell_id=7)
+        >>> link = vfem.build_link(pusch={"prbs": 2, "mcs": 4}, antennas=2, impairments=[cell])
         >>> link.draw(3).observation.received.shape
         torch.Size([3, 2, 288])
     """

@@ -1,6 +1,6 @@
 """Looks for each user's DMRS on a grid: whether it is there, how late, and how far off tune.
 
-It needs no noise variance and no channel estimate. docs/derivations.md derives the test.
+It needs no noise variance and no channel estimate. docs/reference/derivations.md derives the test.
 """
 
 import math

@@ -20,7 +20,7 @@ Place = float | str  # the swept setting's value
 
 
 class Row(NamedTuple):
-    """A line of results.csv; docs/file-formats.md describes the columns."""
+    """A line of results.csv; docs/reference/file-formats.md describes the columns."""
 
     curve: str
     ebn0_db: float

@@ -1,4 +1,4 @@
-"""A CSV file with a row for each grant. docs/file-formats.md lists its columns."""
+"""A CSV file with a row for each grant. docs/reference/file-formats.md lists its columns."""
 
 import warnings
 from collections.abc import Iterator, Mapping

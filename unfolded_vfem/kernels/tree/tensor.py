@@ -1,4 +1,4 @@
-"""The tree search in plain torch; docs/derivations.md derives it.
+"""The tree search in plain torch; docs/reference/derivations.md derives it.
 
 It starts from the posterior N(mu, S) of r = H x + n under the Gaussian sites N(mean, variance), and
 decides one real dimension at each depth. A path that gives dimension k the level x gains
