@@ -35,6 +35,15 @@ def _receiver(default: T, reader: read.Reader, text: str) -> T:
 
 @dataclass(frozen=True)
 class ChannelSettings:
+    """The channel. The defaults are the paper's scenario I, and `scenario: II` selects the other.
+
+    `random` has chips of +-1, and `asynchronous` also random delays. `tdl` and `set` are OFDM
+    links. `chips`, also called `antennas`, is by default as large as `users`. Antennas i and j
+    have `antenna_correlation` to the power |i - j|, in the Kronecker model: at both ends of
+    `rayleigh`, and at the receiver of `tdl`. Your own `signatures` and `taps` are scaled to unit
+    energy for each user. `pilots` need a channel that is constant within a frame.
+    """
+
     channel: str = _link(
         "correlated",
         read.choice(list(CHANNELS), or_import_path=True),
@@ -47,7 +56,9 @@ class ChannelSettings:
     antenna_correlation: float = _link(0.0, read.real(0, 1), "between neighbouring antennas")
     receive_correlation: float | None = _link(None, read.real(0, 1), "the same at that end alone")
     transmit_correlation: float | None = _link(None, read.real(0, 1), "the same at that end alone")
-    fading: str = _link("block", read.choice(("block", "fast")), "how Rayleigh gains change")
+    fading: str = _link(
+        "block", read.choice(("block", "fast")), "Rayleigh gains by frame or symbol"
+    )
     paths: int = _link(1, read.whole(1, limits.MAX_TAPS), "equally strong Rayleigh taps")
     signatures: Matrix | None = _link(None, read.matrix, "a matrix [chips, users], or its file")
     taps: Vector | None = _link(None, read.taps, "ISI taps, their file, proakis-b or proakis-c")
@@ -67,15 +78,27 @@ class ChannelSettings:
 
 @dataclass(frozen=True)
 class GridSettings:
+    """An OFDM slot on `tdl` or `set`.
+
+    In the pilot symbols, each of K users sends on every K-th subcarrier. `code: ldpc-nr` fills the
+    slot, by default at rate 1/2. On every link with pilots, `estimate` is `channel-em` by default.
+    """
+
     subcarriers: int = _link(48, read.whole(1, limits.MAX_SUBCARRIERS), "of an OFDM slot")
     ofdm_symbols: int = _link(14, read.whole(2, limits.MAX_OFDM_SYMBOLS), "of a slot")
     pilot_symbols: tuple[int, ...] = _link(
-        (2, 11), read.several(read.whole(0, limits.MAX_OFDM_SYMBOLS - 1)), "those with pilots"
+        (2, 11), read.several(read.whole(0, limits.MAX_OFDM_SYMBOLS - 1)), "the symbols with pilots"
     )
 
 
 @dataclass(frozen=True)
 class TDLSettings:
+    """The channel `tdl`.
+
+    The profiles A to E are those of 3GPP TR 38.901, and A30, B100 and C300 those of TS 38.101-4.
+    Each setting may list a value for each user.
+    """
+
     profiles: tuple[str, ...] = _link(
         ("C300",), read.several(read.tdl_profile), "each user's: A to E, A30, ..."
     )
@@ -89,6 +112,12 @@ class TDLSettings:
 
 @dataclass(frozen=True)
 class OffsetSettings:
+    """Offsets on an OFDM link.
+
+    Each user of each slot draws its own, uniformly up to the largest either way. `phase_noise` is
+    the standard deviation of a step.
+    """
+
     timing_offset: float = _link(0.0, read.real(0, 1e-3), "each user's largest, in seconds")
     carrier_offset: float = _link(0.0, read.real(0, 1e9), "each user's largest, in Hz")
     phase_noise: float = _link(
@@ -99,6 +128,14 @@ class OffsetSettings:
 
 @dataclass(frozen=True)
 class SetSettings:
+    """A set of channels in a file.
+
+    They are used in turn, and the intervals treat each frame as a new channel. So those are too
+    narrow once a run has gone through the set. Evaluation gets the first `held_out` of the file,
+    and training and a fitted prior the rest. `normalise: slots` scales each user in each slot,
+    which removes the path loss.
+    """
+
     channel_set: str | None = _link(None, read.text, "a file of OFDM channels [B, N, K, S, F]")
     channel_axes: str | None = _link(None, read.text, "their order, if it is another: FSNKB")
     normalise: str = _link("none", read.choice(("none", "set", "slots")), "to unit mean power")
@@ -107,6 +144,15 @@ class SetSettings:
 
 @dataclass(frozen=True)
 class PUSCHSettings:
+    """5G slots.
+
+    Either setting makes the link one of PUSCH, whose fields then decide the code, the modulation
+    and the grid. `users` counts the senders. The defaults become one user, `channel: tdl`, an
+    antenna for each layer, `detector: ep` and six iterations. A link's users share one allocation,
+    and one without `dmrs_ports` takes the next free ones. A flag changes only the fields that it
+    names, and a sweep takes `pusch.mcs`.
+    """
+
     pusch: Options = _link((), read.slot_fields, "5G slots, by all users' fields: prbs=25 mcs=16")
     pusch_users: tuple[Options, ...] = _link(
         (), read.several(read.slot_fields), "each user's own fields: mcs=4 mcs=16,layers=2"
@@ -115,6 +161,13 @@ class PUSCHSettings:
 
 @dataclass(frozen=True)
 class HARQSettings:
+    """Retransmissions of 5G slots.
+
+    A slot is repeated until every user's CRC holds, or the versions are used up. A user who has
+    passed repeats its block too, and is then known to the receiver. `tdl` goes on fading between
+    the transmissions, and a channel set gives its next slot.
+    """
+
     redundancy_versions: tuple[int, ...] = _link(
         (0,), read.several(read.whole(0, 3)), "of a transport block's transmissions: 0 2 3 1"
     )
@@ -123,13 +176,19 @@ class HARQSettings:
 
 @dataclass(frozen=True)
 class ErrorSettings:
+    """Errors in what the receiver is told."""
+
     amplitude_error: float = _link(0.0, read.real(0, 100), "deviation of the amplitude estimates")
     channel_error: float = _link(0.0, read.real(0, 100), "deviation of the channel estimates")
 
 
 @dataclass(frozen=True)
 class CodeSettings:
-    """How bits become symbols: what a capture stores, and what decoding it needs."""
+    """The transmitter.
+
+    A capture stores these. `octal` gives the `generators` in octal. `coded_bits` is by default
+    twice `info_bits`, and a random interleaver is new for each user and frame.
+    """
 
     modulation: str = _link("bpsk", read.choice((*registry.MODULATIONS, "points")), "symbols")
     points: Vector | None = _link(None, read.vector, "your own 2^m points by label, or their file")
@@ -163,12 +222,22 @@ class CodeSettings:
 
 @dataclass(frozen=True)
 class NoiseSettings:
+    """The noise.
+
+    Results over `snr_db` also have the SER with `code: none`, and otherwise the BLER.
+    """
+
     ebn0_db: float = _link(4.0, read.real(-100, 200), "Eb/N0 of a user of power 0 dB")
     snr_db: float | None = _link(None, read.real(-100, 200), "E|Hx|^2 / E|n|^2, in place of Eb/N0")
 
 
 @dataclass(frozen=True)
 class ReceiverSettings:
+    """The receiver.
+
+    The generic prior reaches 3e-6 s and 100 Hz by default, and a fitted one is from 256 slots.
+    """
+
     detector: str = _receiver(
         "gaussian",
         read.choice((*DETECTORS, *registry.PRESETS), or_import_path=True),
@@ -181,7 +250,7 @@ class ReceiverSettings:
     decoder_options: Options = _receiver(
         (), read.options, "the same for the decoder: algorithm=max-log"
     )
-    schedule: str = _receiver("flooding", read.choice(registry.SCHEDULES), "of messages")
+    schedule: str = _receiver("flooding", read.choice(registry.SCHEDULES), "the order of users")
     iterations: int = _receiver(5, read.whole(1, limits.MAX_ITERATIONS), "outer iterations")
     estimate: str = _receiver(
         "none", read.choice(registry.ESTIMATES, or_import_path=True), "the M step: module:Class, or"
@@ -210,21 +279,30 @@ class ReceiverSettings:
 
 @dataclass(frozen=True)
 class RunSettings:
+    """What is measured."""
+
     counted_users: tuple[int, ...] | None = _setting(
-        None, read.several(read.whole(0, limits.MAX_USERS)), "run", "from 0; all by default"
+        None,
+        read.several(read.whole(0, limits.MAX_USERS)),
+        "run",
+        "those whose errors count, from 0",
     )
-    known_channel: bool = _setting(False, read.switch, "run", "tell it, although there are pilots")
+    known_channel: bool = _setting(False, read.switch, "run", "perfect CSI, on the same frames")
     ser: bool = _setting(False, read.switch, "run", "also count symbol errors")
     information: bool = _setting(
         False, read.switch, "run", "also measure the bits that the detector's LLRs carry"
     )
-    seed: int = _setting(1, read.whole(0, 2**63 - 1), "run", "of all random frames")
+    seed: int = _setting(1, read.whole(0, 2**63 - 1), "run", "chooses the frames")
     dtype: str = _setting("float32", read.choice(("float32", "float64")), "run", "precision")
 
 
 @dataclass(frozen=True)
 class Stop:
-    """When a point has enough frames."""
+    """When a point has enough frames.
+
+    Without `frames`, it stops at the end of the batch that reaches `frame_errors` or `max_bits`.
+    The default `batch` keeps a process under 1 GB on a CPU.
+    """
 
     frames: int | None = _setting(None, read.whole(1, 10**15), "stop", "run exactly this many")
     frame_errors: int = _setting(200, read.whole(1, 10**15), "stop", "stop at this many")

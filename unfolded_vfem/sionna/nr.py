@@ -24,8 +24,8 @@ class TBDecoder(Block):
         >>> import torch
         >>> from sionna.phy.nr import TBEncoder
         >>> from unfolded_vfem.sionna.nr import TBDecoder
-        >>> encoder = TBEncoder(1000, 2000, 0.5, 2)
-        >>> coded = encoder(torch.randint(2, (2, 1, 1000)).float())
+        >>> encoder = TBEncoder(1032, 2000, 0.5, 2)
+        >>> coded = encoder(torch.randint(2, (2, 1, 1032)).float())
         >>> payloads, crc_ok = TBDecoder(encoder)(8 * coded - 4)
         >>> crc_ok.flatten()
         tensor([True, True])
