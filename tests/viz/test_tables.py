@@ -3,13 +3,12 @@
 import csv
 import io
 import math
-import shutil
-import subprocess
 
 import pandas
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from latex import needs_latex, typeset
 from markdown_it import MarkdownIt
 
 import unfolded_vfem as vfem
@@ -23,9 +22,6 @@ LABELS = [
     '=1+1, "q"',
     "Müller: \N{GREEK SMALL LETTER ALPHA} ≤ 2",
 ]
-needs_latex = pytest.mark.skipif(
-    not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="no LaTeX"
-)
 
 
 def curve(label, shift, *, places=range(6), **columns):
@@ -62,8 +58,8 @@ def test_the_numbers_are_those_of_straight_lines(shift, decades):
 
 
 def test_each_panel_has_its_own_baseline_unless_one_is_named_in_full():
-    rows = curve("a", 0, panel="I") + curve("b", 1, panel="I")
-    rows += curve("a", 0.5, panel="II") + curve("b", 0.75, panel="II")
+    rows = curve("a", 0, panel="I") + curve("a", 0.5, panel="II")
+    rows += curve("b", 1, panel="I") + curve("b", 0.75, panel="II")
     for baseline, gaps in (
         (None, [0, 1, 0, 0.25]),
         ("b", [-1, 0, -0.25, 0]),
@@ -109,17 +105,6 @@ def test_a_label_stays_text_in_markdown_and_csv(label):
     (line,) = csv.DictReader(io.StringIO(table.to_csv()))
     assert line["curve"] in (label, "'" + label) and line["curve"][0] not in "=+-@"
     assert float(line["required_db"]) == pytest.approx(2)
-
-
-def typeset(folder, name):
-    """The text of a document around the table."""
-    document = rf"\documentclass{{article}}\pdfpagewidth=50cm\begin{{document}}\input{{{name}}}"
-    (folder / "paper.tex").write_text(document + r"\end{document}")
-    latex = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper.tex"]
-    done = subprocess.run(latex, cwd=folder, capture_output=True, text=True, errors="replace")
-    assert done.returncode == 0, done.stdout
-    reading = ["pdftotext", "-layout", "paper.pdf", "-"]
-    return subprocess.run(reading, cwd=folder, capture_output=True, text=True, check=True).stdout
 
 
 @needs_latex

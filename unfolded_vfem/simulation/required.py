@@ -103,7 +103,8 @@ def requirements(
     rows: Sequence[Row], metric: str, target: float, baseline: str | None
 ) -> list[RequiredSNR]:
     swept = _checked_sweep(rows)
-    curves = [_curve(label, own, metric, target) for label, own in labelled_curves(rows)]
+    by_panel = [row for panel in grouped(rows, "experiment", "panel").values() for row in panel]
+    curves = [_curve(label, own, metric, target) for label, own in labelled_curves(by_panel)]
     lines = []
     for curve in curves:
         other = _baseline_of(curve, curves, baseline)
