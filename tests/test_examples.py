@@ -29,6 +29,11 @@ def test_a_public_name_has_an_example(path):
     assert value.__module__ in WITH_EXAMPLES
 
 
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/reference/api/*.md"))
+    assert [path for path in PUBLIC if f"::: {path}\n" not in pages] == []
+
+
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_the_examples_of(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -53,7 +53,8 @@ class MStep(Part):
     A method gets by keyword the `learnables` that name it as their `used_by`.
     """
 
-    estimates = ESTIMABLE  # what it may change
+    estimates = ESTIMABLE
+    """What it may change, of "noise", "amplitudes" and "channel". Those get learned dampings."""
     refines = True  # after `start`
     finds_gain = False  # the samples' scale, which is then unknown
 

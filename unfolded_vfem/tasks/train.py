@@ -30,6 +30,8 @@ Data = Iterable[object] | Capture | None
 
 
 class Trained(NamedTuple):
+    """The trained `receiver`, and how it did."""
+
     receiver: nn.Module
     metrics: dict[str, float]
     """The last validation's loss and BER, learned and fixed. Of recorded slots also the BLER."""
