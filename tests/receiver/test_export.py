@@ -1,4 +1,4 @@
-"""What docs/pytorch.md says of torch.export, torch.compile and ONNX."""
+"""What docs/how-to/pytorch.md says of torch.export, torch.compile and ONNX."""
 
 import gc
 import subprocess
