@@ -2,7 +2,7 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt $(PIP_FLAGS)
 
-.PHONY: paper test test-slow lint speed wheel-check
+.PHONY: paper test test-slow lint docs speed wheel-check
 
 paper: .venv/.base
 	$(BIN)/python eval/ber.py $(FLAGS)
@@ -20,6 +20,9 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 	$(BIN)/python .ci/check_private.py unfolded_vfem eval train examples
 
+docs: .venv/.docs
+	$(BIN)/mkdocs build --strict $(FLAGS)
+
 speed: .venv/.dev
 	$(BIN)/python eval/speed.py $(FLAGS)
 
@@ -35,4 +38,8 @@ $(BIN)/python:
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[dev,peers]"
+	touch $@ .venv/.base
+
+.venv/.docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable ".[docs]"
 	touch $@ .venv/.base
