@@ -4,11 +4,15 @@ import re
 import runpy
 import shlex
 import shutil
+import sys
 from pathlib import Path
+from types import ModuleType
 
 import nbformat
 import pytest
 import torch
+import yaml
+from latex import needs_latex, typeset
 from reference import FIXTURES, ROOT
 
 import unfolded_vfem as vfem
@@ -19,11 +23,15 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "docs" / "tutorials").glob("*.ipynb"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def python_in(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_page(page, vfem_command, tmp_path):
     text, names = page.read_text(), {}
     shutil.copytree(FIXTURES / "run-1", "results")
-    for code in re.findall(r"```python\n(.*?)```", text, re.S):
+    for code in python_in(page):
         exec(code, names)
     for experiment in re.findall(r"```yaml\n(title.*?)```", text, re.S):
         (tmp_path / "example.yaml").write_text(experiment)
@@ -36,20 +44,51 @@ def test_page(page, vfem_command, tmp_path):
         )[1]
 
 
-def anchors_of(page):
-    """The names that GitHub gives the page's headings."""
-    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.S)
-    headings = re.findall(r"^#+ (.*)", prose, re.M)
-    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
-
-
-@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda page: page.name)
-def test_links_lead_to_a_file_and_a_heading(page):
-    for link in re.findall(r"\]\(([\w./#-]+)\)", page.read_text()):
+@pytest.mark.parametrize("path", sorted(ROOT.glob("*.md")), ids=lambda path: path.name)
+def test_links_from_outside_the_site_lead_to_a_file_and_a_heading(path):
+    """`make docs` checks those inside it."""
+    for link in re.findall(r"\]\(([\w./#-]+)\)", path.read_text()):
         name, _, anchor = link.partition("#")
-        target = page.parent / name if name else page
+        target = ROOT / name if name else path
         assert target.exists(), link
-        assert not anchor or anchor in anchors_of(target), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in headings], link
+
+
+def test_the_files_that_the_manual_names_exist():
+    sources = [*PAGES, ROOT / "CHANGELOG.md", *ROOT.glob("unfolded_vfem/**/*.py")]
+    pattern = r"\b(?:docs|eval|examples|tests|train|unfolded_vfem)/[\w/-]+\.(?:py|md|yaml|csv)\b"
+    names = {name for path in sources for name in re.findall(pattern, path.read_text())}
+    assert names and [name for name in names if not (ROOT / name).exists()] == []
+
+
+def test_the_version_is_the_same_everywhere():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == vfem.__version__
+    assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[1] == vfem.__version__
+
+
+@pytest.mark.slow
+@needs_latex
+def test_a_short_program_ends_in_a_figure_and_a_table_that_compiles(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (program,) = python_in(ROOT / "docs" / "start" / "paper.md")
+    assert len(program.splitlines()) < 30
+    exec(program, {})
+    assert (tmp_path / "ber.pdf").stat().st_size
+    lines = [line for line in typeset(tmp_path, "table").splitlines() if "[" in line]
+    assert len(lines) == 3 and "my canceller" in lines[1] and "n/a" not in "".join(lines)
+
+
+def test_the_contributors_detector_passes_its_test(monkeypatch):
+    part, test = python_in(ROOT / "CONTRIBUTING.md")
+    module = ModuleType("unfolded_vfem.detectors.cancelling")
+    module.__package__ = "unfolded_vfem.detectors"
+    exec(part, vars(module))
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    names = {}
+    exec(test, names)
+    names["test_with_sure_priors_it_is_exact"]()
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
@@ -62,9 +101,9 @@ def test_a_notebook_is_stored_as_one_clean_run_with_its_plots(path):
     assert not any(output.get("name") == "stderr" for output in outputs)
 
 
-def test_every_setting_is_documented():
-    text = (ROOT / "docs" / "how-to" / "experiments.md").read_text()
-    assert [name for name in FIELDS if f"`{name}`" not in text] == []
+def test_the_reference_has_every_setting():
+    text = runpy.run_path(str(ROOT / "docs" / "hooks" / "settings.py"))["settings_text"]()
+    assert [name for name in FIELDS if f"| `{name}` |" not in text] == []
 
 
 @pytest.mark.parametrize("example", ["own_model.py", "learned_constellation.py"])
@@ -77,9 +116,9 @@ def test_an_example_learns_through_our_detector_and_decoder(example, capsys, tmp
 
 
 def test_the_recording_of_the_manual_decodes_to_its_text(vfem_command):
-    text = (ROOT / "docs" / "how-to" / "recordings.md").read_text()
-    exec(re.findall(r"```python\n(.*?)```", text, re.S)[0], {})
-    printed = vfem_command(re.findall(r"^vfem (decode pass.*)", text, re.M)[0])
+    page = ROOT / "docs" / "how-to" / "recordings.md"
+    exec(python_in(page)[0], {})
+    printed = vfem_command(re.findall(r"^vfem (decode pass.*)", page.read_text(), re.M)[0])
     assert "warning" not in printed and Path("pass.bin").read_bytes().startswith(
         b"Hello from orbit"
     )

@@ -1,7 +1,7 @@
 """Exact, differentiable and fast turbo receivers from variational free-energy minimisation.
 
-The names in `_api.py`, in `plot` and in the modules of `sionna` are public. Everything else in the
-package may change.
+The names that this package, `plot` and the four modules of `sionna` export are public. Everything
+else may change.
 """
 
 import ast as _ast
@@ -9,7 +9,7 @@ from importlib import import_module as _import_module
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from ._api import *  # noqa: F403
