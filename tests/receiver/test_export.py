@@ -168,6 +168,16 @@ def test_with_pilots_a_compiled_model_runs_the_receiver_as_it_is(name):
 
 
 @pytest.mark.slow
+def test_early_exit_is_refused_by_both():
+    torch.compiler.reset()
+    model = detecting(vfem.TurboReceiver(vfem.EP("qpsk"), vfem.BCJR(CODE), 2, early_exit=True))
+    with pytest.raises(ValueError, match="early_exit depends on values"):
+        torch.export.export(model, model.draw())
+    with pytest.raises(Exception, match="early_exit depends on values"):
+        torch.compile(model, fullgraph=True, backend="eager")(*model.draw())
+
+
+@pytest.mark.slow
 def test_a_users_detector_may_break_the_graph():
     class Peeking(torch.nn.Module):
         def forward(self, observation, prior):

@@ -70,6 +70,12 @@ def test_each_panel_has_its_own_baseline_unless_one_is_named_in_full():
     assert [line.curve for line in table] == ["I: a", "I: b", "II: a", "II: b"]
 
 
+def test_curves_over_another_setting_are_left_out():
+    with pytest.warns(UserWarning, match="over users are left out"):
+        (line,) = vfem.required_snr(curve("load", 0, swept="users") + curve("noise", 0))
+    assert line.curve == "noise"
+
+
 def test_a_curve_that_misses_the_target_has_no_number():
     with pytest.warns(UserWarning, match="'late' has no two points.*from 0 to 5 dB"):
         table = vfem.required_snr(curve("good", 0) + curve("late", 4))

@@ -8,6 +8,7 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor, nn
 
+from ..kernels.limits import CERTAIN
 from ..link.frames import Frames
 from ..receiver.cross_entropy import bit_entropies
 from ..receiver.driver import Transmission
@@ -38,5 +39,6 @@ class InformationMeter:
     def _of(self, state: ReceiverState, coded: Tensor) -> Tensor:
         is_counted = self.is_counted.to(coded.device).expand(len(coded), -1)
         entropies, counted = bit_entropies(state, coded, is_counted)
+        entropies = entropies.clamp(max=CERTAIN)  # a user's LLR may be infinite, and wrong
         nats = entropies.double().sum((1, 2)) / counted.sum((1, 2))
         return 1 - nats / math.log(2)

@@ -54,16 +54,20 @@ class _Curve(NamedTuple):
         return self.points[0].experiment, self.points[0].panel
 
 
-def _checked_sweep(rows: Sequence[Row]) -> str:
+def _over_noise(rows: Sequence[Row]) -> list[Row]:
+    """Without the curves over other settings."""
     if not rows:
         raise ValueError("there are no results for a table")
-    swept, *others = grouped(rows, "swept")
-    if others or swept not in NOISE_NAMES:
+    sweeps = grouped(rows, "swept")
+    kept = [name for name in sweeps if name in NOISE_NAMES]
+    if len(kept) != 1:
         raise ValueError(
             "a table needs curves that are all over ebn0_db or all over snr_db; these are over "
-            + " and ".join([swept, *others])
+            + " and ".join(sweeps)
         )
-    return swept
+    if others := sorted(sweeps.keys() - kept):
+        warnings.warn(f"the curves over {', '.join(others)} are left out", stacklevel=2)
+    return sweeps[kept[0]]
 
 
 def _curve(label: str, rows: list[Row], metric: str, target: float) -> _Curve:
@@ -102,7 +106,7 @@ def _cost(curve: _Curve) -> tuple[float, float]:
 def requirements(
     rows: Sequence[Row], metric: str, target: float, baseline: str | None
 ) -> list[RequiredSNR]:
-    swept = _checked_sweep(rows)
+    rows = _over_noise(rows)
     by_panel = [row for panel in grouped(rows, "experiment", "panel").values() for row in panel]
     curves = [_curve(label, own, metric, target) for label, own in labelled_curves(by_panel)]
     lines = []
@@ -112,5 +116,5 @@ def requirements(
         if other is curve:
             gap = Interval(gap.value, gap.value, gap.value)
         measured = *curve.required, *gap, other.label, *_cost(curve)
-        lines.append(RequiredSNR(curve.label, *measured, swept, metric, target))
+        lines.append(RequiredSNR(curve.label, *measured, rows[0].swept, metric, target))
     return lines
