@@ -35,7 +35,9 @@ def _receiver(default: T, reader: read.Reader, text: str) -> T:
 
 @dataclass(frozen=True)
 class ChannelSettings:
-    """The channel. The defaults are the paper's scenario I, and `scenario: II` selects the other.
+    """The channel.
+
+    The defaults are the paper's scenario I, and `scenario: II` selects the other.
 
     `random` has chips of +-1, and `asynchronous` also random delays. `tdl` and `set` are OFDM
     links. `chips`, also called `antennas`, is by default as large as `users`. Antennas i and j
@@ -47,15 +49,15 @@ class ChannelSettings:
     channel: str = _link(
         "correlated",
         read.choice(list(CHANNELS), or_import_path=True),
-        "the model: module:Class, or",
+        "your module:Class, or one of",
     )
     channel_options: Options = _link((), read.options, "more arguments of your class: name=value")
     users: int = _link(4, read.whole(1, limits.MAX_USERS), "users, or transmit antennas")
     chips: int | None = _link(None, read.whole(1, limits.MAX_CHIPS), "chips, or receive antennas")
     correlation: float = _link(0.7, read.real(-1, 1), "between signatures of a correlated channel")
     antenna_correlation: float = _link(0.0, read.real(0, 1), "between neighbouring antennas")
-    receive_correlation: float | None = _link(None, read.real(0, 1), "the same at that end alone")
-    transmit_correlation: float | None = _link(None, read.real(0, 1), "the same at that end alone")
+    receive_correlation: float | None = _link(None, read.real(0, 1), "that of the receiver alone")
+    transmit_correlation: float | None = _link(None, read.real(0, 1), "that of the senders alone")
     fading: str = _link(
         "block", read.choice(("block", "fast")), "Rayleigh gains by frame or symbol"
     )
@@ -139,7 +141,7 @@ class SetSettings:
     channel_set: str | None = _link(None, read.text, "a file of OFDM channels [B, N, K, S, F]")
     channel_axes: str | None = _link(None, read.text, "their order, if it is another: FSNKB")
     normalise: str = _link("none", read.choice(("none", "set", "slots")), "to unit mean power")
-    held_out: float = _link(0.5, read.real(0, 1), "its share that training never sees")
+    held_out: float = _link(0.5, read.real(0, 1), "the share that training never sees")
 
 
 @dataclass(frozen=True)
@@ -195,7 +197,7 @@ class CodeSettings:
     code: str = _link(
         "conv",
         read.choice((*CODES, *registry.NAMED_CODES), or_import_path=True),
-        "an .alist or .qc file, module:Class, or",
+        "an .alist or .qc file, your module:Class, or one of",
     )
     generators: tuple[str, ...] = _link(("10011", "11101"), read.several(read.binary), "in binary")
     feedback: str | None = _link(None, read.octal, "of a recursive code, written as the generators")
@@ -241,9 +243,9 @@ class ReceiverSettings:
     detector: str = _receiver(
         "gaussian",
         read.choice((*DETECTORS, *registry.PRESETS), or_import_path=True),
-        "module:Class, or",
+        "your module:Class, or one of",
     )
-    sweeps: int | None = _receiver(None, read.whole(1, limits.MAX_ITERATIONS), "inner iterations")
+    sweeps: int | None = _receiver(None, read.whole(1, limits.MAX_ITERATIONS), "of the detector")
     detector_options: Options = _receiver(
         (), read.options, "more arguments of its class: name=value"
     )
@@ -251,9 +253,11 @@ class ReceiverSettings:
         (), read.options, "the same for the decoder: algorithm=max-log"
     )
     schedule: str = _receiver("flooding", read.choice(registry.SCHEDULES), "the order of users")
-    iterations: int = _receiver(5, read.whole(1, limits.MAX_ITERATIONS), "outer iterations")
+    iterations: int = _receiver(5, read.whole(1, limits.MAX_ITERATIONS), "the number of layers")
     estimate: str = _receiver(
-        "none", read.choice(registry.ESTIMATES, or_import_path=True), "the M step: module:Class, or"
+        "none",
+        read.choice(registry.ESTIMATES, or_import_path=True),
+        "the M step: your module:Class, or one of",
     )
     estimate_options: Options = _receiver((), read.options, "arguments of its class: name=value")
     prior: str = _receiver("generic", read.choice(("generic", "fitted")), "of the OFDM channel")
@@ -304,7 +308,11 @@ class Stop:
     The default `batch` keeps a process under 1 GB on a CPU.
     """
 
-    frames: int | None = _setting(None, read.whole(1, 10**15), "stop", "run exactly this many")
-    frame_errors: int = _setting(200, read.whole(1, 10**15), "stop", "stop at this many")
+    frames: int | None = _setting(
+        None, read.whole(1, 10**15), "stop", "run exactly this many frames"
+    )
+    frame_errors: int = _setting(
+        200, read.whole(1, 10**15), "stop", "stop at this many wrong frames"
+    )
     max_bits: int = _setting(10**7, read.whole(1, 10**18), "stop", "or at this many bits")
     batch: int | None = _setting(None, read.whole(1, 10**7), "stop", "frames simulated at once")
