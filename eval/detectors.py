@@ -1,4 +1,4 @@
-"""Draws the plots of docs/how-to/detectors.md.
+"""Draws the plots of docs/results/detectors.md.
 
 The error rates are those of `vfem ber` on the files eval/detectors-*.yaml, with stored counts.
 """

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from pylatexenc.latexencode import RULE_DICT, UnicodeToLatexConversionRule, UnicodeToLatexEncoder
 
-Cells = Sequence[Sequence[str]]  # the first row is the header, and the first column the labels
+Cells = Sequence[Sequence[str]]  # rows, each with its label first
 
 # The default font prints the first two as other signs. The others would join the sign after them,
 # or the \\ before them.
@@ -32,19 +32,21 @@ def as_latex(text: str) -> str:
     return re.sub(r"-(?=-)", "-{}", _ENCODER.unicode_to_latex(_one_line(text)))
 
 
-def markdown_table(cells: Cells) -> str:
+def markdown_table(header: Sequence[str], body: Cells) -> str:
     """Of cells that are Markdown already."""
-    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    widths = [max(3, *map(len, column)) for column in zip(header, *body, strict=True)]
     rule = ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])]
     lines = []
-    for label, *numbers in cells[0], rule, *cells[1:]:
+    for label, *numbers in header, rule, *body:
         padded = [label.ljust(widths[0]), *map(str.rjust, numbers, widths[1:])]
         lines.append(f"| {' | '.join(padded)} |\n")
     return "".join(lines)
 
 
-def latex_table(cells: Cells) -> str:
+def latex_table(header: Cells, body: Cells) -> str:
     """Of cells that are LaTeX already. It needs no package."""
-    header, *body = (" & ".join(row) + r" \\" for row in cells)
-    begin = r"\begin{tabular}{l" + "r" * (len(cells[0]) - 1) + "}"
-    return "\n".join([begin, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
+    lines = [r"\begin{tabular}{l" + "r" * (len(header[0]) - 1) + "}", r"\hline"]
+    for rows in header, body:
+        lines += [" & ".join(row) + r" \\" for row in rows]
+        lines.append(r"\hline")
+    return "\n".join([*lines, r"\end{tabular}", ""])

@@ -42,7 +42,7 @@ class LDPC5GDecoder(Block):
 
     - With `hard_out` it stops on a word once its checks hold.
     - An `llr_max` of 20 or more clips the input and the output, but not the messages. A lower one
-      clips those too, in plain tensor code that is no faster than Sionna's.
+      clips those too, in plain tensor code, which is much slower.
     - The state of `return_state` has our own layout, and is only for `msg_v2c`.
     - Callbacks, rules of your own and `harq_mode` are refused.
 

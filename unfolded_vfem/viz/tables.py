@@ -27,8 +27,12 @@ class _Markup(NamedTuple):
     numbers: Callable[[str], str]
 
 
+def _in_math_mode(numbers: str) -> str:
+    return "$" + numbers.replace("inf", r"\infty").replace(" [", r"\ [") + "$"
+
+
 _MARKDOWN = _Markup(as_markdown, str)
-_LATEX = _Markup(as_latex, lambda x: "$" + x.replace("inf", r"\infty").replace(" [", r"\ [") + "$")
+_LATEX = _Markup(as_latex, _in_math_mode)
 
 
 def _interval(value: float, low: float, high: float, sign: str = "") -> str:
@@ -54,32 +58,35 @@ class SNRTable(list[RequiredSNR]):
     Printing it gives Markdown, and `pandas.DataFrame` takes it.
     """
 
-    def _header(self) -> list[str]:
+    def _header(self) -> list[tuple[str, str]]:
+        """Each column's title in two parts, between which a narrow page breaks the line."""
         first = self[0]
         has_one_baseline = all(line.baseline == first.baseline for line in self)
         header = [
-            "receiver",
-            f"{NOISE_NAMES[first.swept]} for {first.metric.upper()} {first.target:g} (dB)",
-            f"gap to {first.baseline if has_one_baseline else 'the baseline'} (dB)",
+            ("", "receiver"),
+            (f"{NOISE_NAMES[first.swept]} for", f"{first.metric.upper()} {first.target:g} (dB)"),
+            ("gap to", f"{first.baseline if has_one_baseline else 'the baseline'} (dB)"),
         ]
         has_costs = not all(math.isnan(line.frame_ms) for line in self)
-        return [*header, "weights", "ms per frame"] if has_costs else header
+        return [*header, ("", "weights"), ("ms per", "frame")] if has_costs else header
 
-    def _cells(self, markup: _Markup) -> list[list[str]]:
-        header = self._header()
-        cells = [[markup.text(name) for name in header]]
+    def _body(self, markup: _Markup) -> list[list[str]]:
+        columns = len(self._header())
+        cells = []
         for line in self:
             numbers = [_NOTHING if x is None else markup.numbers(x) for x in _numbers(line)]
-            cells.append([markup.text(line.curve), *numbers][: len(header)])
+            cells.append([markup.text(line.curve), *numbers][:columns])
         return cells
 
     def to_markdown(self) -> str:
         """A table as GitHub and Jupyter show it."""
-        return markdown_table(self._cells(_MARKDOWN))
+        header = [as_markdown(" ".join(parts)) for parts in self._header()]
+        return markdown_table(header, self._body(_MARKDOWN))
 
     def to_latex(self) -> str:
         """A `tabular` that needs no package, to `\\input` into a `table`."""
-        return latex_table(self._cells(_LATEX))
+        header = [list(map(as_latex, parts)) for parts in zip(*self._header(), strict=True)]
+        return latex_table(header, self._body(_LATEX))
 
     def to_csv(self) -> str:
         """All fields. A label that a spreadsheet would run as a formula gets a leading `'`."""
