@@ -52,7 +52,7 @@ def test_public_names():
         "LDPCCode BeliefPropagation TurboCode TurboDecoder Codewords from_sionna "
         "OFDMGrid Preamble ChannelPrior ChannelEM PilotLMMSE PilotLS Learnable "
         "TreeSearch OAMPNet GEPNet demap PerUser PUSCH PUSCHReceiver TransportDecoder "
-        "Amplifier Antennas Converter Impulses Interferer IQImbalance Neighbour Tone".split()
+        "Amplifier Antennas Converter Impulses Interferer IQImbalance Neighbour Tone required_snr".split()
     )
     assert all(getattr(vfem, name).__doc__ for name in vfem.__all__)
     assert {name for name in dir(_api) if not name.startswith("_")} == set(vfem.__all__)
