@@ -34,8 +34,8 @@ def _rate(row: Row, metric: str) -> str:
     return f"{value:.2e}" if value else f"0 in {row.trials(metric):,}"
 
 
-def _decibels(interval: Interval | None, sign: str = "") -> str:
-    return "-" if interval is None else "{:{s}.2f} [{:{s}.2f}, {:{s}.2f}]".format(*interval, s=sign)
+def _decibels(interval: Interval | None, *, signed: bool = False) -> str:
+    return "-" if interval is None else interval.as_text(signed=signed)
 
 
 def _target(rows: Sequence[Row], options: argparse.Namespace) -> tuple[str, float]:
@@ -73,7 +73,7 @@ def _gains_table(rows: Sequence[Row], metric: str, target: float) -> Table | Non
     first = next(iter(needed.values()))
     for name, own in needed.items():
         lead = gain(own, first) if own and first and own is not first else None
-        table.add_row(name, _decibels(own), _decibels(lead, "+"))
+        table.add_row(name, _decibels(own), _decibels(lead, signed=True))
     return table
 
 

@@ -44,7 +44,7 @@ def write_tensorboard(
         for point in (point for point in experiment.points if point.style != "bound"):
             job = job_of[point]
             simulator = job.simulator
-            frames = simulator.link.frames_at(0, min(job.batch, job.cap), simulator.device)
+            frames = simulator.link.frames_at(0, job.largest_block, simulator.device)
             parts = experiment.name, f"{experiment.swept}={point.x}", f"{point.panel} {point.curve}"
             shown = parts[len(experiments) == 1 :]
             found = trace(simulator.model, frames, simulator.link.transmitter.versions[0])

@@ -23,7 +23,7 @@ def measure_costs(jobs: Sequence[Job]) -> dict[Job, Cost]:
     with using_threads(1):
         for _ in range(1 + _TIMED_ROUNDS):  # the first may compile kernels
             for job in jobs:
-                frames = min(job.batch, job.cap)
+                frames = job.largest_block
                 seconds[job].append(job.simulator.seconds_for(frames) / frames)
     return {
         job: Cost(count_weights(job.simulator.model), 1e3 * median(times[1:]))

@@ -27,8 +27,8 @@ class Job:
         self.cap = stop.frames or (
             capped if capped < self.batch else -(-capped // self.batch) * self.batch
         )
-        at_once = min(self.batch, self.cap)
-        check_memory(simulator.link, simulator.receiver, at_once, simulator.device)
+        self.largest_block = min(self.batch, self.cap)  # in frames
+        check_memory(simulator.link, simulator.receiver, self.largest_block, simulator.device)
         self.counts = Counts.empty(simulator.iterations)
         self.is_done = False
         self.seconds = 0.0

@@ -36,7 +36,7 @@ class Block(NamedTuple):
 
 
 def _block_bytes(jobs: Sequence[Job]) -> float:
-    return max(min(job.batch, job.cap) * job.simulator.frame_bytes() for job in jobs)
+    return max(job.largest_block * job.simulator.frame_bytes() for job in jobs)
 
 
 def thread_count(jobs: Sequence[Job], threads: int | None) -> int:

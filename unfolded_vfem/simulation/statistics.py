@@ -15,6 +15,10 @@ class Interval(NamedTuple):
     low: float
     high: float
 
+    def as_text(self, *, signed: bool = False) -> str:
+        form = "+.2f" if signed else ".2f"
+        return f"{self.value:{form}} [{self.low:{form}}, {self.high:{form}}]"
+
 
 def frame_error_rate(errors: float, frames: float) -> Interval:
     """Clopper and Pearson's interval."""

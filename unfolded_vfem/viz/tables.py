@@ -13,6 +13,7 @@ from ..io.results_file import cell_text
 from ..simulation.required import NOISE_NAMES, RequiredSNR, requirements
 from ..simulation.results import usual_target
 from ..simulation.rows import Row, listed_rows
+from ..simulation.statistics import Interval
 from ..support.files import written_whole
 
 if TYPE_CHECKING:
@@ -35,17 +36,14 @@ _MARKDOWN = _Markup(as_markdown, str)
 _LATEX = _Markup(as_latex, _in_math_mode)
 
 
-def _interval(value: float, low: float, high: float, sign: str = "") -> str:
-    return f"{value:{sign}.2f} [{low:{sign}.2f}, {high:{sign}.2f}]"
-
-
 def _numbers(line: RequiredSNR) -> list[str | None]:
     """Each column's text, or None if it was not measured."""
-    gap = _interval(line.gap_db, line.gap_low, line.gap_high, "+")
+    required = Interval(line.required_db, line.required_low, line.required_high)
+    gap = Interval(line.gap_db, line.gap_low, line.gap_high)
     decimals = 2 - math.floor(math.log10(line.frame_ms)) if line.frame_ms > 0 else 0
     cells = [
-        (line.required_db, _interval(line.required_db, line.required_low, line.required_high)),
-        (line.gap_db, "0" if line.curve == line.baseline else gap),
+        (required.value, required.as_text()),
+        (gap.value, "0" if line.curve == line.baseline else gap.as_text(signed=True)),
         (line.weights, f"{line.weights:.0f}"),
         (line.frame_ms, f"{line.frame_ms:.{max(0, decimals)}f}"),
     ]
