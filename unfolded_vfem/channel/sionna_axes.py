@@ -70,11 +70,15 @@ def check_axes(y: Tensor, h: Tensor | None) -> None:
         raise ValueError(f"Sionna's y has 5 axes and its h has 7, got the shapes {shapes}")
 
 
+def with_five_axes(noise: Tensor) -> Tensor:
+    """Sionna's `no` has the first few axes of `y`. The others get the length one."""
+    return noise.reshape(*noise.shape, *[1] * (5 - noise.dim()))
+
+
 def _noise_of(no: Numbers, y: Tensor) -> Tensor:
     """A number, [B], or [B, N, S, F] with any axis of length one."""
     noise = torch.as_tensor(no)
     if not noise.dim():
         return noise
-    noise = noise.reshape(*noise.shape, *[1] * (5 - noise.dim()))
-    noise = noise.expand(*y.shape[:2], -1, -1, -1).flatten(0, 1)
+    noise = with_five_axes(noise).expand(*y.shape[:2], -1, -1, -1).flatten(0, 1)
     return noise.flatten() if noise[0].numel() == 1 else noise

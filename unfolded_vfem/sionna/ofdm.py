@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..channel.arguments import Numbers
 from ..channel.observation import Observation
-from ..channel.sionna_axes import check_axes, from_sionna, grid_of
+from ..channel.sionna_axes import check_axes, from_sionna, grid_of, with_five_axes
+from ..detectors.base import Detector
 from ..estimation.pilots.channel_em import PilotLMMSE
 from ..estimation.pilots.prior import BAND, ChannelPrior
 from ..estimation.pilots.whole_slot import whole_slot
@@ -35,7 +36,18 @@ def _never_zero(noise: Tensor, y: Tensor) -> Tensor:
 class _GridDetector(BitDetector):
     """Each receiver detects all streams, also those of other receivers, and keeps its own."""
 
-    def _lay_out(self, grid: "ResourceGrid", stream_management: "StreamManagement") -> None:
+    def __init__(
+        self,
+        detector: Detector,
+        output: str,
+        grid: "ResourceGrid",
+        stream_management: "StreamManagement",
+        *,
+        hard_out: bool,
+        precision: str | None,
+        device: str | None,
+    ) -> None:
+        super().__init__(detector, output, hard_out=hard_out, precision=precision, device=device)
         self.used = _used_subcarriers(grid)
         is_data = torch.as_tensor(grid.pilot_pattern.mask).cpu().flatten(0, 1).flatten(1) == 0
         self.data_places = is_data.any(0).nonzero()[:, 0]  # among the used subcarriers
@@ -58,7 +70,7 @@ class _GridDetector(BitDetector):
             shapes = f"{list(y.shape[-2:])}, got {list(h_hat.shape)}"
             raise ValueError(f"h_hat must end in the symbols and the used subcarriers, {shapes}")
         errors = err_var.to(y.real).expand(h_hat.shape).sum((3, 4))
-        noise = errors + no.to(y.real).reshape(*no.shape, *[1] * (5 - no.dim()))
+        noise = errors + with_five_axes(no.to(y.real))
         seen = Observation(
             self._of_data(y),
             self._of_data(h_hat).flatten(2, 3),
@@ -66,9 +78,8 @@ class _GridDetector(BitDetector):
         )
         found = self.detect(seen).unflatten(-1, (len(self.data_places), -1))
         streams = self.streams.to(y.device).unsqueeze(1)
-        own = found.unflatten(0, y.shape[:2]).flatten(1, 2)[
-            :, streams, self.own_places.to(y.device)
-        ]
+        of_all_receivers = found.unflatten(0, y.shape[:2]).flatten(1, 2)
+        own = of_all_receivers[:, streams, self.own_places.to(y.device)]
         return own.flatten(2).unflatten(1, h_hat.shape[3:5])
 
 
@@ -100,8 +111,15 @@ class EPDetector(_GridDetector):
         device: str | None = None,
     ) -> None:
         detector = published_ep(num_bits_per_symbol, l, beta)
-        super().__init__(detector, output, hard_out=hard_out, precision=precision, device=device)
-        self._lay_out(resource_grid, stream_management)
+        super().__init__(
+            detector,
+            output,
+            resource_grid,
+            stream_management,
+            hard_out=hard_out,
+            precision=precision,
+            device=device,
+        )
 
 
 class KBestDetector(_GridDetector):
@@ -136,8 +154,15 @@ class KBestDetector(_GridDetector):
         device: str | None = None,
     ) -> None:
         search = tree_search(k, constellation_type, num_bits_per_symbol, constellation, list2llr)
-        super().__init__(search, output, hard_out=hard_out, precision=precision, device=device)
-        self._lay_out(resource_grid, stream_management)
+        super().__init__(
+            search,
+            output,
+            resource_grid,
+            stream_management,
+            hard_out=hard_out,
+            precision=precision,
+            device=device,
+        )
 
 
 class LMMSEChannelEstimator(Block):
