@@ -83,6 +83,7 @@ def _row_type(more: tuple[str, ...]) -> Any:
 
 
 def _widened(columns: Mapping[str, Any], more: tuple[str, ...]) -> Row:
+    """Users' pickles of rows call this, so its name and arguments must stay."""
     row = Row(**{name: value for name, value in columns.items() if name in Row._fields})
     return _row_type(more)(*row, *(columns.get(name, math.nan) for name in more))
 
