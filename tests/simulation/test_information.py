@@ -36,14 +36,15 @@ def test_one_user_carries_the_capacity_of_bpsk():
         assert abs(row.information - bpsk_capacity(0.5 * 10 ** (-row.ebn0_db / 10))) < width
 
 
-def test_hard_decisions_get_a_number_that_can_be_stored(tmp_path):
+@pytest.mark.parametrize("counted", [{}, {"counted_users": [0]}])
+def test_hard_decisions_get_a_number_that_can_be_stored(tmp_path, counted):
     class Hard(torch.nn.Module):
         def forward(self, observation, prior):
             return torch.inf * (observation.signatures.mT @ observation.received)
 
     receiver = vfem.TurboReceiver(Hard(), vfem.Uncoded(), 1)
     run = {"ebn0_db": [0], "frames": 4, "information": True, "out": tmp_path}
-    (row,) = vfem.simulate_ber(receiver, **run, **QUIET)
+    (row,) = vfem.simulate_ber(receiver, **run, **counted, **QUIET)
     assert -math.inf < row.information < -1e6 and read_results(tmp_path) == [row]
 
 

@@ -4,6 +4,7 @@ import copy
 import math
 import threading
 from contextlib import nullcontext
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -38,7 +39,7 @@ class InformationMeter:
 
     def _of(self, state: ReceiverState, coded: Tensor) -> Tensor:
         is_counted = self.is_counted.to(coded.device).expand(len(coded), -1)
-        entropies, counted = bit_entropies(state, coded, is_counted)
-        entropies = entropies.clamp(max=CERTAIN)  # a user's LLR may be infinite, and wrong
+        finite = state.message.clamp(-CERTAIN, CERTAIN)  # a user's detector may decide hard
+        entropies, counted = bit_entropies(replace(state, message=finite), coded, is_counted)
         nats = entropies.double().sum((1, 2)) / counted.sum((1, 2))
         return 1 - nats / math.log(2)
