@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import psutil
@@ -17,6 +18,7 @@ import unfolded_vfem as vfem
 from unfolded_vfem.plot import read_results
 from unfolded_vfem.settings.schema import Stop
 from unfolded_vfem.simulation import pool as pools
+from unfolded_vfem.simulation import worker_main
 from unfolded_vfem.simulation.counts import Counts
 from unfolded_vfem.simulation.jobs import Job
 from unfolded_vfem.simulation.runner import Runner, Worker
@@ -248,6 +250,16 @@ def is_gone(process):
         return True
 
 
+def workers_of(parent):
+    """Not every child is a worker: importing h5py, for one, runs `uname`."""
+    workers = []
+    for child in psutil.Process(parent.pid).children():
+        with suppress(psutil.NoSuchProcess):
+            if worker_main.__name__ in " ".join(child.cmdline()):
+                workers.append(child)
+    return workers
+
+
 FLAGS = ["--iterations", "2", "--ebn0", "4", "--batch", "16"]
 
 
@@ -260,8 +272,8 @@ def interrupted(folder, interrupt):
             [*command, "--threads", "2", "--out", folder / "out"], stderr=file, process_group=0
         )
     try:
-        wait_until(psutil.Process(parent.pid).children)
-        (worker,) = psutil.Process(parent.pid).children()
+        wait_until(lambda: workers_of(parent))
+        (worker,) = workers_of(parent)
         wait_until(lambda: worker.num_threads() > 2)  # it has its jobs
         writes = worker.io_counters().write_count
         wait_until(lambda: worker.io_counters().write_count > writes + 20)
